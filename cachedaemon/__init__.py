@@ -1,0 +1,1 @@
+"""File sync and CDN caching for many devices behind one narrow link."""

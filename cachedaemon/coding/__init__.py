@@ -1,0 +1,1 @@
+"""Placement, planning and codes. Nothing here does I/O."""

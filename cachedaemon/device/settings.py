@@ -1,0 +1,19 @@
+"""What the user chooses for a device. Sizes are bytes, rates bytes a second, times seconds."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from cachedaemon.host.address import Address
+from cachedaemon.host.windows import NIGHT, Schedule
+
+
+@dataclass(frozen=True, kw_only=True)
+class DeviceSettings:
+    state: Path
+    output: Path
+    cache_size: int
+    invite: str | None = None
+    name: str | None = None
+    off_peak: Schedule = NIGHT
+    interface: str | None = None
+    relay: Address | None = None

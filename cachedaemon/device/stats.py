@@ -1,0 +1,60 @@
+"""What `stats` shows of a device."""
+
+from msgspec import Struct
+
+
+class Counters(Struct):
+    """Totals since the device enrolled."""
+
+    bytes_from_cache: int = 0
+    bytes_from_packets: int = 0
+    bytes_from_https: int = 0
+    bytes_from_output: int = 0
+    """Blocks reused from files that were already in the output folder."""
+    bytes_filled: int = 0
+    bytes_kept: int = 0
+    """Cached from received files, at no cost to the link."""
+    files_written: int = 0
+    conflicts: int = 0
+    packets_used: int = 0
+    packets_dropped: int = 0
+    """Malformed, forged, foreign or undecodable."""
+    blocks_rejected: int = 0
+    rotten_cells: int = 0
+
+
+class CacheStats(Struct, frozen=True):
+    limit: int
+    bytes: int
+    target_bytes: int
+    """What the cache will hold once it is filled."""
+    level: float
+    """The mean over the catalog's bytes, 0 to 256."""
+    files: int
+    filling: bool
+    next_window: float | None
+    """When filling may next start, as a Unix time; None if never."""
+
+
+class TransferStats(Struct, frozen=True):
+    path: str
+    size: int
+    done: int
+
+
+class DeviceStats(Struct, frozen=True, kw_only=True):
+    role: str = "device"
+    running: bool = True
+    ready: bool
+    name: str
+    origin: str
+    connected: bool
+    link: str
+    """`multicast`, `relay` or `https`."""
+    kernels: str
+    catalog_files: int
+    catalog_bytes: int
+    cache: CacheStats
+    transfers: list[TransferStats]
+    counters: Counters
+    troubles: list[str]

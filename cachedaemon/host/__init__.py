@@ -1,0 +1,1 @@
+"""What every role needs from the machine that it runs on."""

@@ -1,0 +1,1 @@
+"""What travels between the roles: packets, messages, manifests and keys. No I/O."""

@@ -1,0 +1,1 @@
+"""The origin: it publishes a catalog and delivers it in coded rounds."""

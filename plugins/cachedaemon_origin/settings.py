@@ -1,0 +1,23 @@
+"""What the operator chooses for an origin. Rates are bytes a second, times seconds."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from cachedaemon.coding.policy import Policy
+from cachedaemon.host.address import Address
+
+
+@dataclass(frozen=True, kw_only=True)
+class OriginSettings:
+    state: Path
+    catalog: str | Path
+    listen: Address | None = None
+    """Where `origin serve` listens. An application that mounts the origin leaves it out."""
+    url: str | None = None
+    """The address that invites name, where it is not `listen`."""
+    multicast: Address | None = None
+    interface: str | None = None
+    rate: float | None = None
+    gather: float = 0.03
+    max_delay: float = 2.0
+    delivery: Policy = Policy.THRESHOLD

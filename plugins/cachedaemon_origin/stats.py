@@ -1,0 +1,76 @@
+"""What `stats` shows of an origin."""
+
+from msgspec import Struct
+
+
+class Counters(Struct):
+    """Totals since the origin first started."""
+
+    rounds: int = 0
+    packets: int = 0
+    payload_bytes: int = 0
+    """The cells and combinations in packets, without any header."""
+    packet_bytes: int = 0
+    """Packets as they load the link, with every header down to Ethernet."""
+    https_bytes: int = 0
+    """Delivery over HTTPS, with headers."""
+    fill_bytes: int = 0
+    """Off-peak filling, with headers."""
+    ordinary_cache_bytes: int = 0
+    """Requested bytes that the asking device did not have in its cache."""
+    no_cache_bytes: int = 0
+    """Requested bytes."""
+    avoidable_bytes: int = 0
+    """Payload that the `cheapest` policy would not have sent."""
+    refusals: int = 0
+
+
+class RoundStats(Struct, frozen=True):
+    time: float
+    link: str
+    devices: int
+    cells: int
+    packets: int
+    scheme: str
+    reason: str
+    cheaper: str | None
+    """A policy that would have sent fewer packets, if there is one."""
+    cheaper_packets: int | None
+
+
+class DeviceStats(Struct, frozen=True):
+    id: str
+    name: str
+    role: str
+    """`device` or `relay`."""
+    connected: bool
+    revoked: bool
+    link: str | None
+    level: float
+    """The mean over the catalog's bytes, 0 to 256."""
+    cache_size: int
+    last_seen: float
+    trouble: str | None
+
+
+class LinkStats(Struct, frozen=True):
+    name: str
+    devices: int
+    rate: float
+    """Bytes a second."""
+
+
+class OriginStats(Struct, frozen=True, kw_only=True):
+    role: str = "origin"
+    running: bool = True
+    ready: bool
+    url: str
+    policy: str
+    kernels: str
+    catalog_files: int
+    catalog_bytes: int
+    links: list[LinkStats]
+    devices: list[DeviceStats]
+    recent_rounds: list[RoundStats]
+    counters: Counters
+    troubles: list[str]

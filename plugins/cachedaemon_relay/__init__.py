@@ -1,0 +1,1 @@
+"""The relay: it fans one stream of sealed packets out on the far side of the narrow link."""

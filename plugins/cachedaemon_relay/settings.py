@@ -1,0 +1,15 @@
+"""What the operator chooses for a relay."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from cachedaemon.host.address import Address
+
+
+@dataclass(frozen=True, kw_only=True)
+class RelaySettings:
+    state: Path
+    listen: Address
+    invite: str | None = None
+    name: str | None = None
+    parent: Address | None = None
