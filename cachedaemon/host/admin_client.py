@@ -1,0 +1,131 @@
+"""The command line's end of the admin socket. It imports little, so that commands start quickly."""
+
+import json
+import socket
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from cachedaemon.errors import UserError
+from cachedaemon.host.admin_wire import LARGEST_REQUEST, VERSION, read_snapshot, socket_address
+from cachedaemon.host.state import is_claimed, refuse_other_role, role_of
+
+# A daemon launched by the line before in a script has yet to claim its folder.
+LAUNCH_PATIENCE = 2.0
+# A daemon that has claimed its folder has yet to listen.
+START_PATIENCE = 10.0
+STATS_PATIENCE = 30.0
+
+_PAUSE = 0.02
+_START_COMMANDS = {"device": "run", "origin": "origin serve", "relay": "relay"}
+
+
+def ask(
+    state: Path,
+    role: str,
+    verb: str,
+    progress: Callable[[dict[str, Any]], None] | None = None,
+    **arguments: Any,
+) -> Any:
+    """Have the running daemon do something, however long it takes, and return its result."""
+    refuse_other_role(state, role)
+    connection = _connect(state, LAUNCH_PATIENCE)
+    if connection is None:
+        if is_claimed(state):
+            raise UserError(f"the {role} in {state} is not answering yet; see its log, and retry")
+        raise UserError(
+            f"no {role} is running in {state}; "
+            f"start it with `cachedaemon {_START_COMMANDS[role]}`, or check --state"
+        )
+    with connection:
+        return _exchange(connection, verb, arguments, progress)
+
+
+def read_stats(state: Path) -> dict[str, Any]:
+    """The daemon's statistics: live if it runs, otherwise as it last saved them."""
+    if connection := _connect(state, 0 if role_of(state) else LAUNCH_PATIENCE):
+        with connection, suppress(_DaemonLeftError):
+            connection.settimeout(STATS_PATIENCE)
+            return dict(_exchange(connection, "stats", {}, None))
+    role = role_of(state)
+    if role is None:
+        raise UserError(f"no daemon has kept its state in {state}; start one, or check --state")
+    saved = _at_rest(read_snapshot(state) or {})
+    return {**saved, "role": role, "running": is_claimed(state), "ready": False}
+
+
+def wait_if_starting(state: Path) -> None:
+    """Give a daemon that is on its way up a moment to write its first state."""
+    if connection := _connect(state, 0 if role_of(state) else LAUNCH_PATIENCE):
+        connection.close()
+
+
+class _DaemonLeftError(UserError):
+    pass
+
+
+def _connect(state: Path, launch_patience: float) -> socket.socket | None:
+    start = time.monotonic()
+    while True:
+        connection = socket.socket(socket.AF_UNIX)
+        try:
+            with socket_address(state) as address:
+                connection.connect(address)
+        except (FileNotFoundError, NotADirectoryError, ConnectionRefusedError):
+            connection.close()
+        except PermissionError:
+            connection.close()
+            raise UserError(f"{state} belongs to another user; run this as that user") from None
+        else:
+            return connection
+        if time.monotonic() - start >= (START_PATIENCE if is_claimed(state) else launch_patience):
+            return None
+        time.sleep(_PAUSE)
+
+
+def _exchange(
+    connection: socket.socket,
+    verb: str,
+    arguments: dict[str, Any],
+    progress: Callable[[dict[str, Any]], None] | None,
+) -> Any:
+    message = {"version": VERSION, "verb": verb, "arguments": arguments}
+    # Names that are not UTF-8 are in no catalog, so it does no harm to blur them.
+    request = json.dumps(message, ensure_ascii=False).encode(errors="replace") + b"\n"
+    if len(request) > LARGEST_REQUEST:
+        raise UserError("the request is too large; ask for less at a time")
+    with suppress(ConnectionError):
+        connection.sendall(request)
+    with connection.makefile("rb") as replies:
+        while True:
+            reply = _read_reply(replies.readline)
+            if "error" in reply:
+                raise UserError(reply["error"])
+            if "result" in reply:
+                return reply["result"]
+            if progress and "progress" in reply:
+                progress(reply["progress"])
+
+
+def _read_reply(read_line: Callable[[], bytes]) -> dict[str, Any]:
+    try:
+        line = read_line()
+    except TimeoutError:
+        raise UserError("the daemon does not answer; see its log, or restart it") from None
+    except ConnectionError:
+        line = b""
+    if not line.endswith(b"\n"):
+        raise _DaemonLeftError("the daemon stopped before it had finished; start it and try again")
+    return dict(json.loads(line))
+
+
+def _at_rest(saved: Any) -> Any:
+    """Saved statistics, less the claims that only a running daemon can make."""
+    if isinstance(saved, list):
+        return [_at_rest(item) for item in saved]
+    if not isinstance(saved, dict):
+        return saved
+    resting = {"connected": False, "filling": False, "transfers": []}
+    return {key: resting.get(key, _at_rest(value)) for key, value in saved.items()}
