@@ -1,0 +1,1 @@
+"""Measurements of cachedaemon, and the test network and sites that they run on."""

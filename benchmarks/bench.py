@@ -1,0 +1,76 @@
+"""Sites that start with filled caches and no history, without a new fill for each.
+
+A workload is filled once, and its state folders are set aside. Every site then starts from a copy.
+Only the latest workload is kept, since each takes gigabytes.
+"""
+
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from benchmarks.catalog import MIB, Catalog
+from benchmarks.network import Network
+from benchmarks.site import Site
+
+FILE_BYTES = 21 * MIB
+
+
+@dataclass(frozen=True, kw_only=True)
+class Workload:
+    files: int | None
+    """How many random files the catalog has; None for Python's standard library."""
+    caches: tuple[float, ...]
+    """Each device's cache size, as a share of the catalog."""
+    filled: bool = True
+    ipv6: bool = False
+
+    def cache_sizes(self, catalog: Catalog) -> list[int]:
+        total = catalog.size()
+        return [round(share * total) for share in self.caches]
+
+
+class Bench:
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._state = folder / "state"
+        self._pristine = folder / "pristine"
+        self._prepared: Workload | None = None
+
+    @contextmanager
+    def site(self, workload: Workload, network: Network | None = None) -> Iterator[Site]:
+        """A site with its catalog and state in place, and no daemon started yet."""
+        if workload != self._prepared:
+            self._prepare(workload)
+        self._remove("state", "output")
+        shutil.copytree(self._pristine, self._state, ignore=_sockets)
+        with network or Network() as network, self._site(workload, network) as site:
+            yield site
+
+    def _prepare(self, workload: Workload) -> None:
+        self._prepared = None
+        self._remove("catalog", "state", "output", "pristine")
+        with Network() as network, self._site(workload, network) as site:
+            if workload.files is None:
+                site.catalog.add_standard_library()
+            else:
+                site.catalog.add_random(workload.files, FILE_BYTES)
+            site.start_origin()
+            site.start_devices(workload.cache_sizes(site.catalog))
+            if workload.filled:
+                site.fill()
+        self._state.rename(self._pristine)
+        self._prepared = workload
+
+    def _site(self, workload: Workload, network: Network) -> Site:
+        return Site(network, ipv6=workload.ipv6, folder=self._folder)
+
+    def _remove(self, *names: str) -> None:
+        for name in names:
+            if (self._folder / name).exists():
+                shutil.rmtree(self._folder / name)
+
+
+def _sockets(parent: str, names: list[str]) -> list[str]:
+    return [name for name in names if Path(parent, name).is_socket()]

@@ -1,0 +1,74 @@
+"""Measure the load on the shared link, with real processes in network namespaces.
+
+Prints one line for each case, and exits with 1 if a goal is missed. Needs iproute2, nftables and
+about 5 GB under TMPDIR, but no root.
+"""
+
+import argparse
+import shutil
+import signal
+import sys
+import tempfile
+from pathlib import Path
+
+from benchmarks.bench import Bench
+from benchmarks.cases import CASES
+from benchmarks.daemon import SiteError
+from benchmarks.network import NetworkError, isolate
+
+NAME_WIDTH = max(map(len, CASES))
+
+
+def parse_arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.links", description=__doc__)
+    parser.add_argument(
+        "cases", nargs="*", metavar="CASE", default=["headline"], help="or all; default: headline"
+    )
+    parser.add_argument("--list", action="store_true", help="describe the cases")
+    parser.add_argument("--keep", action="store_true", help="keep the logs and the last site")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.cases) - {"all", *CASES}:
+        parser.error(f"no case named {', '.join(sorted(unknown))}: see --list")
+    return arguments
+
+
+def measure(name: str, bench: Bench) -> bool:
+    """Run a case, print its line, and say whether it met its goals."""
+    try:
+        figures = CASES[name](bench)
+    except (SiteError, NetworkError) as error:
+        print(f"{name:{NAME_WIDTH}}  FAILED  {error}", flush=True)
+        return False
+    met = all(figure.met for figure in figures)
+    verdict = "ok" if met else "MISSED"
+    print(f"{name:{NAME_WIDTH}}  {verdict:6}  {', '.join(map(str, figures))}", flush=True)
+    return met
+
+
+def main() -> int:
+    arguments = parse_arguments()
+    if arguments.list:
+        for name, case in CASES.items():
+            print(f"{name:{NAME_WIDTH}}  {case.__doc__}")
+        return 0
+
+    isolate()
+    # Unwind on SIGTERM as on Ctrl-C, so that no daemon outlives the run.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    names = [name for name in CASES if {name, "all"} & set(arguments.cases)]
+    folder = Path(tempfile.mkdtemp(prefix="cachedaemon-"))
+    bench = Bench(folder)
+    try:
+        results = [measure(name, bench) for name in names]
+    except KeyboardInterrupt:
+        return 1
+    finally:
+        if arguments.keep:
+            print(f"Kept {folder}", file=sys.stderr)
+        else:
+            shutil.rmtree(folder)
+    return 0 if all(results) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
