@@ -1,0 +1,38 @@
+"""Group wanted cells into XOR packets: a greedy clique cover.
+
+Every cell goes into exactly one packet. A packet has at most one cell for each seat, and each of
+its members holds the cells of all the others, so it can cancel them and keep its own.
+
+A packet starts from the least-held cell that is left, whose holders are the candidates. The
+candidate with the most cells left adds one that all members hold: one that keeps other candidates
+in play, and among those the least held. The candidates narrow to that cell's holders, and so on.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cachedaemon.coding import kernels
+from cachedaemon.coding.geometry import MAX_MEMBERS, MAX_SEATS
+
+
+@dataclass(frozen=True)
+class Cover:
+    # The mask of each packet's members.
+    recipients: NDArray[np.uint64]
+    # Positions in the input: packet after packet, and by ascending seat within each.
+    cells: NDArray[np.uint32]
+
+
+def cover(seats: NDArray[np.integer], holders: NDArray[np.uint64]) -> Cover:
+    """Cover the cells, of which cell i is wanted by `seats[i]` and held by the mask `holders[i]`.
+
+    A cell's own seat, and seats that want nothing, are ignored in its mask.
+    """
+    if seats.min(initial=0) < 0 or seats.max(initial=0) >= MAX_SEATS:
+        raise ValueError("a seat is 0 to 63")
+    recipients, cells = kernels.cover(
+        seats.astype(np.uint8).tobytes(), np.asarray(holders, np.uint64).tobytes(), MAX_MEMBERS
+    )
+    return Cover(np.frombuffer(recipients, np.uint64), np.frombuffer(cells, np.uint32))

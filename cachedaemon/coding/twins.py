@@ -1,0 +1,253 @@
+"""A short Python twin of each C kernel.
+
+A twin takes the same arguments as its kernel and returns the same bytes. It is the kernel's test
+oracle, and what runs where the extension could not be built. Arrays cross this boundary as flat
+buffers in the machine's byte order, so that the extension needs nothing from NumPy.
+"""
+
+import struct
+from collections.abc import Iterator, Sequence
+from itertools import count, islice
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cachedaemon.coding.geometry import (
+    BLOCK_CELLS,
+    FULL_LEVEL,
+    GENERATION_CELLS,
+    MASK_BYTES,
+    MAX_SEATS,
+    bits,
+)
+
+Bytes: TypeAlias = bytes | bytearray | memoryview
+
+CONTENT_BYTES = 32
+_WORD = (1 << 64) - 1
+_STEP = 0x9E3779B97F4A7C15
+
+
+def xor(parts: Sequence[Bytes], /) -> bytes:
+    total = longest = 0
+    for part in parts:
+        total ^= int.from_bytes(part, "little")
+        longest = max(longest, memoryview(part).nbytes)
+    return total.to_bytes(longest, "little")
+
+
+def _mix(word: int) -> int:
+    """The output function of SplitMix64."""
+    word = (word ^ word >> 30) * 0xBF58476D1CE4E5B9 & _WORD
+    word = (word ^ word >> 27) * 0x94D049BB133111EB & _WORD
+    return word ^ word >> 31
+
+
+def _draws(*key: int) -> Iterator[int]:
+    """The endless stream of 16-bit numbers that belongs to a key of 64-bit words."""
+    if not all(0 <= word <= _WORD for word in key):
+        raise OverflowError("a seed, block number or tag must fit in 64 bits")
+    state = 0
+    for word in key:
+        state = _mix((state ^ int(word)) + _STEP & _WORD)
+    words = (_mix(state + step * _STEP & _WORD) for step in count(1))
+    return (word >> shift & 0xFFFF for word in words for shift in (0, 16, 32, 48))
+
+
+def _deal(seed: int, content: Bytes, block: int, level: int) -> list[int]:
+    """The cells of ranks 0 to `level` - 1, in that order."""
+    if len(content) != CONTENT_BYTES:
+        raise ValueError("a content id is 32 bytes")
+    if not 0 <= level <= FULL_LEVEL:
+        raise ValueError("a level is 0 to 256")
+    deck = list(range(BLOCK_CELLS))
+    dealt = []
+    for rank, draw in enumerate(islice(_draws(seed, *struct.unpack("<4Q", content), block), level)):
+        turn, quarter = divmod(rank, 4)
+        top = quarter * GENERATION_CELLS + turn
+        pick = top + (draw * (GENERATION_CELLS - turn) >> 16)
+        dealt.append(deck[pick])
+        deck[pick] = deck[top]
+    return dealt
+
+
+def block_ranks(seed: int, content: Bytes, block: int, /) -> bytes:
+    ranks = bytearray(BLOCK_CELLS)
+    for rank, cell in enumerate(_deal(seed, content, block, FULL_LEVEL)):
+        ranks[cell] = rank
+    return bytes(ranks)
+
+
+def held_cells(seed: int, content: Bytes, block: int, level: int, /) -> bytes:
+    mask = sum(1 << cell for cell in _deal(seed, content, block, level))
+    return mask.to_bytes(MASK_BYTES, "little")
+
+
+def holders(seeds: Bytes, levels: Bytes, contents: Bytes, blocks: Bytes, /) -> bytearray:
+    seed_list = np.frombuffer(seeds, np.uint64).tolist()
+    block_list = np.frombuffer(blocks, np.uint64).tolist()
+    table = np.frombuffer(levels, np.uint16).reshape(len(seed_list), len(block_list))
+    if len(seed_list) > MAX_SEATS or len(contents) != CONTENT_BYTES * len(block_list):
+        raise ValueError("expected up to 64 seeds, and a content id for each block")
+    masks = np.zeros((len(block_list), BLOCK_CELLS), np.uint64)
+    for seat, row in np.argwhere(table).tolist():
+        content = contents[row * CONTENT_BYTES : (row + 1) * CONTENT_BYTES]
+        cells = _deal(seed_list[seat], content, block_list[row], int(table[seat, row]))
+        masks[row, cells] |= np.uint64(1 << seat)
+    return bytearray(masks.tobytes())
+
+
+def _products() -> NDArray[np.uint8]:
+    """The multiplication table of GF(256) modulo 0x11d."""
+    table = np.zeros((256, 256), np.uint8)
+    doubled = np.arange(256)
+    for bit in range(8):
+        table[np.arange(256) >> bit & 1 == 1] ^= doubled.astype(np.uint8)
+        doubled = doubled << 1 ^ (doubled >> 7) * 0x11D
+    return table
+
+
+_PRODUCT = _products()
+_INVERSE = (_PRODUCT == 1).argmax(axis=1)
+# bytes.translate multiplies a whole cell several times faster than NumPy's indexing does.
+_TIMES = [row.tobytes() for row in _PRODUCT]
+
+
+def coefficients(tag: int, /) -> bytes:
+    return bytes(1 + (draw * 255 >> 16) for draw in islice(_draws(tag), GENERATION_CELLS))
+
+
+def _split(data: Bytes, width: int) -> list[bytes]:
+    """The cells of a generation, the last one padded."""
+    data = bytes(data)
+    if not 0 < width <= len(data) <= width * GENERATION_CELLS:
+        raise ValueError("a generation is 1 to 64 cells")
+    return [data[at : at + width].ljust(width, b"\0") for at in range(0, len(data), width)]
+
+
+def _combine(row: bytes, cells: list[bytes]) -> bytes:
+    terms = b"".join(
+        cell.translate(_TIMES[factor]) for factor, cell in zip(row, cells, strict=False)
+    )
+    return bytes(np.bitwise_xor.reduce(np.frombuffer(terms, np.uint8).reshape(len(cells), -1)))
+
+
+def _eliminate(unknown: int, tags: Sequence[int]) -> tuple[dict[int, int], NDArray[np.uint8]]:
+    """Gauss-Jordan elimination that trades unknown cells, one by one, for combinations.
+
+    Returns which combination took the place of each cell, and for each such cell the row that
+    gives it back from the generation with those trades made.
+    """
+    if not 0 <= unknown <= _WORD:
+        raise OverflowError("a mask must fit in 64 bits")
+    traded: dict[int, int] = {}
+    rows = np.zeros((GENERATION_CELLS, GENERATION_CELLS), np.uint8)
+    for number, given in enumerate([coefficients(tag) for tag in tags]):
+        if not unknown:
+            break
+        done = list(traded)
+        row = np.frombuffer(given, np.uint8).copy()
+        substituted = np.bitwise_xor.reduce(_PRODUCT[row[done, None], rows[done]])
+        row[done] = 0
+        row ^= substituted
+        pivot = next((cell for cell in bits(unknown) if row[cell]), None)
+        if pivot is None:
+            continue
+        inverse, row[pivot] = _INVERSE[row[pivot]], 1
+        rows[pivot] = _PRODUCT[inverse, row]
+        factors, rows[done, pivot] = rows[done, pivot], 0
+        rows[done] ^= _PRODUCT[factors[:, None], rows[pivot]]
+        traded[pivot] = number
+        unknown ^= 1 << pivot
+    return traded, rows
+
+
+def encode(data: Bytes, width: int, tags: Sequence[int], /) -> list[bytes]:
+    cells = _split(data, width)
+    return [_combine(coefficients(tag), cells) for tag in tags]
+
+
+def undetermined(unknown: int, tags: Sequence[int], /) -> int:
+    traded, _ = _eliminate(unknown, tags)
+    return unknown - sum(1 << cell for cell in traded)
+
+
+def decode(
+    data: Bytes, width: int, unknown: int, tags: Sequence[int], combinations: Sequence[Bytes], /
+) -> bytes | None:
+    cells = _split(data, width)
+    if len(tags) != len(combinations) or any(len(each) != width for each in combinations):
+        raise ValueError("expected one combination, a cell wide, for each tag")
+    unknown &= (1 << len(cells)) - 1
+    traded, rows = _eliminate(unknown, tags)
+    if len(traded) < unknown.bit_count():
+        return None
+    sources = [
+        bytes(combinations[traded[at]]) if at in traded else cell for at, cell in enumerate(cells)
+    ]
+    for at in traded:
+        cells[at] = _combine(rows[at].tobytes(), sources)
+    return b"".join(cells)[: len(data)]
+
+
+class _Queue:
+    """One seat's cells, least held first, with the set of them that each other seat holds."""
+
+    def __init__(self, numbers: NDArray[np.intp], masks: NDArray[np.uint64]) -> None:
+        order = np.argsort(np.bitwise_count(masks), kind="stable")
+        self.numbers: list[int] = numbers[order].tolist()
+        self.masks: list[int] = masks[order].tolist()
+        self.left = len(order)
+        self.unsent = (1 << self.left) - 1
+        columns = (masks[order] >> np.uint64(seat) & np.uint64(1) for seat in range(MAX_SEATS))
+        self.held_by = [
+            int.from_bytes(np.packbits(column, bitorder="little").tobytes(), "little")
+            for column in columns
+        ]
+        self.fewest = self.masks[0].bit_count()
+
+    def take(self, members: int, candidates: int) -> tuple[int, int] | None:
+        """Remove the best cell that all `members` hold, and return its number and holders."""
+        fitting = self.unsent
+        for seat in bits(members):
+            fitting &= self.held_by[seat]
+        if not fitting:
+            return None
+        for seat in bits(candidates):
+            fitting = fitting & self.held_by[seat] or fitting
+        place = next(bits(fitting))
+        self.unsent ^= 1 << place
+        self.left -= 1
+        self.fewest = self.masks[next(bits(self.unsent), 0)].bit_count()
+        return self.numbers[place], self.masks[place]
+
+
+def cover(seats: Bytes, masks: Bytes, max_members: int, /) -> tuple[bytes, bytes]:
+    owners, held = np.frombuffer(seats, np.uint8), np.frombuffer(masks, np.uint64)
+    if len(owners) != len(held) or owners.max(initial=0) >= MAX_SEATS or max_members < 1:
+        raise ValueError("expected a seat below 64 and a mask for each cell")
+    present: list[int] = np.unique(owners).tolist()
+    waiting = sum(1 << seat for seat in present)
+    queues = {}
+    for seat in present:
+        numbers = np.flatnonzero(owners == seat)
+        queues[seat] = _Queue(numbers, held[numbers] & np.uint64(waiting ^ 1 << seat))
+    recipients, cells = [], []
+    while waiting:
+        seat = min(bits(waiting), key=lambda each: (queues[each].fewest, -queues[each].left))
+        packet, members, candidates = {}, 0, waiting
+        while True:
+            candidates ^= 1 << seat
+            if taken := queues[seat].take(members, candidates if members else 0):
+                packet[seat] = taken[0]
+                members |= 1 << seat
+                candidates &= taken[1]
+                if not queues[seat].left:
+                    waiting ^= 1 << seat
+            if not candidates or len(packet) == max_members:
+                break
+            seat = max(bits(candidates), key=lambda each: queues[each].left)
+        recipients.append(members)
+        cells += [packet[member] for member in bits(members)]
+    return np.array(recipients, np.uint64).tobytes(), np.array(cells, np.uint32).tobytes()
