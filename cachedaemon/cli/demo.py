@@ -1,0 +1,147 @@
+"""`cachedaemon demo`."""
+
+import filecmp
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import click
+
+from cachedaemon.cli.demo_catalog import (
+    LARGEST_FILE,
+    Sample,
+    choose_sample,
+    copy_sample,
+    deal,
+    make_catalog,
+)
+from cachedaemon.cli.demo_site import Site, free_address, temporary_site
+from cachedaemon.cli.report import count, level_percent, say, table
+from cachedaemon.errors import UserError
+from cachedaemon.host.admin_client import ask, read_stats
+from cachedaemon.host.units import format_size
+
+_MOST_DEVICES = 8
+_CACHE_FRACTION = 0.25
+
+
+@click.command()
+@click.argument("folder", required=False, metavar="[DIR]", type=click.Path(path_type=Path))
+def demo(folder: Path | None) -> None:
+    """Watch coded caching work, on this machine alone.
+
+    Runs an origin, a relay and some devices on loopback, over made-up files or a copy of those in
+    DIR, and counts the bytes that delivery takes. DIR is only read.
+    """
+    sample = choose_sample(folder) if folder else None
+    with temporary_site() as site:
+        sizes = _prepare_catalog(site.folder / "catalog", sample)
+        count_of_devices = max(2, min(_MOST_DEVICES, sum(size > 0 for size in sizes.values())))
+        devices = [f"device-{number + 1}" for number in range(count_of_devices)]
+        _start(site, devices, cache_size=max(1, round(sum(sizes.values()) * _CACHE_FRACTION)))
+        level = _fill(site, devices)
+        requests = _deliver(site, devices)
+        origin = read_stats(site.state("origin"))
+    _report(origin, requests, level)
+
+
+def _prepare_catalog(catalog: Path, sample: Sample | None) -> dict[Path, int]:
+    if sample is None:
+        make_catalog(catalog)
+        source = "of random bytes"
+    else:
+        copy_sample(sample, catalog)
+        source = f"copied from {sample.folder}"
+        if not sample.whole:
+            source += f" (a sample, with at most {format_size(LARGEST_FILE)} of any file)"
+    sizes = {path: path.stat().st_size for path in catalog.rglob("*") if path.is_file()}
+    say(f"Catalog: {count(len(sizes), 'file')}, {format_size(sum(sizes.values()))}, {source}.")
+    return sizes
+
+
+def _start(site: Site, devices: list[str], cache_size: int) -> None:
+    say(f"Starting an origin, a relay and {len(devices)} devices on 127.0.0.1.")
+    site.start(
+        "origin",
+        *("origin", "serve", f"--catalog={site.folder / 'catalog'}", "--listen=127.0.0.1:0"),
+        # With only a few files, the default policy would not try XOR at all.
+        *("--gather=10s", "--max-delay=60s", "--delivery=cheapest"),
+    )
+    site.wait_until_ready("origin")
+    invite = "--invite=" + site.command("origin", "origin", "invite", f"--uses={len(devices) + 1}")
+    relay = free_address()
+    site.start("relay", "relay", invite, f"--listen={relay}")
+    site.wait_until_ready("relay")
+    for name in devices:
+        site.start(
+            name,
+            *("run", invite, f"--name={name}", f"--relay={relay}", "--off-peak=never"),
+            *(f"--output={_output(site, name)}", f"--cache-size={cache_size}"),
+        )
+    for name in devices:
+        site.wait_until_ready(name)
+
+
+def _fill(site: Site, devices: list[str]) -> float:
+    """Returns the mean level."""
+    jobs = [partial(ask, site.state(name), "device", "fill") for name in devices]
+    level: float = sum(fill["level"] for fill in site.together("the fill", jobs)) / len(devices)
+    say(f"Off-peak: each device has cached its own random {level_percent(level)} of the catalog.")
+    return level
+
+
+def _deliver(site: Site, devices: list[str]) -> list[dict[str, int]]:
+    """Returns the sizes of the files that each device asked for, and got intact."""
+    sizes = {file["path"]: file["size"] for file in ask(site.state(devices[0]), "device", "ls")}
+    if not any(sizes.values()):
+        raise UserError("the origin published none of the files; try the demo on another folder")
+    requests = deal(sizes, len(devices))
+    wish = "different files" if len(sizes) > 1 else "the file"
+    say(f"Peak time: all {len(devices)} devices ask for {wish} at once.")
+    jobs = [
+        partial(ask, site.state(name), "device", "get", paths=paths)
+        for name, paths in zip(devices, requests, strict=True)
+    ]
+    for name, paths, result in zip(devices, requests, site.together("delivery", jobs), strict=True):
+        if result["problems"]:
+            raise UserError(f"{name} did not get its files: {result['problems'][0]}")
+        for path in paths:
+            output = _output(site, name) / path
+            if not output.is_file() or not filecmp.cmp(
+                site.folder / "catalog" / path, output, False
+            ):
+                raise UserError(f"{path} on {name} differs from its source; please report this")
+    say(f"All {sum(map(len, requests)):,} outputs are identical to their sources.")
+    return [{path: sizes[path] for path in paths} for paths in requests]
+
+
+def _report(origin: dict[str, Any], requests: list[dict[str, int]], level: float) -> None:
+    from cachedaemon.coding.rates import decentralized
+
+    counters = origin["counters"]
+    # The paper knows only equal files, so each device's request stands for one.
+    request_sizes = [sum(request.values()) for request in requests]
+    unit = sum(request_sizes) / len(requests)
+    files = len({tuple(request) for request in requests})
+    sent = counters["packet_bytes"] + counters["https_bytes"]
+    loads = {
+        "No cache": counters["no_cache_bytes"],
+        "Ordinary cache (uncoded)": counters["ordinary_cache_bytes"],
+        "Coded caching, sent with all headers": sent,
+        "The paper's rate": decentralized(len(requests), files, files * level / 256) * unit,
+    }
+    rows = [(name, format_size(load), f"{load / unit:.2f}") for name, load in loads.items()]
+    say("", *table([("On the shared link", "Bytes", "Rate"), *rows], "<>>"), "")
+    say(f"A rate is bytes over the mean request, {format_size(unit)}.")
+    say("The paper's rate is the limit for endless files of equal size, with no headers.")
+    if 0 < sent < counters["ordinary_cache_bytes"]:
+        say(f"An ordinary cache needs {counters['ordinary_cache_bytes'] / sent:.1f} times as much.")
+    else:
+        say("Coding gained nothing here: it needs several larger files, of similar size.")
+    slower = "python" in origin["kernels"].lower()
+    remark = " (the slower ones; reinstall with a C compiler for speed)" if slower else ""
+    say(f"Kernels: {origin['kernels']}{remark}.")
+
+
+def _output(site: Site, name: str) -> Path:
+    return site.folder / f"{name}-output"

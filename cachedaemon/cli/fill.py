@@ -1,0 +1,26 @@
+"""`cachedaemon fill`."""
+
+from pathlib import Path
+
+import click
+
+from cachedaemon.cli.progress import progress_display
+from cachedaemon.cli.report import level_percent, say
+from cachedaemon.host.admin_client import ask
+from cachedaemon.host.client_options import state_option
+from cachedaemon.host.units import format_size
+
+
+@click.command()
+@state_option("device")
+def fill(state: Path) -> None:
+    """Fill the cache now, whatever the hour.
+
+    Returns once the origin knows the new levels.
+    """
+    with progress_display("Filling") as show:
+        result = ask(state, "device", "fill", show)
+    say(
+        f"Fetched {format_size(result['bytes'])}. The cache holds {format_size(result['cached'])}, "
+        f"{level_percent(result['level'])} of the catalog."
+    )

@@ -1,0 +1,91 @@
+"""The executable. It loads only the verb that was asked for, and words every failure as a line.
+
+Exit status: 0 done, 1 failed, 2 wrong usage, 3 done in part.
+"""
+
+import io
+import os
+import sys
+from collections.abc import Sequence
+from contextlib import suppress
+from importlib import import_module
+
+import click
+
+from cachedaemon.errors import UserError
+from cachedaemon.host import plugins
+from cachedaemon.host.failures import debugging, describe
+from cachedaemon.host.printable import printable
+
+VERBS = ("run", "fill", "get", "ls", "verify", "stats", "demo")
+"""Each is a command of that name in the module of that name."""
+
+
+class _Verbs(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return [*VERBS, *sorted(plugins.command_names() - set(VERBS))]
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in VERBS:
+            return plugins.load_command(cmd_name)
+        command: click.Command = getattr(import_module(f"cachedaemon.cli.{cmd_name}"), cmd_name)
+        return command
+
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        if not ctx.resilient_parsing and self.get_command(ctx, args[0]) is None:
+            from difflib import get_close_matches
+
+            close = get_close_matches(args[0], self.list_commands(ctx), n=1)
+            mend = f"did you mean {close[0]!r}?" if close else "see `cachedaemon --help`"
+            raise click.UsageError(f"there is no command {args[0]!r}; {mend}")
+        return super().resolve_command(ctx, args)
+
+
+@click.group(cls=_Verbs, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="cachedaemon", message="%(prog)s %(version)s")
+def cachedaemon() -> None:
+    """File sync and CDN caching for many devices behind one narrow link, by coded caching."""
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    # NumPy's BLAS would start a thread for each core, and we use none of them.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        return int(cachedaemon.main(arguments, "cachedaemon", standalone_mode=False) or 0)
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        return 2
+    except click.UsageError as error:
+        return _fail(_describe_usage(error), 2)
+    except click.ClickException as error:
+        return _fail(error.format_message(), 1)
+    except (click.Abort, KeyboardInterrupt):
+        return _fail("interrupted", 1)
+    except Exception as error:
+        if debugging() and not isinstance(error, UserError):
+            raise
+        return _fail(describe(error), 1)
+
+
+def _describe_usage(error: click.UsageError) -> str:
+    line = error.format_message()
+    if "; " in line or line.endswith(("?", "?)")):
+        return line
+    command = error.ctx.command_path if error.ctx else "cachedaemon"
+    return f"{line.rstrip('.')}; see `{command} --help`"
+
+
+def _fail(line: str, status: int) -> int:
+    with suppress(OSError):
+        click.echo(f"cachedaemon: {printable(line)}", err=True)
+    try:
+        if sys.stdout:
+            sys.stdout.flush()
+    except OSError:
+        # Python would try again as it exits, and complain at length.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    return status

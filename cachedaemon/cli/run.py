@@ -1,0 +1,25 @@
+"""`cachedaemon run`."""
+
+from contextlib import AbstractAsyncContextManager
+
+from cachedaemon.device.settings import DeviceSettings
+from cachedaemon.host import option_kinds as kinds
+from cachedaemon.host.options import Setting, daemon_command
+
+
+@daemon_command(
+    "device",
+    DeviceSettings,
+    Setting("invite", kinds.INVITE, "From `cachedaemon origin invite`. For the first run only."),
+    Setting("output", kinds.FOLDER, "Where delivered files go."),
+    Setting("cache_size", kinds.SIZE, "The most content to cache, like 500MB or 2GiB."),
+    Setting("off_peak", kinds.SCHEDULE, "When to fill, in local time; or always, or never."),
+    Setting("name", kinds.text("NAME"), "What the origin calls this device."),
+    Setting("interface", kinds.text("NAME"), "The network interface that hears multicast."),
+    Setting("relay", kinds.ADDRESS, "Take packets from this relay."),
+)
+def run(settings: DeviceSettings) -> AbstractAsyncContextManager[object]:
+    """Run a device: keep a cache, and receive files."""
+    from cachedaemon.device.daemon import run_device
+
+    return run_device(settings)

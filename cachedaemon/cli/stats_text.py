@@ -1,0 +1,188 @@
+"""The statistics of each role, worded for people."""
+
+from typing import Any
+
+from cachedaemon.cli.report import count, level_percent, local_time, percent, table
+from cachedaemon.host.units import format_rate, format_size
+
+Record = dict[str, Any]
+
+_ROWS_SHOWN = 10
+
+
+def stats_lines(stats: Record) -> list[str]:
+    condition = "ready" if stats["ready"] else "running, not ready"
+    lines = [f"{stats['role'].title()}: {condition if stats['running'] else 'stopped'}"]
+    try:
+        lines += {"device": _device, "origin": _origin, "relay": _relay}[stats["role"]](stats)
+    except (KeyError, TypeError, ValueError):
+        # The snapshot is missing, or another version wrote it.
+        lines.append("  No statistics to show; they return once the daemon has started.")
+    return lines + _section("Troubles", stats.get("troubles", []))
+
+
+def device_table(devices: list[Record]) -> list[str]:
+    heading = ("ID", "NAME", "ROLE", "STATE", "LINK", "CACHE", "CACHED", "LAST SEEN", "TROUBLE")
+    return table([heading, *map(_device_row, devices)], "<<<<<>><<")
+
+
+def _device(stats: Record) -> list[str]:
+    cache, counters = stats["cache"], stats["counters"]
+    connection = "connected" if stats["connected"] else "not connected"
+    facts = [
+        ("Name", stats["name"]),
+        ("Origin", f"{stats['origin']} ({connection})"),
+        ("Link", stats["link"]),
+        ("Catalog", _catalog(stats)),
+        ("Kernels", stats["kernels"]),
+    ]
+    cache_facts = [
+        ("Size", f"{format_size(cache['bytes'])}, of at most {format_size(cache['limit'])}"),
+        ("Level", f"{cache['level']:.1f} of 256, {level_percent(cache['level'])} of the catalog"),
+        ("Fill", _fill(cache)),
+        ("Fetched by filling", format_size(counters["bytes_filled"])),
+        ("Kept from deliveries", format_size(counters["bytes_kept"])),
+    ]
+    sources = {
+        "From the cache": counters["bytes_from_cache"],
+        "From coded packets": counters["bytes_from_packets"],
+        "Over HTTPS": counters["bytes_from_https"],
+        "From earlier output": counters["bytes_from_output"],
+    }
+    total = sum(sources.values())
+    delivered = [(name, format_size(size), percent(size, total)) for name, size in sources.items()]
+    transfers = [
+        (
+            percent(transfer["done"], transfer["size"]),
+            format_size(transfer["size"]),
+            transfer["path"],
+        )
+        for transfer in stats["transfers"][:_ROWS_SHOWN]
+    ]
+    faults = {
+        "Packets dropped": counters["packets_dropped"],
+        "Blocks that failed their hash": counters["blocks_rejected"],
+        "Rotten cells": counters["rotten_cells"],
+        "Conflicts with local files": counters["conflicts"],
+    }
+    return [
+        *_indent(table(facts, "<<")),
+        *_section("Cache", table(cache_facts, "<<")),
+        *_section(
+            f"Delivered: {count(counters['files_written'], 'file')}", table(delivered, "<>>")
+        ),
+        *_section(f"On the way: {count(len(stats['transfers']), 'file')}", table(transfers, ">><")),
+        *_section("Faults", table([(k, f"{n:,}") for k, n in faults.items() if n], "<>")),
+    ]
+
+
+def _fill(cache: Record) -> str:
+    if cache["bytes"] >= cache["target_bytes"]:
+        return "complete"
+    done = (
+        f"{percent(cache['bytes'], cache['target_bytes'])} of {format_size(cache['target_bytes'])}"
+    )
+    if cache["filling"]:
+        return f"{done}, filling now"
+    if cache["next_window"] is None:
+        return f"{done}; there is no off-peak window, so run `cachedaemon fill`"
+    return f"{done}; the next window opens {local_time(cache['next_window'])}"
+
+
+def _origin(stats: Record) -> list[str]:
+    counters = stats["counters"]
+    devices = [device for device in stats["devices"] if not device["revoked"]]
+    connected = sum(device["connected"] for device in devices)
+    facts = [
+        ("Address", stats["url"]),
+        ("Catalog", _catalog(stats)),
+        ("Policy", stats["policy"]),
+        ("Kernels", stats["kernels"]),
+        ("Devices", f"{connected:,} connected of {len(devices):,}"),
+        ("Rounds", f"{counters['rounds']:,}, with {count(counters['packets'], 'packet')}"),
+        ("Filling", f"{format_size(counters['fill_bytes'])} sent"),
+        ("Refusals", f"{counters['refusals']:,}"),
+    ]
+    links = [
+        (link["name"], count(link["devices"], "device"), format_rate(link["rate"]))
+        for link in stats["links"]
+    ]
+    # Those in trouble come first, so that a long list does not hide them.
+    shown = sorted(devices, key=lambda device: not device["trouble"])[:_ROWS_SHOWN]
+    device_lines = device_table(shown) if shown else []
+    if len(shown) < len(devices):
+        device_lines.append(f"and {len(devices) - len(shown):,}: see `cachedaemon origin devices`")
+    return [
+        *_indent(table(facts, "<<")),
+        *_section("Delivery", _savings(counters)),
+        *_section("Links", table(links, "<>>")),
+        *_section("Devices", device_lines),
+        *_section("Recent rounds", _rounds(stats["recent_rounds"])),
+    ]
+
+
+def _savings(counters: Record) -> list[str]:
+    packets, https = counters["packet_bytes"], counters["https_bytes"]
+    sent = packets + https
+    parts = f"{format_size(packets)} in packets and {format_size(https)} over HTTPS, with headers"
+    rows = [("Sent", format_size(sent), parts)]
+    for name, key in (("Ordinary cache", "ordinary_cache_bytes"), ("No cache", "no_cache_bytes")):
+        ratio = f"{counters[key] / sent:.2f} times as much" if sent else ""
+        rows.append((name, format_size(counters[key]), ratio))
+    lines = table(rows, "<><")
+    if avoidable := counters["avoidable_bytes"]:
+        lines.append(f"--delivery cheapest would have sent {format_size(avoidable)} less.")
+    return lines
+
+
+def _rounds(rounds: list[Record]) -> list[str]:
+    rows = [("TIME", "LINK", "DEVICES", "CELLS", "PACKETS", "SCHEME", "WHY")]
+    for one in sorted(rounds, key=lambda one: one["time"])[-_ROWS_SHOWN:]:
+        why = one["reason"]
+        if one["cheaper"]:
+            why += f"; {one['cheaper']} would have sent {count(one['cheaper_packets'], 'packet')}"
+        when = local_time(one["time"], "%m-%d %H:%M:%S")
+        devices, cells, packets = (f"{one[key]:,}" for key in ("devices", "cells", "packets"))
+        rows.append((when, one["link"], devices, cells, packets, one["scheme"], why))
+    return table(rows, "<<>>><<") if rounds else []
+
+
+def _device_row(device: Record) -> tuple[str, ...]:
+    state = "connected" if device["connected"] else "away"
+    has_cache = device["role"] == "device"
+    return (
+        device["id"],
+        device["name"],
+        device["role"],
+        "revoked" if device["revoked"] else state,
+        device["link"] or "-",
+        format_size(device["cache_size"]) if has_cache else "-",
+        level_percent(device["level"]) if has_cache else "-",
+        local_time(device["last_seen"]) if device["last_seen"] else "never",
+        device["trouble"] or "",
+    )
+
+
+def _relay(stats: Record) -> list[str]:
+    counters = stats["counters"]
+    facts = [
+        ("Parent", stats["parent"]),
+        ("Children", f"{stats['children']:,}, leading to {count(stats['devices'], 'device')}"),
+        ("Received", format_size(counters["bytes_in"])),
+        ("Passed on", format_size(counters["bytes_out"])),
+        ("Dropped", f"{format_size(counters['bytes_dropped'])} for children that fell behind"),
+        ("Refusals", f"{counters['refusals']:,}"),
+    ]
+    return _indent(table(facts, "<<"))
+
+
+def _catalog(stats: Record) -> str:
+    return f"{count(stats['catalog_files'], 'file')}, {format_size(stats['catalog_bytes'])}"
+
+
+def _section(title: str, lines: list[str]) -> list[str]:
+    return ["", title, *_indent(lines)] if lines else []
+
+
+def _indent(lines: list[str]) -> list[str]:
+    return [f"  {line}" for line in lines]

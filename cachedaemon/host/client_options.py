@@ -1,0 +1,67 @@
+"""How a verb that talks to a daemon finds it: from the same options that started the daemon."""
+
+import functools
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from cachedaemon.errors import UserError
+from cachedaemon.host.printable import printable
+from cachedaemon.host.state import default_state, find_states
+from cachedaemon.host.textfile import read_toml
+
+Verb = Callable[..., None]
+
+json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON, for programs.")
+
+
+def state_option(*roles: str) -> Callable[[Verb], Verb]:
+    """Give a verb `--state` and `--config`, and pass it the folder they lead to as `state`."""
+
+    def decorate(verb: Verb) -> Verb:
+        @click.option(
+            "--state", envvar="CACHEDAEMON_STATE", metavar="DIR", help="The daemon's state folder."
+        )
+        @click.option(
+            "--config", envvar="CACHEDAEMON_CONFIG", metavar="FILE", help="The daemon's settings."
+        )
+        @functools.wraps(verb)
+        def with_state(state: str | None, config: str | None, **arguments: Any) -> None:
+            verb(state=_locate(state, config, roles), **arguments)
+
+        return with_state
+
+    return decorate
+
+
+def _locate(state: str | None, config: str | None, roles: tuple[str, ...]) -> Path:
+    if state is not None:
+        if not state.strip():
+            raise click.UsageError("--state is empty; give a folder, or leave it out")
+        return Path(os.path.expanduser(state))
+    if config:
+        path = Path(os.path.expanduser(config))
+        try:
+            table = {key.lower().replace("_", "-"): value for key, value in read_toml(path).items()}
+        except UserError as error:
+            raise click.UsageError(str(error)) from error
+        if "state" in table:
+            return path.parent / os.path.expanduser(str(table["state"]))
+        roles = tuple(role for role in roles if role == _role_configured(set(table))) or roles
+    found = find_states(roles)
+    if len(found) > 1:
+        note = f"using {found[0]}; give --state for {' or '.join(map(str, found[1:]))}"
+        click.echo(printable(note), err=True)
+    return found[0] if found else default_state(roles[0])
+
+
+def _role_configured(keys: set[str]) -> str | None:
+    """Each role's file gives itself away by a setting that the role cannot do without."""
+    if "catalog" in keys:
+        return "origin"
+    if keys & {"output", "cache-size"}:
+        return "device"
+    return "relay" if "listen" in keys else None

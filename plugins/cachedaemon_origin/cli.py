@@ -1,0 +1,101 @@
+"""`cachedaemon origin`. Each verb imports the server's libraries only once it runs."""
+
+import json
+from contextlib import AbstractAsyncContextManager
+from pathlib import Path
+
+import click
+
+from cachedaemon.cli.report import say
+from cachedaemon.cli.stats_text import device_table
+from cachedaemon.coding.policy import Policy
+from cachedaemon.errors import UserError
+from cachedaemon.host import option_kinds as kinds
+from cachedaemon.host.admin_client import read_stats, wait_if_starting
+from cachedaemon.host.client_options import json_option, state_option
+from cachedaemon.host.options import Setting, daemon_command, parsed_as
+from cachedaemon.host.state import refuse_other_role
+from cachedaemon_origin.settings import OriginSettings
+
+
+@click.group()
+def origin() -> None:
+    """Serve a catalog, and admit devices to it."""
+
+
+@daemon_command(
+    "origin",
+    OriginSettings,
+    Setting("catalog", kinds.LOCATION, "The folder to publish."),
+    Setting("listen", kinds.PUBLIC_ADDRESS, "Where to serve HTTPS.", required=True),
+    Setting("url", kinds.text("URL"), "The address that invites name, if it is not --listen."),
+    Setting("multicast", kinds.GROUP, "Send packets to this multicast group."),
+    Setting("interface", kinds.text("NAME"), "The network interface that multicast leaves by."),
+    Setting("rate", kinds.RATE, "The most to put on a shared link, like 50Mbit, with headers."),
+    Setting("gather", kinds.TIME, "On an idle link, the longest a request waits for company."),
+    Setting("max_delay", kinds.TIME, "On a busy link, the longest a request waits for a round."),
+    Setting("delivery", kinds.choice(Policy), "How to code each round."),
+)
+def serve(settings: OriginSettings) -> AbstractAsyncContextManager[object]:
+    """Run the origin."""
+    from cachedaemon_origin.server import run_origin
+
+    return run_origin(settings)
+
+
+origin.add_command(serve)
+
+
+@origin.command()
+@click.option(
+    "--uses",
+    default="1",
+    metavar="N",
+    callback=parsed_as(kinds.COUNT),
+    help="How many devices and relays it admits. Default: 1.",
+)
+@click.option(
+    "--expires",
+    default="7d",
+    metavar="TIME",
+    callback=parsed_as(kinds.TIME),
+    help="How long it is good for. Default: 7d.",
+)
+@state_option("origin")
+def invite(state: Path, uses: int, expires: float) -> None:
+    """Print an invite for a device or a relay."""
+    if expires <= 0:
+        raise click.UsageError("--expires: the invite would be of no use; give a longer time")
+    refuse_other_role(state, "origin")
+    wait_if_starting(state)
+    from cachedaemon_origin.invites import create_invite
+
+    click.echo(create_invite(state, uses, expires))
+
+
+@origin.command()
+@json_option
+@state_option("origin")
+def devices(state: Path, as_json: bool) -> None:
+    """List the devices and relays that have enrolled."""
+    refuse_other_role(state, "origin")
+    enrolled = read_stats(state).get("devices")
+    if enrolled is None:
+        raise UserError(f"{state} holds no saved list of devices; start the origin, and try again")
+    if as_json:
+        click.echo(json.dumps(enrolled))
+    elif enrolled:
+        say(*device_table(enrolled))
+    else:
+        say("No device has enrolled yet; admit one with `cachedaemon origin invite`.")
+
+
+@origin.command()
+@click.argument("device")
+@state_option("origin")
+def revoke(state: Path, device: str) -> None:
+    """Cut off a device or relay, given its name or id."""
+    refuse_other_role(state, "origin")
+    from cachedaemon_origin import invites
+
+    say(f"Revoked {invites.revoke(state, device)}.")

@@ -1,0 +1,22 @@
+"""`cachedaemon relay`."""
+
+from contextlib import AbstractAsyncContextManager
+
+from cachedaemon.host import option_kinds as kinds
+from cachedaemon.host.options import Setting, daemon_command
+from cachedaemon_relay.settings import RelaySettings
+
+
+@daemon_command(
+    "relay",
+    RelaySettings,
+    Setting("invite", kinds.INVITE, "From `cachedaemon origin invite`. For the first run only."),
+    Setting("listen", kinds.PUBLIC_ADDRESS, "Where devices and other relays connect."),
+    Setting("parent", kinds.ADDRESS, "Take packets from this relay, and not from the origin."),
+    Setting("name", kinds.text("NAME"), "What the origin calls this relay."),
+)
+def relay(settings: RelaySettings) -> AbstractAsyncContextManager[object]:
+    """Run a relay, on the far side of the narrow link."""
+    from cachedaemon_relay.relay import run_relay
+
+    return run_relay(settings)
