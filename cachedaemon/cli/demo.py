@@ -128,7 +128,7 @@ def _report(origin: dict[str, Any], requests: list[dict[str, int]], level: float
         "No cache": counters["no_cache_bytes"],
         "Ordinary cache (uncoded)": counters["ordinary_cache_bytes"],
         "Coded caching, sent with all headers": sent,
-        "The paper's rate": decentralized(len(requests), files, files * level / 256) * unit,
+        "The paper's rate": decentralized(len(requests), files, files * (level / 256)) * unit,
     }
     rows = [(name, format_size(load), f"{load / unit:.2f}") for name, load in loads.items()]
     say("", *table([("On the shared link", "Bytes", "Rate"), *rows], "<>>"), "")
@@ -138,9 +138,7 @@ def _report(origin: dict[str, Any], requests: list[dict[str, int]], level: float
         say(f"An ordinary cache needs {counters['ordinary_cache_bytes'] / sent:.1f} times as much.")
     else:
         say("Coding gained nothing here: it needs several larger files, of similar size.")
-    slower = "python" in origin["kernels"].lower()
-    remark = " (the slower ones; reinstall with a C compiler for speed)" if slower else ""
-    say(f"Kernels: {origin['kernels']}{remark}.")
+    say(f"Kernels: {origin['kernels']}.")
 
 
 def _output(site: Site, name: str) -> Path:
