@@ -1,0 +1,80 @@
+/* The kernels, in plain C with no Python in them. Callers check every length first. */
+#ifndef CACHEDAEMON_KERNELS_H
+#define CACHEDAEMON_KERNELS_H
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+
+enum { BLOCK_CELLS = 256, GENERATION_CELLS = 64, MAX_SEATS = 64, CONTENT_BYTES = 32 };
+
+#define INLINE static inline __attribute__((always_inline))
+
+INLINE uint64_t bit(unsigned position) { return (uint64_t)1 << position; }
+INLINE unsigned lowest(uint64_t mask) { return (unsigned)__builtin_ctzll(mask); }
+
+/* Run the next statement with `rest` losing its lowest set bit each time. */
+#define EACH_BIT(rest, mask) for (uint64_t rest = (mask); rest; rest &= rest - 1)
+
+/* draws.c: everything that follows from a seed or a tag. */
+
+/* Write the cells of ranks 0 to level - 1. */
+void deal(uint64_t seed, const uint8_t *content, uint64_t block, unsigned level,
+          uint8_t cells[BLOCK_CELLS]);
+void draw_coefficients(uint64_t tag, uint8_t row[GENERATION_CELLS]);
+
+/* field.c, field_x86.c, field_neon.c: GF(256). */
+
+typedef uint8_t Row[GENERATION_CELLS];
+
+/* outputs[r] = the sum over c of matrix[r][c] * inputs[c]. No output overlaps an input. */
+typedef struct {
+    const Row *matrix;
+    const uint8_t *const *inputs;
+    uint8_t *const *outputs;
+    size_t rows, columns, width;
+} Product;
+
+typedef struct {
+    const char *name;
+    bool (*supported)(void);
+    /* Does the leading bytes of every output, as far as whole vectors go, and says how many. */
+    size_t (*multiply)(const Product *product);
+    /* sum += factor * row */
+    void (*add_multiple)(Row sum, const Row row, uint8_t factor);
+} InstructionSet;
+
+/* Slowest first, and then NULL. */
+extern const InstructionSet *const instruction_sets[];
+extern const InstructionSet ssse3_set, avx2_set, gfni_set, neon_set;
+
+extern uint8_t field_inverses[256];
+/* A factor times each low nibble, and then times each high nibble. */
+extern uint8_t field_nibbles[256][32];
+/* Multiplication by a factor, as an 8 by 8 matrix of bits. */
+extern uint64_t field_matrices[256];
+
+void field_init(void);
+void multiply(const InstructionSet *set, const Product *product);
+
+/* eliminate.c */
+
+typedef struct {
+    /* The unknown cells that the combinations leave open. */
+    uint64_t undetermined;
+    /* For each other unknown cell: which combination took its place in the generation... */
+    size_t traded[GENERATION_CELLS];
+    /* ...and the factors that give the cell back from the generation with all trades made. */
+    Row rows[GENERATION_CELLS];
+} Solution;
+
+void eliminate(const InstructionSet *set, uint64_t unknown, const uint64_t *tags, size_t count,
+               Solution *solution);
+
+/* cover.c */
+
+/* Both outputs have room for `count` entries. Returns the packets, or -1 if memory ran out. */
+ptrdiff_t cover(const InstructionSet *set, const uint8_t *seats, const uint64_t *holders,
+                size_t count, unsigned max_members, uint64_t *recipients, uint32_t *cells);
+
+#endif

@@ -1,0 +1,235 @@
+/* The Python face of the kernels, on the stable ABI.
+ *
+ * Every length and range is checked here, before a kernel sees it. While the GIL is released, a
+ * kernel touches only buffers that we hold, and any value that it uses as an index is in a private
+ * copy, which no other thread can change after the check.
+ */
+#include "module.h"
+
+const InstructionSet *chosen_set;
+
+static PyObject *py_instruction_sets(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(none))
+{
+    PyObject *names = PyList_New(0);
+    for (const InstructionSet *const *set = instruction_sets; names && *set; set++) {
+        if (!(*set)->supported())
+            continue;
+        PyObject *name = PyUnicode_FromString((*set)->name);
+        if (!name || PyList_Append(names, name) < 0)
+            Py_CLEAR(names);
+        Py_XDECREF(name);
+    }
+    return names;
+}
+
+static PyObject *py_use(PyObject *Py_UNUSED(module), PyObject *args)
+{
+    const char *name;
+    if (!PyArg_ParseTuple(args, "s", &name))
+        return NULL;
+    for (const InstructionSet *const *set = instruction_sets; *set; set++)
+        if (!strcmp((*set)->name, name) && (*set)->supported()) {
+            chosen_set = *set;
+            Py_RETURN_NONE;
+        }
+    return refuse("this processor has no such instruction set");
+}
+
+static void xor_into(uint8_t *restrict sum, const uint8_t *restrict bytes, size_t count)
+{
+#pragma GCC unroll 4
+    for (size_t at = 0; at < count; at++)
+        sum[at] ^= bytes[at];
+}
+
+static PyObject *py_xor(PyObject *Py_UNUSED(module), PyObject *sequence)
+{
+    Buffers parts = {0};
+    PyObject *result = NULL;
+    Py_ssize_t longest = 0;
+    if (hold(sequence, &parts)) {
+        for (size_t at = 0; at < parts.count; at++)
+            longest = Py_MAX(longest, parts.views[at].len);
+        result = PyBytes_FromStringAndSize(NULL, longest);
+    }
+    if (result) {
+        uint8_t *sum = (uint8_t *)PyBytes_AsString(result);
+        PyThreadState *released = release_if((size_t)longest * parts.count >= LONG_BYTES);
+        memset(sum, 0, (size_t)longest);
+        for (size_t at = 0; at < parts.count; at++)
+            xor_into(sum, parts.views[at].buf, (size_t)parts.views[at].len);
+        resume(released);
+    }
+    let_go(&parts);
+    return result;
+}
+
+/* Deal the block that `args` names. The level is left alone if `format` does not ask for one. */
+static bool deal_from(PyObject *args, const char *format, int *level, uint8_t cells[BLOCK_CELLS])
+{
+    uint64_t seed, block;
+    Py_buffer content;
+    if (!PyArg_ParseTuple(args, format, as_word, &seed, &content, as_word, &block, level))
+        return false;
+    bool valid = content.len == CONTENT_BYTES && 0 <= *level && *level <= BLOCK_CELLS;
+    if (valid)
+        deal(seed, content.buf, block, (unsigned)*level, cells);
+    else
+        refuse(content.len == CONTENT_BYTES ? "a level is 0 to 256" : "a content id is 32 bytes");
+    PyBuffer_Release(&content);
+    return valid;
+}
+
+static PyObject *py_block_ranks(PyObject *Py_UNUSED(module), PyObject *args)
+{
+    int level = BLOCK_CELLS;
+    uint8_t cells[BLOCK_CELLS], ranks[BLOCK_CELLS];
+    if (!deal_from(args, "O&y*O&", &level, cells))
+        return NULL;
+    for (unsigned rank = 0; rank < BLOCK_CELLS; rank++)
+        ranks[cells[rank]] = (uint8_t)rank;
+    return PyBytes_FromStringAndSize((char *)ranks, sizeof ranks);
+}
+
+static PyObject *py_held_cells(PyObject *Py_UNUSED(module), PyObject *args)
+{
+    int level;
+    uint8_t cells[BLOCK_CELLS], mask[BLOCK_CELLS / 8] = {0};
+    if (!deal_from(args, "O&y*O&i", &level, cells))
+        return NULL;
+    for (int rank = 0; rank < level; rank++)
+        mask[cells[rank] / 8] |= (uint8_t)bit(cells[rank] % 8);
+    return PyBytes_FromStringAndSize((char *)mask, sizeof mask);
+}
+
+/* Arrays may be unaligned, so their items are copied out one at a time. */
+#define ITEM(item, view, at) memcpy(&item, (char *)(view)->buf + (at) * sizeof item, sizeof item)
+
+static bool mark_holders(const Py_buffer *seeds, const Py_buffer *levels, const uint8_t *contents,
+                         const Py_buffer *blocks, char *output)
+{
+    size_t seats = (size_t)seeds->len / 8, rows = (size_t)blocks->len / 8;
+    for (size_t row = 0; row < rows; row++) {
+        uint64_t seed, block, masks[BLOCK_CELLS] = {0};
+        ITEM(block, blocks, row);
+        for (unsigned seat = 0; seat < seats; seat++) {
+            uint8_t cells[BLOCK_CELLS];
+            uint16_t level;
+            ITEM(seed, seeds, seat);
+            ITEM(level, levels, seat * rows + row);
+            if (level > BLOCK_CELLS)
+                return false;
+            if (level)
+                deal(seed, contents + row * CONTENT_BYTES, block, level, cells);
+            for (unsigned rank = 0; rank < level; rank++)
+                masks[cells[rank]] |= bit(seat);
+        }
+        memcpy(output + row * sizeof masks, masks, sizeof masks);
+    }
+    return true;
+}
+
+static PyObject *py_holders(PyObject *Py_UNUSED(module), PyObject *args)
+{
+    Py_buffer seeds, levels, contents, blocks;
+    if (!PyArg_ParseTuple(args, "y*y*y*y*", &seeds, &levels, &contents, &blocks))
+        return NULL;
+    PyObject *result = NULL;
+    Py_ssize_t seats = seeds.len / 8, rows = blocks.len / 8;
+    if (rows > PY_SSIZE_T_MAX / (BLOCK_CELLS * 8))
+        PyErr_NoMemory();
+    else if (seeds.len % 8 || blocks.len % 8 || seats > MAX_SEATS ||
+             levels.len != seats * rows * 2 || contents.len != rows * CONTENT_BYTES)
+        refuse("expected up to 64 seeds, and a content id and levels for each block");
+    else if ((result = PyByteArray_FromStringAndSize(NULL, rows * BLOCK_CELLS * 8))) {
+        char *output = PyByteArray_AsString(result);
+        PyThreadState *released = release_if(seats * rows >= LONG_DEALS);
+        bool valid = mark_holders(&seeds, &levels, contents.buf, &blocks, output);
+        resume(released);
+        if (!valid) {
+            Py_DECREF(result);
+            result = refuse("a level is 0 to 256");
+        }
+    }
+    PyBuffer_Release(&seeds);
+    PyBuffer_Release(&levels);
+    PyBuffer_Release(&contents);
+    PyBuffer_Release(&blocks);
+    return result;
+}
+
+static PyObject *checked_cover(const Py_buffer *owners, const Py_buffer *masks, int max_members)
+{
+    size_t count = (size_t)owners->len;
+    uint8_t *seats = copy_of(owners);
+    uint64_t *holders = copy_of(masks), *recipients = PyMem_New(uint64_t, count);
+    uint32_t *cells = PyMem_New(uint32_t, count);
+    bool valid = masks->len % 8 == 0 && masks->len / 8 == owners->len && owners->len <= INT32_MAX &&
+                 max_members > 0;
+    for (size_t at = 0; seats && at < count; at++)
+        valid &= seats[at] < MAX_SEATS;
+    ptrdiff_t packets = -1;
+    if (valid && seats && holders && recipients && cells) {
+        const InstructionSet *set = chosen_set;
+        PyThreadState *released = release_if(count >= LONG_COVER_CELLS);
+        packets = cover(set, seats, holders, count, (unsigned)max_members, recipients, cells);
+        resume(released);
+    }
+    PyObject *result;
+    if (packets >= 0)
+        result = Py_BuildValue("y#y#", (char *)recipients, (Py_ssize_t)packets * 8, (char *)cells,
+                               owners->len * 4);
+    else if (valid)
+        result = PyErr_NoMemory();
+    else
+        result = refuse("expected a seat below 64 and a mask for each cell");
+    PyMem_Free(seats);
+    PyMem_Free(holders);
+    PyMem_Free(recipients);
+    PyMem_Free(cells);
+    return result;
+}
+
+static PyObject *py_cover(PyObject *Py_UNUSED(module), PyObject *args)
+{
+    Py_buffer seats, holders;
+    int max_members;
+    if (!PyArg_ParseTuple(args, "y*y*i", &seats, &holders, &max_members))
+        return NULL;
+    PyObject *result = checked_cover(&seats, &holders, max_members);
+    PyBuffer_Release(&seats);
+    PyBuffer_Release(&holders);
+    return result;
+}
+
+static PyMethodDef methods[] = {
+    {"instruction_sets", py_instruction_sets, METH_NOARGS, "Those that run here, slowest first."},
+    {"use", py_use, METH_VARARGS, "Switch to an instruction set, for tests and benchmarks."},
+    {"xor", py_xor, METH_O, "The XOR of buffers, each zero-padded to the longest."},
+    {"block_ranks", py_block_ranks, METH_VARARGS, NULL},
+    {"held_cells", py_held_cells, METH_VARARGS, NULL},
+    {"holders", py_holders, METH_VARARGS, NULL},
+    {"coefficients", py_coefficients, METH_O, NULL},
+    {"encode", py_encode, METH_VARARGS, NULL},
+    {"undetermined", py_undetermined, METH_VARARGS, NULL},
+    {"decode", py_decode, METH_VARARGS, NULL},
+    {"cover", py_cover, METH_VARARGS, NULL},
+    {NULL, NULL, 0, NULL},
+};
+
+static struct PyModuleDef definition = {
+    PyModuleDef_HEAD_INIT,
+    .m_name = "cachedaemon.coding._native",
+    .m_doc = "The hot loops. Each has a twin in cachedaemon.coding.twins.",
+    .m_size = -1,
+    .m_methods = methods,
+};
+
+PyMODINIT_FUNC PyInit__native(void)
+{
+    field_init();
+    for (const InstructionSet *const *set = instruction_sets; *set; set++)
+        if ((*set)->supported())
+            chosen_set = *set;
+    return PyModule_Create(&definition);
+}
