@@ -59,7 +59,7 @@ class _Choices:
     @cached_property
     def cheapest(self) -> _Mix:
         best = self.all_linear
-        if not self.can_xor:
+        if not self.can_xor or self._holders is None or not self._holders.any():
             return best
         wants = self._wants
         shared = np.zeros_like(best.linear_files)

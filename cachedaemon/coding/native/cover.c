@@ -196,7 +196,7 @@ DRAIN(drain_avx512, __attribute__((target("avx512f"))))
 static Drain *drain_for(const InstructionSet *set)
 {
 #if defined(__x86_64__)
-    if (set == &gfni_set)
+    if (set == &avx512_set || set == &gfni_set)
         return drain_avx512;
     if (set == &avx2_set)
         return drain_avx2;

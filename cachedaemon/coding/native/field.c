@@ -79,6 +79,7 @@ const InstructionSet *const instruction_sets[] = {
 #if defined(__x86_64__)
     &ssse3_set,
     &avx2_set,
+    &avx512_set,
     &gfni_set,
 #elif defined(__aarch64__)
     &neon_set,

@@ -42,6 +42,25 @@ TARGET INLINE __m256i avx2_times(__m256i bytes, uint8_t factor)
 
 #include "field_loops.h"
 
+#define NAMED(name) avx512_##name
+#define TARGET __attribute__((target("avx512f,avx512bw")))
+#define VECTOR __m512i
+#define TIMES avx512_times
+#define ROWS 6
+#define SPAN 3
+
+TARGET INLINE __m512i avx512_times(__m512i bytes, uint8_t factor)
+{
+    const __m128i *tables = (const __m128i *)field_nibbles[factor];
+    __m512i low = _mm512_broadcast_i32x4(_mm_loadu_si128(tables));
+    __m512i high = _mm512_broadcast_i32x4(_mm_loadu_si128(tables + 1));
+    __m512i nibble = _mm512_set1_epi8(15);
+    return _mm512_shuffle_epi8(low, bytes & nibble) ^
+           _mm512_shuffle_epi8(high, _mm512_srli_epi64(bytes, 4) & nibble);
+}
+
+#include "field_loops.h"
+
 /* GFNI's own multiplication is modulo 0x11b, so use its bit matrices instead. */
 #define NAMED(name) gfni_##name
 #define TARGET __attribute__((target("gfni,avx512f,avx512bw")))
@@ -60,13 +79,11 @@ TARGET INLINE __m512i gfni_times(__m512i bytes, uint8_t factor)
 
 static bool has_ssse3(void) { return __builtin_cpu_supports("ssse3"); }
 static bool has_avx2(void) { return __builtin_cpu_supports("avx2"); }
-
-static bool has_gfni(void)
-{
-    return __builtin_cpu_supports("gfni") && __builtin_cpu_supports("avx512bw");
-}
+static bool has_avx512(void) { return __builtin_cpu_supports("avx512bw"); }
+static bool has_gfni(void) { return has_avx512() && __builtin_cpu_supports("gfni"); }
 
 const InstructionSet ssse3_set = {"ssse3", has_ssse3, ssse3_multiply, ssse3_add_multiple};
 const InstructionSet avx2_set = {"avx2", has_avx2, avx2_multiply, avx2_add_multiple};
+const InstructionSet avx512_set = {"avx512", has_avx512, avx512_multiply, avx512_add_multiple};
 const InstructionSet gfni_set = {"avx512-gfni", has_gfni, gfni_multiply, gfni_add_multiple};
 #endif

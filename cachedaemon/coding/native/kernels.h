@@ -46,7 +46,7 @@ typedef struct {
 
 /* Slowest first, and then NULL. */
 extern const InstructionSet *const instruction_sets[];
-extern const InstructionSet ssse3_set, avx2_set, gfni_set, neon_set;
+extern const InstructionSet ssse3_set, avx2_set, avx512_set, gfni_set, neon_set;
 
 extern uint8_t field_inverses[256];
 /* A factor times each low nibble, and then times each high nibble. */
