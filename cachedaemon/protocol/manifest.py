@@ -1,0 +1,155 @@
+"""The signed list of what a catalog holds.
+
+A content's id is the hash of its size and its block hashes, so the signature over the id covers
+every block, while a device fetches block hashes only for the files that it needs. A manifest
+moves forward by signed changes and never back.
+"""
+
+import hashlib
+import zlib
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Annotated
+
+import numpy as np
+from cryptography.exceptions import InvalidSignature
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
+from msgspec import Meta, Struct
+from numpy.typing import NDArray
+
+from cachedaemon.errors import PeerError
+from cachedaemon.protocol import limits
+from cachedaemon.protocol.encoding import decode, encode, inflate
+
+FORMAT = 1
+HASH_BYTES = 32
+_SIGNING_CONTEXT = b"cachedaemon manifest 1\n"
+
+Number = Annotated[int, Meta(ge=0, lt=1 << 32)]
+Digest = Annotated[bytes, Meta(min_length=HASH_BYTES, max_length=HASH_BYTES)]
+
+
+class Content(Struct, frozen=True, array_like=True, gc=False):
+    """The bytes of a file, whatever its name. Messages call it by its short `number`."""
+
+    number: Number
+    id: Digest
+    size: Annotated[int, Meta(ge=0, le=limits.MAX_FILE_BYTES)]
+
+
+class Entry(Struct, frozen=True, array_like=True, gc=False):
+    path: str
+    content: Content
+    mtime_ns: Annotated[int, Meta(ge=0, le=(1 << 63) - 1)]
+    executable: bool
+
+
+class Change(Struct, frozen=True, array_like=True):
+    """What leads from version `base` to `version`. With a base of 0, it is the whole manifest."""
+
+    base: Annotated[int, Meta(ge=0)]
+    version: Annotated[int, Meta(ge=1, le=(1 << 63) - 1)]
+    put: list[Entry]
+    removed: list[str]
+
+
+class _Envelope(Struct, array_like=True):
+    format: int
+    body: bytes = b""
+    signature: bytes = b""
+
+
+@dataclass(frozen=True, eq=False)
+class Manifest:
+    version: int = 0
+    entries: dict[str, Entry] = field(default_factory=dict)
+
+    @cached_property
+    def contents(self) -> dict[int, Content]:
+        return {entry.content.number: entry.content for entry in self.entries.values()}
+
+    @cached_property
+    def numbers(self) -> NDArray[np.uint32]:
+        return np.fromiter(self.contents, np.uint32, len(self.contents))
+
+    @cached_property
+    def sizes(self) -> NDArray[np.int64]:
+        """The size of each content, in the order of `numbers`."""
+        return np.array([content.size for content in self.contents.values()], np.int64)
+
+    @cached_property
+    def total_bytes(self) -> int:
+        return sum(entry.content.size for entry in self.entries.values())
+
+    def under(self, folder: str) -> Iterator[Entry]:
+        prefix = folder + "/" if folder else ""
+        return (entry for path, entry in self.entries.items() if path.startswith(prefix))
+
+    def apply(self, change: Change) -> "Manifest":
+        if change.version <= self.version:
+            raise PeerError(f"manifest {change.version} is no newer than {self.version}")
+        if change.base not in (0, self.version):
+            raise PeerError(f"a change to manifest {change.base} does not fit {self.version}")
+        entries = dict(self.entries) if change.base else {}
+        for path in change.removed:
+            entries.pop(path, None)
+        for entry in change.put:
+            if fault := path_fault(entry.path):
+                raise PeerError(f"the manifest holds the path {entry.path[:200]!r}, which {fault}")
+            entries[entry.path] = entry
+        if len(entries) > limits.MAX_FILES:
+            raise PeerError(f"the manifest lists more than {limits.MAX_FILES} files")
+        return Manifest(change.version, entries)
+
+    def whole(self) -> Change:
+        return Change(0, self.version, list(self.entries.values()), [])
+
+
+def path_fault(path: str) -> str | None:
+    """Why `path` cannot name a file below a folder, if it cannot."""
+    try:
+        encoded = path.encode()
+    except UnicodeEncodeError:
+        return "is not UTF-8"
+    names = encoded.split(b"/")
+    if b"\0" in encoded or not {b"", b".", b".."}.isdisjoint(names):
+        return "does not stay inside its folder"
+    if len(encoded) > limits.MAX_PATH_BYTES or len(names) > limits.MAX_PATH_DEPTH:
+        return f"is over {limits.MAX_PATH_BYTES} bytes or {limits.MAX_PATH_DEPTH} folders deep"
+    if max(map(len, names)) > limits.MAX_NAME_BYTES:
+        return f"has a name of over {limits.MAX_NAME_BYTES} bytes"
+    return None
+
+
+def block_hash(data: bytes | bytearray | memoryview) -> bytes:
+    return hashlib.sha256(data).digest()
+
+
+def hash_at(hashes: bytes, block: int) -> bytes:
+    return hashes[block * HASH_BYTES : (block + 1) * HASH_BYTES]
+
+
+def hash_blocks(blocks: Iterable[bytes]) -> bytes:
+    return b"".join(map(block_hash, blocks))
+
+
+def content_id(size: int, hashes: bytes) -> bytes:
+    return hashlib.sha256(b"cachedaemon content 1\n" + size.to_bytes(8, "big") + hashes).digest()
+
+
+def sign(change: Change, key: Ed25519PrivateKey) -> bytes:
+    body = zlib.compress(encode(change), 1)
+    return encode(_Envelope(FORMAT, body, key.sign(_SIGNING_CONTEXT + body)))
+
+
+def verify(signed: bytes, publisher: bytes) -> Change:
+    envelope = decode(signed, _Envelope)
+    if envelope.format != FORMAT:
+        raise PeerError(f"the manifest has format {envelope.format}; upgrade cachedaemon here")
+    try:
+        key = Ed25519PublicKey.from_public_bytes(publisher)
+        key.verify(envelope.signature, _SIGNING_CONTEXT + envelope.body)
+    except (InvalidSignature, ValueError):
+        raise PeerError("the manifest is not signed by this catalog's publisher") from None
+    return decode(inflate(envelope.body, limits.MAX_MANIFEST_BYTES), Change)

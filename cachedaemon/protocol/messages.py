@@ -1,0 +1,209 @@
+"""The control channel between a device and its origin, and the bodies of its HTTPS requests.
+
+A message is a MessagePack array that starts with its tag. Later releases may add tags, and
+fields at the end of a message; a reader passes over both.
+"""
+
+import zlib
+from collections.abc import Iterable
+from enum import StrEnum
+from typing import Annotated
+
+from msgspec import Meta, Struct
+
+from cachedaemon.coding.geometry import FULL_LEVEL, MASK_BYTES
+from cachedaemon.errors import PeerError
+from cachedaemon.protocol import limits
+from cachedaemon.protocol.encoding import Vocabulary, inflate
+from cachedaemon.protocol.manifest import Number
+from cachedaemon.protocol.packets import KEY_BYTES, ROUND_NUMBERS
+
+Count = Annotated[int, Meta(ge=0, le=(1 << 63) - 1)]
+RoundNumber = Annotated[int, Meta(ge=0, lt=ROUND_NUMBERS)]
+Mask = Annotated[bytes, Meta(min_length=MASK_BYTES, max_length=MASK_BYTES)]
+Word = Annotated[bytes, Meta(min_length=8, max_length=8)]
+Text = Annotated[str, Meta(max_length=500)]
+
+
+class Link(StrEnum):
+    MULTICAST = "multicast"
+    RELAY = "relay"
+    HTTPS = "https"
+
+
+class Message(Struct, frozen=True, array_like=True):
+    pass
+
+
+class Span(Struct, frozen=True, array_like=True, gc=False):
+    """Consecutive blocks of one content."""
+
+    number: Number
+    first: Number
+    count: Annotated[int, Meta(ge=1, le=limits.MAX_WANTED_BLOCKS)]
+    level: Annotated[int, Meta(ge=0, le=FULL_LEVEL)] = 0
+    """The device has the cells of lower rank, and lacks the rest..."""
+    missing: bytes = b""
+    """...unless this gives one mask for each block, of exactly the cells that it lacks."""
+
+    @property
+    def blocks(self) -> range:
+        return range(self.first, self.first + self.count)
+
+
+# From the device.
+
+
+class Hello(Message, frozen=True, tag=1):
+    """The first message: the whole cache. Answered by `Registered(0)`."""
+
+    scheme: int
+    seed: Word
+    cache_size: Count
+    levels: bytes
+
+
+class SetLevels(Message, frozen=True, tag=2):
+    serial: Count
+    levels: bytes
+
+
+class AskProbe(Message, frozen=True, tag=3):
+    pass
+
+
+class Listen(Message, frozen=True, tag=4):
+    """Which link the device hears. It voids everything that the device has wanted so far."""
+
+    link: Link
+    trouble: Text | None = None
+
+
+class Want(Message, frozen=True, tag=5):
+    spans: list[Span]
+    urgent: bool = False
+    """Someone is waiting for exactly these blocks."""
+    requested: list[Number] = []
+    """The contents that a user has just asked for."""
+    gather: bool = True
+    """False if this only continues a request, and so should not wait for company."""
+
+
+class Cancel(Message, frozen=True, tag=6):
+    spans: list[Span]
+
+
+class Progress(Message, frozen=True, tag=7):
+    """Of its own packets up to `sequence`, the device has had `packets`."""
+
+    round: RoundNumber
+    sequence: Count
+    packets: Count
+
+
+class Report(Message, frozen=True, tag=8):
+    """The device is done with a round. `missing` has a mask for each block of its shares."""
+
+    round: RoundNumber
+    missing: bytes
+
+
+# From the origin.
+
+
+class Welcome(Message, frozen=True, tag=32):
+    catalog_version: Count
+    multicast: tuple[str, Annotated[int, Meta(ge=1, le=65535)]] | None
+    probe_token: bytes
+    ticket: bytes
+    """Shown to a relay, it makes that relay's stream this device's link."""
+
+
+class Registered(Message, frozen=True, tag=33):
+    serial: Count
+
+
+class CatalogChanged(Message, frozen=True, tag=34):
+    version: Count
+
+
+class Round(Message, frozen=True, tag=35):
+    number: RoundNumber
+    key: Annotated[bytes, Meta(min_length=KEY_BYTES, max_length=KEY_BYTES)]
+    seats: Word
+    """The mask of this device's seats."""
+    shares: bytes
+    progress_ms: Count
+    """How often to send `Progress`; 0 for never."""
+
+
+class End(Message, frozen=True, tag=36):
+    """The round is over and no report has come."""
+
+    round: RoundNumber
+
+
+class Direct(Message, frozen=True, tag=37):
+    """Rounds will not carry these contents: fetch what is wanted of them over HTTPS."""
+
+    numbers: list[Number]
+
+
+class Demote(Message, frozen=True, tag=38):
+    """The device is off its link. It may `Listen` again after `seconds`."""
+
+    reason: Text
+    seconds: Annotated[int, Meta(ge=0, le=86400)]
+
+
+FROM_DEVICE = Vocabulary(Hello, SetLevels, AskProbe, Listen, Want, Cancel, Progress, Report)
+FROM_ORIGIN = Vocabulary(Welcome, Registered, CatalogChanged, Round, End, Direct, Demote)
+
+
+class Piece(Struct, frozen=True, array_like=True, gc=False):
+    """Some cells of one block."""
+
+    number: Number
+    block: Number
+    mask: Mask
+
+
+class CellRequest(Struct, frozen=True, array_like=True):
+    pieces: Annotated[list[Piece], Meta(max_length=limits.MAX_PIECES)]
+    fill: bool
+
+
+class HashRequest(Struct, frozen=True, array_like=True):
+    numbers: Annotated[list[Number], Meta(max_length=limits.MAX_PIECES)]
+
+
+# In the answer to either request, each item starts with one of these.
+PRESENT = b"\0"
+ABSENT = b"\1"
+
+
+def to_word(value: int) -> bytes:
+    return value.to_bytes(8, "little")
+
+
+def from_mask(mask: bytes) -> int:
+    """The value of a mask or a word."""
+    return int.from_bytes(mask, "little")
+
+
+def join_masks(masks: Iterable[int]) -> bytes:
+    return b"".join(mask.to_bytes(MASK_BYTES, "little") for mask in masks)
+
+
+def split_masks(data: bytes, count: int) -> list[int]:
+    if len(data) != count * MASK_BYTES:
+        raise PeerError(f"{len(data)} bytes are not the masks of {count} blocks")
+    return [from_mask(data[at : at + MASK_BYTES]) for at in range(0, len(data), MASK_BYTES)]
+
+
+def pack_missing(masks: list[int]) -> bytes:
+    return zlib.compress(join_masks(masks)) if any(masks) else b""
+
+
+def unpack_missing(data: bytes, count: int) -> list[int]:
+    return split_masks(inflate(data, count * MASK_BYTES), count) if data else [0] * count
