@@ -6,12 +6,12 @@ from pathlib import Path
 
 import click
 
-from cachedaemon.cli.report import say
+from cachedaemon.cli.report import count, say
 from cachedaemon.cli.stats_text import device_table
 from cachedaemon.coding.policy import Policy
 from cachedaemon.errors import UserError
 from cachedaemon.host import option_kinds as kinds
-from cachedaemon.host.admin_client import read_stats, wait_if_starting
+from cachedaemon.host.admin_client import ask, read_stats, wait_if_starting
 from cachedaemon.host.client_options import json_option, state_option
 from cachedaemon.host.options import Setting, daemon_command, parsed_as
 from cachedaemon.host.state import refuse_other_role
@@ -35,6 +35,8 @@ def origin() -> None:
     Setting("gather", kinds.TIME, "On an idle link, the longest a request waits for company."),
     Setting("max_delay", kinds.TIME, "On a busy link, the longest a request waits for a round."),
     Setting("delivery", kinds.choice(Policy), "How to code each round."),
+    Setting("multicast_hops", kinds.COUNT, "How many routers multicast may reach: its TTL."),
+    Setting("settle", kinds.TIME, "How long a file must stay unchanged to be published."),
 )
 def serve(settings: OriginSettings) -> AbstractAsyncContextManager[object]:
     """Run the origin."""
@@ -99,3 +101,12 @@ def revoke(state: Path, device: str) -> None:
     from cachedaemon_origin import invites
 
     say(f"Revoked {invites.revoke(state, device)}.")
+
+
+@origin.command()
+@click.option("--force", is_flag=True, help="Publish what is there, even if a disk seems missing.")
+@state_option("origin")
+def rescan(state: Path, force: bool) -> None:
+    """Look for changes in the catalog now."""
+    result = ask(state, "origin", "rescan", force=force)
+    say(f"The catalog has {count(result['files'], 'file')}.")

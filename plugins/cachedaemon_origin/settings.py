@@ -21,3 +21,6 @@ class OriginSettings:
     gather: float = 0.03
     max_delay: float = 2.0
     delivery: Policy = Policy.THRESHOLD
+    multicast_hops: int = 1
+    settle: float = 2.0
+    """How long a file must stay unchanged before it is published."""

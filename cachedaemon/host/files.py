@@ -1,0 +1,41 @@
+"""File system calls that Python lacks, or leaves half done."""
+
+import ctypes
+import errno
+import os
+from pathlib import Path
+
+_libc = ctypes.CDLL(None, use_errno=True)
+_AT_FDCWD, _RENAME_NOREPLACE = -100, 1
+
+
+def stamp_of(status: os.stat_result) -> str:
+    """Differs whenever a file's bytes do. No program can set the change time back, so it gives
+    away even an edit that keeps the size and the modification time."""
+    return f"{status.st_ino}:{status.st_size}:{status.st_mtime_ns}:{status.st_ctime_ns}"
+
+
+def write_at(file: int, data: bytes | bytearray | memoryview, offset: int) -> None:
+    """Writes it all or raises. A nearly full disk takes only a part at first."""
+    while (written := os.pwrite(file, data, offset)) < len(data):
+        data, offset = data[written:], offset + written
+
+
+def sync_disk(file: int) -> None:
+    """Makes everything on this file's file system durable: one wait for many small files."""
+    if _libc.syncfs(file):
+        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+
+
+def rename_new(source: Path, target: Path) -> None:
+    """Renames, but raises FileExistsError sooner than replace anything."""
+    if hasattr(_libc, "renameat2"):
+        if not _libc.renameat2(
+            _AT_FDCWD, bytes(source), _AT_FDCWD, bytes(target), _RENAME_NOREPLACE
+        ):
+            return
+        if (code := ctypes.get_errno()) not in (errno.EINVAL, errno.ENOSYS):
+            raise OSError(code, os.strerror(code), str(target))
+    if os.path.lexists(target):  # Some file systems cannot do it in one step.
+        raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST), str(target))
+    os.rename(source, target)

@@ -1,0 +1,75 @@
+"""Who a device or relay is, and where it has enrolled. This file is all that cannot be rebuilt."""
+
+import secrets
+from pathlib import Path
+
+import msgspec
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+
+from cachedaemon.errors import UserError
+from cachedaemon.host.durable import write_durably
+from cachedaemon.protocol.invite import Edge, Invite
+from cachedaemon.protocol.manifest import Digest
+
+FORMAT = 1
+FILE_NAME = "identity.json"
+
+
+class _Versioned(msgspec.Struct):
+    format: int
+
+
+class _Stored(_Versioned):
+    key: Digest
+    seed: str
+    edges: list[Edge]
+
+
+class Identity:
+    def __init__(self, state: Path) -> None:
+        self._path = state / FILE_NAME
+        try:
+            self._stored = self._parse(self._path.read_bytes())
+        except FileNotFoundError:
+            self._stored = _Stored(FORMAT, secrets.token_bytes(32), secrets.token_hex(8), [])
+            self._save()
+        self.key = Ed25519PrivateKey.from_private_bytes(self._stored.key)
+        self.seed = int(self._stored.seed, 16)
+
+    @property
+    def edges(self) -> list[Edge]:
+        """The origins that know this key."""
+        return self._stored.edges
+
+    def check(self, invites: list[Invite]) -> None:
+        """Refuses to start with no origin, or with origins of different catalogs."""
+        edges = [*self.edges, *(invite.edge for invite in invites)]
+        if not edges:
+            raise UserError(
+                "the first run needs --invite; make one with `cachedaemon origin invite`"
+            )
+        for edge in edges:
+            if edge.publisher != edges[0].publisher:
+                raise UserError(
+                    f"the invite to {edge.url} is for another catalog than {edges[0].url}; "
+                    "give each catalog a --state folder of its own"
+                )
+
+    def remember(self, edge: Edge) -> None:
+        self._stored.edges = [*(known for known in self.edges if known.url != edge.url), edge]
+        self._save()
+
+    def _save(self) -> None:
+        write_durably(self._path, msgspec.json.encode(self._stored))
+
+    def _parse(self, data: bytes) -> _Stored:
+        try:
+            if msgspec.json.decode(data, type=_Versioned).format > FORMAT:
+                raise UserError(f"{self._path} was written by a newer release; upgrade cachedaemon")
+            stored = msgspec.json.decode(data, type=_Stored)
+            int(stored.seed, 16)
+        except ValueError as error:
+            raise UserError(
+                f"{self._path} is damaged ({error}); restore it, or remove it and enrol again"
+            ) from None
+        return stored

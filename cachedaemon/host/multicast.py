@@ -1,0 +1,161 @@
+"""UDP multicast sockets, IPv4 and IPv6, that move many datagrams in one system call."""
+
+import errno
+import ipaddress
+import socket
+import struct
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+
+import ifaddr
+
+from cachedaemon.errors import UserError
+from cachedaemon.host.address import Address
+
+# Linux has these, but not every Python names them.
+_UDP_SEGMENT, _UDP_GRO = 103, 104
+_IP_MTU_DISCOVER, _IPV6_MTU_DISCOVER, _NEVER_FRAGMENT = 10, 23, 2
+_SO_RCVBUFFORCE = 33
+_MAX_BATCH_BYTES, _MAX_BATCH_DATAGRAMS = 65_000, 64
+# A third of a second at 100 Mbit, so that a pause for the disk loses nothing.
+RECEIVE_BUFFER = 4 << 20
+
+
+def interface_addresses() -> dict[str, list[str]]:
+    """The addresses of each interface, IPv4 first."""
+    return {
+        str(adapter.name).partition(":")[0]: [
+            ip.ip if isinstance(ip.ip, str) else ip.ip[0]
+            for ip in sorted(adapter.ips, key=lambda ip: ip.is_IPv6)
+        ]
+        for adapter in reversed(list(ifaddr.get_adapters()))
+    }
+
+
+def interface_with(host: str | None) -> str | None:
+    """The interface that has this local address."""
+    host = (host or "").removeprefix("::ffff:").partition("%")[0]
+    if host.startswith("127."):
+        host = "127.0.0.1"
+    return next((name for name, hosts in interface_addresses().items() if host in hosts), None)
+
+
+def interface_index(name: str | None) -> int:
+    try:
+        return socket.if_nametoindex(name) if name else 0
+    except OSError:
+        names = ", ".join(name for _, name in socket.if_nameindex())
+        raise UserError(f"there is no network interface {name!r}; choose from {names}") from None
+
+
+def _family(group: Address) -> socket.AddressFamily:
+    with suppress(ValueError):
+        address = ipaddress.ip_address(group.host)
+        if address.is_multicast and group.port:
+            return socket.AF_INET if address.version == 4 else socket.AF_INET6
+    raise UserError(f"{group} is not a multicast group and port; try 239.255.42.1:4242")
+
+
+class MulticastSender:
+    def __init__(self, group: Address, hops: int) -> None:
+        self._group = group
+        self._socket = socket.socket(_family(group), socket.SOCK_DGRAM)
+        self._socket.setblocking(False)
+        self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 1 << 19)
+        self._batching = True
+        self._ipv4 = self._socket.family == socket.AF_INET
+        self.header_bytes = 14 + 8 + (20 if self._ipv4 else 40)
+        """What Ethernet, IP and UDP add to each datagram."""
+        if self._ipv4:
+            self._socket.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, hops)
+            self._socket.setsockopt(socket.IPPROTO_IP, _IP_MTU_DISCOVER, _NEVER_FRAGMENT)
+        else:
+            self._socket.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_HOPS, hops)
+            self._socket.setsockopt(socket.IPPROTO_IPV6, _IPV6_MTU_DISCOVER, _NEVER_FRAGMENT)
+
+    def aim(self, interface: str | None) -> None:
+        index = interface_index(interface)
+        if self._ipv4:
+            request = struct.pack("8xi", index)
+            self._socket.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, request)
+        else:
+            self._socket.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_IF, index)
+
+    def send(self, packets: Sequence[bytes]) -> int:
+        """Sends the first few packets and says how many. Raises BlockingIOError if it is full."""
+        size, count = len(packets[0]), 1
+        most = min(len(packets), _MAX_BATCH_DATAGRAMS, _MAX_BATCH_BYTES // size)
+        while self._batching and count < most and len(packets[count]) == size:
+            count += 1
+        if count == 1:
+            self._socket.sendto(packets[0], self._group)
+            return 1
+        segment = [(socket.IPPROTO_UDP, _UDP_SEGMENT, struct.pack("H", size))]
+        try:
+            self._socket.sendmsg([b"".join(packets[:count])], segment, 0, self._group)
+        except OSError as error:
+            if error.errno not in (errno.EINVAL, errno.EIO, errno.ENOPROTOOPT, errno.EOPNOTSUPP):
+                raise
+            self._batching = False
+            return 0
+        return count
+
+    def close(self) -> None:
+        self._socket.close()
+
+
+class MulticastReceiver:
+    def __init__(self, group: Address, interface: str | None) -> None:
+        family, index = _family(group), interface_index(interface)
+        self._socket = socket.socket(family, socket.SOCK_DGRAM)
+        self._buffer = memoryview(bytearray(1 << 16))
+        packed = socket.inet_pton(family, group.host)
+        bound: tuple[str | int, ...]
+        if family == socket.AF_INET:
+            self._level, self._request = socket.IPPROTO_IP, packed + struct.pack("4xi", index)
+            self._join, self._leave = socket.IP_ADD_MEMBERSHIP, socket.IP_DROP_MEMBERSHIP
+            bound = group
+        else:
+            self._level, self._request = socket.IPPROTO_IPV6, packed + struct.pack("I", index)
+            self._join, self._leave = socket.IPV6_JOIN_GROUP, socket.IPV6_LEAVE_GROUP
+            bound = (*group, 0, index)
+        try:
+            self._open(bound)
+        except OSError:
+            self._socket.close()
+            raise
+
+    def _open(self, bound: tuple[str | int, ...]) -> None:
+        self._socket.setblocking(False)
+        self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, RECEIVE_BUFFER)
+        with suppress(OSError):  # with privileges, the system's ceiling does not apply
+            self._socket.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, RECEIVE_BUFFER)
+        with suppress(OSError):  # without it, datagrams come one by one
+            self._socket.setsockopt(socket.IPPROTO_UDP, _UDP_GRO, 1)
+        self._socket.bind(bound)
+        self._socket.setsockopt(self._level, self._join, self._request)
+
+    def fileno(self) -> int:
+        return self._socket.fileno()
+
+    def rejoin(self) -> None:
+        """Announces the membership afresh, for a switch that has forgotten it."""
+        with suppress(OSError):
+            self._socket.setsockopt(self._level, self._leave, self._request)
+        self._socket.setsockopt(self._level, self._join, self._request)
+
+    def datagrams(self, limit: int) -> Iterator[memoryview]:
+        """About `limit` of those that wait. Each is valid only until the next is asked for."""
+        while limit > 0:
+            try:
+                length, notes, _, _ = self._socket.recvmsg_into([self._buffer], 32)
+            except OSError:
+                return
+            size = struct.unpack("i", notes[0][2])[0] if notes else length or 1
+            for start in range(0, length, size):
+                yield self._buffer[start : min(start + size, length)]
+            limit -= length // size or 1
+
+    def close(self) -> None:
+        self._socket.close()

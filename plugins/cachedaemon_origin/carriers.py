@@ -1,0 +1,110 @@
+"""The two ways to send one packet once to many devices."""
+
+import asyncio
+import errno
+import secrets
+from collections.abc import Sequence
+from typing import Protocol
+
+from cachedaemon.host.address import Address
+from cachedaemon.host.channel import Channel
+from cachedaemon.host.multicast import MulticastSender, interface_with
+from cachedaemon.host.troubles import Troubles
+from cachedaemon.protocol import packets, stream
+from cachedaemon.protocol.messages import to_word
+from cachedaemon_origin.rounds import Round
+
+# Ethernet, IP and TCP headers on full segments, and TLS records.
+TCP_OVERHEAD = 1514 / 1448 * (1 + 22 / 16384)
+_PROBE_SECONDS = 0.05
+
+
+class Carrier(Protocol):
+    lossy: bool
+
+    def cost(self, burst: Sequence[bytes]) -> int:
+        """The bytes that these packets put on the link, with every header."""
+
+    def announce(self, round_: Round) -> None: ...
+
+    async def send(self, burst: Sequence[bytes]) -> None: ...
+
+
+class MulticastCarrier:
+    lossy = True
+
+    def __init__(
+        self, group: Address, interface: str | None, hops: int, troubles: Troubles
+    ) -> None:
+        self.group = group
+        self.token = secrets.token_bytes(packets.TOKEN_BYTES)
+        self._sender = MulticastSender(group, hops)
+        self._sender.aim(interface)
+        self._fixed = interface is not None
+        self._troubles = troubles
+        self._probe_due = asyncio.Event()
+
+    def close(self) -> None:
+        self._sender.close()
+
+    def aim_at(self, local_host: str | None) -> None:
+        """Unless told otherwise, multicast leaves by the interface that devices come in by."""
+        if not self._fixed and (interface := interface_with(local_host)):
+            self._sender.aim(interface)
+
+    def ask_probe(self) -> None:
+        self._probe_due.set()
+
+    async def answer_probes(self) -> None:
+        """One pair of probes answers everyone who has asked."""
+        while await self._probe_due.wait():
+            self._probe_due.clear()
+            await self.send([packets.probe(self.token, full) for full in (False, True)])
+            await asyncio.sleep(_PROBE_SECONDS)
+
+    def cost(self, burst: Sequence[bytes]) -> int:
+        return sum(map(len, burst)) + len(burst) * self._sender.header_bytes
+
+    def announce(self, round_: Round) -> None:
+        """Every device picks out its own packets."""
+
+    async def send(self, burst: Sequence[bytes]) -> None:
+        while burst:
+            try:
+                burst = burst[self._sender.send(burst) :]
+            except BlockingIOError:
+                await asyncio.sleep(0.002)
+            except OSError as error:
+                if error.errno != errno.ENOBUFS:  # which is ordinary loss
+                    self._troubles.set(
+                        "multicast",
+                        f"cannot send to {self.group}: {error.strerror}; "
+                        "check --interface, its MTU and the firewall",
+                    )
+                return
+        self._troubles.set("multicast", None)
+
+
+class StreamCarrier:
+    lossy = False
+
+    def __init__(self, channel: Channel) -> None:
+        self.handles: dict[str, bytes] = {}
+        """The handle of each device below this relay."""
+        self._channel = channel
+
+    def cost(self, burst: Sequence[bytes]) -> int:
+        # MessagePack adds 3 bytes to a packet. A burst ends in a short TCP segment.
+        return round((sum(map(len, burst)) + 3 * len(burst)) * TCP_OVERHEAD) + 60
+
+    def announce(self, round_: Round) -> None:
+        seats = [
+            (self.handles[device], to_word(member.seats))
+            for device, member in round_.members.items()
+            if device in self.handles
+        ]
+        self._channel.send(stream.Route(round_.number, seats))
+
+    async def send(self, burst: Sequence[bytes]) -> None:
+        self._channel.send(stream.Packets(list(burst)))
+        await self._channel.drain(1 << 16)

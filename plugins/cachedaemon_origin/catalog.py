@@ -1,0 +1,127 @@
+"""The catalog as it is served: the current edition, and the bytes behind it."""
+
+from collections import OrderedDict
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+from cachedaemon.coding.geometry import BLOCK_BYTES, block_size
+from cachedaemon.protocol.manifest import Content, Manifest, block_hash, hash_at
+from cachedaemon_origin.source import Changed, Item, Reader, Source, SourceError
+
+_OPEN_FILES = 256
+
+
+class Signed(NamedTuple):
+    """A signed change to the manifest."""
+
+    base: int
+    version: int
+    data: bytes
+
+
+@dataclass(frozen=True, eq=False)
+class Edition:
+    manifest: Manifest = field(default_factory=Manifest)
+    log: Sequence[Signed] = ()
+    """Oldest first: the changes that are still kept, and one whole manifest among them."""
+    items: Mapping[str, Item] = field(default_factory=dict)
+    """The published paths that can be read now."""
+
+    @cached_property
+    def places(self) -> dict[int, list[Item]]:
+        places: dict[int, list[Item]] = {}
+        for path, item in self.items.items():
+            places.setdefault(self.manifest.entries[path].content.number, []).append(item)
+        return places
+
+    def since(self, version: int) -> list[bytes]:
+        """The signed changes that bring a holder of `version` up to date."""
+        by_base = {signed.base: signed for signed in self.log}
+        steps = []
+        while version < self.manifest.version:
+            step = by_base.get(version) or by_base[0]
+            steps.append(step.data)
+            version = step.version
+        return steps
+
+
+class HashLists(Protocol):
+    def hashes(self, content: Content) -> bytes:
+        """The block hashes of a published content. Blocks; raises `SourceError`."""
+
+
+class Catalog:
+    """Safe to use from any thread: the edition is replaced whole."""
+
+    def __init__(self, source: Source, lists: HashLists, suspect: Callable[[Item], None]) -> None:
+        """`suspect` is told of each file that turns out not to be what was published."""
+        self.edition = Edition()
+        self.hashes = lists.hashes
+        self._source = source
+        self._suspect = suspect
+
+    @property
+    def manifest(self) -> Manifest:
+        return self.edition.manifest
+
+    def open(self, content: Content) -> tuple[Item, Reader]:
+        failure: SourceError = Changed("the file is being replaced")
+        for item in self.edition.places.get(content.number, ()):
+            try:
+                return item, self._source.open(item)
+            except SourceError as error:
+                failure = error
+                self.blame(item, error)
+        raise failure
+
+    def blame(self, item: Item, error: SourceError) -> None:
+        if isinstance(error, Changed):
+            self._suspect(item)
+
+
+class Reading:
+    """One job's open files. It belongs to one thread at a time."""
+
+    def __init__(self, catalog: Catalog) -> None:
+        self._catalog = catalog
+        self._open: OrderedDict[int, tuple[Item, Reader]] = OrderedDict()
+        self._changed: set[int] = set()
+
+    def reader(self, content: Content) -> Reader:
+        if content.number not in self._open:
+            if len(self._open) >= _OPEN_FILES:
+                self._check(next(iter(self._open)))
+            if len(self._open) >= _OPEN_FILES:
+                self._open.popitem(last=False)[1][1].close()
+            self._open[content.number] = self._catalog.open(content)
+        return self._open[content.number][1]
+
+    def block(self, content: Content, block: int, verify: bool) -> bytes:
+        data = self.reader(content).read(block * BLOCK_BYTES, block_size(content.size, block))
+        if verify and block_hash(data) != hash_at(self._catalog.hashes(content), block):
+            error = Changed("the file no longer matches its hash")
+            self._catalog.blame(self._open[content.number][0], error)
+            raise error
+        return data
+
+    def changed(self) -> set[int]:
+        """The contents whose bytes, as read since the last call, may be of another version."""
+        for number in list(self._open):
+            self._check(number)
+        changed, self._changed = self._changed, set()
+        return changed
+
+    def close(self) -> None:
+        while self._open:
+            self._open.popitem()[1][1].close()
+
+    def _check(self, number: int) -> None:
+        item, reader = self._open[number]
+        try:
+            reader.check()
+        except SourceError as error:
+            self._catalog.blame(item, error)
+            self._changed.add(number)
+            self._open.pop(number)[1].close()

@@ -1,0 +1,67 @@
+"""The origin's two keys: one signs the manifest, one serves TLS. Both are made on first use."""
+
+import datetime
+import ssl
+from pathlib import Path
+
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+
+from cachedaemon.errors import UserError
+from cachedaemon.host.client import key_pin
+from cachedaemon.host.durable import write_durably
+
+
+def signing_key(state: Path) -> Ed25519PrivateKey:
+    path = state / "publisher.pem"
+    if not path.exists():
+        write_durably(path, _pem(Ed25519PrivateKey.generate()))
+    try:
+        key = serialization.load_pem_private_key(path.read_bytes(), None)
+    except (ValueError, TypeError):
+        key = None
+    if not isinstance(key, Ed25519PrivateKey):
+        raise UserError(f"{path} is not an Ed25519 key; restore it from a backup")
+    return key
+
+
+def own_certificate(state: Path) -> Path:
+    """A file with the TLS key and a certificate for it. Devices trust the key by its pin."""
+    path = state / "tls.pem"
+    if not path.exists():
+        key = ec.generate_private_key(ec.SECP256R1())
+        name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "cachedaemon origin")])
+        certificate = x509.CertificateBuilder(
+            issuer_name=name,
+            subject_name=name,
+            public_key=key.public_key(),
+            serial_number=x509.random_serial_number(),
+            not_valid_before=datetime.datetime(2000, 1, 1),
+            not_valid_after=datetime.datetime(9999, 12, 31),
+        ).sign(key, hashes.SHA256())
+        write_durably(path, _pem(key) + certificate.public_bytes(serialization.Encoding.PEM))
+    return path
+
+
+def pin_of(certificate: Path) -> bytes:
+    try:
+        return key_pin(x509.load_pem_x509_certificates(certificate.read_bytes())[0])
+    except ValueError:
+        raise UserError(f"{certificate} holds no certificate in PEM form") from None
+
+
+def tls_context(state: Path) -> ssl.SSLContext:
+    """For a server that devices reach directly, with the origin's own certificate."""
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.minimum_version = ssl.TLSVersion.TLSv1_3
+    context.num_tickets = 0  # Our clients never resume, so tickets would only load the link.
+    context.load_cert_chain(own_certificate(state))
+    return context
+
+
+def _pem(key: Ed25519PrivateKey | ec.EllipticCurvePrivateKey) -> bytes:
+    return key.private_bytes(
+        serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
+    )

@@ -1,0 +1,107 @@
+"""What the publisher remembers: which files it has hashed, and which changes it has signed."""
+
+import sqlite3
+import threading
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import lru_cache
+from pathlib import Path
+
+from sqlite_utils import Database, Migrations
+
+from cachedaemon.host.database import open_disposable
+from cachedaemon.protocol.manifest import Content, content_id
+from cachedaemon_origin.catalog import Signed
+from cachedaemon_origin.source import Item, SourceError
+
+migrations = Migrations("catalog")
+
+
+@migrations()
+def m001_create(db: Database) -> None:
+    # AUTOINCREMENT never gives a number out twice, so a number means one content for ever.
+    db.execute(
+        "CREATE TABLE contents (number INTEGER PRIMARY KEY AUTOINCREMENT,"
+        " id BLOB NOT NULL UNIQUE, size INTEGER NOT NULL, hashes BLOB NOT NULL)"
+    )
+    db.execute(
+        "CREATE TABLE files (path TEXT PRIMARY KEY, stamp TEXT NOT NULL, number INTEGER NOT NULL)"
+        " WITHOUT ROWID"
+    )
+    db.execute(
+        "CREATE TABLE log (base INTEGER PRIMARY KEY, version INTEGER NOT NULL, data BLOB NOT NULL)"
+    )
+    db.execute("CREATE TABLE notes (name TEXT PRIMARY KEY, value TEXT NOT NULL)")
+
+
+class Ledger:
+    """Safe to use from any thread."""
+
+    def __init__(self, path: Path) -> None:
+        self._db, _ = open_disposable(path, migrations)
+        self._lock = threading.Lock()
+        self.hashes = lru_cache(maxsize=64)(self._hashes)
+
+    def close(self) -> None:
+        with self._lock:
+            self._db.close()
+
+    def files(self) -> dict[str, tuple[str, Content]]:
+        """The stamp and content of each hashed path."""
+        with self._transaction() as db:
+            query = "SELECT path, stamp, number, id, size FROM files JOIN contents USING (number)"
+            return {path: (stamp, Content(*rest)) for path, stamp, *rest in db.execute(query)}
+
+    def log(self) -> list[Signed]:
+        with self._transaction() as db:
+            query = "SELECT base, version, data FROM log ORDER BY version"
+            return list(map(Signed._make, db.execute(query)))
+
+    def memo(self) -> str:
+        with self._transaction() as db:
+            row = db.execute("SELECT value FROM notes WHERE name = 'memo'").fetchone()
+        return str(row[0]) if row else ""
+
+    def set_memo(self, memo: str) -> None:
+        with self._transaction() as db:
+            db.execute("REPLACE INTO notes VALUES ('memo', ?)", [memo])
+
+    def record(self, hashed: Sequence[tuple[Item, bytes]]) -> list[Content]:
+        """Stores each file's block hashes, and returns its content."""
+        contents = []
+        with self._transaction() as db:
+            for item, hashes in hashed:
+                digest = content_id(item.size, hashes)
+                (number,) = db.execute(
+                    "INSERT INTO contents (id, size, hashes) VALUES (?, ?, ?) ON CONFLICT (id)"
+                    " DO UPDATE SET hashes = excluded.hashes RETURNING number",
+                    [digest, item.size, hashes],
+                ).fetchone()
+                db.execute("REPLACE INTO files VALUES (?, ?, ?)", [item.path, item.stamp, number])
+                contents.append(Content(number, digest, item.size))
+        return contents
+
+    def publish(self, added: Iterable[Signed], oldest: int, removed: Iterable[str]) -> None:
+        """Extends the log, drops its changes before version `oldest`, and forgets paths."""
+        with self._transaction() as db:
+            db.executemany("REPLACE INTO log VALUES (?, ?, ?)", added)
+            db.execute("DELETE FROM log WHERE base > 0 AND version < ?", [oldest])
+            db.executemany("DELETE FROM files WHERE path = ?", ([path] for path in removed))
+            db.execute("DELETE FROM contents WHERE number NOT IN (SELECT number FROM files)")
+
+    def _hashes(self, content: Content) -> bytes:
+        with self._transaction() as db:
+            row = db.execute("SELECT hashes FROM contents WHERE id = ?", [content.id]).fetchone()
+        if row is None:
+            raise SourceError("the file is no longer published")
+        return bytes(row[0])
+
+    @contextmanager
+    def _transaction(self) -> Iterator[sqlite3.Connection]:
+        try:
+            with self._lock, self._db.atomic():
+                yield self._db.conn
+        except sqlite3.Error as error:
+            raise SourceError(
+                f"cannot use the catalog's database: {error}; check its disk"
+            ) from None

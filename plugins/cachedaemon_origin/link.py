@@ -1,0 +1,152 @@
+"""Driving one shared link: plan on one thread, build on another, and pace the packets out."""
+
+import asyncio
+import secrets
+import time
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from cachedaemon.host.pacing import Pacer
+from cachedaemon.host.tasks import in_thread, running, wait_for
+from cachedaemon.protocol.messages import Message
+from cachedaemon_origin.builder import Builder
+from cachedaemon_origin.carriers import Carrier
+from cachedaemon_origin.catalog import Catalog
+from cachedaemon_origin.rounds import Round
+from cachedaemon_origin.scheduler import PACKET_BYTES, Scheduler, Timing
+from cachedaemon_origin.settings import OriginSettings
+from cachedaemon_origin.stats import Counters, RoundStats
+
+_POLL_SECONDS = 0.01
+# Short enough for a switch's buffer, long enough that devices wake only a hundred times a second.
+_BURST_SECONDS = 0.008
+_BURSTS_IN_A_BATCH = 6
+_LONGEST_BURST = 184
+
+
+@dataclass(frozen=True)
+class Outlet:
+    """What all the links of one origin have in common."""
+
+    settings: OriginSettings
+    catalog: Catalog
+    counters: Counters
+    recent_rounds: deque[RoundStats]
+    pacer: Pacer
+    """Holds all delivery together to `--rate`."""
+    tell: Callable[[str, Message], None]
+
+
+class SharedLink:
+    def __init__(self, name: str, carrier: Carrier, outlet: Outlet) -> None:
+        settings = outlet.settings
+        timing = Timing(settings.gather, settings.max_delay, settings.rate)
+        self.name = name
+        self.scheduler = Scheduler(timing, settings.delivery, outlet.counters, secrets.token_bytes)
+        self.scheduler.set_manifest(outlet.catalog.manifest)
+        self._carrier, self._outlet = carrier, outlet
+        self._pacer = Pacer(self.scheduler.control.rate)
+        self._wake = asyncio.Event()
+        self._planned: asyncio.Queue[tuple[Round, Builder]] = asyncio.Queue()
+
+    async def run(self) -> None:
+        try:
+            async with running(self._plan_rounds()):
+                while True:
+                    round_, builder = await self._planned.get()
+                    try:
+                        await self._send(round_, builder)
+                    finally:
+                        builder.close()
+        finally:
+            while not self._planned.empty():
+                self._planned.get_nowait()[1].close()
+
+    def wake(self) -> None:
+        """Call after telling the scheduler anything that may start a round."""
+        self._wake.set()
+
+    async def make_room(self, link_bytes: int) -> None:
+        """Paces HTTPS for a device on this link's site, so that it gets about one seat's share."""
+        turns = min(self.scheduler.sending[0].devices, 8) if self.scheduler.sending else 0
+        if not turns:
+            await self._outlet.pacer.wait(link_bytes)
+        for _ in range(turns):
+            await self._pace(link_bytes / turns)
+
+    async def _plan_rounds(self) -> None:
+        while True:
+            self._wake.clear()
+            round_ = self.scheduler.draft(time.monotonic())
+            if round_:
+                builder = Builder(round_, self._outlet.catalog)
+                try:
+                    await in_thread(self._prepare, round_, builder)
+                except BaseException:
+                    builder.close()
+                    raise
+                self.scheduler.launch(round_, time.monotonic())
+                self._planned.put_nowait((round_, builder))
+            outbox, self.scheduler.outbox = self.scheduler.outbox, []
+            for device, message in outbox:
+                self._outlet.tell(device, message)
+            await wait_for(self._wake, _POLL_SECONDS if self.scheduler.busy else None)
+
+    def _prepare(self, round_: Round, builder: Builder) -> None:
+        builder.prefetch()
+        round_.make_plan(self.scheduler.policy)
+
+    async def _send(self, round_: Round, builder: Builder) -> None:
+        counters = self._outlet.counters
+        self._carrier.announce(round_)
+        self._record(round_)
+        while round_.sent < round_.stop:
+            size = self.scheduler.control.rate * _BURST_SECONDS / PACKET_BYTES
+            size, first = min(max(int(size), 1), _LONGEST_BURST), round_.sent
+            last = min(round_.stop, first + max(32, size * _BURSTS_IN_A_BATCH))
+            batch = await in_thread(builder.build, first, last)
+            self.scheduler.withdraw(batch.unreadable)
+            while round_.sent < min(last, round_.stop):
+                stretch = slice(round_.sent - first, min(round_.sent + size, last) - first)
+                burst = [packet for packet in batch.packets[stretch] if packet]
+                cost = self._carrier.cost(burst)
+                await self._pace(cost)
+                self.scheduler.sent(round_, stretch.stop - stretch.start, cost, time.monotonic())
+                await self._carrier.send(burst)
+                payload = sum(batch.payload_sizes[stretch])
+                counters.packets += len(burst)
+                counters.packet_bytes += cost
+                counters.payload_bytes += payload
+                if cheaper := round_.plan.cheaper:
+                    counters.avoidable_bytes += round(
+                        payload * (1 - cheaper[1] / len(round_.plan.kinds))
+                    )
+        ends = [builder.end()] * (3 if self._carrier.lossy else 1)
+        counters.packet_bytes += self._carrier.cost(ends)
+        await self._carrier.send(ends)
+        self.scheduler.finish(round_, time.monotonic())
+        self.wake()
+
+    async def _pace(self, link_bytes: float) -> None:
+        now = time.monotonic()
+        self._pacer.rate = self.scheduler.control.rate
+        delays = (pacer.reserve(link_bytes, now) for pacer in (self._pacer, self._outlet.pacer))
+        await asyncio.sleep(max(delays))
+
+    def _record(self, round_: Round) -> None:
+        plan = round_.plan
+        self._outlet.counters.rounds += 1
+        self._outlet.recent_rounds.append(
+            RoundStats(
+                time=time.time(),
+                link=self.name,
+                devices=round_.devices,
+                cells=sum(row.cells.bit_count() for row in round_.rows),
+                packets=len(plan.kinds),
+                scheme=plan.scheme,
+                reason=plan.reason,
+                cheaper=plan.cheaper[0].value if plan.cheaper else None,
+                cheaper_packets=plan.cheaper[1] if plan.cheaper else None,
+            )
+        )

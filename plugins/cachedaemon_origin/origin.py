@@ -1,0 +1,142 @@
+"""The origin as a whole: its parts, started together and stopped together."""
+
+import asyncio
+import logging
+import sqlite3
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager, closing
+from pathlib import Path
+from time import time
+
+from cachedaemon.coding import kernels
+from cachedaemon.host.admin import Handler, Progress, saved_counters, serve_admin
+from cachedaemon.host.state import claim
+from cachedaemon.host.tasks import running
+from cachedaemon.host.troubles import Troubles
+from cachedaemon.protocol.invite import Edge
+from cachedaemon_origin import keys
+from cachedaemon_origin.carriers import MulticastCarrier
+from cachedaemon_origin.folder import FolderSource
+from cachedaemon_origin.ledger import Ledger
+from cachedaemon_origin.publisher import Publisher
+from cachedaemon_origin.refresher import Refresher
+from cachedaemon_origin.registry import Account, Registry
+from cachedaemon_origin.routes import Routes
+from cachedaemon_origin.sessions import Sessions
+from cachedaemon_origin.settings import OriginSettings
+from cachedaemon_origin.stats import Counters, DeviceStats, LinkStats, OriginStats
+
+log = logging.getLogger(__name__)
+
+_SAVE_SECONDS = 2.0
+
+
+class Origin:
+    def __init__(self, settings: OriginSettings, stack: AsyncExitStack) -> None:
+        state = settings.state
+        self.settings = settings
+        self.url = ""
+        self._troubles = Troubles()
+        source = FolderSource(Path(settings.catalog), settings.settle, state)
+        self._carrier = None
+        if settings.multicast:
+            carrier = MulticastCarrier(
+                settings.multicast, settings.interface, settings.multicast_hops, self._troubles
+            )
+            self._carrier = stack.enter_context(closing(carrier))
+        stack.enter_context(claim(state, "origin"))
+        self._registry = stack.enter_context(closing(Registry(state)))
+        key = keys.signing_key(state)
+        self._publisher_key = key.public_key().public_bytes_raw()
+        ledger = stack.enter_context(closing(Ledger(state / "catalog.db")))
+        self._refresher = Refresher(
+            source,
+            Publisher(source, ledger, key, lambda path: True),
+            self._troubles,
+            settings.settle,
+            on_edition=lambda: self.sessions.announce_catalog(),
+        )
+        self.catalog = self._refresher.catalog
+        self._counters = saved_counters(state, Counters)
+        self.sessions: Sessions = Sessions(settings, self.catalog, self._counters, self._carrier)
+        self.routes = Routes(self._registry, self.sessions, self._refresher.scanned.is_set)
+
+    @classmethod
+    @asynccontextmanager
+    async def open(cls, settings: OriginSettings) -> AsyncIterator["Origin"]:
+        async with AsyncExitStack() as stack:
+            origin = cls(settings, stack)
+            verbs: dict[str, Handler] = {"cut_off": origin._cut_off, "rescan": origin._rescan}
+            await stack.enter_async_context(serve_admin(settings.state, origin.stats, verbs))
+            stack.callback(origin._save)
+            work = [origin._refresher.run(), origin._keep_saving()]
+            if origin._carrier and origin.sessions.multicast:
+                work += [origin._carrier.answer_probes(), origin.sessions.multicast.run()]
+            await stack.enter_async_context(running(*work))
+            yield origin
+
+    @property
+    def ready(self) -> bool:
+        return bool(self.url) and self._refresher.scanned.is_set()
+
+    def reachable_at(self, url: str) -> None:
+        """Says where devices find this origin. Invites name it from now on."""
+        pin = keys.pin_of(keys.own_certificate(self.settings.state))
+        self._registry.set_edge(Edge(url.rstrip("/"), pin, self._publisher_key))
+        self.url = url
+
+    def stats(self) -> OriginStats:
+        manifest = self.catalog.manifest
+        return OriginStats(
+            ready=self.ready,
+            url=self.url,
+            policy=self.settings.delivery.value,
+            kernels=kernels.NAME,
+            catalog_files=len(manifest.entries),
+            catalog_bytes=manifest.total_bytes,
+            links=[
+                LinkStats(link.name, len(link.scheduler.backlogs), link.scheduler.control.rate)
+                for link in self.sessions.links
+            ],
+            devices=list(map(self._device_stats, self._registry.accounts())),
+            recent_rounds=list(self.sessions.outlet.recent_rounds),
+            counters=self._counters,
+            troubles=self._troubles.all(),
+        )
+
+    def _device_stats(self, account: Account) -> DeviceStats:
+        session = self.sessions.connected.get(account.id)
+        peer = session.peer if session else None
+        return DeviceStats(
+            id=account.id,
+            name=account.name,
+            role=account.role,
+            connected=session is not None,
+            revoked=account.revoked,
+            link=session.kind.value if session and peer else None,
+            level=peer.mean_level if peer else account.level,
+            cache_size=peer.cache_size if peer else account.cache_size,
+            last_seen=time() if session else account.last_seen,
+            trouble=session.trouble if session else None,
+        )
+
+    async def _cut_off(self, progress: Progress, device: str) -> None:
+        self.sessions.cut_off(device)
+
+    async def _rescan(self, progress: Progress, force: bool) -> dict[str, int]:
+        await self._refresher.rescan(force)
+        return {"files": len(self.catalog.manifest.entries)}
+
+    async def _keep_saving(self) -> None:
+        while True:
+            await asyncio.sleep(_SAVE_SECONDS)
+            self._save()
+
+    def _save(self) -> None:
+        """Losing this is harmless: a device says it all again when it connects."""
+        try:
+            if unsaved := self.sessions.take_unsaved():
+                self._registry.save(unsaved, time())
+                self._troubles.set("registry", None)
+        except sqlite3.Error as error:
+            self._troubles.set("registry", f"cannot save the registry: {error}; check its disk")

@@ -1,0 +1,150 @@
+"""Finding what a link carries, from what its devices say they received. No I/O.
+
+The pace is set by a typical device and never by the worst quarter. Loss that slowing down does
+not cure is the link's own, and is learned and then ignored.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+START_RATE = 4e6
+MIN_RATE = 16e3
+# Queueing that counts as congestion. It is above the jitter of a busy home device.
+_QUEUE_SECONDS = 0.04
+# An operator who names a rate means it: only clear overload overrides that.
+_FIXED_QUEUE_SECONDS, _FIXED_LOSS = 1.0, 0.15
+_MOST_RANDOM_LOSS = 0.3
+# A device is too slow when it trails the others by this much for this long.
+_SLOW_LOSS, _SLOW_QUEUE_SECONDS, _SLOW_FOR = 0.35, 3.0, 1.0
+_ENOUGH_PACKETS = 16
+
+
+class Sample(NamedTuple):
+    """One device's view of a stretch of packets."""
+
+    first_sent: float
+    delay: float
+    """From sending the stretch's last packet to hearing about it."""
+    expected: int
+    received: int
+    link_bytes: int
+    """What the link was given during the stretch, for all devices."""
+    seconds: float
+    """How long the stretch took to arrive."""
+
+
+@dataclass
+class _Tally:
+    expected: int = 0
+    received: int = 0
+    link_bytes: int = 0
+    seconds: float = 0.0
+    queue: float = 0.0
+
+    @property
+    def loss(self) -> float:
+        return max(0.0, 1 - self.received / max(self.expected, 1))
+
+
+@dataclass
+class _Path:
+    base_delay: float = math.inf
+    loss: float = 0.0
+    queue: float = 0.0
+    heard_at: float = 0.0
+    slow_since: float | None = None
+
+
+def _typical(values: list[float]) -> float:
+    return sorted(values)[(len(values) - 1) * 3 // 4]
+
+
+class RateControl:
+    def __init__(self, ceiling: float | None) -> None:
+        self.rate = ceiling or START_RATE
+        """Bytes a second, headers included."""
+        self._ceiling = ceiling
+        self._paths: dict[str, _Path] = {}
+        self._tallies: dict[str, _Tally] = {}
+        self._changed_at = -math.inf
+        self._random_loss = 0.0
+        self._starting = ceiling is None
+        self._calm_steps = 0
+        self._slowed = False
+
+    def progress_seconds(self, reporters: int) -> float:
+        return 0.3 if self._ceiling else max(0.025, 0.004 * reporters)
+
+    def forget(self, device: str) -> None:
+        self._paths.pop(device, None)
+        self._tallies.pop(device, None)
+
+    def observe(self, device: str, sample: Sample, now: float) -> None:
+        path = self._paths.setdefault(device, _Path())
+        # Creeping upward lets the base follow a route that has become longer.
+        path.base_delay = min(path.base_delay + 0.001 * sample.seconds, sample.delay)
+        path.queue, path.heard_at = sample.delay - path.base_delay, now
+        weight = min(1.0, sample.expected / (4 * _ENOUGH_PACKETS))
+        path.loss += weight * (_Tally(sample.expected, sample.received).loss - path.loss)
+        if sample.first_sent < self._changed_at:
+            return  # It tells of the rate before this one.
+        tally = self._tallies.setdefault(device, _Tally())
+        tally.expected += sample.expected
+        tally.received += sample.received
+        tally.link_bytes += sample.link_bytes
+        tally.seconds += sample.seconds
+        tally.queue = path.queue
+        ready = [tally for tally in self._tallies.values() if tally.expected >= _ENOUGH_PACKETS]
+        if 4 * len(ready) >= 3 * len(self._recent(now)) - 2 and ready:
+            self._step(ready)
+            self._tallies.clear()
+            self._changed_at = now
+
+    def too_slow(self, device: str, now: float) -> str | None:
+        """Why this device cannot keep up with the others, once that is certain."""
+        path = self._paths[device]
+        reason = None
+        if path.loss > _SLOW_LOSS or path.queue > _SLOW_QUEUE_SECONDS:
+            others = [other for other in self._recent(now) if other is not path] or [path]
+            if path.loss > _typical([other.loss for other in others]) + _SLOW_LOSS:
+                reason = f"it lost {path.loss:.0%} of its packets while the others kept up"
+            elif path.queue > _typical([other.queue for other in others]) + _SLOW_QUEUE_SECONDS:
+                reason = f"it fell {path.queue:.0f} s behind the others"
+        if reason is None:
+            path.slow_since = None
+        elif path.slow_since is None:
+            path.slow_since = now
+        elif now - path.slow_since >= _SLOW_FOR:
+            return reason
+        return None
+
+    def _recent(self, now: float) -> list[_Path]:
+        return [path for path in self._paths.values() if now - path.heard_at < 1.0]
+
+    def _step(self, tallies: list[_Tally]) -> None:
+        loss = _typical([tally.loss for tally in tallies])
+        queue = _typical([tally.queue for tally in tallies])
+        offered = -_typical([-t.link_bytes / max(t.seconds, 1e-4) for t in tallies])
+        packets = min(tally.expected for tally in tallies)
+
+        if loss < self._random_loss:
+            self._random_loss += 0.1 * (loss - self._random_loss)
+        elif self._slowed and queue < _QUEUE_SECONDS:
+            self._random_loss = min(_MOST_RANDOM_LOSS, (self._random_loss + loss) / 2)
+        chance = 2 * math.sqrt(max(self._random_loss, 0.005) / packets)
+        excess = loss - self._random_loss - chance
+        if self._ceiling:
+            congested = excess > _FIXED_LOSS or queue > _FIXED_QUEUE_SECONDS
+        else:
+            congested = excess > (0.15 if self._starting else 0.01) or queue > _QUEUE_SECONDS
+
+        self._slowed = congested
+        if congested:
+            carried = offered * min(1.0, (1 - loss) / (1 - self._random_loss))
+            self.rate = max(MIN_RATE, self.rate / 3, 0.93 * min(self.rate, carried))
+            self._starting, self._calm_steps = False, 0
+        elif offered > 0.7 * self.rate:  # A rate that goes unused proves nothing.
+            self._calm_steps += 1
+            self.rate *= 1.6 if self._starting else min(1.25, 1 + 0.015 * self._calm_steps)
+            self.rate = min(self.rate, self._ceiling or math.inf)

@@ -1,0 +1,106 @@
+"""Keeping the served catalog current: a scan after each change, and now and then regardless."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Callable
+
+from cachedaemon.errors import UserError
+from cachedaemon.host.tasks import Signal, wait_for
+from cachedaemon.host.troubles import Troubles
+from cachedaemon_origin.catalog import Catalog, Edition
+from cachedaemon_origin.publisher import Publisher, Scan
+from cachedaemon_origin.source import Item, Source, SourceError
+
+log = logging.getLogger(__name__)
+
+_PAUSE = 0.3
+_RETRY_SECONDS = 3.0
+_LOGGED_NOTES = 100
+
+
+class Refresher:
+    def __init__(
+        self,
+        source: Source,
+        publisher: Publisher,
+        troubles: Troubles,
+        settle: float,
+        on_edition: Callable[[], None],
+    ) -> None:
+        self.catalog = Catalog(source, publisher, self._suspect)
+        self.catalog.edition = publisher.edition
+        self.scanned = asyncio.Event()
+        self._source, self._publisher, self._troubles = source, publisher, troubles
+        self._settle, self._on_edition = settle, on_edition
+        self._loop = asyncio.get_running_loop()
+        self._due = asyncio.Event()
+        self._started, self._finished = Signal(), Signal()
+        self._force = False
+        self._notes: set[str] = set()
+
+    async def run(self) -> None:
+        # Files that were written just before the start are worth a moment's wait.
+        patient_until = time.monotonic() + self._settle + 1
+        with self._source.watch(self._hasten):
+            while True:
+                self._due.clear()
+                self._started.fire()
+                began = time.monotonic()
+                scan = await self._refresh()
+                self._finished.fire()
+                if scan and not (scan.unsettled and began < patient_until):
+                    self.scanned.set()
+                # However busy the folder is, scanning takes at most half of a core.
+                await asyncio.sleep(min(max(_PAUSE, time.monotonic() - began), 60))
+                if scan is None:
+                    await wait_for(self._due, _RETRY_SECONDS)
+                elif not scan.unsettled:
+                    await wait_for(self._due, self._source.rescan_seconds)
+
+    async def rescan(self, force: bool) -> None:
+        """Returns after a whole scan that began after the call."""
+        self._force |= force
+        self._due.set()
+        await self._started.next().wait()
+        await self._finished.next().wait()
+        if trouble := self._troubles.get("catalog"):
+            raise UserError(trouble)
+
+    async def _refresh(self) -> Scan | None:
+        force, self._force = self._force, False
+        work = self._loop.run_in_executor(None, self._publisher.refresh, self._show, force)
+        try:
+            scan = await asyncio.shield(work)
+        except SourceError as error:
+            self._troubles.set("catalog", str(error))
+            return None
+        except asyncio.CancelledError:
+            self._publisher.stop()
+            await asyncio.gather(work, return_exceptions=True)
+            raise
+        self._troubles.set("catalog", None)
+        for note in [note for note in scan.notes if note not in self._notes][:_LOGGED_NOTES]:
+            log.warning("not published: %s", note)
+        self._notes = set(scan.notes)
+        summary = f"{len(scan.notes)} not published, such as: {min(scan.notes, default='')}"
+        self._troubles.set("skipped", summary if scan.notes else None)
+        return scan
+
+    def _show(self, edition: Edition) -> None:
+        # Built here, in the worker thread, so that the event loop never pays for them.
+        _ = edition.places, edition.manifest.sizes, edition.manifest.total_bytes
+        self._loop.call_soon_threadsafe(self._adopt, edition)
+
+    def _adopt(self, edition: Edition) -> None:
+        before, self.catalog.edition = self.catalog.manifest, edition
+        if edition.manifest is not before:
+            self._on_edition()
+
+    def _suspect(self, item: Item) -> None:
+        self._publisher.suspect(item)
+        self._hasten()
+
+    def _hasten(self) -> None:
+        if not self._due.is_set():
+            self._loop.call_soon_threadsafe(self._due.set)

@@ -1,0 +1,168 @@
+"""Who may connect: invites, enrolled devices, and each device's seed and levels.
+
+The command line writes here too, from its own process, so nothing is held in memory.
+"""
+
+import hashlib
+import secrets
+from dataclasses import dataclass
+from pathlib import Path
+
+from sqlite_utils import Database, Migrations
+
+from cachedaemon.errors import UserError
+from cachedaemon.host.database import open_database
+from cachedaemon.protocol.credentials import Enrolment, device_id, hash_secret
+from cachedaemon.protocol.encoding import decode, encode
+from cachedaemon.protocol.invite import Edge, Invite
+from cachedaemon.protocol.limits import MAX_DEVICES
+
+FILE_NAME = "registry.db"
+REVOKED = "this device is revoked; to start afresh, use a new --state folder and a new invite"
+
+migrations = Migrations("registry")
+
+
+@migrations()
+def m001_create(db: Database) -> None:
+    db.execute("CREATE TABLE notes (name TEXT PRIMARY KEY, value BLOB NOT NULL)")
+    db.execute(
+        "CREATE TABLE invites"
+        " (token_hash BLOB PRIMARY KEY, uses INTEGER NOT NULL, expires REAL NOT NULL)"
+    )
+    db.execute(
+        "CREATE TABLE devices (id TEXT PRIMARY KEY, key BLOB NOT NULL,"
+        " secret_hash BLOB NOT NULL UNIQUE, name TEXT NOT NULL, role TEXT NOT NULL,"
+        " revoked INTEGER NOT NULL DEFAULT 0, last_seen REAL NOT NULL,"
+        " cache_size INTEGER NOT NULL DEFAULT 0, level REAL NOT NULL DEFAULT 0,"
+        " seed BLOB, levels BLOB)"
+    )
+
+
+class Denied(Exception):
+    """The text is sent to the client."""
+
+
+@dataclass(frozen=True)
+class Account:
+    id: str
+    name: str
+    role: str
+    revoked: bool
+    last_seen: float
+    cache_size: int
+    level: float
+
+
+@dataclass(frozen=True)
+class CacheRecord:
+    seed: bytes
+    cache_size: int
+    level: float
+    levels: bytes
+
+
+class Registry:
+    def __init__(self, state: Path) -> None:
+        self._db = open_database(state / FILE_NAME, migrations)
+
+    def close(self) -> None:
+        self._db.close()
+
+    def note(self, name: str) -> bytes | None:
+        row = self._db.execute("SELECT value FROM notes WHERE name = ?", [name]).fetchone()
+        return bytes(row[0]) if row else None
+
+    def set_note(self, name: str, value: bytes) -> None:
+        if self.note(name) != value:
+            self._db.execute("REPLACE INTO notes VALUES (?, ?)", [name, value])
+
+    def set_edge(self, edge: Edge) -> None:
+        self.set_note("edge", encode(edge))
+
+    def invite(self, uses: int, now: float, lifetime: float) -> Invite | None:
+        """None if the origin has not yet said where it is."""
+        edge = self.note("edge")
+        if edge is None:
+            return None
+        token = secrets.token_bytes(16)
+        row = [hashlib.sha256(token).digest(), min(uses, MAX_DEVICES), now + lifetime]
+        self._db.execute("INSERT INTO invites VALUES (?, ?, ?)", row)
+        return Invite(decode(edge, Edge), token)
+
+    def enrol(self, request: Enrolment, now: float) -> Account:
+        """Asking again with the same secret costs nothing, so a lost answer does no harm."""
+        if not request.is_signed():
+            raise Denied("the request is not signed by its key")
+        name = device_id(request.key)
+        if self.is_revoked(name):
+            raise Denied(REVOKED)
+        if known := self._accounts("secret_hash = ?", request.secret_hash):
+            if known[0].id != name:
+                raise Denied("that secret belongs to another key")
+            return known[0]
+        with self._db.atomic():
+            self._spend(hashlib.sha256(request.token).digest(), now)
+            self._db.execute(
+                "INSERT INTO devices (id, key, secret_hash, name, role, last_seen)"
+                " VALUES (?, ?, ?, ?, ?, ?)"
+                " ON CONFLICT (id) DO UPDATE SET secret_hash = excluded.secret_hash",
+                [name, request.key, request.secret_hash, request.name, request.role, now],
+            )
+            (count,) = self._db.execute("SELECT count(*) FROM devices WHERE NOT revoked").fetchone()
+            if count > MAX_DEVICES:
+                raise Denied(f"this origin has its limit of {MAX_DEVICES} devices; revoke some")
+        return self._accounts("id = ?", name)[0]
+
+    def authenticate(self, secret: str) -> Account:
+        for account in self._accounts("secret_hash = ?", hash_secret(secret)):
+            if account.revoked:
+                raise Denied(REVOKED)
+            return account
+        raise Denied("it does not know this device; enrol with a new invite")
+
+    def is_revoked(self, device: str) -> bool:
+        return bool(self._accounts("id = ? AND revoked", device))
+
+    def accounts(self) -> list[Account]:
+        return self._accounts("1 ORDER BY name, id")
+
+    def revoke(self, device: str) -> Account:
+        """`device` is an id, the start of one, or a name."""
+        accounts = self.accounts()
+        found = [account for account in accounts if account.id == device] or [
+            account
+            for account in accounts
+            if account.name == device or (len(device) >= 4 and account.id.startswith(device))
+        ]
+        if len(found) != 1:
+            how_many = f"{len(found)} devices are" if found else "no device is"
+            raise UserError(
+                f"{how_many} called {device!r}; give an id from `cachedaemon origin devices`"
+            )
+        self._db.execute("UPDATE devices SET revoked = 1 WHERE id = ?", [found[0].id])
+        return found[0]
+
+    def save(self, seen: dict[str, CacheRecord | None], now: float) -> None:
+        with self._db.atomic():
+            for device, cache in seen.items():
+                self._db.execute("UPDATE devices SET last_seen = ? WHERE id = ?", [now, device])
+                if cache:
+                    self._db.execute(
+                        "UPDATE devices SET seed = ?, cache_size = ?, level = ?, levels = ?"
+                        " WHERE id = ?",
+                        [cache.seed, cache.cache_size, cache.level, cache.levels, device],
+                    )
+
+    def _spend(self, token_hash: bytes, now: float) -> None:
+        self._db.execute("UPDATE invites SET uses = uses - 1 WHERE token_hash = ?", [token_hash])
+        query = "SELECT uses, expires FROM invites WHERE token_hash = ?"
+        row = self._db.execute(query, [token_hash]).fetchone()
+        if row is None or row[0] < 0 or row[1] < now:
+            fault = "is unknown" if row is None else "is used up" if row[0] < 0 else "has expired"
+            raise Denied(f"the invite {fault}; make a new one with `cachedaemon origin invite`")
+
+    def _accounts(self, where: str, *values: object) -> list[Account]:
+        columns = "id, name, role, revoked, last_seen, cache_size, level"
+        rows = self._db.execute(f"SELECT {columns} FROM devices WHERE {where}", values)
+        return [Account(row[0], row[1], row[2], bool(row[3]), *row[4:]) for row in rows]

@@ -1,0 +1,225 @@
+"""The origin's HTTP routes. Enrolment needs an invite, and every other route a credential."""
+
+import logging
+import sqlite3
+import time
+from collections.abc import Awaitable, Callable
+from contextlib import closing
+from typing import TypeVar
+
+from aiohttp import web
+
+from cachedaemon.coding.geometry import (
+    CELL_BYTES,
+    all_cells,
+    block_count,
+    block_size,
+    mask_size,
+    runs,
+)
+from cachedaemon.errors import PeerError
+from cachedaemon.host.channel import Channel
+from cachedaemon.host.pacing import Allowance
+from cachedaemon.host.tasks import in_thread
+from cachedaemon.protocol import limits
+from cachedaemon.protocol.credentials import Enrolment
+from cachedaemon.protocol.encoding import decode, encode
+from cachedaemon.protocol.messages import (
+    ABSENT,
+    PRESENT,
+    CellRequest,
+    HashRequest,
+    Piece,
+    from_mask,
+)
+from cachedaemon_origin.carriers import TCP_OVERHEAD
+from cachedaemon_origin.catalog import Reading
+from cachedaemon_origin.registry import Account, Denied, Registry
+from cachedaemon_origin.sessions import Sessions
+from cachedaemon_origin.source import SourceError
+
+log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
+
+_LARGEST_BODY = 1 << 16
+_CHUNK_BYTES = 1 << 15
+_PIECES_AT_ONCE = 4
+
+
+class Routes:
+    def __init__(
+        self, registry: Registry, sessions: Sessions, is_ready: Callable[[], bool]
+    ) -> None:
+        self._registry, self._sessions, self._is_ready = registry, sessions, is_ready
+        self._catalog, self._counters = sessions.outlet.catalog, sessions.outlet.counters
+        self._allowances: dict[str, Allowance] = {}
+
+    async def answer(self, name: str, request: web.Request) -> web.StreamResponse:
+        try:
+            if name == "enrol":
+                account = self._registry.enrol(await _body(request, Enrolment), time.time())
+                log.info("%s %s (%s) enrolled", account.role, account.name, account.id)
+                return web.Response(text=account.id)
+            account = self._authenticate(request)
+            if (account.role == "relay") != (name == "stream"):
+                raise Denied(f"this route is not for a {account.role}")
+            if not self._is_ready():
+                raise web.HTTPServiceUnavailable(text="the origin is still scanning its catalog")
+            response: web.StreamResponse = await getattr(self, f"_{name}")(request, account)
+        except Denied as error:
+            self._counters.refusals += 1
+            raise web.HTTPForbidden(text=str(error)) from None
+        except PeerError as error:
+            self._counters.refusals += 1
+            raise web.HTTPBadRequest(text=str(error)) from None
+        except sqlite3.Error as error:
+            log.warning("cannot use the registry: %s; check the state folder's disk", error)
+            raise web.HTTPServiceUnavailable(text="the origin cannot use its database") from None
+        return response
+
+    def _authenticate(self, request: web.Request) -> Account:
+        scheme, _, secret = request.headers.get("Authorization", "").partition(" ")
+        if scheme != "Bearer":
+            self._counters.refusals += 1
+            raise web.HTTPUnauthorized(
+                text="a credential is needed", headers={"WWW-Authenticate": "Bearer"}
+            )
+        account = self._registry.authenticate(secret)
+        fresh = Allowance(limits.MESSAGES_PER_SECOND, limits.MESSAGE_BURST)
+        if not self._allowances.setdefault(account.id, fresh).take(time.monotonic()):
+            self._counters.refusals += 1
+            raise web.HTTPTooManyRequests(text="too many requests")
+        return account
+
+    async def _control(self, request: web.Request, account: Account) -> web.StreamResponse:
+        return await self._converse(request, account, self._sessions.serve_device)
+
+    async def _stream(self, request: web.Request, account: Account) -> web.StreamResponse:
+        return await self._converse(request, account, self._sessions.serve_relay)
+
+    async def _converse(
+        self,
+        request: web.Request,
+        account: Account,
+        serve: Callable[[Account, Channel], Awaitable[None]],
+    ) -> web.StreamResponse:
+        channel, response = await Channel.accept(request)
+        async with channel:
+            try:
+                if not self._registry.is_revoked(account.id):  # during the handshake
+                    await serve(account, channel)
+            except PeerError as error:
+                self._counters.refusals += 1
+                log.warning("dropped %s (%s): %s", account.name, account.id, error)
+        return response
+
+    async def _manifest(self, request: web.Request, account: Account) -> web.StreamResponse:
+        since = request.query.get("since", "0")
+        if not (since.isascii() and since.isdigit() and len(since) < 20):
+            raise PeerError("`since` is not a version")
+        return web.Response(body=encode(self._catalog.edition.since(int(since))))
+
+    async def _hashes(self, request: web.Request, account: Account) -> web.StreamResponse:
+        asked = await _body(request, HashRequest)
+        response = await _start_stream(request)
+        for at in range(0, len(asked.numbers), 64):
+            await response.write(await in_thread(self._read_hashes, asked.numbers[at : at + 64]))
+        return response
+
+    def _read_hashes(self, numbers: list[int]) -> bytes:
+        parts = []
+        for number in numbers:
+            try:
+                parts.append(
+                    PRESENT + self._catalog.hashes(self._catalog.manifest.contents[number])
+                )
+            except (KeyError, SourceError):
+                parts.append(ABSENT)
+        return b"".join(parts)
+
+    async def _cells(self, request: web.Request, account: Account) -> web.StreamResponse:
+        asked = await _body(request, CellRequest)
+        response = await _start_stream(request)
+        with closing(Reading(self._catalog)) as reading:
+            for pieces in self._in_batches(asked.pieces):
+                data, whole_bytes = await in_thread(self._read_cells, reading, pieces)
+                if self._registry.is_revoked(account.id):
+                    break
+                if asked.fill:
+                    self._counters.fill_bytes += round(len(data) * TCP_OVERHEAD)
+                    await response.write(data)
+                    continue
+                for at in range(0, len(data), _CHUNK_BYTES):
+                    chunk = data[at : at + _CHUNK_BYTES]
+                    await self._sessions.make_room(account.id, round(len(chunk) * TCP_OVERHEAD))
+                    self._counters.https_bytes += round(len(chunk) * TCP_OVERHEAD)
+                    await response.write(chunk)
+                self._counters.ordinary_cache_bytes += len(data) - len(pieces)
+                self._counters.no_cache_bytes += whole_bytes
+        return response
+
+    def _in_batches(self, pieces: list[Piece]) -> list[list[Piece]]:
+        """Each batch is one trip to a worker thread: a few whole blocks, or many small files."""
+        batches: list[list[Piece]] = [[]]
+        cells = 0
+        for piece in pieces:
+            if cells >= _PIECES_AT_ONCE * 256:
+                batches.append([])
+                cells = 0
+            batches[-1].append(piece)
+            cells += max(16, from_mask(piece.mask).bit_length())
+        return batches
+
+    def _read_cells(self, reading: Reading, pieces: list[Piece]) -> tuple[bytes, int]:
+        """The answers to these pieces, and the size of the blocks that they are from."""
+        contents = self._catalog.manifest.contents
+        answers: list[tuple[int, list[bytes], int]] = []
+        for piece in pieces:
+            content, mask = contents.get(piece.number), from_mask(piece.mask)
+            parts, length = [ABSENT], 0
+            if content and piece.block < block_count(content.size):
+                length = block_size(content.size, piece.block)
+                mask &= all_cells(length)
+                try:
+                    # A device asks for a whole block when one has failed its hash.
+                    block = reading.block(content, piece.block, mask_size(length, mask) == length)
+                except SourceError as error:
+                    log.debug("cannot serve content %d: %s", piece.number, error)
+                    length = 0
+                else:
+                    parts = [
+                        PRESENT,
+                        *(block[a * CELL_BYTES : b * CELL_BYTES] for a, b in runs(mask)),
+                    ]
+            answers.append((piece.number, parts, length))
+        changed = reading.changed()
+        data = b"".join(p for n, parts, _ in answers for p in ([ABSENT] if n in changed else parts))
+        return data, sum(length for number, _, length in answers if number not in changed)
+
+
+METHODS = {
+    "enrol": "POST",
+    "control": "GET",
+    "stream": "GET",
+    "manifest": "GET",
+    "hashes": "POST",
+    "cells": "POST",
+}
+
+
+async def _body(request: web.Request, kind: type[T]) -> T:
+    """Bounded here, since an application that mounts us sets aiohttp's own limit."""
+    length = request.content_length
+    if length is None or length > _LARGEST_BODY:
+        raise web.HTTPRequestEntityTooLarge(_LARGEST_BODY, length or 0)
+    if request.headers.get("Content-Encoding"):
+        raise PeerError("a request must not be compressed")
+    return decode(await request.content.readexactly(length), kind)
+
+
+async def _start_stream(request: web.Request) -> web.StreamResponse:
+    response = web.StreamResponse(headers={"X-Accel-Buffering": "no"})
+    await response.prepare(request)
+    return response

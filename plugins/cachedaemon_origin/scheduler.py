@@ -1,0 +1,300 @@
+"""When rounds start and stop on one link. It takes messages and the time, and does no I/O.
+
+A round is planned long, because long rounds code better, and is cut short when someone else needs
+a turn. A cut loses nothing: the cells not yet sent go into the next plan. The next round is
+planned while the last one is still going out, and never waits for reports.
+"""
+
+import math
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from cachedaemon.coding.geometry import CELL_BYTES
+from cachedaemon.coding.policy import Kind, Policy
+from cachedaemon.protocol import messages
+from cachedaemon.protocol.manifest import Manifest
+from cachedaemon.protocol.packets import KEY_BYTES, ROUND_NUMBERS
+from cachedaemon_origin.backlog import Backlog, Peer
+from cachedaemon_origin.rate import RateControl, Sample
+from cachedaemon_origin.rounds import Mark, Member, Round
+from cachedaemon_origin.seating import seat
+from cachedaemon_origin.stats import Counters
+
+PACKET_BYTES = CELL_BYTES + 80
+"""About what a packet puts on the link."""
+_ROUND_DELAYS = 4
+"""A round is planned to last this many times `max_delay`."""
+_REPORT_WAIT = 0.15
+"""Repairs code better together, so an idle link waits this long for the other reports."""
+_REMIND_AFTER, _GIVE_UP_AFTER = 1.5, 15.0
+_MOST_FRUITLESS_ROUNDS = 6
+_MOST_REPORTERS = 64
+
+
+@dataclass(frozen=True)
+class Timing:
+    gather: float
+    max_delay: float
+    rate: float | None
+
+
+class Scheduler:
+    def __init__(
+        self, timing: Timing, policy: Policy, counters: Counters, random: Callable[[int], bytes]
+    ) -> None:
+        self.policy = policy
+        self.manifest = Manifest()
+        self.control = RateControl(timing.rate)
+        self.backlogs: dict[str, Backlog] = {}
+        self.sending: deque[Round] = deque()
+        self.outbox: list[tuple[str, messages.Message]] = []
+        self._timing, self._counters, self._random = timing, counters, random
+        self._open: dict[int, Round] = {}
+        self._number = int.from_bytes(random(2), "big")
+        self._asked: set[str] = set()
+        self._gather_until = -math.inf
+        self._neglected_since = math.inf
+        """Since when a file has had waiting cells and none in any round."""
+        self._stale = False
+        """The round going out carries cells that nobody wants any more."""
+        self._everyone_seated = True
+        self._plan_seconds = 0.01
+        self._drafted_at = -math.inf
+        self._link_bytes = 0
+        self._demotions: dict[str, int] = {}
+
+    @property
+    def busy(self) -> bool:
+        """While this holds, call `draft` every few milliseconds."""
+        return bool(self._open) or any(backlog.files for backlog in self.backlogs.values())
+
+    # What devices say.
+
+    def join(self, peer: Peer, now: float) -> None:
+        self.leave(peer.id)
+        self.backlogs[peer.id] = Backlog(peer, now)
+
+    def leave(self, device: str) -> None:
+        if self.backlogs.pop(device, None):
+            self.control.forget(device)
+            self._asked.discard(device)
+            for round_ in self._open.values():
+                if round_.members.pop(device, None) and round_.ended_at is None:
+                    self._stale = True
+
+    def handle(self, device: str, message: object, now: float) -> None:
+        if backlog := self.backlogs.get(device):
+            match message:
+                case messages.Want():
+                    self._want(backlog, message, now)
+                case messages.Cancel(spans=spans):
+                    for span in spans:
+                        self._stale |= backlog.cancel(span.number, span.blocks)
+                case messages.Progress() | messages.Report():
+                    round_ = self._open.get(message.round)
+                    if round_ and round_.marks and (member := round_.members.get(device)):
+                        self._hear(round_, member, message, now)
+
+    def withdraw(self, numbers: set[int]) -> None:
+        """These contents cannot be read. HTTPS will tell each device why."""
+        for backlog in self.backlogs.values():
+            self._redirect(backlog, numbers & backlog.files.keys())
+
+    def set_manifest(self, manifest: Manifest) -> None:
+        self.manifest = manifest
+        wanted = {number for backlog in self.backlogs.values() for number in backlog.files}
+        self.withdraw({number for number in wanted if number not in manifest.contents})
+
+    # The life of a round: `draft`, `Round.make_plan`, `launch`, `sent` many times, `finish`.
+
+    def draft(self, now: float) -> Round | None:
+        """The next round, if it is time to plan one."""
+        self._chase_reports(now)
+        if len(self.sending) > 1:
+            return None
+        if self.sending:
+            self._cut_if_due(self.sending[0], now)
+            if self._seconds_left(self.sending[0]) > self._lead:
+                return None
+        elif (now < self._gather_until and len(self._asked) < len(self.backlogs)) or (
+            self._open and now < self._neglected_since + _REPORT_WAIT < math.inf
+        ):
+            return None
+        waiting = [backlog for backlog in self.backlogs.values() if backlog.waiting]
+        self._neglected_since, self._stale = math.inf, False
+        if not waiting:
+            return None
+
+        packets = self.control.rate * self._timing.max_delay * _ROUND_DELAYS / PACKET_BYTES
+        seating = seat(waiting, int(packets), self.policy not in (Policy.XOR, Policy.UNCODED))
+        self._number = (self._number + 1) % ROUND_NUMBERS
+        mean_file = self.manifest.total_bytes / max(1, len(self.manifest.entries))
+        round_ = Round(self._number, self._random(KEY_BYTES), seating, mean_file)
+        for member in round_.members.values():
+            member.backlog.served_at = now
+        self._open[round_.number] = round_
+        self._everyone_seated = seating.everyone
+        self._asked.clear()
+        self._gather_until, self._drafted_at = -math.inf, now
+        return round_
+
+    def launch(self, round_: Round, now: float) -> None:
+        self._plan_seconds = max(now - self._drafted_at, self._plan_seconds / 2)
+        if (round_.plan.kinds == Kind.LINEAR).any():
+            for row in round_.rows:
+                row.wanted.combined = True
+        round_.review_at = now + self._review_after(round_)
+        shares = round_.shares.pack()
+        reporters = min(len(round_.members), _MOST_REPORTERS)
+        progress_ms = round(1000 * self.control.progress_seconds(reporters))
+        for place, (device, member) in enumerate(round_.members.items()):
+            seats, asked_ms = messages.to_word(member.seats), progress_ms * (place < reporters)
+            announcement = messages.Round(round_.number, round_.key, seats, shares, asked_ms)
+            self.outbox.append((device, announcement))
+        self.sending.append(round_)
+
+    def sent(self, round_: Round, packets: int, link_bytes: int, now: float) -> None:
+        if not round_.marks:
+            round_.marks.append(Mark(0, now, self._link_bytes))
+        self._link_bytes += link_bytes
+        round_.sent += packets
+        round_.marks.append(Mark(round_.sent, now, self._link_bytes))
+
+    def finish(self, round_: Round, now: float) -> None:
+        self.sending.remove(round_)
+        round_.ended_at = now
+        round_.marks.append(Mark(round_.sent, now, self._link_bytes))
+
+    # Timing.
+
+    @property
+    def _lead(self) -> float:
+        """How long before a round ends the next must be drafted."""
+        return min(1.5 * self._plan_seconds + 0.03, self._timing.max_delay / 2)
+
+    @property
+    def _patience(self) -> float:
+        """How long a neglected file waits for a cut. Planning then takes a small part of a core."""
+        return min(max(0.1, 4 * self._plan_seconds), self._timing.max_delay - self._lead)
+
+    def _seconds_left(self, round_: Round) -> float:
+        return (round_.stop - round_.sent) * PACKET_BYTES / self.control.rate
+
+    def _cut_if_due(self, round_: Round, now: float) -> None:
+        # In a crowd, a cut would only move the newcomer ahead of those who wait for their turn.
+        neglected = self._everyone_seated and now >= self._neglected_since + self._patience
+        stale = self._stale and (not round_.members or now >= self._drafted_at + self._patience)
+        if neglected or stale or now >= round_.review_at:
+            round_.review_at = math.inf
+            wanted = any(member.backlog.files for member in round_.members.values())
+            stop = round_.sent + wanted * int(self._lead * self.control.rate / PACKET_BYTES)
+            if stop < round_.stop:
+                round_.cut(stop)
+
+    def _review_after(self, round_: Round) -> float:
+        """Losses show only when a round ends. So a round in which a small file is done early ends
+        soon after, or that file's repair would wait behind the large ones."""
+        ends: dict[tuple[str, int], int] = {}
+        longest = 1
+        for row in round_.rows:
+            end = round_.shares.start(row.place) + round_.shares.slots[row.place].cells
+            longest = max(longest, end)
+            if row.wanted.urgent:
+                ends[row.backlog.peer.id, -1] = end
+            elif row.wanted.content.number not in row.backlog.waiting:
+                ends[row.backlog.peer.id, row.wanted.content.number] = end
+        part = min(ends.values(), default=longest) / longest
+        if part > 1 / 8 or not self._everyone_seated:
+            return math.inf
+        return self._lead + max(self._patience, 4 * part * self._seconds_left(round_))
+
+    # Wants and reports.
+
+    def _want(self, backlog: Backlog, want: messages.Want, now: float) -> None:
+        if want.gather and not any(other.files for other in self.backlogs.values()):
+            self._gather_until = now + self._timing.gather
+        self._asked.add(backlog.peer.id)
+        numbers = {span.number for span in want.spans}
+        for span in want.spans:
+            if content := self.manifest.contents.get(span.number):
+                self._counters.no_cache_bytes += backlog.want(content, span, want.urgent)
+        self._redirect(backlog, {n for n in numbers if n not in self.manifest.contents})
+        self._note_neglect(backlog, numbers, want.urgent, now)
+
+    def _hear(
+        self,
+        round_: Round,
+        member: Member,
+        message: messages.Progress | messages.Report,
+        now: float,
+    ) -> None:
+        if isinstance(message, messages.Report):
+            self._report(round_, member, message, now)
+            return
+        device, sequence = member.backlog.peer.id, min(message.sequence + 1, round_.sent)
+        if sequence <= member.sequence:
+            return
+        first, last = round_.mark_of(member.sequence - 1), round_.mark_of(sequence - 1)
+        if member.heard_at is not None:
+            sample = Sample(
+                first_sent=first.time,
+                delay=now - last.time,
+                expected=round_.addressed(member.seats, member.sequence, sequence),
+                received=max(0, message.packets - member.packets),
+                link_bytes=round_.bytes_between(member.sequence, sequence),
+                seconds=now - member.heard_at,
+            )
+            self.control.observe(device, sample, now)
+            if reason := self.control.too_slow(device, now):
+                self._demote(device, reason)
+        member.sequence, member.packets, member.heard_at = sequence, message.packets, now
+
+    def _report(self, round_: Round, member: Member, report: messages.Report, now: float) -> None:
+        backlog, places = member.backlog, round_.shares.places(member.seats)
+        masks = messages.unpack_missing(report.missing, len(places))
+        missing = dict(zip(places, masks, strict=True))
+        del round_.members[backlog.peer.id]
+        incomplete, hopeless = set(), set()
+        for _, wanted, place, _ in member.rows:
+            if not backlog.is_flying(wanted, round_.number):
+                continue
+            backlog.land(wanted, round_.number, missing[place])
+            if not missing[place]:
+                self._counters.no_cache_bytes += wanted.length
+                self._counters.ordinary_cache_bytes += wanted.uncached_bytes
+            elif wanted.fruitless_rounds >= _MOST_FRUITLESS_ROUNDS:
+                hopeless.add(wanted.content.number)
+            else:
+                incomplete.add(wanted.content.number)
+        self._redirect(backlog, hopeless)
+        self._note_neglect(backlog, incomplete, False, now)
+
+    def _note_neglect(self, backlog: Backlog, numbers: set[int], urgent: bool, now: float) -> None:
+        files = (backlog.waiting[number] for number in numbers & backlog.waiting.keys())
+        if any(urgent or file.stalled for file in files):
+            self._neglected_since = min(self._neglected_since, now)
+
+    def _redirect(self, backlog: Backlog, numbers: set[int]) -> None:
+        if numbers:
+            for number in numbers:
+                self._stale |= backlog.cancel(number)
+            self.outbox.append((backlog.peer.id, messages.Direct(sorted(numbers))))
+
+    def _chase_reports(self, now: float) -> None:
+        for round_ in list(self._open.values()):
+            if round_.ended_at is None:
+                continue
+            if now > round_.ended_at + _GIVE_UP_AFTER:
+                for device in list(round_.members):
+                    self._demote(device, "it stopped reporting")
+            elif now > round_.ended_at + _REMIND_AFTER and not round_.reminded:
+                round_.reminded = True
+                self.outbox += [(device, messages.End(round_.number)) for device in round_.members]
+            if not round_.members:
+                del self._open[round_.number]
+
+    def _demote(self, device: str, reason: str) -> None:
+        times = self._demotions[device] = self._demotions.get(device, 0) + 1
+        self.leave(device)
+        self.outbox.append((device, messages.Demote(reason, min(30 << min(times - 1, 5), 900))))

@@ -1,0 +1,83 @@
+"""The origin as an aiohttp application: on its own port, or mounted in another program."""
+
+import logging
+import socket
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, suppress
+from functools import partial
+
+from aiohttp import web
+
+from cachedaemon.errors import UserError
+from cachedaemon.host.address import Address
+from cachedaemon.host.listening import listening
+from cachedaemon.host.multicast import interface_addresses
+from cachedaemon_origin.keys import tls_context
+from cachedaemon_origin.origin import Origin
+from cachedaemon_origin.routes import METHODS
+from cachedaemon_origin.settings import OriginSettings
+
+log = logging.getLogger(__name__)
+
+
+def create_app(settings: OriginSettings) -> web.Application:
+    """An application to mount with `add_subapp`. `settings.url` is where devices reach it."""
+    if not settings.url:
+        raise UserError("a mounted origin needs `url`: its https:// address, with the prefix")
+    url = settings.url
+    opened: list[Origin] = []
+
+    async def lifetime(app: web.Application) -> AsyncIterator[None]:
+        async with Origin.open(settings) as origin:
+            origin.reachable_at(url)
+            opened.append(origin)
+            yield
+            opened.clear()
+
+    app = _application(lambda: opened[0])
+    app.cleanup_ctx.append(lifetime)
+    return app
+
+
+@asynccontextmanager
+async def run_origin(settings: OriginSettings) -> AsyncIterator[Origin]:
+    if settings.listen is None:
+        raise UserError("an origin needs --listen")
+    async with Origin.open(settings) as origin:
+        app = _application(lambda: origin)
+        async with listening(app, settings.listen, tls_context(settings.state)) as address:
+            origin.reachable_at(settings.url or f"https://{_public(address, settings.interface)}")
+            log.info("serving %s at %s", settings.catalog, origin.url)
+            yield origin
+
+
+def _application(origin: Callable[[], Origin]) -> web.Application:
+    async def answer(name: str, request: web.Request) -> web.StreamResponse:
+        return await origin().routes.answer(name, request)
+
+    async def hang_up(app: web.Application) -> None:
+        for device in list(origin().sessions.connected):
+            origin().sessions.cut_off(device)
+
+    app = web.Application()
+    for name, method in METHODS.items():
+        app.router.add_route(method, f"/v1/{name}", partial(answer, name))
+    app.on_shutdown.append(hang_up)
+    return app
+
+
+def _public(address: Address, interface: str | None) -> Address:
+    """For an origin that listens everywhere, the address that devices most likely reach."""
+    if address.host not in ("", "0.0.0.0", "::"):
+        return address
+    ipv6 = address.host == "::"
+    addresses = interface_addresses()
+    candidates = list(addresses.get(interface or "", []))
+    family = socket.AF_INET6 if ipv6 else socket.AF_INET
+    with suppress(OSError), socket.socket(family, socket.SOCK_DGRAM) as lookup:
+        # This only consults the routing table. Nothing is sent.
+        lookup.connect(("2001:db8::1" if ipv6 else "192.0.2.1", 9))
+        candidates.append(lookup.getsockname()[0])
+    candidates += [host for name, hosts in addresses.items() if name != "lo" for host in hosts]
+    usable = [host for host in candidates if (":" in host) == ipv6 and not host.startswith("fe80")]
+    return Address(usable[0] if usable else "::1" if ipv6 else "127.0.0.1", address.port)

@@ -1,0 +1,220 @@
+"""The devices and relays that are connected now, and which link each device is on."""
+
+import logging
+import secrets
+import time
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from cachedaemon.coding.placement import SCHEME
+from cachedaemon.errors import PeerError
+from cachedaemon.host.channel import Channel
+from cachedaemon.host.pacing import Allowance, Pacer
+from cachedaemon.host.tasks import running
+from cachedaemon.protocol import limits, messages, stream
+from cachedaemon.protocol.levels import Levels
+from cachedaemon.protocol.messages import Link
+from cachedaemon_origin.backlog import Peer
+from cachedaemon_origin.carriers import MulticastCarrier, StreamCarrier
+from cachedaemon_origin.catalog import Catalog
+from cachedaemon_origin.link import Outlet, SharedLink
+from cachedaemon_origin.registry import Account, CacheRecord
+from cachedaemon_origin.settings import OriginSettings
+from cachedaemon_origin.stats import Counters
+
+log = logging.getLogger(__name__)
+
+_RECENT_ROUNDS = 20
+# Leaves room under `--rate` for the control channel.
+_USABLE_RATE = 0.995
+
+
+@dataclass(eq=False)
+class Session:
+    account: Account
+    channel: Channel
+    ticket: bytes = field(default_factory=lambda: secrets.token_bytes(stream.TICKET_BYTES))
+    peer: Peer | None = None
+    kind: Link = Link.HTTPS
+    link: SharedLink | None = None
+    """The link that the device listens to."""
+    relay: SharedLink | None = None
+    """The stream through which its ticket came, or for a relay its own."""
+    trouble: str | None = None
+
+
+class Sessions:
+    def __init__(
+        self,
+        settings: OriginSettings,
+        catalog: Catalog,
+        counters: Counters,
+        multicast: MulticastCarrier | None,
+    ) -> None:
+        pacer = Pacer(settings.rate and settings.rate * _USABLE_RATE)
+        recent = deque(maxlen=_RECENT_ROUNDS)  # type: ignore[var-annotated]
+        self.outlet = Outlet(settings, catalog, counters, recent, pacer, self._tell)
+        self.connected: dict[str, Session] = {}
+        self.unsaved: dict[str, Session] = {}
+        """Those whose row in the registry is out of date."""
+        self.multicast = SharedLink("multicast", multicast, self.outlet) if multicast else None
+        self.links = [self.multicast] if self.multicast else []
+        self.on_want: Callable[[str, messages.Want], None] = lambda device, want: None
+        self._carrier = multicast
+        self._by_ticket: dict[bytes, Session] = {}
+
+    def announce_catalog(self) -> None:
+        manifest = self.outlet.catalog.manifest
+        for link in self.links:
+            link.scheduler.set_manifest(manifest)
+            link.wake()
+        for session in self._by_ticket.values():
+            session.channel.send(messages.CatalogChanged(manifest.version))
+
+    def cut_off(self, device: str) -> None:
+        """The rounds that it is in end early, and it never learns the key of a later one."""
+        if session := self.connected.get(device):
+            self._unlink(session)
+            session.channel.close()
+
+    async def make_room(self, device: str, link_bytes: int) -> None:
+        """Waits until the link has room for this much HTTPS delivery."""
+        session = self.connected.get(device)
+        link = (session and session.relay) or self.multicast
+        await (link.make_room(link_bytes) if link else self.outlet.pacer.wait(link_bytes))
+
+    async def serve_device(self, account: Account, channel: Channel) -> None:
+        session = self._admit(account, channel)
+        self._by_ticket[session.ticket] = session
+        carrier = self._carrier
+        channel.send(
+            messages.Welcome(
+                catalog_version=self.outlet.catalog.manifest.version,
+                multicast=carrier.group if carrier else None,
+                probe_token=carrier.token if carrier else b"",
+                ticket=session.ticket,
+            )
+        )
+        allowance = Allowance(limits.MESSAGES_PER_SECOND, limits.MESSAGE_BURST)
+        try:
+            async for message in channel.messages(messages.FROM_DEVICE):
+                if not allowance.take(time.monotonic()):
+                    raise PeerError(f"over {limits.MESSAGES_PER_SECOND} messages a second")
+                self._handle(session, message)
+        finally:
+            del self._by_ticket[session.ticket]
+            self._dismiss(session)
+
+    async def serve_relay(self, account: Account, channel: Channel) -> None:
+        relay = self._admit(account, channel)
+        carrier = StreamCarrier(channel)
+        link = relay.relay = SharedLink(f"relay {account.name}", carrier, self.outlet)
+        below: dict[bytes, Session] = {}
+        self.links.append(link)
+        try:
+            async with running(link.run()):
+                async for message in channel.messages(stream.FROM_CHILD):
+                    if isinstance(message, stream.Detach):
+                        self._detach(below.pop(message.handle, None), link)
+                    elif isinstance(message, stream.Attach):
+                        session = self._by_ticket.get(message.ticket)
+                        if session is None:
+                            self.outlet.counters.refusals += 1
+                            continue
+                        handle = carrier.handles[session.account.id] = stream.handle_of(
+                            session.ticket
+                        )
+                        below[handle], session.relay = session, link
+                        channel.send(stream.Admit(handle))
+        finally:
+            for session in below.values():
+                self._detach(session, link)
+            self.links.remove(link)
+            self._dismiss(relay)
+
+    def take_unsaved(self) -> dict[str, CacheRecord | None]:
+        sessions, self.unsaved = self.unsaved, {}
+        return {device: _record(session.peer) for device, session in sessions.items()}
+
+    def _admit(self, account: Account, channel: Channel) -> Session:
+        self.cut_off(account.id)  # A device that reconnects replaces its dead connection.
+        session = self.connected[account.id] = self.unsaved[account.id] = Session(account, channel)
+        log.info("%s %s (%s) connected", account.role, account.name, account.id)
+        return session
+
+    def _dismiss(self, session: Session) -> None:
+        self._unlink(session)
+        if self.connected.get(session.account.id) is session:
+            self.unsaved[session.account.id] = self.connected.pop(session.account.id)
+
+    def _detach(self, session: Session | None, link: SharedLink) -> None:
+        if session and session.relay is link:
+            session.relay = None
+            if session.link is link:
+                self._unlink(session)
+
+    def _unlink(self, session: Session) -> None:
+        if session.link:
+            session.link.scheduler.leave(session.account.id)
+            session.link.wake()
+        session.link, session.kind = None, Link.HTTPS
+
+    def _tell(self, device: str, message: messages.Message) -> None:
+        if session := self.connected.get(device):
+            session.channel.send(message)
+            if isinstance(message, messages.Demote):
+                self._unlink(session)
+                session.trouble = f"too slow for the shared link: {message.reason}"
+
+    def _handle(self, session: Session, message: object) -> None:
+        device = session.account.id
+        match message:
+            case messages.Hello(scheme=scheme, seed=seed, cache_size=size) if not session.peer:
+                session.peer = Peer(device, messages.from_mask(seed), size, Levels())
+                if scheme != SCHEME:
+                    raise PeerError(f"it caches by scheme {scheme}; upgrade this origin")
+                self._register(session, session.peer, message.levels, 0)
+            case _ if session.peer is None:
+                raise PeerError("it did not start with Hello")
+            case messages.SetLevels(serial=serial, levels=levels):
+                self._register(session, session.peer, levels, serial)
+            case messages.AskProbe():
+                if self._carrier and self.multicast:
+                    if not self.multicast.scheduler.backlogs:
+                        self._carrier.aim_at(session.channel.local_host)
+                    self._carrier.ask_probe()
+            case messages.Listen():
+                self._listen(session, session.peer, message)
+            case _:
+                if isinstance(message, messages.Want):
+                    self.on_want(device, message)
+                if session.link:
+                    session.link.scheduler.handle(device, message, time.monotonic())
+                    if not isinstance(message, messages.Progress):
+                        session.link.wake()
+
+    def _listen(self, session: Session, peer: Peer, listen: messages.Listen) -> None:
+        self._unlink(session)
+        session.trouble = listen.trouble
+        links = {Link.MULTICAST: self.multicast, Link.RELAY: session.relay}
+        if link := links.get(listen.link):
+            session.link, session.kind = link, listen.link
+            link.scheduler.join(peer, time.monotonic())
+        elif listen.link is not Link.HTTPS:
+            session.channel.send(messages.Demote(f"the origin has no {listen.link} link to it", 1))
+
+    def _register(self, session: Session, peer: Peer, packed: bytes, serial: int) -> None:
+        manifest = self.outlet.catalog.manifest
+        peer.levels = peer.levels.updated(Levels.unpack(packed), manifest.numbers)
+        weighted = float(peer.levels.at(manifest.numbers) @ manifest.sizes)
+        peer.mean_level = weighted / max(1, int(manifest.sizes.sum()))
+        self.unsaved[peer.id] = session
+        session.channel.send(messages.Registered(serial))
+
+
+def _record(peer: Peer | None) -> CacheRecord | None:
+    if peer is None:
+        return None
+    seed = messages.to_word(peer.seed)
+    return CacheRecord(seed, peer.cache_size, peer.mean_level, peer.levels.pack())

@@ -1,0 +1,71 @@
+"""What the origin needs of a place that holds a catalog.
+
+Every method blocks, and is called from a worker thread.
+"""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from msgspec import Struct
+
+
+class SourceError(Exception):
+    """The source cannot be read now. The text is one line, for the operator."""
+
+
+class Changed(SourceError):
+    """The file is gone, or is no longer the one that was listed."""
+
+
+class Item(Struct, frozen=True, array_like=True, gc=False):
+    path: str
+    size: int
+    mtime_ns: int
+    stamp: str
+    """Any text that differs whenever the file's bytes do."""
+    executable: bool = False
+
+
+@dataclass
+class Listing:
+    """All that a source holds. A published file that it does not mention has been deleted."""
+
+    items: list[Item] = field(default_factory=list)
+    unsettled: dict[str, int] = field(default_factory=dict)
+    """The size so far of each file that is still being written. The origin looks again soon."""
+    unreadable: set[str] = field(default_factory=set)
+    """Files and folders that could not be listed. What is published of them stays."""
+    notes: list[str] = field(default_factory=list)
+    """One line for each thing that was skipped."""
+    memo: str = ""
+    """Handed to the next `scan`, even after a restart."""
+
+
+class Reader(Protocol):
+    """One version of one file."""
+
+    def read(self, offset: int, length: int) -> bytes:
+        """Exactly that many bytes, or `SourceError`."""
+
+    def prefetch(self, offset: int, length: int) -> None:
+        """A hint that these bytes will be read soon."""
+
+    def check(self) -> None:
+        """Raises `Changed` if bytes read so far may be of another version."""
+
+    def close(self) -> None: ...
+
+
+class Source(Protocol):
+    rescan_seconds: float
+    """How often to scan when `watch` reports nothing."""
+
+    def scan(self, memo: str) -> Listing:
+        """Raises `SourceError` rather than return a listing that may be incomplete."""
+
+    def open(self, item: Item) -> Reader: ...
+
+    def watch(self, changed: Callable[[], None]) -> AbstractContextManager[object]:
+        """While inside, calls `changed` from any thread when a scan may find something new."""
