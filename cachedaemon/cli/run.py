@@ -17,6 +17,9 @@ from cachedaemon.host.options import Setting, daemon_command
     Setting("name", kinds.text("NAME"), "What the origin calls this device."),
     Setting("interface", kinds.text("NAME"), "The network interface that hears multicast."),
     Setting("relay", kinds.ADDRESS, "Take packets from this relay."),
+    Setting("fill_rate", kinds.RATE, "The fastest to fill, like 10Mbit. Default: no limit."),
+    Setting("reserve", kinds.SIZE, "Free disk that filling leaves. Default: 5%, up to 1GiB."),
+    Setting("cache_dir", kinds.FOLDER, "Keep the cache and unfinished files here, not in --state."),
 )
 def run(settings: DeviceSettings) -> AbstractAsyncContextManager[object]:
     """Run a device: keep a cache, and receive files."""

@@ -17,3 +17,7 @@ class DeviceSettings:
     off_peak: Schedule = NIGHT
     interface: str | None = None
     relay: Address | None = None
+    fill_rate: float | None = None
+    reserve: int | None = None
+    """The free disk that filling leaves. None is a twentieth of the disk, up to 1 GiB."""
+    cache_dir: Path | None = None

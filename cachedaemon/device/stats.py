@@ -50,7 +50,7 @@ class DeviceStats(Struct, frozen=True, kw_only=True):
     origin: str
     connected: bool
     link: str
-    """`multicast`, `relay` or `https`."""
+    """`multicast`, `relay`, `https`, or `none` while that is not known."""
     kernels: str
     catalog_files: int
     catalog_bytes: int

@@ -1,0 +1,192 @@
+"""Putting blocks together from cached cells, received cells and combinations.
+
+It reaches the disk only through a `Store`. Nothing here is trusted: a whole block goes on to be
+checked against the manifest.
+"""
+
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from cachedaemon.coding import linear
+from cachedaemon.coding.geometry import (
+    BLOCK_BYTES,
+    CELL_BYTES,
+    GENERATION_BYTES,
+    GENERATION_CELLS,
+    GENERATION_MASK,
+    all_cells,
+    bits,
+    mask_size,
+    runs,
+)
+from cachedaemon.device.spool import Spool
+
+Key = tuple[int, int]
+"""A content's number, and a block."""
+
+
+class Store(Protocol):
+    def cached_cell(self, number: int, block: int, cell: int) -> bytes | None: ...
+
+    def read(self, number: int, offset: int, length: int) -> bytes | None:
+        """From the file being received, if there is one. It may come short, at the file's end."""
+
+    def write(self, number: int, offset: int, data: bytes) -> None: ...
+
+
+@dataclass(slots=True)
+class Partial:
+    length: int
+    missing: int
+    cached: int
+    """The cells to take from the cache. Those neither cached nor missing have been written."""
+    combinations: dict[int, dict[int, int]] = field(default_factory=dict)
+    """For each unsolved generation, the spool slot of each tag."""
+
+
+class Assembler:
+    def __init__(self, store: Store, spool: Spool) -> None:
+        self.partials: dict[Key, Partial] = {}
+        self.whole: list[Key] = []
+        """Blocks that miss nothing any more. The owner checks them, and then calls `forget`."""
+        self._store, self._spool = store, spool
+        self._run: list[bytes] = []
+        self._run_start = self._run_end = (0, 0)
+
+    def expect(self, key: Key, length: int, cached: int) -> Partial:
+        self.forget(key)
+        partial = self.partials[key] = Partial(length, all_cells(length) & ~cached, cached)
+        if not partial.missing:
+            self.whole.append(key)
+        return partial
+
+    def forget(self, key: Key) -> None:
+        if partial := self.partials.pop(key, None):
+            for slots in partial.combinations.values():
+                self._spool.release(list(slots.values()))
+
+    def needs(self, key: Key) -> int:
+        """The fewest cells that would complete the block."""
+        partial = self.partials.get(key)
+        if partial is None:
+            return 0
+        needed = partial.missing
+        for first, slots in partial.combinations.items():
+            unknown = needed >> first & GENERATION_MASK
+            needed ^= (unknown ^ linear.undetermined(unknown, list(slots))) << first
+        return needed
+
+    def known_cell(self, number: int, block: int, cell: int) -> bytes | None:
+        if (data := self._store.cached_cell(number, block, cell)) is not None:
+            return data
+        partial = self.partials.get((number, block))
+        if partial and (partial.missing | partial.cached) >> cell & 1:
+            return None
+        self.flush()
+        return self._store.read(number, block * BLOCK_BYTES + cell * CELL_BYTES, CELL_BYTES)
+
+    def add_cell(self, key: Key, partial: Partial, cell: int, data: bytes) -> int:
+        """Takes a missing cell, perhaps padded. Returns how many bytes are newly known."""
+        data = data[: partial.length - cell * CELL_BYTES]
+        self._write(key[0], key[1] * BLOCK_BYTES + cell * CELL_BYTES, data)
+        partial.missing ^= 1 << cell
+        if not partial.missing:
+            self._complete(key, partial)
+        elif partial.combinations:
+            return len(data) + self._solve(key, partial, cell - cell % GENERATION_CELLS)
+        return len(data)
+
+    def add_cells(self, key: Key, mask: int, data: bytes) -> None:
+        """Takes the cells of `mask`, end to end, from a source that does not lose any."""
+        partial = self.partials.get(key)
+        if partial is None or not partial.missing:
+            return
+        at = 0
+        for first, last in runs(mask):
+            run = data[at : at + (last - first) * CELL_BYTES]
+            self._write(key[0], key[1] * BLOCK_BYTES + first * CELL_BYTES, run)
+            at += len(run)
+        partial.missing &= ~mask
+        if not partial.missing:
+            self._complete(key, partial)
+        for first in list(partial.combinations):
+            self._solve(key, partial, first)
+
+    def add_combination(self, key: Key, partial: Partial, first: int, tag: int, data: bytes) -> int:
+        """`first` is the generation's first cell. Returns how many bytes are newly known."""
+        if not partial.missing >> first & GENERATION_MASK:
+            return 0
+        slots = partial.combinations.setdefault(first, {})
+        if tag not in slots and len(slots) < 2 * GENERATION_CELLS:
+            with suppress(OSError):  # With no room for it, it is as good as lost.
+                slots[tag] = self._spool.put(data)
+        return self._solve(key, partial, first)
+
+    def block(self, key: Key) -> bytes | bytearray | None:
+        """A whole block's bytes. None if the cache has lost one of its cells meanwhile."""
+        partial = self.partials[key]
+        data, lost = self._gather(key, partial, 0, partial.length)
+        return None if lost else data
+
+    def flush(self) -> None:
+        if self._run:
+            run, self._run = self._run, []
+            self._store.write(*self._run_start, b"".join(run))
+
+    def _write(self, number: int, offset: int, data: bytes) -> None:
+        """Neighbouring cells go to the store in one piece."""
+        if not self._run or (number, offset) != self._run_end:
+            self.flush()
+            self._run_start = (number, offset)
+        self._run.append(data)
+        self._run_end = (number, offset + len(data))
+
+    def _complete(self, key: Key, partial: Partial) -> None:
+        while partial.combinations:
+            self._spool.release(list(partial.combinations.popitem()[1].values()))
+        self.whole.append(key)
+
+    def _gather(
+        self, key: Key, partial: Partial, first: int, length: int
+    ) -> tuple[bytes | bytearray, int]:
+        """What is known of a stretch of the block, and the cached cells that could not be read."""
+        self.flush()
+        written = self._store.read(key[0], key[1] * BLOCK_BYTES + first * CELL_BYTES, length)
+        written = (written or b"").ljust(length, b"\0")
+        cached = partial.cached >> first & all_cells(length)
+        if not cached:
+            return written, 0
+        data, lost = bytearray(written), 0
+        for cell in bits(cached):
+            if found := self._store.cached_cell(*key, first + cell):
+                data[cell * CELL_BYTES : cell * CELL_BYTES + len(found)] = found
+            else:
+                lost |= 1 << first + cell
+        return data, lost
+
+    def _solve(self, key: Key, partial: Partial, first: int) -> int:
+        slots = partial.combinations.get(first)
+        unknown = partial.missing >> first & GENERATION_MASK
+        if slots is None or len(slots) < unknown.bit_count():
+            return 0
+        length = min(GENERATION_BYTES, partial.length - first * CELL_BYTES)
+        known, lost = self._gather(key, partial, first, length)
+        partial.cached ^= lost
+        partial.missing |= lost
+        try:
+            width = min(CELL_BYTES, length)
+            combinations = [self._spool.get(slot, width) for slot in slots.values()]
+            solved = linear.decode(known, unknown | lost >> first, list(slots), combinations)
+        except OSError:
+            self._spool.release(list(partial.combinations.pop(first).values()))
+            return 0
+        if solved is None:
+            return 0
+        self._spool.release(list(partial.combinations.pop(first).values()))
+        self._write(key[0], key[1] * BLOCK_BYTES + first * CELL_BYTES, solved)
+        partial.missing &= ~(GENERATION_MASK << first)
+        partial.cached &= ~(GENERATION_MASK << first)
+        if not partial.missing:
+            self._complete(key, partial)
+        return mask_size(length, unknown | lost >> first)

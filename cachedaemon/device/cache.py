@@ -1,0 +1,249 @@
+"""The cells that this device holds.
+
+A level is recorded only after its cells are on disk, and lowered before they are deleted. Every
+read checks its cell, and a bad one lowers its content's level to just below it.
+"""
+
+import os
+import sqlite3
+from collections import OrderedDict
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import lru_cache
+from pathlib import Path
+
+from sqlite_utils import Database
+
+from cachedaemon.coding.geometry import (
+    BLOCK_BYTES,
+    BLOCK_CELLS,
+    CELL_BYTES,
+    GENERATION_BYTES,
+    all_cells,
+    bits,
+    block_size,
+)
+from cachedaemon.coding.placement import block_ranks, held_mask
+from cachedaemon.device.layout import CHECK_BYTES, Layout, checksum
+from cachedaemon.host.durable import sync_folder
+from cachedaemon.host.files import write_at
+from cachedaemon.host.tasks import in_thread
+from cachedaemon.protocol.manifest import Content
+
+SMALL_BYTES = GENERATION_BYTES
+"""A content up to this size is cached in the database."""
+_OPEN_FILES = 256
+
+
+@dataclass(slots=True)
+class Holding:
+    size: int
+    level: int
+    layout: Layout
+
+
+@dataclass(eq=False)
+class Growth:
+    """Cells on their way in. They count for nothing until `Cache.commit`."""
+
+    content: Content
+    low: int
+    high: int
+    layout: Layout
+    small: bytearray = field(default_factory=bytearray)
+
+    @property
+    def size(self) -> int:
+        return self.layout.content_bytes(self.high) - self.layout.content_bytes(self.low)
+
+
+class Cache:
+    def __init__(self, folder: Path, db: Database, seed: int) -> None:
+        self.seed = seed
+        self.on_damage: Callable[[bytes], None] = lambda content: None
+        """Called with a content's id after damage has lowered its level."""
+        self._folder, self._db = folder, db
+        self._files: OrderedDict[bytes, int] = OrderedDict()
+        self._small = lru_cache(maxsize=128)(self._read_small)
+        self.holdings = {
+            content: Holding(size, level, Layout(seed, content, size))
+            for content, size, level in db.execute("SELECT content, size, level FROM holdings")
+        }
+        self.bytes = sum(held.layout.content_bytes(held.level) for held in self.holdings.values())
+        self.audit()
+
+    def close(self) -> None:
+        while self._files:
+            os.close(self._files.popitem()[1])
+
+    def level(self, content: bytes) -> int:
+        held = self.holdings.get(content)
+        return held.level if held else 0
+
+    def layout(self, content: Content) -> Layout:
+        held = self.holdings.get(content.id)
+        return held.layout if held else Layout(self.seed, content.id, content.size)
+
+    def mask(self, content: Content, block: int, level: int) -> int:
+        """The cells of a block that belong to this level."""
+        if not level:
+            return 0
+        cells = all_cells(block_size(content.size, block))
+        return held_mask(self.seed, content.id, block, level) & cells
+
+    def held_cells(self, content: bytes, block: int) -> int:
+        held = self.holdings.get(content)
+        return self.mask(Content(0, content, held.size), block, held.level) if held else 0
+
+    def cell(self, content: bytes, block: int, cell: int) -> bytes | None:
+        """None if it is not held, or no longer."""
+        held = self.holdings.get(content)
+        if held is None:
+            return None
+        rank = block_ranks(self.seed, content, block)[cell]
+        length = min(CELL_BYTES, held.size - block * BLOCK_BYTES - cell * CELL_BYTES)
+        if rank >= held.level or length <= 0:
+            return None
+        offset = held.layout.offset(rank, block)
+        try:
+            if held.size <= SMALL_BYTES:
+                slot = self._small(content)[offset : offset + length + CHECK_BYTES]
+            else:
+                slot = os.pread(self._file(content), length + CHECK_BYTES, offset)
+        except (OSError, sqlite3.Error):
+            slot = b""
+        data = slot[:length]
+        if slot[length:] == checksum(content, block * BLOCK_CELLS + cell, data):
+            return data
+        self._damaged(content, rank)
+        return None
+
+    def audit(self) -> None:
+        """Makes the files and the levels agree, after a crash or someone else's tidying."""
+        self.close()
+        self._folder.mkdir(0o700, parents=True, exist_ok=True)
+        lengths = {entry.name: entry.stat().st_size for entry in os.scandir(self._folder)}
+        for content, held in list(self.holdings.items()):
+            if held.size > SMALL_BYTES:
+                length = lengths.pop(content.hex(), 0)
+                if length < held.layout.disk_bytes(held.level):
+                    self._damaged(content, held.layout.level_within(length))
+                if length != held.layout.disk_bytes(self.level(content)):
+                    self._trim(content)
+        for name in lengths:
+            if len(name) == 64:  # Anything else here is not ours.
+                (self._folder / name).unlink()
+
+    def lower(self, levels: dict[bytes, int]) -> None:
+        """Withdraw these levels from the origin first."""
+        self._record(levels)
+        for content in levels:
+            self._trim(content)
+
+    def begin(self, content: Content, level: int) -> Growth:
+        growth = Growth(content, self.level(content.id), level, self.layout(content))
+        if content.size <= SMALL_BYTES:
+            kept = (
+                self._small(content.id)[: growth.layout.disk_bytes(growth.low)]
+                if growth.low
+                else b""
+            )
+            growth.small += kept.ljust(growth.layout.disk_bytes(level), b"\0")
+        return growth
+
+    def lacking(self, growth: Growth, block: int) -> int:
+        content = growth.content
+        return self.mask(content, block, growth.high) & ~self.mask(content, block, growth.low)
+
+    def put(self, growth: Growth, block: int, mask: int, cells: bytes) -> None:
+        """`cells` are those of `mask`, end to end."""
+        content, view = growth.content, memoryview(cells)
+        ranks = block_ranks(self.seed, content.id, block)
+        for place, cell in enumerate(bits(mask)):
+            data = view[place * CELL_BYTES : (place + 1) * CELL_BYTES]
+            slot = b"".join((data, checksum(content.id, block * BLOCK_CELLS + cell, data)))
+            offset = growth.layout.offset(ranks[cell], block)
+            if content.size <= SMALL_BYTES:
+                growth.small[offset : offset + len(slot)] = slot
+            else:
+                write_at(self._file(content.id, create=True), slot, offset)
+
+    async def commit(self, growths: Sequence[Growth]) -> None:
+        large = [g.content.id for g in growths if g.content.size > SMALL_BYTES and g.size]
+        if large:
+            await in_thread(self._sync, large)
+        # Damage found meanwhile may have left a gap below the new cells.
+        sound = [growth for growth in growths if self.level(growth.content.id) == growth.low]
+        with self._db.atomic():
+            self._db.conn.executemany(
+                "REPLACE INTO holdings VALUES (?, ?, ?, ?)",
+                ((g.content.id, g.content.size, g.high, bytes(g.small) or None) for g in sound),
+            )
+        self._small.cache_clear()
+        for growth in sound:
+            self.holdings[growth.content.id] = Holding(
+                growth.content.size, growth.high, growth.layout
+            )
+            self.bytes += growth.size
+
+    def abandon(self, growths: Iterable[Growth]) -> None:
+        for growth in growths:
+            with suppress(OSError):
+                self._trim(growth.content.id)
+
+    def _damaged(self, content: bytes, level: int) -> None:
+        try:
+            self._record({content: level})
+        except sqlite3.Error:  # The next run finds the damage again.
+            self._set_level(content, level)
+        self.on_damage(content)
+
+    def _record(self, levels: dict[bytes, int]) -> None:
+        with self._db.atomic():
+            for content, level in levels.items():
+                if level:
+                    self._db.execute(
+                        "UPDATE holdings SET level = ?, cells = substr(cells, 1, ?)"
+                        " WHERE content = ?",
+                        [level, self.holdings[content].layout.disk_bytes(level), content],
+                    )
+                else:
+                    self._db.execute("DELETE FROM holdings WHERE content = ?", [content])
+        for content, level in levels.items():
+            self._set_level(content, level)
+
+    def _set_level(self, content: bytes, level: int) -> None:
+        held = self.holdings[content]
+        self.bytes -= held.layout.content_bytes(held.level) - held.layout.content_bytes(level)
+        held.level = level
+        if not level:
+            del self.holdings[content]
+
+    def _trim(self, content: bytes) -> None:
+        held, path = self.holdings.get(content), self._folder / content.hex()
+        if content in self._files:
+            os.close(self._files.pop(content))
+        with suppress(FileNotFoundError):
+            if held is None:
+                path.unlink()
+            elif held.size > SMALL_BYTES:
+                os.truncate(path, held.layout.disk_bytes(held.level))
+
+    def _read_small(self, content: bytes) -> bytes:
+        row = self._db.execute("SELECT cells FROM holdings WHERE content = ?", [content]).fetchone()
+        return row[0] if row and isinstance(row[0], bytes) else b""
+
+    def _file(self, content: bytes, create: bool = False) -> int:
+        if content not in self._files:
+            if len(self._files) >= _OPEN_FILES:
+                os.close(self._files.popitem(last=False)[1])
+            flags = os.O_RDWR | (os.O_CREAT if create else 0)
+            self._files[content] = os.open(self._folder / content.hex(), flags, 0o600)
+        return self._files[content]
+
+    def _sync(self, contents: list[bytes]) -> None:
+        for content in contents:
+            with open(self._folder / content.hex(), "rb") as file:
+                os.fsync(file.fileno())
+        sync_folder(self._folder)

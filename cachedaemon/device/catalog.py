@@ -1,0 +1,80 @@
+"""The device's copy of the manifest. It only moves to a newer one that the publisher signed."""
+
+import asyncio
+import logging
+import zlib
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+from cachedaemon.errors import PeerError, UserError
+from cachedaemon.host.client import OriginClient
+from cachedaemon.host.durable import write_durably
+from cachedaemon.host.tasks import Signal, in_thread
+from cachedaemon.protocol.encoding import decode, encode, inflate
+from cachedaemon.protocol.limits import MAX_MANIFEST_BYTES
+from cachedaemon.protocol.manifest import Change, Manifest, verify
+
+log = logging.getLogger(__name__)
+
+FORMAT = 1
+_MAGIC = b"cachedaemon manifest copy "
+# Saving takes time in proportion to the catalog, so a large one is saved less often.
+_FILES_SAVED_A_SECOND = 2000
+
+
+class Catalog:
+    def __init__(self, state: Path) -> None:
+        self.changed = Signal()
+        self.on_change: Callable[[Manifest], None] = lambda before: None
+        self._path = state / "manifest"
+        self.manifest = self._saved = self._load()
+
+    async def update(self, client: OriginClient) -> None:
+        signed = bytearray()
+        async with client.request(f"manifest?since={self.manifest.version}") as body:
+            async for chunk in body.iter_any():
+                signed += chunk
+                if len(signed) > MAX_MANIFEST_BYTES:
+                    raise PeerError("its manifest is too large")
+        before = self.manifest
+        self.manifest = await in_thread(_advance, before, bytes(signed), client.edge.publisher)
+        if self.manifest is not before:
+            self.on_change(before)
+            self.changed.fire()
+
+    async def keep_saved(self) -> None:
+        try:
+            while True:
+                changed = self.changed.next()
+                await in_thread(self._save)
+                await asyncio.sleep(len(self.manifest.entries) / _FILES_SAVED_A_SECOND)
+                await changed.wait()
+        finally:
+            self._save()
+
+    def _save(self) -> None:
+        if (manifest := self.manifest) is not self._saved:
+            with suppress(OSError):  # An older copy only means a longer update.
+                body = zlib.compress(encode(manifest.whole()), 1)
+                write_durably(self._path, b"%s%d\n%s" % (_MAGIC, FORMAT, body))
+                self._saved = manifest
+
+    def _load(self) -> Manifest:
+        try:
+            header, _, body = self._path.read_bytes().partition(b"\n")
+            if int(header.removeprefix(_MAGIC)) > FORMAT:
+                raise UserError(f"{self._path} was written by a newer release; upgrade cachedaemon")
+            return Manifest().apply(decode(inflate(body, MAX_MANIFEST_BYTES), Change))
+        except FileNotFoundError:
+            return Manifest()
+        except (ValueError, PeerError):
+            log.warning("%s is damaged; fetching the catalog again", self._path)
+            return Manifest()
+
+
+def _advance(manifest: Manifest, signed: bytes, publisher: bytes) -> Manifest:
+    for change in decode(signed, list[bytes]):
+        manifest = manifest.apply(verify(change, publisher))
+    _ = manifest.contents, manifest.total_bytes  # Worked out here, off the event loop.
+    return manifest

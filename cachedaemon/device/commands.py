@@ -1,0 +1,145 @@
+"""What a running device does for the command line."""
+
+import asyncio
+import posixpath
+import time
+from collections.abc import Callable, Coroutine
+from difflib import get_close_matches
+from itertools import islice
+from typing import Any
+
+from cachedaemon.coding.geometry import bits, block_count
+from cachedaemon.device.device import Device
+from cachedaemon.device.getter import Job
+from cachedaemon.errors import UserError
+from cachedaemon.host.admin import Handler, Progress
+from cachedaemon.host.tasks import wait_for
+from cachedaemon.protocol.manifest import Manifest
+
+DEFAULT_PATIENCE = 45.0
+_REPORT_SECONDS = 0.2
+
+
+class Commands:
+    def __init__(self, device: Device) -> None:
+        self._device = device
+        self.handlers: dict[str, Handler] = {
+            "get": self.get,
+            "fill": self.fill,
+            "ls": self.ls,
+            "verify": self.verify,
+        }
+
+    async def get(
+        self, progress: Progress, paths: list[str], wait: float = DEFAULT_PATIENCE
+    ) -> dict[str, Any]:
+        found, unknown = _resolve(await self._manifest(wait), paths)
+        job = Job(found)
+
+        def report() -> dict[str, Any]:
+            files = {"files": len(job.paths), "files_done": len(job.delivered)}
+            return {"done": job.bytes_done, "total": job.total_bytes, **files}
+
+        await self._attend(self._device.getter.run(job), progress, report, wait)
+        problems = [*unknown, *job.failed.values(), *job.conflicts.values()]
+        return {"files": len(job.delivered), "bytes": job.delivered_bytes, "problems": problems}
+
+    async def fill(self, progress: Progress, wait: float = DEFAULT_PATIENCE) -> dict[str, Any]:
+        device = self._device
+        before = device.counters.bytes_filled
+
+        def report() -> dict[str, Any]:
+            total = device.filler.targets.bytes
+            return {"done": min(device.cache.bytes, total), "total": total}
+
+        await self._attend(device.filler.fill_now(), progress, report, wait)
+        fetched = device.counters.bytes_filled - before
+        return {"bytes": fetched, "cached": device.cache.bytes, "level": device.mean_level()}
+
+    async def ls(self, progress: Progress) -> list[dict[str, Any]]:
+        device, manifest = self._device, await self._manifest(DEFAULT_PATIENCE)
+        return [
+            {
+                "path": path,
+                "size": entry.content.size,
+                "mtime": entry.mtime_ns / 1e9,
+                "level": device.cache.level(entry.content.id),
+                "local": device.output.has(entry),
+            }
+            for path, entry in sorted(manifest.entries.items())
+        ]
+
+    async def verify(self, progress: Progress) -> dict[str, Any]:
+        cache = self._device.cache
+        total, checked, damaged = cache.bytes, 0, 0
+        for content, held in list(cache.holdings.items()):
+            level = held.level
+            cache.close()  # An open file would hide that it has been deleted.
+            for block in range(block_count(held.size)):
+                for cell in bits(cache.held_cells(content, block)):
+                    checked += len(cache.cell(content, block, cell) or b"")
+                progress({"done": checked, "total": total})
+                await asyncio.sleep(0)
+            damaged += cache.level(content) < level
+        await self._device.uplink.registered()
+        return {"checked": checked, "damaged": damaged}
+
+    async def _manifest(self, patience: float) -> Manifest:
+        """The catalog. A device that is just starting gets a moment to bring it up to date."""
+        device = self._device
+        while device.uplink.client is None:
+            starting = time.monotonic() < device.started_at + 3 and not device.troubles.get(
+                "origin"
+            )
+            if device.catalog.manifest.version and not starting:
+                break
+            if device.uplink.seconds_away > min(patience, 10):
+                raise UserError(self._away())
+            await wait_for(device.uplink.changed.next(), _REPORT_SECONDS)
+        return device.catalog.manifest
+
+    async def _attend(
+        self,
+        work: Coroutine[Any, Any, None],
+        progress: Progress,
+        report: Callable[[], dict[str, Any]],
+        patience: float,
+    ) -> None:
+        """Reports on the work, and gives it up once it has stood still without an origin."""
+        task = asyncio.create_task(work)
+        last, moved_at = None, time.monotonic()
+        try:
+            while not (await asyncio.wait([task], timeout=_REPORT_SECONDS))[0]:
+                progress(now := report())
+                if now != last or self._device.uplink.client:
+                    last, moved_at = now, time.monotonic()
+                if time.monotonic() - moved_at > (
+                    1 if self._device.connection.refused else patience
+                ):
+                    raise UserError(self._away())
+            progress(report())
+            task.result()
+        finally:
+            task.cancel()
+            await asyncio.wait([task])
+
+    def _away(self) -> str:
+        return self._device.troubles.get("origin") or "the origin does not answer; is it running?"
+
+
+def _resolve(manifest: Manifest, typed: list[str]) -> tuple[list[str], list[str]]:
+    """The files that these paths and folders name, and a complaint for each that names none."""
+    found: dict[str, None] = {}
+    unknown: list[str] = []
+    for text in typed:
+        path = posixpath.normpath(text.lstrip("/") or ".")
+        if path in manifest.entries:
+            found[path] = None
+        elif below := [entry.path for entry in manifest.under("" if path == "." else path)]:
+            found |= dict.fromkeys(sorted(below))
+        elif path != ".":
+            similar = islice(manifest.entries, 5000 if len(unknown) < 3 else 0)
+            guess = get_close_matches(path, list(similar), 1, cutoff=0.8)
+            hint = f"did you mean {guess[0]!r}?" if guess else "see `cachedaemon ls`"
+            unknown.append(f"{text!r} is not in the catalog; {hint}")
+    return list(found), unknown

@@ -1,0 +1,61 @@
+"""Starting and stopping a device."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
+
+from cachedaemon.device.commands import Commands
+from cachedaemon.device.device import Device
+from cachedaemon.device.settings import DeviceSettings
+from cachedaemon.errors import UserError
+from cachedaemon.host.admin import serve_admin
+from cachedaemon.host.multicast import interface_index
+from cachedaemon.host.state import claim
+from cachedaemon.host.tasks import running
+from cachedaemon.protocol.invite import parse_invite
+
+_CHORE_SECONDS = 60
+
+
+@asynccontextmanager
+async def run_device(settings: DeviceSettings) -> AsyncIterator[Device]:
+    invites = [parse_invite(settings.invite)] if settings.invite else []
+    _check(settings)
+    async with AsyncExitStack() as stack:
+        stack.enter_context(claim(settings.state, "device"))
+        device = Device(settings, invites, stack)
+        if (trouble := device.output.trouble()) and "not mounted" not in trouble:
+            raise UserError(trouble)
+        # Entered first and so left last: whatever is cancelled below may still be placing files.
+        await stack.enter_async_context(running(device.output.run()))
+        work = (
+            device.connection.run(),
+            device.catalog.keep_saved(),
+            device.staging.fetch_hashes(),
+            device.fetcher.run(),
+            device.filler.run(),
+            _do_chores(device),
+        )
+        await stack.enter_async_context(running(*work))
+        commands = Commands(device).handlers
+        await stack.enter_async_context(serve_admin(settings.state, device.stats, commands))
+        yield device
+
+
+def _check(settings: DeviceSettings) -> None:
+    interface_index(settings.interface)
+    output = settings.output.resolve()
+    for folder in (settings.state, settings.cache_dir or settings.state):
+        # A catalog path could otherwise name the device's own key or cache.
+        if output == folder.resolve():
+            raise UserError(
+                f"{output} cannot be both the output folder and hold the device's state"
+            )
+
+
+async def _do_chores(device: Device) -> None:
+    while True:
+        device.troubles.set("output", device.output.trouble())
+        if device.catalog.manifest.version:
+            device.staging.sweep()
+        await asyncio.sleep(_CHORE_SECONDS)

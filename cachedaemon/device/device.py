@@ -1,0 +1,143 @@
+"""The parts of a device, and how they are joined."""
+
+import logging
+import tempfile
+import time
+from contextlib import AsyncExitStack, closing
+
+from cachedaemon.coding import kernels
+from cachedaemon.device.assembler import Assembler
+from cachedaemon.device.cache import Cache
+from cachedaemon.device.catalog import Catalog
+from cachedaemon.device.connection import Connection
+from cachedaemon.device.fetcher import Fetcher
+from cachedaemon.device.filler import Filler
+from cachedaemon.device.getter import Getter
+from cachedaemon.device.listener import Listener
+from cachedaemon.device.output import Output
+from cachedaemon.device.receiver import Receiver
+from cachedaemon.device.records import open_records
+from cachedaemon.device.settings import DeviceSettings
+from cachedaemon.device.spool import Spool
+from cachedaemon.device.staging import Staging
+from cachedaemon.device.stats import CacheStats, Counters, DeviceStats, TransferStats
+from cachedaemon.device.transfer import Unavailable
+from cachedaemon.device.uplink import Uplink
+from cachedaemon.host.admin import saved_counters
+from cachedaemon.host.client import clients_for
+from cachedaemon.host.identity import Identity
+from cachedaemon.host.troubles import Troubles
+from cachedaemon.protocol.invite import Invite
+from cachedaemon.protocol.manifest import Manifest
+
+log = logging.getLogger(__name__)
+
+_SPOOL_MEMORY = 4 << 20
+_TRANSFERS_SHOWN = 20
+
+
+class Device:
+    def __init__(
+        self, settings: DeviceSettings, invites: list[Invite], stack: AsyncExitStack
+    ) -> None:
+        """The state folder must be claimed. `stack` closes what is opened here."""
+        state, bulk = settings.state, settings.cache_dir or settings.state
+        self.settings = settings
+        self.started_at = time.monotonic()
+        self.counters = counters = saved_counters(state, Counters)
+        self.troubles = troubles = Troubles()
+        self.uplink = uplink = Uplink()
+        identity = Identity(state)
+        clients = clients_for(identity, invites)
+        for client in clients:
+            stack.push_async_callback(client.close)
+        db, was_damaged = open_records(state)
+        stack.callback(db.close)
+        if was_damaged:
+            log.warning("the database in %s was damaged, so the cache starts empty", state)
+
+        self.catalog = catalog = Catalog(state)
+        self.cache = cache = stack.enter_context(closing(Cache(bulk / "cache", db, identity.seed)))
+        self.output = Output(settings.output, state, db)
+        self.staging = Staging(bulk / "partial", cache, catalog, uplink, counters)
+        spool = stack.enter_context(tempfile.SpooledTemporaryFile(_SPOOL_MEMORY, dir=str(bulk)))  # noqa: SIM115
+        assembler = Assembler(self.staging, Spool(spool))
+        receiver = Receiver(assembler, counters)
+        self.fetcher = fetcher = Fetcher(assembler, self.staging, cache, uplink, counters, troubles)
+        self.getter = Getter(catalog, self.staging, fetcher, self.output, counters)
+        self.filler = Filler(
+            settings,
+            bulk / "cache",
+            cache,
+            catalog,
+            uplink,
+            lambda: fetcher.busy,
+            counters,
+            troubles,
+        )
+        self.connection = Connection(
+            settings,
+            clients,
+            uplink,
+            catalog,
+            cache,
+            lambda: Listener(settings, receiver, fetcher, uplink, troubles),
+            troubles,
+        )
+        catalog.on_change = self._catalog_changed
+        cache.on_damage = self._cache_damaged
+
+    def mean_level(self) -> float:
+        manifest = self.catalog.manifest
+        weighted = sum(self.cache.level(c.id) * c.size for c in manifest.contents.values())
+        return weighted / max(1, int(manifest.sizes.sum()))
+
+    def stats(self) -> DeviceStats:
+        manifest, link = self.catalog.manifest, self.fetcher.link
+        transfers = sorted(self.staging.transfers.values(), key=lambda t: -t.content.size)
+        return DeviceStats(
+            ready=link is not None,
+            name=self.connection.name,
+            origin=self.connection.url,
+            connected=self.uplink.client is not None,
+            link=link.value if link else "none",
+            kernels=kernels.NAME,
+            catalog_files=len(manifest.entries),
+            catalog_bytes=manifest.total_bytes,
+            cache=CacheStats(
+                limit=self.settings.cache_size,
+                bytes=self.cache.bytes,
+                target_bytes=self.filler.targets.bytes,
+                level=self.mean_level(),
+                files=len(self.cache.holdings),
+                filling=self.filler.filling,
+                next_window=self.settings.off_peak.next_open(time.time() // 60 * 60),
+            ),
+            transfers=[
+                TransferStats(transfer.label, transfer.content.size, transfer.bytes_done)
+                for transfer in transfers[:_TRANSFERS_SHOWN]
+            ],
+            counters=self.counters,
+            troubles=self.troubles.all(),
+        )
+
+    def _catalog_changed(self, before: Manifest) -> None:
+        contents = self.catalog.manifest.contents
+        for number, transfer in self.staging.transfers.items():
+            if contents.get(number) != transfer.content and transfer.blocks_left:
+                transfer.fail(Unavailable())
+        # Content that we hold may have come back under a new number.
+        added = (contents[number] for number in contents.keys() - before.contents.keys())
+        self.uplink.register({c.number: level for c in added if (level := self.cache.level(c.id))})
+        self.staging.sweep()
+        self.filler.reconsider()
+
+    def _cache_damaged(self, content: bytes) -> None:
+        level = self.cache.level(content)
+        self.counters.rotten_cells += 1
+        log.warning(
+            "the cache of content %s is damaged; keeping level %d", content.hex()[:12], level
+        )
+        numbers = (c.number for c in self.catalog.manifest.contents.values() if c.id == content)
+        self.uplink.register(dict.fromkeys(numbers, level))
+        self.filler.reconsider()

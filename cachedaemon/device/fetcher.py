@@ -1,0 +1,257 @@
+"""Getting blocks, by whichever way is open, and checking each against the manifest.
+
+Only a window of each file is wanted at a time, so memory does not grow with file size. A block
+that fails its hash is fetched again, whole, over HTTPS.
+"""
+
+import asyncio
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from itertools import groupby, islice
+
+from cachedaemon.coding.geometry import BLOCK_BYTES, block_size, mask_size
+from cachedaemon.device.assembler import Assembler, Key
+from cachedaemon.device.cache import Cache
+from cachedaemon.device.floor import Floor
+from cachedaemon.device.staging import Staging
+from cachedaemon.device.stats import Counters
+from cachedaemon.device.transfer import Transfer, Unavailable
+from cachedaemon.device.uplink import Uplink
+from cachedaemon.host.tasks import running
+from cachedaemon.host.troubles import Troubles
+from cachedaemon.protocol import limits, messages
+from cachedaemon.protocol.messages import Link, Span
+
+# Three full shares: one being reported on, one being sent, one being planned.
+WINDOW_BLOCKS = 768
+_TOP_UP_BLOCKS = 32
+_MOST_BLOCKS = limits.MAX_WANTED_BLOCKS // 2
+_SPANS_IN_A_MESSAGE = 4096
+_ASK_SECONDS = 0.01
+
+
+@dataclass(eq=False)
+class _Need:
+    transfer: Transfer
+    unasked: Iterator[int]
+    urgent: bool
+    gather: bool
+    requested: bool
+    asked: set[int] = field(default_factory=set)
+    exhausted: bool = False
+
+
+@dataclass(slots=True)
+class _Asked:
+    """A block that the assembler expects."""
+
+    level: int
+    cached_bytes: int
+    untouched: int
+    """What it missed at first."""
+    needs: list[_Need]
+    direct: bool = False
+    """Only HTTPS will do."""
+    rejected: bool = False
+
+
+class Fetcher:
+    def __init__(
+        self,
+        assembler: Assembler,
+        staging: Staging,
+        cache: Cache,
+        uplink: Uplink,
+        counters: Counters,
+        troubles: Troubles,
+    ) -> None:
+        self.link: Link | None = None
+        """None until the device has found out which link it hears."""
+        self._assembler, self._staging, self._cache = assembler, staging, cache
+        self._uplink, self._counters = uplink, counters
+        self._floor = Floor(assembler, staging, uplink, counters, troubles, self.arrived)
+        self._asked: dict[Key, _Asked] = {}
+        self._hungry: dict[_Need, None] = {}
+        self._cancelled: list[Key] = []
+        self._to_ask, self._to_check = asyncio.Event(), asyncio.Event()
+
+    @property
+    def busy(self) -> bool:
+        return bool(self._asked)
+
+    async def run(self) -> None:
+        async with running(self._floor.run(), self._check_blocks()):
+            while await self._to_ask.wait():
+                self._to_ask.clear()
+                self._ask()
+                await asyncio.sleep(_ASK_SECONDS)
+
+    async def fetch(
+        self,
+        transfer: Transfer,
+        blocks: range,
+        *,
+        urgent: bool = False,
+        gather: bool = True,
+        requested: bool = False,
+    ) -> None:
+        """Returns once these blocks are verified. Cancelling it stops their traffic."""
+        unasked = (block for block in blocks if not transfer.verified[block])
+        need = _Need(transfer, unasked, urgent, gather, requested)
+        self._feed(need)
+        try:
+            while need.asked or not need.exhausted:
+                if transfer.failure:
+                    raise transfer.failure
+                await transfer.changed.next().wait()
+        finally:
+            self._hungry.pop(need, None)
+            for block in need.asked:
+                key = (transfer.content.number, block)
+                self._asked[key].needs.remove(need)
+                if not self._asked[key].needs:
+                    del self._asked[key]
+                    self._assembler.forget(key)
+                    self._cancelled.append(key)
+                    self._to_ask.set()
+
+    def arrived(self) -> None:
+        """Call after giving cells to the assembler."""
+        if self._assembler.whole:
+            self._to_check.set()
+
+    def use(self, link: Link | None) -> None:
+        """The origin has just forgotten our wants, so they are all made again on this link."""
+        self.link = link
+        self._floor.clear()
+        self._cancelled.clear()
+        self._send([key for key in self._asked if self._assembler.needs(key)], gather=False)
+
+    def redirect(self, numbers: Iterable[int]) -> None:
+        chosen = set(numbers)
+        for key, asked in self._asked.items():
+            if key[0] in chosen:
+                asked.direct = True
+                self._floor.add(key)
+
+    def _feed(self, need: _Need) -> None:
+        self._hungry[need] = None
+        self._to_ask.set()
+
+    def _ask(self) -> None:
+        if cancelled := sorted(self._cancelled):
+            self._cancelled.clear()
+            spans = [Span(*run[0], len(run)) for run in _consecutive(cancelled)]
+            for at in range(0, len(spans), _SPANS_IN_A_MESSAGE):
+                self._uplink.send(messages.Cancel(spans[at : at + _SPANS_IN_A_MESSAGE]))
+        for urgent in (True, False):
+            keys: list[Key] = []
+            requested, gather = [], False
+            for need in [need for need in self._hungry if need.urgent == urgent]:
+                if len(self._asked) >= _MOST_BLOCKS and not urgent:
+                    break
+                del self._hungry[need]
+                keys += self._top_up(need)
+                requested += [need.transfer.content.number] * need.requested
+                gather |= need.gather
+                need.requested = need.gather = False
+            if keys or requested:
+                self._send(keys, gather, urgent, requested)
+        self.arrived()
+
+    def _top_up(self, need: _Need) -> list[Key]:
+        content, keys = need.transfer.content, []
+        level, room = self._cache.level(content.id), WINDOW_BLOCKS - len(need.asked)
+        blocks = list(islice(need.unasked, room))
+        need.asked.update(blocks)
+        need.exhausted = len(blocks) < room
+        for block in blocks:
+            key = (content.number, block)
+            if key not in self._asked:
+                length, cached = (
+                    block_size(content.size, block),
+                    self._cache.mask(content, block, level),
+                )
+                partial = self._assembler.expect(key, length, cached)
+                self._asked[key] = _Asked(level, mask_size(length, cached), partial.missing, [need])
+                keys.append(key)
+            else:
+                self._asked[key].needs.append(need)
+                keys += [key] * (need.urgent and bool(self._assembler.needs(key)))
+        if not need.asked:
+            need.transfer.changed.fire()
+        return keys
+
+    def _send(
+        self, keys: list[Key], gather: bool, urgent: bool = False, requested: Iterable[int] = ()
+    ) -> None:
+        if self.link is None:
+            return
+        shared = []
+        for key in reversed(keys) if urgent else keys:
+            if self.link is Link.HTTPS or self._asked[key].direct:
+                self._floor.add(key, urgent)
+            else:
+                shared.append(key)
+        spans = [span for run in _consecutive(sorted(shared)) for span in self._spans(run)]
+        numbers = list(requested)
+        for at in range(0, max(len(spans), len(numbers)), _SPANS_IN_A_MESSAGE):
+            part = slice(at, at + _SPANS_IN_A_MESSAGE)
+            self._uplink.send(messages.Want(spans[part], urgent, numbers[part], gather))
+
+    def _spans(self, run: list[Key]) -> Iterator[Span]:
+        for level, same in groupby(run, lambda key: self._asked[key].level):
+            keys = list(same)
+            masks = list(map(self._assembler.needs, keys))
+            exact = masks != [self._asked[key].untouched for key in keys]
+            yield Span(*keys[0], len(keys), level, messages.join_masks(masks) if exact else b"")
+
+    async def _check_blocks(self) -> None:
+        while await self._to_check.wait():
+            self._to_check.clear()
+            whole, self._assembler.whole = self._assembler.whole, []
+            unpaused = 0
+            for key in whole:
+                partial = self._assembler.partials.get(key)
+                if partial and not partial.missing:
+                    self._check(key, bool(partial.cached))
+                    unpaused += partial.length + 16384
+                if unpaused > 4 * BLOCK_BYTES:
+                    unpaused = 0
+                    await asyncio.sleep(0)
+
+    def _check(self, key: Key, has_cached_cells: bool) -> None:
+        number, block = key
+        asked, transfer = self._asked[key], self._staging.transfers[number]
+        data = self._assembler.block(key)
+        if data is not None and transfer.matches(block, data):
+            if has_cached_cells:
+                self._staging.write(number, block * BLOCK_BYTES, data)
+            if not transfer.failure:
+                self._accept(key, asked, transfer)
+        elif asked.rejected:
+            transfer.fail(Unavailable())
+        elif not transfer.failure:
+            self._counters.blocks_rejected += 1
+            asked.direct, asked.rejected, asked.cached_bytes = True, True, 0
+            self._assembler.expect(key, block_size(transfer.content.size, block), cached=0)
+            self._floor.add(key, urgent=True)
+
+    def _accept(self, key: Key, asked: _Asked, transfer: Transfer) -> None:
+        self._counters.bytes_from_cache += asked.cached_bytes
+        self._assembler.forget(key)
+        del self._asked[key]
+        transfer.accept(key[1])
+        for need in asked.needs:
+            need.asked.remove(key[1])
+            if not need.exhausted and len(need.asked) <= WINDOW_BLOCKS - _TOP_UP_BLOCKS:
+                self._feed(need)
+        if self._hungry:
+            self._to_ask.set()
+        transfer.changed.fire()
+
+
+def _consecutive(keys: list[Key]) -> Iterator[list[Key]]:
+    """Sorted keys, in runs of neighbouring blocks."""
+    for _, run in groupby(enumerate(keys), lambda item: (item[1][0], item[1][1] - item[0])):
+        yield [key for _, key in run]

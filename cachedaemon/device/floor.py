@@ -1,0 +1,103 @@
+"""HTTPS delivery: the floor under every link, for whatever rounds do not bring."""
+
+import asyncio
+from collections.abc import Callable
+
+from cachedaemon.device.assembler import Assembler, Key
+from cachedaemon.device.staging import Staging
+from cachedaemon.device.stats import Counters
+from cachedaemon.device.transfer import Unavailable
+from cachedaemon.device.uplink import Asked, Uplink, pause_after_failure
+from cachedaemon.host.client import NETWORK_ERRORS, network_cause
+from cachedaemon.host.tasks import running
+from cachedaemon.host.troubles import Troubles
+from cachedaemon.protocol.limits import MAX_PIECES
+
+# Requests are short, so that a new file soon has its turn, and overlap, so that the link is busy.
+_REQUEST_CELLS = 2048
+_REQUESTS = 3
+_MOST_FAILURES = 20
+
+
+class Floor:
+    def __init__(
+        self,
+        assembler: Assembler,
+        staging: Staging,
+        uplink: Uplink,
+        counters: Counters,
+        troubles: Troubles,
+        arrived: Callable[[], None],
+    ) -> None:
+        self._assembler, self._staging, self._uplink = assembler, staging, uplink
+        self._counters, self._troubles, self._arrived = counters, troubles, arrived
+        self._queues: dict[int, dict[int, None]] = {}
+        self._queued = asyncio.Event()
+        self._failures = 0
+
+    def add(self, key: Key, urgent: bool = False) -> None:
+        number, block = key
+        if urgent:
+            queue = {block: None} | self._queues.pop(number, {})
+            self._queues = {number: queue} | self._queues
+        else:
+            self._queues.setdefault(number, {})[block] = None
+        self._queued.set()
+
+    def clear(self) -> None:
+        self._queues.clear()
+
+    async def run(self) -> None:
+        async with running(*(self._work() for _ in range(_REQUESTS - 1))):
+            await self._work()
+
+    async def _work(self) -> None:
+        while await self._queued.wait():
+            await self._uplink.connected()
+            if asked := self._take():
+                await self._fetch(asked)
+            else:
+                self._queued.clear()
+
+    def _take(self) -> list[Asked]:
+        """One block of each file in turn."""
+        asked: list[Asked] = []
+        cells = 0
+        while self._queues and cells < _REQUEST_CELLS and len(asked) < MAX_PIECES:
+            number = next(iter(self._queues))
+            queue = self._queues.pop(number)
+            block = next(iter(queue))
+            del queue[block]
+            if queue:
+                self._queues[number] = queue
+            if mask := self._assembler.needs((number, block)):
+                asked.append((self._staging.transfers[number].content, block, mask))
+                cells += mask.bit_count()
+        return asked
+
+    async def _fetch(self, asked: list[Asked]) -> None:
+        keys = [(content.number, block) for content, block, _ in asked]
+        try:
+            async with self._uplink.cells(asked, fill=False) as answers:
+                async for (content, block, mask), data in answers:
+                    transfer = self._staging.transfers.get(content.number)
+                    if data is not None:
+                        self._counters.bytes_from_https += len(data)
+                        self._assembler.add_cells((content.number, block), mask, data)
+                        self._assembler.flush()
+                        self._arrived()
+                    elif transfer:
+                        transfer.fail(Unavailable())
+                    if transfer is None and not any(map(self._assembler.needs, keys)):
+                        break
+        except NETWORK_ERRORS as error:
+            self._failures += 1
+            if self._failures >= _MOST_FAILURES:
+                self._troubles.set("https", f"requests to the origin fail: {network_cause(error)}")
+            await pause_after_failure()
+        else:
+            self._failures = 0
+            self._troubles.set("https", None)
+        for key in keys:
+            if self._assembler.needs(key):
+                self.add(key)

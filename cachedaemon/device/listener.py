@@ -1,0 +1,206 @@
+"""Finding out which link this device hears, and noticing when that changes."""
+
+import asyncio
+import time
+from collections.abc import Iterable
+from contextlib import closing
+
+from cachedaemon.device.fetcher import Fetcher
+from cachedaemon.device.receiver import Receiver
+from cachedaemon.device.settings import DeviceSettings
+from cachedaemon.device.uplink import Uplink
+from cachedaemon.errors import UserError
+from cachedaemon.host.address import Address
+from cachedaemon.host.client import NETWORK_ERRORS, network_cause, relay_channel, retry_delays
+from cachedaemon.host.multicast import MulticastReceiver, interface_with
+from cachedaemon.host.tasks import running, wait_for
+from cachedaemon.host.troubles import Troubles
+from cachedaemon.protocol import messages, stream
+from cachedaemon.protocol.messages import Link
+from cachedaemon.protocol.packets import MAX_PACKET_BYTES, Bytes
+
+_TICK_SECONDS = 0.02
+_DATAGRAMS_AT_ONCE = 512
+_PROBE_SECONDS = 0.2
+_PROBES = 10
+_SILENCE_SECONDS = 0.4
+# Switches commonly forget a membership after 260 s, when no querier refreshes it.
+_RENEW_SECONDS = 120.0
+_LONGEST_RETRY = 60.0
+# A relay that restarts within this time does not send its devices to HTTPS.
+_RELAY_PATIENCE = 3.0
+
+
+class Listener:
+    """Lives as long as one connection to the origin."""
+
+    def __init__(
+        self,
+        settings: DeviceSettings,
+        receiver: Receiver,
+        fetcher: Fetcher,
+        uplink: Uplink,
+        troubles: Troubles,
+    ) -> None:
+        self._settings, self._receiver, self._fetcher = settings, receiver, fetcher
+        self._uplink, self._troubles = uplink, troubles
+        self._announced = asyncio.Event()
+        self._demotions: asyncio.Queue[messages.Demote] = asyncio.Queue()
+        self._renew_seconds = _RENEW_SECONDS
+
+    def handle(self, message: object) -> None:
+        match message:
+            case messages.Round() if self._fetcher.link in (Link.MULTICAST, Link.RELAY):
+                self._receiver.announce(message, time.monotonic())
+                self._announced.set()
+                self._pass_on()
+            case messages.End():
+                self._receiver.end(message.round)
+            case messages.Direct():
+                self._fetcher.redirect(message.numbers)
+            case messages.Demote():
+                self._demotions.put_nowait(message)
+
+    async def run(self, welcome: messages.Welcome, local_host: str | None) -> None:
+        self._receiver.probe_token = welcome.probe_token
+        try:
+            while True:
+                async with running(self._listen(welcome, local_host), self._tick()):
+                    demotion = await self._demotions.get()
+                self._use(Link.HTTPS, f"taken off the shared link, since {demotion.reason}")
+                await asyncio.sleep(demotion.seconds)
+        finally:
+            self._receiver.reset()
+            self._fetcher.use(None)
+
+    async def _listen(self, welcome: messages.Welcome, local_host: str | None) -> None:
+        if self._settings.relay:
+            await self._follow_relay(self._settings.relay, welcome.ticket)
+        elif welcome.multicast:
+            await self._follow_multicast(Address(*welcome.multicast), local_host)
+        else:
+            self._use(Link.HTTPS, None)
+
+    def _use(self, link: Link, trouble: str | None) -> None:
+        if link is Link.HTTPS and (link, trouble) == (
+            self._fetcher.link,
+            self._troubles.get("link"),
+        ):
+            return
+        self._troubles.set("link", trouble)
+        self._receiver.reset()
+        self._uplink.send(messages.Listen(link, trouble and trouble[:500]))
+        self._fetcher.use(link)
+
+    def _receive(self, datagrams: Iterable[Bytes]) -> None:
+        self._receiver.receive(datagrams, time.monotonic())
+        self._pass_on()
+
+    def _pass_on(self) -> None:
+        for message in self._receiver.outbox:
+            self._uplink.send(message)
+        self._receiver.outbox.clear()
+        self._fetcher.arrived()
+
+    async def _tick(self) -> None:
+        while await self._announced.wait():
+            await asyncio.sleep(_TICK_SECONDS)
+            self._receiver.tick(time.monotonic())
+            self._pass_on()
+            if not self._receiver.busy:
+                self._announced.clear()
+
+    async def _follow_relay(self, relay: Address, ticket: bytes) -> None:
+        delays, good_at = retry_delays(), time.monotonic()
+        while True:
+            cause, admitted = "it closed the connection", False
+            try:
+                async with asyncio.timeout(10) as admission, relay_channel(relay) as channel:
+                    channel.send(stream.Attach(ticket))
+                    async for message in channel.messages(stream.FROM_PARENT):
+                        if isinstance(message, stream.Packets):
+                            self._receive(message.packets)
+                            await asyncio.sleep(0)
+                        elif isinstance(message, stream.Admit) and not admitted:
+                            admitted = True
+                            admission.reschedule(None)
+                            self._use(Link.RELAY, None)
+            except NETWORK_ERRORS as error:
+                cause = network_cause(error)
+            if admitted:
+                delays, good_at = retry_delays(), time.monotonic()
+            if time.monotonic() - good_at > _RELAY_PATIENCE:
+                self._use(
+                    Link.HTTPS, f"no stream from the relay at {relay}: {cause}; is it running?"
+                )
+            await asyncio.sleep(next(delays))
+
+    async def _follow_multicast(self, group: Address, local_host: str | None) -> None:
+        interface = self._settings.interface or interface_with(local_host)
+        loop, delay = asyncio.get_running_loop(), 2.0
+        while True:
+            try:
+                with closing(MulticastReceiver(group, interface)) as socket:
+                    loop.add_reader(socket, self._read, socket)
+                    try:
+                        if await self._probe(_PROBES):
+                            self._use(Link.MULTICAST, None)
+                            await self._stay_in_group(socket)
+                            delay = 2.0
+                    finally:
+                        loop.remove_reader(socket)
+                trouble = self._diagnosis(group, interface)
+            except (OSError, UserError) as error:
+                trouble = f"cannot join the multicast group {group}: {error}"
+            self._use(Link.HTTPS, trouble)
+            await asyncio.sleep(delay)
+            delay = min(2 * delay, _LONGEST_RETRY)
+
+    def _read(self, socket: MulticastReceiver) -> None:
+        self._receive(socket.datagrams(_DATAGRAMS_AT_ONCE))
+
+    async def _probe(self, attempts: int) -> bool:
+        """Whether datagrams of full size arrive."""
+        self._receiver.probe_bytes = 0
+        for _ in range(attempts):
+            self._uplink.send(messages.AskProbe())
+            deadline = time.monotonic() + _PROBE_SECONDS
+            while time.monotonic() < deadline:
+                await asyncio.sleep(_TICK_SECONDS)
+                if self._receiver.probe_bytes >= MAX_PACKET_BYTES:
+                    return True
+        return False
+
+    async def _stay_in_group(self, socket: MulticastReceiver) -> None:
+        """Returns once multicast has stopped, and joining again has not helped."""
+        joined_at = time.monotonic()
+        while True:
+            if self._receiver.busy:
+                await asyncio.sleep(_SILENCE_SECONDS / 4)
+            else:
+                await wait_for(self._announced, joined_at + self._renew_seconds - time.monotonic())
+                await asyncio.sleep(_TICK_SECONDS)
+            now = time.monotonic()
+            silence = self._receiver.silent_for(now)
+            if silence > _SILENCE_SECONDS and not await self._probe(1):
+                socket.rejoin()
+                if not await self._probe(_PROBES):
+                    return
+                # Joining again helped, so the membership had expired. Next time, be quicker.
+                lifetime = now - silence - joined_at
+                self._renew_seconds = min(self._renew_seconds, max(2.0, lifetime / 2))
+                joined_at = now
+            elif now >= joined_at + self._renew_seconds:
+                socket.rejoin()
+                joined_at = now
+
+    def _diagnosis(self, group: Address, interface: str | None) -> str:
+        if self._receiver.probe_bytes:
+            return (
+                f"only small multicast packets arrive on {interface}; "
+                "the path needs an MTU of 1492, or use --relay"
+            )
+        return (
+            f"multicast to {group} does not arrive on {interface or 'the default interface'}; "
+            "check the firewall, IGMP snooping and --interface, or use --relay"
+        )

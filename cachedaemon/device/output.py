@@ -1,0 +1,223 @@
+"""The output folder, and which of its files are ours.
+
+A file is ours while it has exactly the bytes that we put there. Any other file is the user's, and
+is never replaced or removed: the catalog's version goes beside it.
+"""
+
+import asyncio
+import os
+import sqlite3
+import stat
+from contextlib import suppress
+from itertools import count
+from pathlib import Path, PurePosixPath
+from typing import NamedTuple
+
+import msgspec
+from sqlite_utils import Database
+
+from cachedaemon.device.placing import Placement, identify, place_all, set_attributes
+from cachedaemon.device.transfer import Transfer
+from cachedaemon.errors import UserError
+from cachedaemon.host.durable import write_durably
+from cachedaemon.host.files import stamp_of
+from cachedaemon.host.mounts import Anchors, anchors_of, unmounted
+from cachedaemon.host.tasks import in_thread
+from cachedaemon.protocol.limits import MAX_NAME_BYTES
+from cachedaemon.protocol.manifest import Entry
+
+# A file larger than this is placed on its own, so that small ones do not wait for it.
+_BATCHED_BYTES = 1 << 20
+_BATCH_FILES = 512
+
+
+class Record(NamedTuple):
+    content: bytes
+    stamp: str
+
+
+class Spot(NamedTuple):
+    """Where an entry goes: its own path, or a name beside a file of the user's."""
+
+    path: str
+    replaces: str | None
+    current: bool
+
+
+class _Mounts(msgspec.Struct):
+    format: int
+    root: str
+    anchors: Anchors
+
+
+class Output:
+    def __init__(self, root: Path, state: Path, db: Database) -> None:
+        self.root = root
+        self.records = {
+            path: Record(content, stamp)
+            for path, content, stamp in db.execute("SELECT path, content, stamp FROM outputs")
+        }
+        self._db = db
+        self._twins = {record.content: path for path, record in self.records.items()}
+        self._unsaved: set[str] = set()
+        self._queue: asyncio.Queue[tuple[Placement, asyncio.Event]] = asyncio.Queue()
+        self._mounts_path = state / "output-disk.json"
+        self._anchors: Anchors = {}
+        with suppress(FileNotFoundError, ValueError):
+            saved = msgspec.json.decode(self._mounts_path.read_bytes(), type=_Mounts)
+            self._anchors = saved.anchors if saved.root == str(root) else {}
+
+    def trouble(self) -> str | None:
+        """Why nothing may be written now, if that is so."""
+        for point in unmounted(self._anchors) if self._mounts_path.exists() else ():
+            return (
+                f"the output folder's disk at {point} is not mounted; mount it, "
+                f"or delete {self._mounts_path} to use the folder without it"
+            )
+        try:
+            self.root.mkdir(parents=True, exist_ok=True)
+            root = self.root.resolve()
+            anchors = {p: inode for p, inode in anchors_of(root).items() if root.is_relative_to(p)}
+            if anchors != self._anchors:
+                mounts = _Mounts(1, str(self.root), anchors)
+                write_durably(self._mounts_path, msgspec.json.encode(mounts))
+                self._anchors = anchors
+        except OSError as error:
+            return f"cannot use the output folder {self.root}: {error.strerror}; check --output"
+        return None
+
+    def has(self, entry: Entry) -> bool:
+        """Whether the entry is certainly in place, as far as one look at the file can tell."""
+        record = self.records.get(entry.path)
+        return bool(record and record.content == entry.content.id and self.is_untouched(entry.path))
+
+    def is_untouched(self, path: str) -> bool:
+        try:
+            return stamp_of(os.lstat(f"{self.root}/{path}")) == self.records[path].stamp
+        except (OSError, KeyError):
+            return False
+
+    def relatives(self, entry: Entry, spot: Spot) -> list[Path]:
+        """The files most likely to share blocks with an entry: a twin, and its last version."""
+        paths = dict.fromkeys([self._twins.get(entry.content.id), spot.path, entry.path])
+        return [self.root / p for p in paths if p and os.path.isfile(f"{self.root}/{p}")]
+
+    async def examine(self, path: str) -> Record | None:
+        """What is at a path: None for nothing, and an empty `content` for what is not a file."""
+        try:
+            status = os.lstat(f"{self.root}/{path}")
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+        stamp, record = stamp_of(status), self.records.get(path)
+        if record and record.stamp == stamp:
+            return record
+        if not stat.S_ISREG(status.st_mode):
+            return Record(b"", stamp)
+        found = Record(await asyncio.to_thread(identify, self.root / path), stamp)
+        if record and record.content == found.content:
+            self.note(path, found)
+        return found
+
+    async def spot_for(self, entry: Entry) -> Spot:
+        for attempt in count():
+            path = beside(entry.path, attempt)
+            found = await self.examine(path)
+            if found is None:
+                return Spot(path, None, current=False)
+            if found.content == entry.content.id:
+                self._adopt(path, entry, found)
+                return Spot(path, found.stamp, current=True)
+            if found == self.records.get(path):
+                return Spot(path, found.stamp, current=False)
+        raise AssertionError
+
+    async def place(self, entry: Entry, spot: Spot, transfer: Transfer, move: bool) -> None:
+        """Raises FileExistsError if the spot has changed since it was chosen."""
+        placement = Placement(entry, transfer, self.root / spot.path, spot.replaces, move)
+        if entry.content.size > _BATCHED_BYTES:
+            await self._place_all([placement])
+        else:
+            done = asyncio.Event()
+            self._queue.put_nowait((placement, done))
+            try:
+                await done.wait()
+            except asyncio.CancelledError:
+                with suppress(TimeoutError):  # The batch may be using the transfer's file.
+                    await asyncio.wait_for(done.wait(), 60)
+                raise
+        if placement.failure:
+            raise placement.failure
+
+    def note(self, path: str, record: Record | None) -> None:
+        if record:
+            self.records[path] = record
+            self._twins[record.content] = path
+        else:
+            self.records.pop(path, None)
+        self._unsaved.add(path)
+
+    def save(self) -> None:
+        """A lost record costs nothing: the file is hashed, and at worst taken for the user's."""
+        if not self._unsaved:
+            return
+        with suppress(sqlite3.Error):
+            with self._db.atomic():
+                for path in self._unsaved:
+                    if record := self.records.get(path):
+                        self._db.execute("REPLACE INTO outputs VALUES (?, ?, ?)", [path, *record])
+                    else:
+                        self._db.execute("DELETE FROM outputs WHERE path = ?", [path])
+            self._unsaved.clear()
+
+    async def run(self) -> None:
+        """Places small files in batches. It must outlive everyone who calls `place`."""
+        while True:
+            batch = [await self._queue.get()]
+            while len(batch) < _BATCH_FILES and not self._queue.empty():
+                batch.append(self._queue.get_nowait())
+            try:
+                await self._place_all([placement for placement, _ in batch])
+            finally:
+                for _, done in batch:
+                    done.set()
+
+    async def _place_all(self, placements: list[Placement]) -> None:
+        if trouble := self.trouble():
+            for placement in placements:
+                placement.failure = UserError(trouble)
+            return
+        try:
+            await in_thread(place_all, self.root, placements)
+        finally:
+            for placement in placements:
+                if placement.stamp:
+                    placement.transfer.placed |= placement.move
+                    path = str(placement.target.relative_to(self.root))
+                    self.note(path, Record(placement.entry.content.id, placement.stamp))
+            self.save()
+
+    def _adopt(self, path: str, entry: Entry, found: Record) -> None:
+        """The right bytes are there already. Only the time or the executable bit may differ."""
+        target = self.root / path
+        status = target.lstat()
+        if stamp_of(status) != found.stamp:
+            return
+        if (status.st_mtime_ns, bool(status.st_mode & stat.S_IXUSR)) != (
+            entry.mtime_ns,
+            entry.executable,
+        ):
+            set_attributes(target, entry)
+            found = Record(found.content, stamp_of(target.lstat()))
+        if self.records.get(path) != found:
+            self.note(path, found)
+
+
+def beside(path: str, attempt: int) -> str:
+    """The path itself at first, and then other names for the catalog's version of it."""
+    if not attempt:
+        return path
+    original = PurePosixPath(path)
+    suffix = original.suffix if len(original.suffix.encode()) <= 16 else ""
+    ending = f" (catalog version{f' {attempt}' if attempt > 1 else ''}){suffix}"
+    stem = original.name.removesuffix(suffix).encode()[: MAX_NAME_BYTES - len(ending.encode())]
+    return str(original.with_name(stem.decode(errors="ignore") + ending))

@@ -1,0 +1,191 @@
+"""Putting finished files in place. Everything here blocks, and runs on a worker thread.
+
+The order of writes: the file's bytes are made durable, then it gets its name in one rename, then
+the name is made durable. So a name in the output folder never shows a part of a file.
+"""
+
+import errno
+import os
+import stat
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from cachedaemon.coding.geometry import BLOCK_BYTES
+from cachedaemon.device.transfer import Transfer, Unavailable
+from cachedaemon.host.durable import sync_folder
+from cachedaemon.host.files import rename_new, stamp_of, sync_disk, write_at
+from cachedaemon.protocol.manifest import Entry, block_hash, content_id
+
+# With more files than this, one wait for the whole disk is quicker than one for each.
+_FEW_FILES = 16
+
+
+@dataclass(eq=False)
+class Placement:
+    entry: Entry
+    transfer: Transfer
+    target: Path
+    replaces: str | None
+    """The stamp of the file that may be replaced. Any other is left alone."""
+    move: bool
+    """Whether the staged file itself may be taken."""
+    stamp: str = ""
+    failure: Exception | None = None
+
+
+@dataclass
+class _Prepared:
+    placement: Placement
+    file: int
+    source: Path | None
+    """None for a copy that has no name yet."""
+
+
+def place_all(root: Path, placements: Sequence[Placement]) -> None:
+    """Gives each placement a `stamp` or a `failure`. FileExistsError means that it met a file."""
+    prepared: list[_Prepared] = []
+    try:
+        for placement in placements:
+            try:
+                _make_folders(root, placement.target.parent)
+                prepared.append(_prepare(placement))
+            except (OSError, Unavailable) as error:
+                placement.failure = error
+        _sync(prepared)
+        for item in prepared:
+            try:
+                _name(item)
+            except (OSError, Unavailable) as error:
+                item.placement.failure = error
+        if len(prepared) > _FEW_FILES:
+            _sync(prepared)
+        else:
+            for folder in {f for p in placements if p.stamp for f in _below(root, p.target.parent)}:
+                sync_folder(folder)
+    except OSError as error:
+        for placement in placements:
+            placement.failure = placement.failure or error
+    finally:
+        for item in prepared:
+            _discard(item)
+
+
+def identify(path: Path) -> bytes:
+    """The content id of a local file."""
+    hashes, size = bytearray(), 0
+    with open(path, "rb") as file:
+        while block := file.read(BLOCK_BYTES):
+            hashes += block_hash(block)
+            size += len(block)
+    return content_id(size, bytes(hashes))
+
+
+def set_attributes(file: int | Path, entry: Entry) -> None:
+    with suppress(PermissionError):  # FAT and some network disks have no such things.
+        mode = stat.S_IMODE(os.stat(file).st_mode) & ~0o111
+        os.chmod(file, mode | (mode & 0o444) >> 2 if entry.executable else mode)
+        os.utime(file, ns=(entry.mtime_ns, entry.mtime_ns))
+
+
+def _below(root: Path, folder: Path) -> list[Path]:
+    """From `root` down to `folder`."""
+    parts = folder.parts[len(root.parts) :]
+    return [root.joinpath(*parts[:depth]) for depth in range(len(parts) + 1)]
+
+
+def _make_folders(root: Path, folder: Path) -> None:
+    for step in _below(root, folder)[1:]:
+        with suppress(FileExistsError):
+            step.mkdir()
+        if not stat.S_ISDIR(step.lstat().st_mode):
+            raise OSError(0, "a file or a link is in the way of this folder; move it", str(step))
+
+
+def _prepare(placement: Placement) -> _Prepared:
+    transfer = placement.transfer
+    same_disk = os.fstat(transfer.file).st_dev == placement.target.parent.stat().st_dev
+    if not (placement.move and same_disk):
+        return _copy(placement)
+    os.ftruncate(transfer.file, transfer.content.size)
+    set_attributes(transfer.file, placement.entry)
+    return _Prepared(placement, transfer.file, transfer.path)
+
+
+def _copy(placement: Placement) -> _Prepared:
+    """The copy has no name until it is whole, so a crash leaves nothing behind."""
+    try:
+        item = _Prepared(
+            placement, os.open(placement.target.parent, os.O_TMPFILE | os.O_RDWR, 0o666), None
+        )
+    except OSError as error:
+        if error.errno not in (errno.EOPNOTSUPP, errno.EISDIR):
+            raise
+        source = _temporary(placement)
+        flags = os.O_CREAT | os.O_TRUNC | os.O_RDWR | os.O_NOFOLLOW
+        item = _Prepared(placement, os.open(source, flags, 0o666), source)
+    transfer = placement.transfer
+    try:
+        for block in range(len(transfer.verified)):
+            data = transfer.read_block(block)
+            if not transfer.matches(block, data):
+                raise Unavailable
+            write_at(item.file, data, block * BLOCK_BYTES)
+        set_attributes(item.file, placement.entry)
+    except BaseException:
+        _discard(item)
+        raise
+    return item
+
+
+def _temporary(placement: Placement) -> Path:
+    """The same each time, so that trying again clears what a crash left."""
+    name = block_hash(os.fsencode(placement.target.name)).hex()[:16]
+    return placement.target.with_name(f".cachedaemon-{name}.part")
+
+
+def _sync(prepared: list[_Prepared]) -> None:
+    if len(prepared) <= _FEW_FILES:
+        for item in prepared:
+            os.fsync(item.file)
+    else:
+        for file in {os.fstat(item.file).st_dev: item.file for item in prepared}.values():
+            sync_disk(file)
+
+
+def _name(item: _Prepared) -> None:
+    placement = item.placement
+    if item.source is None:
+        item.source = _temporary(placement)
+        item.source.unlink(missing_ok=True)
+        # Python follows the link only when it is given a folder descriptor, which it then ignores.
+        os.link(f"/proc/self/fd/{item.file}", item.source, src_dir_fd=item.file)
+    try:
+        _rename(item.source, placement)
+    except OSError as error:
+        if error.errno != errno.EXDEV or item.file != placement.transfer.file:
+            raise
+        # One disk under two mount points, as in a sandboxed service.
+        copy = _copy(placement)
+        item.file, item.source = copy.file, copy.source
+        os.fsync(item.file)
+        _name(item)
+    else:
+        placement.stamp = stamp_of(os.fstat(item.file))
+
+
+def _rename(source: Path, placement: Placement) -> None:
+    with suppress(FileNotFoundError):
+        if placement.replaces == stamp_of(placement.target.lstat()):
+            os.replace(source, placement.target)
+            return
+    rename_new(source, placement.target)
+
+
+def _discard(item: _Prepared) -> None:
+    if item.file != item.placement.transfer.file:
+        os.close(item.file)
+        if item.source and not item.placement.stamp:
+            with suppress(OSError):
+                item.source.unlink()

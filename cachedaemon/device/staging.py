@@ -1,0 +1,157 @@
+"""The transfers that are open now. Everyone who wants the same content shares one."""
+
+import asyncio
+import os
+import resource
+import time
+from collections import Counter
+from collections.abc import AsyncIterator, Iterator, Sequence
+from contextlib import asynccontextmanager, closing, suppress
+from itertools import islice
+from pathlib import Path
+from weakref import WeakValueDictionary
+
+from cachedaemon.coding.geometry import BLOCK_BYTES, FULL_LEVEL, block_count, block_size, cell_count
+from cachedaemon.device.cache import Cache
+from cachedaemon.device.catalog import Catalog
+from cachedaemon.device.stats import Counters
+from cachedaemon.device.transfer import Transfer, Unavailable
+from cachedaemon.device.uplink import Uplink, pause_after_failure
+from cachedaemon.host.client import NETWORK_ERRORS
+from cachedaemon.host.files import write_at
+from cachedaemon.host.tasks import in_thread
+from cachedaemon.protocol.limits import MAX_PIECES
+from cachedaemon.protocol.manifest import Content, block_hash, content_id
+
+# An unfinished file that nobody has asked for again is deleted after this long.
+_KEEP_SECONDS = 3 * 86400
+_HASH_ATTEMPTS = 5
+
+
+class Staging:
+    """It is also the assembler's `Store`."""
+
+    def __init__(
+        self, folder: Path, cache: Cache, catalog: Catalog, uplink: Uplink, counters: Counters
+    ) -> None:
+        self.folder = folder
+        self.transfers: dict[int, Transfer] = {}
+        self._cache, self._catalog, self._uplink, self._counters = cache, catalog, uplink, counters
+        self._users: Counter[Transfer] = Counter()
+        self._opening: WeakValueDictionary[bytes, asyncio.Lock] = WeakValueDictionary()
+        self._room = asyncio.Semaphore(
+            min(8192, resource.getrlimit(resource.RLIMIT_NOFILE)[0] // 2)
+        )
+        self._hash_queue: asyncio.Queue[tuple[Content, asyncio.Future[bytes]]] = asyncio.Queue()
+
+    @asynccontextmanager
+    async def open(
+        self, content: Content, label: str, relatives: Sequence[Path] = ()
+    ) -> AsyncIterator[Transfer]:
+        """`relatives` are local files that may have some of the same blocks."""
+        async with self._room:
+            async with self._opening.setdefault(content.id, asyncio.Lock()):
+                transfer = self.transfers.get(content.number)
+                if transfer and (transfer.failure or transfer.content != content):
+                    raise Unavailable
+                transfer = transfer or await self._start(content, label, relatives)
+                self.transfers[content.number] = transfer
+                self._users[transfer] += 1
+            try:
+                yield transfer
+            finally:
+                self._users[transfer] -= 1
+                if not self._users[transfer]:
+                    del self._users[transfer], self.transfers[content.number]
+                    transfer.close()
+
+    def sweep(self) -> None:
+        """Deletes unfinished files that are too old, or no longer in the catalog."""
+        busy = {content.hex() for content in self._opening} | {t.path.name for t in self._users}
+        with suppress(OSError):
+            idle = [entry for entry in os.scandir(self.folder) if entry.name not in busy]
+            contents = self._catalog.manifest.contents.values() if idle else ()
+            current = {content.id.hex() for content in contents}
+            for entry in idle:
+                if entry.name not in current or time.time() - entry.stat().st_mtime > _KEEP_SECONDS:
+                    os.unlink(entry.path)
+
+    def cached_cell(self, number: int, block: int, cell: int) -> bytes | None:
+        content = self._catalog.manifest.contents.get(number)
+        return self._cache.cell(content.id, block, cell) if content else None
+
+    def read(self, number: int, offset: int, length: int) -> bytes | None:
+        if transfer := self.transfers.get(number):
+            try:
+                return os.pread(transfer.file, length, offset)
+            except OSError as error:
+                transfer.fail(OSError(error.errno, error.strerror, str(self.folder)))
+        return None
+
+    def write(self, number: int, offset: int, data: bytes | bytearray) -> None:
+        transfer = self.transfers.get(number)
+        if transfer and transfer.blocks_left:
+            try:
+                write_at(transfer.file, data, offset)
+            except OSError as error:
+                transfer.fail(OSError(error.errno, error.strerror, str(self.folder)))
+
+    async def fetch_hashes(self) -> None:
+        """Gets the hash lists of all the files that are opening, in one request."""
+
+        while True:
+            asked = [await self._hash_queue.get()]
+            await asyncio.sleep(0)
+            while len(asked) < MAX_PIECES and not self._hash_queue.empty():
+                asked.append(self._hash_queue.get_nowait())
+            lists: list[bytes | None] = [None] * len(asked)
+            for failures in range(_HASH_ATTEMPTS):
+                if failures:
+                    await pause_after_failure()
+                with suppress(*NETWORK_ERRORS):
+                    lists = await self._uplink.hashes([content for content, _ in asked])
+                    break
+            for (_, future), hashes in zip(asked, lists, strict=True):
+                if future.cancelled():
+                    continue
+                if hashes is None:
+                    future.set_exception(Unavailable())
+                else:
+                    future.set_result(hashes)
+
+    async def _start(self, content: Content, label: str, relatives: Sequence[Path]) -> Transfer:
+        hashes = await self._hashes(content) if content.size > BLOCK_BYTES else None
+        self.folder.mkdir(0o700, parents=True, exist_ok=True)
+        transfer = Transfer(content, label, hashes, self.folder)
+        try:
+            if os.fstat(transfer.file).st_size:
+                await _in_steps(transfer.resume())
+            resumed = transfer.bytes_done
+            for relative in relatives:
+                await _in_steps(transfer.reuse(relative))
+            self._counters.bytes_from_output += transfer.bytes_done - resumed
+        except BaseException:
+            transfer.close()
+            raise
+        return transfer
+
+    async def _hashes(self, content: Content) -> bytes:
+        if self._uplink.client is None and self._cache.level(content.id) == FULL_LEVEL:
+            hashes = b""
+            for block in range(block_count(content.size)):
+                cells = range(cell_count(block_size(content.size, block)))
+                data = b"".join(self._cache.cell(content.id, block, cell) or b"" for cell in cells)
+                hashes += block_hash(data)
+                await asyncio.sleep(0)
+            if content_id(content.size, hashes) == content.id:
+                return hashes
+        future: asyncio.Future[bytes] = asyncio.get_running_loop().create_future()
+        self._hash_queue.put_nowait((content, future))
+        return await future
+
+
+async def _in_steps(work: Iterator[None]) -> None:
+    """Runs long blocking work on a thread, a little at a time, so that it can be cancelled."""
+    with closing(work):  # type: ignore[type-var]
+        while await in_thread(lambda: len(list(islice(work, 64)))) == 64:
+            pass

@@ -1,0 +1,109 @@
+"""The device's present connection to an origin, for the parts that use it and outlive it."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator, Mapping, Sequence
+from contextlib import asynccontextmanager
+
+from cachedaemon.coding.geometry import MASK_BYTES, block_count, block_size, mask_size
+from cachedaemon.errors import PeerError
+from cachedaemon.host.channel import Channel
+from cachedaemon.host.client import OriginClient
+from cachedaemon.host.tasks import Signal
+from cachedaemon.protocol import messages
+from cachedaemon.protocol.levels import Levels
+from cachedaemon.protocol.manifest import HASH_BYTES, Content, content_id
+
+Asked = tuple[Content, int, int]
+"""A content, a block, and a mask of its cells."""
+
+
+class Uplink:
+    def __init__(self) -> None:
+        self.client: OriginClient | None = None
+        """Set while an origin knows this device's cache."""
+        self.changed = Signal()
+        self._channel: Channel | None = None
+        self._lost_at = time.monotonic()
+        self._sent = self._registered = 0
+
+    def attach(self, client: OriginClient, channel: Channel) -> None:
+        self.client, self._channel = client, channel
+        self._sent, self._registered = 0, -1
+        self.changed.fire()
+
+    def detach(self) -> None:
+        if self.client:
+            self.client, self._channel, self._lost_at = None, None, time.monotonic()
+            self.changed.fire()
+
+    @property
+    def seconds_away(self) -> float:
+        return 0.0 if self.client else time.monotonic() - self._lost_at
+
+    async def connected(self) -> OriginClient:
+        while self.client is None:
+            await self.changed.next().wait()
+        return self.client
+
+    def send(self, message: messages.Message) -> None:
+        """With no connection this does nothing: the next one starts by saying everything anew."""
+        if self._channel:
+            self._channel.send(message)
+
+    def register(self, levels: Mapping[int, int]) -> None:
+        if levels and self._channel:
+            self._sent += 1
+            self.send(messages.SetLevels(self._sent, Levels.of(levels).pack()))
+
+    def acknowledge(self, serial: int) -> None:
+        self._registered = serial
+        self.changed.fire()
+
+    async def registered(self) -> None:
+        """Waits until the origin knows every level sent so far, or is gone and so knows none."""
+        channel, serial = self._channel, self._sent
+        while channel and self._channel is channel and self._registered < serial:
+            await self.changed.next().wait()
+
+    @asynccontextmanager
+    async def cells(
+        self, asked: Sequence[Asked], fill: bool
+    ) -> AsyncIterator[AsyncIterator[tuple[Asked, bytes | None]]]:
+        """The cells of each piece in turn, or None where the origin cannot read them."""
+        pieces = [
+            messages.Piece(content.number, block, mask.to_bytes(MASK_BYTES, "little"))
+            for content, block, mask in asked
+        ]
+
+        async def answers() -> AsyncIterator[tuple[Asked, bytes | None]]:
+            for content, block, mask in asked:
+                size = mask_size(block_size(content.size, block), mask)
+                present = await body.readexactly(1) == messages.PRESENT
+                yield (content, block, mask), await body.readexactly(size) if present else None
+            await body.read(1)  # Reaching the end lets the connection be used again.
+
+        client = await self.connected()
+        async with client.request("cells", messages.CellRequest(pieces, fill)) as body:
+            yield answers()
+
+    async def hashes(self, contents: Sequence[Content]) -> list[bytes | None]:
+        """The block hashes of each content, checked against its id; None if it is gone."""
+        client = await self.connected()
+        lists: list[bytes | None] = []
+        request = messages.HashRequest([content.number for content in contents])
+        async with client.request("hashes", request) as body:
+            for content in contents:
+                hashes = None
+                if await body.readexactly(1) == messages.PRESENT:
+                    hashes = await body.readexactly(block_count(content.size) * HASH_BYTES)
+                    if content_id(content.size, hashes) != content.id:
+                        raise PeerError("its block hashes do not match the signed manifest")
+                lists.append(hashes)
+            await body.read(1)
+        return lists
+
+
+async def pause_after_failure() -> None:
+    """A request failed although the control channel stands, or has yet to notice."""
+    await asyncio.sleep(0.5)
