@@ -4,6 +4,7 @@ A workload is filled once, and its state folders are set aside. Every site then 
 Only the latest workload is kept, since each takes gigabytes.
 """
 
+import os
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -44,7 +45,7 @@ class Bench:
         if workload != self._prepared:
             self._prepare(workload)
         self._remove("state", "output")
-        shutil.copytree(self._pristine, self._state, ignore=_sockets)
+        shutil.copytree(self._pristine, self._state, ignore=_sockets, copy_function=_copy)
         with network or Network() as network, self._site(workload, network) as site:
             yield site
 
@@ -74,3 +75,8 @@ class Bench:
 
 def _sockets(parent: str, names: list[str]) -> list[str]:
     return [name for name in names if Path(parent, name).is_socket()]
+
+
+def _copy(source: str, target: str) -> None:
+    """Delivery only reads a cache, so its gigabytes are linked."""
+    (os.link if Path(source).parent.name == "cache" else shutil.copy2)(source, target)

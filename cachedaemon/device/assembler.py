@@ -29,6 +29,9 @@ Key = tuple[int, int]
 class Store(Protocol):
     def cached_cell(self, number: int, block: int, cell: int) -> bytes | None: ...
 
+    def prefetch(self, number: int, blocks: range) -> None:
+        """A hint that cached cells of these blocks will soon be read."""
+
     def read(self, number: int, offset: int, length: int) -> bytes | None:
         """From the file being received, if there is one. It may come short, at the file's end."""
 
@@ -50,6 +53,7 @@ class Assembler:
         self.partials: dict[Key, Partial] = {}
         self.whole: list[Key] = []
         """Blocks that miss nothing any more. The owner checks them, and then calls `forget`."""
+        self.prefetch = store.prefetch
         self._store, self._spool = store, spool
         self._run: list[bytes] = []
         self._run_start = self._run_end = (0, 0)

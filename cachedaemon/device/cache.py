@@ -22,12 +22,13 @@ from cachedaemon.coding.geometry import (
     GENERATION_BYTES,
     all_cells,
     bits,
+    block_count,
     block_size,
 )
 from cachedaemon.coding.placement import block_ranks, held_mask
 from cachedaemon.device.layout import CHECK_BYTES, Layout, checksum
 from cachedaemon.host.durable import sync_folder
-from cachedaemon.host.files import write_at
+from cachedaemon.host.files import read_ahead, write_at
 from cachedaemon.host.tasks import in_thread
 from cachedaemon.protocol.manifest import Content
 
@@ -119,6 +120,14 @@ class Cache:
         self._damaged(content, rank)
         return None
 
+    def compare(self, content: bytes, block: int, verified: bytes | bytearray) -> None:
+        """Drops cells that pass their checksum but were wrong when they were cached."""
+        ranks = block_ranks(self.seed, content, block)
+        for cell in sorted(bits(self.held_cells(content, block)), key=ranks.__getitem__):
+            found = self.cell(content, block, cell)
+            if found and found != verified[cell * CELL_BYTES : (cell + 1) * CELL_BYTES]:
+                self._damaged(content, ranks[cell])
+
     def audit(self) -> None:
         """Makes the files and the levels agree, after a crash or someone else's tidying."""
         self.close()
@@ -156,18 +165,39 @@ class Cache:
         content = growth.content
         return self.mask(content, block, growth.high) & ~self.mask(content, block, growth.low)
 
-    def put(self, growth: Growth, block: int, mask: int, cells: bytes) -> None:
-        """`cells` are those of `mask`, end to end."""
-        content, view = growth.content, memoryview(cells)
-        ranks = block_ranks(self.seed, content.id, block)
-        for place, cell in enumerate(bits(mask)):
-            data = view[place * CELL_BYTES : (place + 1) * CELL_BYTES]
-            slot = b"".join((data, checksum(content.id, block * BLOCK_CELLS + cell, data)))
-            offset = growth.layout.offset(ranks[cell], block)
+    def put(self, growth: Growth, pieces: Iterable[tuple[int, int, bytes]]) -> None:
+        """Each piece is a block, a mask, and those cells end to end. Blocks should ascend."""
+        content = growth.content
+        # Cells of one rank in neighbouring blocks are neighbours on disk, and go in one write.
+        rows: dict[tuple[int, int], tuple[int, list[bytes | memoryview]]] = {}
+        for block, mask, cells in pieces:
+            ranks, view = block_ranks(self.seed, content.id, block), memoryview(cells)
+            for place, cell in enumerate(bits(mask)):
+                data = view[place * CELL_BYTES : (place + 1) * CELL_BYTES]
+                row = rows.pop((ranks[cell], block), None) or (block, [])
+                row[1].extend((data, checksum(content.id, block * BLOCK_CELLS + cell, data)))
+                rows[ranks[cell], block + 1] = row
+        for (rank, _), (first, parts) in sorted(rows.items()):
+            offset, slots = growth.layout.offset(rank, first), b"".join(parts)
             if content.size <= SMALL_BYTES:
-                growth.small[offset : offset + len(slot)] = slot
+                growth.small[offset : offset + len(slots)] = slots
             else:
-                write_at(self._file(content.id, create=True), slot, offset)
+                write_at(self._file(content.id, create=True), slots, offset)
+
+    def prefetch(self, content: bytes, blocks: range) -> None:
+        """A round reads cells from all over, so the disk is asked for them first, in long runs."""
+        held = self.holdings.get(content)
+        if held is None or held.size <= SMALL_BYTES:
+            return
+        stretches = [(0, held.layout.disk_bytes(held.level))]
+        if 2 * len(blocks) < block_count(held.size):
+            offset = held.layout.offset
+            stretches = [
+                (offset(r, blocks.start), offset(r, blocks.stop)) for r in range(held.level)
+            ]
+        with suppress(OSError):
+            for start, end in stretches:
+                read_ahead(self._file(content), start, end - start)
 
     async def commit(self, growths: Sequence[Growth]) -> None:
         large = [g.content.id for g in growths if g.content.size > SMALL_BYTES and g.size]

@@ -27,6 +27,7 @@ from cachedaemon.host.admin import saved_counters
 from cachedaemon.host.client import clients_for
 from cachedaemon.host.identity import Identity
 from cachedaemon.host.troubles import Troubles
+from cachedaemon.protocol.credentials import device_id
 from cachedaemon.protocol.invite import Invite
 from cachedaemon.protocol.manifest import Manifest
 
@@ -41,13 +42,16 @@ class Device:
         self, settings: DeviceSettings, invites: list[Invite], stack: AsyncExitStack
     ) -> None:
         """The state folder must be claimed. `stack` closes what is opened here."""
-        state, bulk = settings.state, settings.cache_dir or settings.state
+        state = settings.state
         self.settings = settings
         self.started_at = time.monotonic()
         self.counters = counters = saved_counters(state, Counters)
         self.troubles = troubles = Troubles()
         self.uplink = uplink = Uplink()
         identity = Identity(state)
+        # A folder that the user names may hold other things, or other devices' caches.
+        own_name = f"cachedaemon-{device_id(identity.key.public_key().public_bytes_raw())}"
+        bulk = settings.cache_dir / own_name if settings.cache_dir else state
         clients = clients_for(identity, invites)
         for client in clients:
             stack.push_async_callback(client.close)
@@ -58,7 +62,7 @@ class Device:
 
         self.catalog = catalog = Catalog(state)
         self.cache = cache = stack.enter_context(closing(Cache(bulk / "cache", db, identity.seed)))
-        self.output = Output(settings.output, state, db)
+        self.output = Output(settings.output, state, db, private=(state, bulk))
         self.staging = Staging(bulk / "partial", cache, catalog, uplink, counters)
         spool = stack.enter_context(tempfile.SpooledTemporaryFile(_SPOOL_MEMORY, dir=str(bulk)))  # noqa: SIM115
         assembler = Assembler(self.staging, Spool(spool))

@@ -21,6 +21,7 @@ from cachedaemon.host.tasks import running
 from cachedaemon.host.troubles import Troubles
 from cachedaemon.protocol import limits, messages
 from cachedaemon.protocol.messages import Link, Span
+from cachedaemon.protocol.shares import stretches
 
 # Three full shares: one being reported on, one being sent, one being planned.
 WINDOW_BLOCKS = 768
@@ -139,9 +140,8 @@ class Fetcher:
         self._to_ask.set()
 
     def _ask(self) -> None:
-        if cancelled := sorted(self._cancelled):
+        if spans := [Span(n, run.start, len(run)) for n, run in stretches(self._cancelled)]:
             self._cancelled.clear()
-            spans = [Span(*run[0], len(run)) for run in _consecutive(cancelled)]
             for at in range(0, len(spans), _SPANS_IN_A_MESSAGE):
                 self._uplink.send(messages.Cancel(spans[at : at + _SPANS_IN_A_MESSAGE]))
         for urgent in (True, False):
@@ -193,13 +193,14 @@ class Fetcher:
                 self._floor.add(key, urgent)
             else:
                 shared.append(key)
-        spans = [span for run in _consecutive(sorted(shared)) for span in self._spans(run)]
+        spans = [span for number, run in stretches(shared) for span in self._spans(number, run)]
         numbers = list(requested)
         for at in range(0, max(len(spans), len(numbers)), _SPANS_IN_A_MESSAGE):
             part = slice(at, at + _SPANS_IN_A_MESSAGE)
             self._uplink.send(messages.Want(spans[part], urgent, numbers[part], gather))
 
-    def _spans(self, run: list[Key]) -> Iterator[Span]:
+    def _spans(self, number: int, blocks: range) -> Iterator[Span]:
+        run = [(number, block) for block in blocks]
         for level, same in groupby(run, lambda key: self._asked[key].level):
             keys = list(same)
             masks = list(map(self._assembler.needs, keys))
@@ -225,6 +226,8 @@ class Fetcher:
         asked, transfer = self._asked[key], self._staging.transfers[number]
         data = self._assembler.block(key)
         if data is not None and transfer.matches(block, data):
+            if asked.rejected:
+                self._cache.compare(transfer.content.id, block, data)
             if has_cached_cells:
                 self._staging.write(number, block * BLOCK_BYTES, data)
             if not transfer.failure:
@@ -249,9 +252,3 @@ class Fetcher:
         if self._hungry:
             self._to_ask.set()
         transfer.changed.fire()
-
-
-def _consecutive(keys: list[Key]) -> Iterator[list[Key]]:
-    """Sorted keys, in runs of neighbouring blocks."""
-    for _, run in groupby(enumerate(keys), lambda item: (item[1][0], item[1][1] - item[0])):
-        yield [key for _, key in run]

@@ -12,7 +12,7 @@ import shutil
 import sqlite3
 import time
 from collections.abc import Callable, Iterator
-from itertools import islice
+from itertools import groupby, islice
 from pathlib import Path
 
 from cachedaemon.coding.geometry import CELL_BYTES, block_count
@@ -256,12 +256,13 @@ class Filler:
                 if attempt == _ATTEMPTS - 1:
                     raise UserError(f"the origin does not answer: {network_cause(error)}") from None
                 await pause_after_failure()
-        for (content, block, mask), data in received:
-            if data is None:
+        for content, answered in groupby(received, lambda answer: answer[0][0]):
+            pieces = [(block, mask, data or b"") for (_, block, mask), data in answered]
+            if not all(data for _, _, data in pieces):
                 growths.pop(content, None)
             elif content in growths:
-                self._cache.put(growths[content], block, mask, data)
-                self._counters.bytes_filled += len(data)
+                self._cache.put(growths[content], pieces)
+                self._counters.bytes_filled += sum(len(data) for _, _, data in pieces)
 
     async def _wait_for_turn(self) -> None:
         """Unless someone asked for it, filling keeps to its window and yields to delivery."""

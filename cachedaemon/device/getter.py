@@ -134,7 +134,12 @@ class Getter:
         """Takes each entry out of the list as it is settled."""
         spots = {}
         for entry in list(entries):
-            spots[entry.path] = await self._output.spot_for(entry)
+            try:
+                spots[entry.path] = await self._output.spot_for(entry)
+            except (OSError, UserError) as error:
+                entries.remove(entry)
+                _fail(job, [entry], describe(error))
+                continue
             if spots[entry.path].current:
                 self._settle(job, entries, entry, spots[entry.path])
         if not entries:

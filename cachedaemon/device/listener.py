@@ -19,8 +19,9 @@ from cachedaemon.protocol import messages, stream
 from cachedaemon.protocol.messages import Link
 from cachedaemon.protocol.packets import MAX_PACKET_BYTES, Bytes
 
-_TICK_SECONDS = 0.02
+_TICK_SECONDS = 0.05
 _DATAGRAMS_AT_ONCE = 512
+_LONGEST_REST = 0.04
 _PROBE_SECONDS = 0.2
 _PROBES = 10
 _SILENCE_SECONDS = 0.4
@@ -137,18 +138,15 @@ class Listener:
 
     async def _follow_multicast(self, group: Address, local_host: str | None) -> None:
         interface = self._settings.interface or interface_with(local_host)
-        loop, delay = asyncio.get_running_loop(), 2.0
+        delay = 2.0
         while True:
             try:
                 with closing(MulticastReceiver(group, interface)) as socket:
-                    loop.add_reader(socket, self._read, socket)
-                    try:
+                    async with running(self._read(socket)):
                         if await self._probe(_PROBES):
                             self._use(Link.MULTICAST, None)
                             await self._stay_in_group(socket)
                             delay = 2.0
-                    finally:
-                        loop.remove_reader(socket)
                 trouble = self._diagnosis(group, interface)
             except (OSError, UserError) as error:
                 trouble = f"cannot join the multicast group {group}: {error}"
@@ -156,8 +154,25 @@ class Listener:
             await asyncio.sleep(delay)
             delay = min(2 * delay, _LONGEST_RETRY)
 
-    def _read(self, socket: MulticastReceiver) -> None:
-        self._receive(socket.datagrams(_DATAGRAMS_AT_ONCE))
+    async def _read(self, socket: MulticastReceiver) -> None:
+        """Decoding many packets at a time costs far less than waking for each burst, so this
+        rests between reads for as long as the socket's buffer safely allows."""
+        loop, ready = asyncio.get_running_loop(), asyncio.Event()
+        batch, rest = min(_DATAGRAMS_AT_ONCE, socket.capacity // 8), 0.0
+        while True:
+            ready.clear()
+            loop.add_reader(socket, ready.set)
+            try:
+                await ready.wait()
+            finally:
+                loop.remove_reader(socket)
+            while True:
+                self._receive(socket.datagrams(_DATAGRAMS_AT_ONCE))
+                if not socket.taken:
+                    break
+                rest = 0 if socket.taken >= batch else min(rest + 0.002, _LONGEST_REST)
+                await asyncio.sleep(rest)
+            rest = 0
 
     async def _probe(self, attempts: int) -> bool:
         """Whether datagrams of full size arrive."""

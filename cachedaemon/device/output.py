@@ -8,6 +8,7 @@ import asyncio
 import os
 import sqlite3
 import stat
+from collections.abc import Iterable
 from contextlib import suppress
 from itertools import count
 from pathlib import Path, PurePosixPath
@@ -51,8 +52,14 @@ class _Mounts(msgspec.Struct):
 
 
 class Output:
-    def __init__(self, root: Path, state: Path, db: Database) -> None:
+    def __init__(self, root: Path, state: Path, db: Database, private: Iterable[Path]) -> None:
+        """No catalog path may lead into a `private` folder, should one lie below `root`."""
         self.root = root
+        self._private = tuple(
+            f"{folder.resolve().relative_to(root.resolve())}/"
+            for folder in private
+            if folder.resolve().is_relative_to(root.resolve())
+        )
         self.records = {
             path: Record(content, stamp)
             for path, content, stamp in db.execute("SELECT path, content, stamp FROM outputs")
@@ -119,6 +126,8 @@ class Output:
         return found
 
     async def spot_for(self, entry: Entry) -> Spot:
+        if f"{entry.path}/".startswith(self._private):
+            raise UserError("it would land in the device's own state; move --state out of --output")
         for attempt in count():
             path = beside(entry.path, attempt)
             found = await self.examine(path)

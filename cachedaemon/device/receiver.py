@@ -87,6 +87,8 @@ class Receiver:
         self._rounds[message.number] = _Round(
             message.number, seal, shares, seats, blocks, list(blocks), seconds, now
         )
+        for number, stretch in shares.stretches():
+            self._assembler.prefetch(number, stretch)
         early = list(self._early)
         self._early.clear()
         self.receive(early, now)
@@ -105,7 +107,7 @@ class Receiver:
                     self.probe_bytes = max(self.probe_bytes, len(datagram))
                     self._heard_at = now
             elif round_ := self._rounds.get(header.round):
-                self._heard_at = round_.heard_at = now
+                self._heard_at = now
                 if header.recipients & round_.seats and not self._take(round_, header, datagram):
                     self._counters.packets_dropped += 1
             else:
@@ -145,6 +147,7 @@ class Receiver:
             return False
         indices, payload = opened
         kind, _, sequence, recipients = header
+        round_.heard_at = self._heard_at
         if kind == _END:
             round_.linger = _REORDER_SECONDS
             return True

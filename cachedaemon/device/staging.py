@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import re
 import resource
 import time
 from collections import Counter
@@ -70,6 +71,7 @@ class Staging:
         busy = {content.hex() for content in self._opening} | {t.path.name for t in self._users}
         with suppress(OSError):
             idle = [entry for entry in os.scandir(self.folder) if entry.name not in busy]
+            idle = [entry for entry in idle if re.fullmatch("[0-9a-f]{64}", entry.name)]
             contents = self._catalog.manifest.contents.values() if idle else ()
             current = {content.id.hex() for content in contents}
             for entry in idle:
@@ -79,6 +81,10 @@ class Staging:
     def cached_cell(self, number: int, block: int, cell: int) -> bytes | None:
         content = self._catalog.manifest.contents.get(number)
         return self._cache.cell(content.id, block, cell) if content else None
+
+    def prefetch(self, number: int, blocks: range) -> None:
+        if content := self._catalog.manifest.contents.get(number):
+            self._cache.prefetch(content.id, blocks)
 
     def read(self, number: int, offset: int, length: int) -> bytes | None:
         if transfer := self.transfers.get(number):

@@ -7,6 +7,7 @@ from pathlib import Path
 
 _libc = ctypes.CDLL(None, use_errno=True)
 _AT_FDCWD, _RENAME_NOREPLACE = -100, 1
+_READ_AHEAD_BYTES = 1 << 19
 
 
 def stamp_of(status: os.stat_result) -> str:
@@ -19,6 +20,13 @@ def write_at(file: int, data: bytes | bytearray | memoryview, offset: int) -> No
     """Writes it all or raises. A nearly full disk takes only a part at first."""
     while (written := os.pwrite(file, data, offset)) < len(data):
         data, offset = data[written:], offset + written
+
+
+def read_ahead(file: int, offset: int, length: int) -> None:
+    """Asks the disk for these bytes now. The kernel heeds only so much of one request."""
+    for start in range(offset, offset + length, _READ_AHEAD_BYTES):
+        size = min(_READ_AHEAD_BYTES, offset + length - start)
+        os.posix_fadvise(file, start, size, os.POSIX_FADV_WILLNEED)
 
 
 def sync_disk(file: int) -> None:

@@ -109,6 +109,8 @@ class MulticastReceiver:
         family, index = _family(group), interface_index(interface)
         self._socket = socket.socket(family, socket.SOCK_DGRAM)
         self._buffer = memoryview(bytearray(1 << 16))
+        self.taken = 0
+        """How many the last call of `datagrams` gave."""
         packed = socket.inet_pton(family, group.host)
         bound: tuple[str | int, ...]
         if family == socket.AF_INET:
@@ -136,6 +138,11 @@ class MulticastReceiver:
         self._socket.bind(bound)
         self._socket.setsockopt(self._level, self._join, self._request)
 
+    @property
+    def capacity(self) -> int:
+        """About how many datagrams can wait. The kernel charges each for more than its size."""
+        return self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) // 2400
+
     def fileno(self) -> int:
         return self._socket.fileno()
 
@@ -147,7 +154,8 @@ class MulticastReceiver:
 
     def datagrams(self, limit: int) -> Iterator[memoryview]:
         """About `limit` of those that wait. Each is valid only until the next is asked for."""
-        while limit > 0:
+        self.taken = 0
+        while self.taken < limit:
             try:
                 length, notes, _, _ = self._socket.recvmsg_into([self._buffer], 32)
             except OSError:
@@ -155,7 +163,7 @@ class MulticastReceiver:
             size = struct.unpack("i", notes[0][2])[0] if notes else length or 1
             for start in range(0, length, size):
                 yield self._buffer[start : min(start + size, length)]
-            limit -= length // size or 1
+            self.taken += length // size or 1
 
     def close(self) -> None:
         self._socket.close()

@@ -7,7 +7,7 @@ import time
 class Pacer:
     """Gives each caller its turn, first come first served. A rate of None is no limit."""
 
-    def __init__(self, rate: float | None, slack: float = 0.02) -> None:
+    def __init__(self, rate: float | None, slack: float = 0.04) -> None:
         """`slack` is how many seconds of unused rate a late caller may catch up on."""
         self.rate = rate
         self._slack = slack

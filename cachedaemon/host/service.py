@@ -1,6 +1,7 @@
 """The life of a daemon's process: its log, its limits and its signals."""
 
 import asyncio
+import ctypes
 import logging
 import os
 import resource
@@ -13,12 +14,15 @@ from cachedaemon.host.printable import printable
 
 _STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
 _OPEN_FILES = 2**20
+# For glibc's mallopt: M_TRIM_THRESHOLD, M_MMAP_THRESHOLD and M_ARENA_MAX.
+_MALLOC_OPTIONS = {-1: 12 << 20, -3: 6 << 20, -8: 1}
 
 
 def run_service(main: AbstractAsyncContextManager[object]) -> None:
     """Stay inside `main` until SIGTERM or SIGINT. A second signal cuts a slow exit short."""
     _log_to_stderr()
     _raise_open_files_limit()
+    _keep_freed_memory()
     try:
         asyncio.run(_serve(main))
     except ExceptionGroup as group:
@@ -84,3 +88,10 @@ def _raise_open_files_limit() -> None:
     if 0 <= soft < wanted:
         with suppress(OSError, ValueError):
             resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+
+
+def _keep_freed_memory() -> None:
+    """By default each block-sized buffer goes back to the kernel, and is faulted in again."""
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        for option, value in _MALLOC_OPTIONS.items():
+            mallopt(option, value)

@@ -5,7 +5,7 @@ device in the round learns every share, so it can find any member's cell in its 
 """
 
 from bisect import bisect_right
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import accumulate
 from typing import NamedTuple, Self
 
@@ -50,6 +50,10 @@ class Shares:
         """Where in `slots` the shares of these seats lie."""
         return [p for seat in bits(seats) for p in range(*self._bounds[seat : seat + 2])]
 
+    def stretches(self) -> list[tuple[int, range]]:
+        """Every block of the round once, as runs of neighbours within each content."""
+        return stretches({(slot.number, slot.block) for slot in self.slots})
+
     def start(self, place: int) -> int:
         """The index, within its share, of a slot's first cell."""
         return self._starts[place] - self._starts[self._bounds[self.slots[place].seat]]
@@ -60,3 +64,14 @@ class Shares:
         position = self._starts[first] + index
         place = bisect_right(self._starts, position, first, last + 1) - 1
         return (self.slots[place], position - self._starts[place]) if place < last else None
+
+
+def stretches(blocks: Iterable[tuple[int, int]]) -> list[tuple[int, range]]:
+    """Distinct pairs of a content's number and a block, as ascending runs of neighbours."""
+    found: list[tuple[int, range]] = []
+    for number, block in sorted(blocks):
+        if found and found[-1][0] == number and found[-1][1].stop == block:
+            found[-1] = (number, range(found[-1][1].start, block + 1))
+        else:
+            found.append((number, range(block, block + 1)))
+    return found

@@ -40,12 +40,10 @@ class Builder:
 
     def prefetch(self) -> None:
         """Packets take cells from all over, so the disk is asked for them first, in long runs."""
-        blocks = sorted({(slot.number, slot.block) for slot in self._round.shares.slots})
-        for (number, _), run in groupby(enumerate(blocks), lambda b: (b[1][0], b[1][1] - b[0])):
-            numbers = [block for _, (_, block) in run]
+        for number, blocks in self._round.shares.stretches():
             try:
                 reader = self._reading.reader(self._round.contents[number])
-                reader.prefetch(numbers[0] * BLOCK_BYTES, len(numbers) * BLOCK_BYTES)
+                reader.prefetch(blocks.start * BLOCK_BYTES, len(blocks) * BLOCK_BYTES)
             except SourceError:
                 continue  # `build` meets it again, and reports it.
 

@@ -14,7 +14,7 @@ from pathlib import Path
 import msgspec
 
 from cachedaemon.errors import UserError
-from cachedaemon.host.files import stamp_of
+from cachedaemon.host.files import read_ahead, stamp_of
 from cachedaemon.host.mounts import Anchors, anchors_of, unmounted
 from cachedaemon.protocol.limits import MAX_PATH_DEPTH
 from cachedaemon_origin.source import Changed, Item, Listing, SourceError
@@ -141,7 +141,7 @@ class FileReader:
 
     def prefetch(self, offset: int, length: int) -> None:
         with suppress(OSError):
-            os.posix_fadvise(self._file, offset, length, os.POSIX_FADV_WILLNEED)
+            read_ahead(self._file, offset, length)
 
     def check(self) -> None:
         try:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from cachedaemon.host.pacing import Pacer
 from cachedaemon.host.tasks import in_thread, running, wait_for
 from cachedaemon.protocol.messages import Message
-from cachedaemon_origin.builder import Builder
+from cachedaemon_origin.builder import Batch, Builder
 from cachedaemon_origin.carriers import Carrier
 from cachedaemon_origin.catalog import Catalog
 from cachedaemon_origin.rounds import Round
@@ -21,7 +21,7 @@ from cachedaemon_origin.stats import Counters, RoundStats
 _POLL_SECONDS = 0.01
 # Short enough for a switch's buffer, long enough that devices wake only a hundred times a second.
 _BURST_SECONDS = 0.008
-_BURSTS_IN_A_BATCH = 6
+_BURSTS_IN_A_BATCH = 10
 _LONGEST_BURST = 184
 
 
@@ -98,35 +98,49 @@ class SharedLink:
         round_.make_plan(self.scheduler.policy)
 
     async def _send(self, round_: Round, builder: Builder) -> None:
-        counters = self._outlet.counters
         self._carrier.announce(round_)
         self._record(round_)
-        while round_.sent < round_.stop:
-            size = self.scheduler.control.rate * _BURST_SECONDS / PACKET_BYTES
-            size, first = min(max(int(size), 1), _LONGEST_BURST), round_.sent
-            last = min(round_.stop, first + max(32, size * _BURSTS_IN_A_BATCH))
-            batch = await in_thread(builder.build, first, last)
-            self.scheduler.withdraw(batch.unreadable)
-            while round_.sent < min(last, round_.stop):
-                stretch = slice(round_.sent - first, min(round_.sent + size, last) - first)
-                burst = [packet for packet in batch.packets[stretch] if packet]
-                cost = self._carrier.cost(burst)
-                await self._pace(cost)
-                self.scheduler.sent(round_, stretch.stop - stretch.start, cost, time.monotonic())
-                await self._carrier.send(burst)
-                payload = sum(batch.payload_sizes[stretch])
-                counters.packets += len(burst)
-                counters.packet_bytes += cost
-                counters.payload_bytes += payload
-                if cheaper := round_.plan.cheaper:
-                    counters.avoidable_bytes += round(
-                        payload * (1 - cheaper[1] / len(round_.plan.kinds))
-                    )
+        batches: asyncio.Queue[Batch] = asyncio.Queue(maxsize=1)
+        async with running(self._build(round_, builder, batches)):
+            while round_.sent < round_.stop:
+                await self._send_batch(round_, await batches.get())
         ends = [builder.end()] * (3 if self._carrier.lossy else 1)
-        counters.packet_bytes += self._carrier.cost(ends)
+        self._outlet.counters.packet_bytes += self._carrier.cost(ends)
         await self._carrier.send(ends)
         self.scheduler.finish(round_, time.monotonic())
         self.wake()
+
+    async def _build(self, round_: Round, builder: Builder, batches: asyncio.Queue[Batch]) -> None:
+        """Keeps a little ahead of the sender. Batches start small, so that the round starts soon."""
+        first, size = 0, 16
+        while first < len(round_.plan.kinds):
+            size = min(2 * size, max(32, self._burst * _BURSTS_IN_A_BATCH))
+            last = min(first + size, len(round_.plan.kinds))
+            batch = await in_thread(builder.build, first, last)
+            self.scheduler.withdraw(batch.unreadable)
+            await batches.put(batch)
+            first = last
+
+    async def _send_batch(self, round_: Round, batch: Batch) -> None:
+        counters, at = self._outlet.counters, 0
+        cheaper = round_.plan.cheaper
+        avoidable = 1 - cheaper[1] / len(round_.plan.kinds) if cheaper else 0
+        while (size := min(self._burst, len(batch.packets) - at, round_.stop - round_.sent)) > 0:
+            burst = [packet for packet in batch.packets[at : at + size] if packet]
+            cost, payload = self._carrier.cost(burst), sum(batch.payload_sizes[at : at + size])
+            await self._pace(cost)
+            self.scheduler.sent(round_, size, cost, time.monotonic())
+            await self._carrier.send(burst)
+            counters.packets += len(burst)
+            counters.packet_bytes += cost
+            counters.payload_bytes += payload
+            counters.avoidable_bytes += round(payload * avoidable)
+            at += size
+
+    @property
+    def _burst(self) -> int:
+        packets = self.scheduler.control.rate * _BURST_SECONDS / PACKET_BYTES
+        return min(max(int(packets), 1), _LONGEST_BURST)
 
     async def _pace(self, link_bytes: float) -> None:
         now = time.monotonic()

@@ -93,7 +93,7 @@ class Scheduler:
                         self._stale |= backlog.cancel(span.number, span.blocks)
                 case messages.Progress() | messages.Report():
                     round_ = self._open.get(message.round)
-                    if round_ and round_.marks and (member := round_.members.get(device)):
+                    if round_ and (member := round_.members.get(device)):
                         self._hear(round_, member, message, now)
 
     def withdraw(self, numbers: set[int]) -> None:
