@@ -110,6 +110,10 @@ class Host:
         self._drop("meta l4proto udp ip daddr 224.0.0.0/4")
         self._drop("meta l4proto udp ip6 daddr ff00::/8")
 
+    def heal(self) -> None:
+        """Stop dropping anything."""
+        self._filter("flush chain inet test ingress")
+
     def cap_ingress(self, megabits: float) -> None:
         _run(*_token_bucket(self.port, megabits))
 

@@ -5,7 +5,7 @@ that it needs to use it. Packets go out by the front of the shares that they ser
 prefix of a round is fair to every seat.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -104,7 +104,10 @@ def plan(demand: Demand, policy: Policy, cached_files: float) -> Plan:
         parts, count = choices.packets(mix), mix.count
     fewest = choices.cheapest.count
     cheaper = (Policy.CHEAPEST, fewest) if fewest < count else None
-    return _in_order(parts, f"{why}: {count:,} packets for {cells:,} wanted cells", cheaper)
+    result = _in_order(parts, f"{why}: {count:,} packets for {cells:,} wanted cells", cheaper)
+    # Linear delivery sends plain cells wherever they do as well, which may be everywhere.
+    linear = policy is Policy.LINEAR or (policy is Policy.THRESHOLD and cached_files <= 1)
+    return replace(result, scheme="linear") if linear else result
 
 
 def _choose(choices: _Choices, policy: Policy, cached_files: float) -> tuple[_Mix, str]:

@@ -41,7 +41,7 @@ class Plan:
     # Packet p has indices[offsets[p] : offsets[p + 1]].
     offsets: NDArray[np.integer]
     indices: NDArray[np.uint16]
-    # What the packets turned out to be: "xor", "linear", "mixed", or "uncoded" if all are plain.
+    # "xor", "linear", "mixed", or "uncoded" where no code was asked for or of use.
     scheme: str
     reason: str
     # A policy that would have sent fewer packets, and how many.

@@ -62,7 +62,12 @@ class Device:
 
         self.catalog = catalog = Catalog(state)
         self.cache = cache = stack.enter_context(closing(Cache(bulk / "cache", db, identity.seed)))
-        self.output = Output(settings.output, state, db, private=(state, bulk))
+        self.output = Output(
+            settings.output,
+            state,
+            db,
+            private=(state, bulk, bulk.parent if settings.cache_dir else state),
+        )
         self.staging = Staging(bulk / "partial", cache, catalog, uplink, counters)
         spool = stack.enter_context(tempfile.SpooledTemporaryFile(_SPOOL_MEMORY, dir=str(bulk)))  # noqa: SIM115
         assembler = Assembler(self.staging, Spool(spool))

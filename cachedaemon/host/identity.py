@@ -2,6 +2,7 @@
 
 import secrets
 from pathlib import Path
+from typing import Annotated
 
 import msgspec
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
@@ -21,7 +22,7 @@ class _Versioned(msgspec.Struct):
 
 class _Stored(_Versioned):
     key: Digest
-    seed: str
+    seed: Annotated[str, msgspec.Meta(pattern="^[0-9a-f]{16}$")]
     edges: list[Edge]
 
 
@@ -66,10 +67,8 @@ class Identity:
         try:
             if msgspec.json.decode(data, type=_Versioned).format > FORMAT:
                 raise UserError(f"{self._path} was written by a newer release; upgrade cachedaemon")
-            stored = msgspec.json.decode(data, type=_Stored)
-            int(stored.seed, 16)
+            return msgspec.json.decode(data, type=_Stored)
         except ValueError as error:
             raise UserError(
                 f"{self._path} is damaged ({error}); restore it, or remove it and enrol again"
             ) from None
-        return stored

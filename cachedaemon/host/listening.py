@@ -16,7 +16,7 @@ from cachedaemon.host.address import Address
 def _is_our_fault(record: logging.LogRecord) -> bool:
     """aiohttp logs a traceback for each malformed request, and for each client that hangs up."""
     error = record.exc_info[1] if record.exc_info else None
-    return not isinstance(error, HttpProcessingError | ConnectionError)
+    return not isinstance(error, HttpProcessingError | web.RequestPayloadError | ConnectionError)
 
 
 _log = logging.getLogger("cachedaemon.http")

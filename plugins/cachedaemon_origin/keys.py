@@ -31,6 +31,7 @@ def own_certificate(state: Path) -> Path:
     """A file with the TLS key and a certificate for it. Devices trust the key by its pin."""
     path = state / "tls.pem"
     if not path.exists():
+        state.mkdir(0o700, parents=True, exist_ok=True)
         key = ec.generate_private_key(ec.SECP256R1())
         name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "cachedaemon origin")])
         certificate = x509.CertificateBuilder(
@@ -57,7 +58,10 @@ def tls_context(state: Path) -> ssl.SSLContext:
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     context.minimum_version = ssl.TLSVersion.TLSv1_3
     context.num_tickets = 0  # Our clients never resume, so tickets would only load the link.
-    context.load_cert_chain(own_certificate(state))
+    try:
+        context.load_cert_chain(path := own_certificate(state))
+    except ssl.SSLError:
+        raise UserError(f"{path} is not a TLS key and its certificate; restore it") from None
     return context
 
 

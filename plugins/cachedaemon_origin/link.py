@@ -111,7 +111,7 @@ class SharedLink:
         self.wake()
 
     async def _build(self, round_: Round, builder: Builder, batches: asyncio.Queue[Batch]) -> None:
-        """Keeps a little ahead of the sender. Batches start small, so that the round starts soon."""
+        """Keeps a little ahead of the sender. Batches start small, so the round starts soon."""
         first, size = 0, 16
         while first < len(round_.plan.kinds):
             size = min(2 * size, max(32, self._burst * _BURSTS_IN_A_BATCH))

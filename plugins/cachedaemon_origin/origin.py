@@ -36,6 +36,7 @@ class Origin:
         state = settings.state
         self.settings = settings
         self.url = ""
+        self._reachable = asyncio.Event()
         self._troubles = Troubles()
         source = FolderSource(Path(settings.catalog), settings.settle, state)
         self._carrier = None
@@ -69,7 +70,7 @@ class Origin:
             verbs: dict[str, Handler] = {"cut_off": origin._cut_off, "rescan": origin._rescan}
             await stack.enter_async_context(serve_admin(settings.state, origin.stats, verbs))
             stack.callback(origin._save)
-            work = [origin._refresher.run(), origin._keep_saving()]
+            work = [origin._publish(), origin._keep_saving()]
             if origin._carrier and origin.sessions.multicast:
                 work += [origin._carrier.answer_probes(), origin.sessions.multicast.run()]
             await stack.enter_async_context(running(*work))
@@ -84,6 +85,7 @@ class Origin:
         pin = keys.pin_of(keys.own_certificate(self.settings.state))
         self._registry.set_edge(Edge(url.rstrip("/"), pin, self._publisher_key))
         self.url = url
+        self._reachable.set()
 
     def stats(self) -> OriginStats:
         manifest = self.catalog.manifest
@@ -126,6 +128,10 @@ class Origin:
     async def _rescan(self, progress: Progress, force: bool) -> dict[str, int]:
         await self._refresher.rescan(force)
         return {"files": len(self.catalog.manifest.entries)}
+
+    async def _publish(self) -> None:
+        await self._reachable.wait()  # An origin that cannot listen says so before a long scan.
+        await self._refresher.run()
 
     async def _keep_saving(self) -> None:
         while True:

@@ -74,6 +74,8 @@ class Routes:
         except PeerError as error:
             self._counters.refusals += 1
             raise web.HTTPBadRequest(text=str(error)) from None
+        except ConnectionError:  # A program that mounts us would log it as our failure.
+            raise web.HTTPBadRequest(text="the connection is closed") from None
         except sqlite3.Error as error:
             log.warning("cannot use the registry: %s; check the state folder's disk", error)
             raise web.HTTPServiceUnavailable(text="the origin cannot use its database") from None
@@ -216,7 +218,7 @@ async def _body(request: web.Request, kind: type[T]) -> T:
         raise web.HTTPRequestEntityTooLarge(_LARGEST_BODY, length or 0)
     if request.headers.get("Content-Encoding"):
         raise PeerError("a request must not be compressed")
-    return decode(await request.content.readexactly(length), kind)
+    return decode(await request.content.read(), kind)
 
 
 async def _start_stream(request: web.Request) -> web.StreamResponse:

@@ -1,6 +1,7 @@
 """The origin as an aiohttp application: on its own port, or mounted in another program."""
 
 import logging
+import re
 import socket
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
@@ -24,7 +25,7 @@ def create_app(settings: OriginSettings) -> web.Application:
     """An application to mount with `add_subapp`. `settings.url` is where devices reach it."""
     if not settings.url:
         raise UserError("a mounted origin needs `url`: its https:// address, with the prefix")
-    url = settings.url
+    url = _checked(settings.url)
     opened: list[Origin] = []
 
     async def lifetime(app: web.Application) -> AsyncIterator[None]:
@@ -43,12 +44,19 @@ def create_app(settings: OriginSettings) -> web.Application:
 async def run_origin(settings: OriginSettings) -> AsyncIterator[Origin]:
     if settings.listen is None:
         raise UserError("an origin needs --listen")
+    url = settings.url and _checked(settings.url)
     async with Origin.open(settings) as origin:
         app = _application(lambda: origin)
         async with listening(app, settings.listen, tls_context(settings.state)) as address:
-            origin.reachable_at(settings.url or f"https://{_public(address, settings.interface)}")
+            origin.reachable_at(url or f"https://{_public(address, settings.interface)}")
             log.info("serving %s at %s", settings.catalog, origin.url)
             yield origin
+
+
+def _checked(url: str) -> str:
+    if not re.fullmatch(r"https://[^\s/?#@]+(/[^\s?#]*)?", url):
+        raise UserError(f"{url!r} is no address for an origin; write it like https://HOST:PORT")
+    return url
 
 
 def _application(origin: Callable[[], Origin]) -> web.Application:

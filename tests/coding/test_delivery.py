@@ -243,7 +243,7 @@ def test_a_popular_file_goes_linear_while_the_rest_go_by_xor():
 @pytest.mark.parametrize("policy", [Policy.CHEAPEST, Policy.XOR, Policy.LINEAR])
 def test_empty_caches_share_plain_cells(policy):
     result = plan(even_round(1, 1, 0, [0, 0, 0]).demand, policy, 0)
-    assert result.scheme == "uncoded"
+    assert result.scheme == ("linear" if policy is Policy.LINEAR else "uncoded")
     assert result.recipients.tolist() == [0b111] * 256
     assert result.indices.tolist() == list(range(256))
 
