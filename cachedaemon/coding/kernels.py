@@ -30,6 +30,9 @@ if TYPE_CHECKING:
 else:
     _chosen, NAME = _choose()
 
+# The extension, if it is in use. `protocol.framing` and `host.batches` choose by it too.
+NATIVE = _chosen if NAME.startswith("C") else None
+
 # The XOR of a sequence of buffers, each zero-padded to the longest.
 xor = _chosen.xor
 

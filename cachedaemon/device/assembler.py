@@ -4,6 +4,7 @@ It reaches the disk only through a `Store`. Nothing here is trusted: a whole blo
 checked against the manifest.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Protocol
@@ -20,17 +21,23 @@ from cachedaemon.coding.geometry import (
     mask_size,
     runs,
 )
+from cachedaemon.coding.masks import Numbers
 from cachedaemon.device.spool import Spool
+from cachedaemon.protocol.shares import Shares
 
 Key = tuple[int, int]
 """A content's number, and a block."""
+Cancel = Callable[[list[bytes], Numbers, Numbers, Numbers], list[bytes]]
+"""See `canceller.py`."""
 
 
 class Store(Protocol):
     def cached_cell(self, number: int, block: int, cell: int) -> bytes | None: ...
 
-    def prefetch(self, number: int, blocks: range) -> None:
-        """A hint that cached cells of these blocks will soon be read."""
+    def prefetch(self, shares: Shares) -> None:
+        """A hint that cached cells of this round's blocks will soon be read."""
+
+    def canceller(self, shares: Shares) -> Cancel: ...
 
     def read(self, number: int, offset: int, length: int) -> bytes | None:
         """From the file being received, if there is one. It may come short, at the file's end."""
@@ -53,10 +60,8 @@ class Assembler:
         self.partials: dict[Key, Partial] = {}
         self.whole: list[Key] = []
         """Blocks that miss nothing any more. The owner checks them, and then calls `forget`."""
-        self.prefetch = store.prefetch
+        self.prefetch, self.canceller = store.prefetch, store.canceller
         self._store, self._spool = store, spool
-        self._run: list[bytes] = []
-        self._run_start = self._run_end = (0, 0)
 
     def expect(self, key: Key, length: int, cached: int) -> Partial:
         self.forget(key)
@@ -87,19 +92,21 @@ class Assembler:
         partial = self.partials.get((number, block))
         if partial and (partial.missing | partial.cached) >> cell & 1:
             return None
-        self.flush()
         return self._store.read(number, block * BLOCK_BYTES + cell * CELL_BYTES, CELL_BYTES)
 
-    def add_cell(self, key: Key, partial: Partial, cell: int, data: bytes) -> int:
-        """Takes a missing cell, perhaps padded. Returns how many bytes are newly known."""
-        data = data[: partial.length - cell * CELL_BYTES]
-        self._write(key[0], key[1] * BLOCK_BYTES + cell * CELL_BYTES, data)
-        partial.missing ^= 1 << cell
-        if not partial.missing:
-            self._complete(key, partial)
-        elif partial.combinations:
-            return len(data) + self._solve(key, partial, cell - cell % GENERATION_CELLS)
-        return len(data)
+    def add_run(self, key: Key, first: int, cells: list[bytes]) -> int:
+        """Takes neighbouring cells, the last perhaps padded. Returns the bytes newly known."""
+        partial = self.partials.get(key)
+        mask = (1 << len(cells)) - 1 << first
+        if partial is None or not partial.missing & mask:
+            return 0
+        size = min(len(cells) * CELL_BYTES, partial.length - first * CELL_BYTES)
+        data = b"".join(cells)[:size]
+        if partial.missing & mask != mask or len(data) < size:
+            singly = enumerate(cells if len(cells) > 1 else (), first)
+            return sum(self.add_run(key, cell, [data]) for cell, data in singly)
+        self._store.write(key[0], key[1] * BLOCK_BYTES + first * CELL_BYTES, data)
+        return size + self._mark(key, partial, mask)
 
     def add_cells(self, key: Key, mask: int, data: bytes) -> None:
         """Takes the cells of `mask`, end to end, from a source that does not lose any."""
@@ -109,22 +116,24 @@ class Assembler:
         at = 0
         for first, last in runs(mask):
             run = data[at : at + (last - first) * CELL_BYTES]
-            self._write(key[0], key[1] * BLOCK_BYTES + first * CELL_BYTES, run)
+            self._store.write(key[0], key[1] * BLOCK_BYTES + first * CELL_BYTES, run)
             at += len(run)
-        partial.missing &= ~mask
-        if not partial.missing:
-            self._complete(key, partial)
-        for first in list(partial.combinations):
-            self._solve(key, partial, first)
+        self._mark(key, partial, mask)
 
-    def add_combination(self, key: Key, partial: Partial, first: int, tag: int, data: bytes) -> int:
-        """`first` is the generation's first cell. Returns how many bytes are newly known."""
-        if not partial.missing >> first & GENERATION_MASK:
+    def add_combinations(self, key: Key, first: int, combinations: dict[int, bytes]) -> int:
+        """They go by tag, for the generation that starts at `first`. Returns as `add_run`."""
+        partial = self.partials.get(key)
+        if (
+            not partial
+            or first % GENERATION_CELLS
+            or not partial.missing >> first & GENERATION_MASK
+        ):
             return 0
         slots = partial.combinations.setdefault(first, {})
-        if tag not in slots and len(slots) < 2 * GENERATION_CELLS:
-            with suppress(OSError):  # With no room for it, it is as good as lost.
-                slots[tag] = self._spool.put(data)
+        with suppress(OSError):  # With no room for them, they are as good as lost.
+            for tag, data in combinations.items():
+                if tag not in slots and len(slots) < 2 * GENERATION_CELLS:
+                    slots[tag] = self._spool.put(data[:CELL_BYTES])
         return self._solve(key, partial, first)
 
     def block(self, key: Key) -> bytes | bytearray | None:
@@ -133,18 +142,14 @@ class Assembler:
         data, lost = self._gather(key, partial, 0, partial.length)
         return None if lost else data
 
-    def flush(self) -> None:
-        if self._run:
-            run, self._run = self._run, []
-            self._store.write(*self._run_start, b"".join(run))
-
-    def _write(self, number: int, offset: int, data: bytes) -> None:
-        """Neighbouring cells go to the store in one piece."""
-        if not self._run or (number, offset) != self._run_end:
-            self.flush()
-            self._run_start = (number, offset)
-        self._run.append(data)
-        self._run_end = (number, offset + len(data))
+    def _mark(self, key: Key, partial: Partial, written: int) -> int:
+        """Returns the bytes that waiting combinations now give."""
+        partial.missing &= ~written
+        if not partial.missing:
+            self._complete(key, partial)
+        if not partial.combinations:
+            return 0
+        return sum(self._solve(key, partial, first) for first in list(partial.combinations))
 
     def _complete(self, key: Key, partial: Partial) -> None:
         while partial.combinations:
@@ -155,7 +160,6 @@ class Assembler:
         self, key: Key, partial: Partial, first: int, length: int
     ) -> tuple[bytes | bytearray, int]:
         """What is known of a stretch of the block, and the cached cells that could not be read."""
-        self.flush()
         written = self._store.read(key[0], key[1] * BLOCK_BYTES + first * CELL_BYTES, length)
         written = (written or b"").ljust(length, b"\0")
         cached = partial.cached >> first & all_cells(length)
@@ -188,7 +192,7 @@ class Assembler:
         if solved is None:
             return 0
         self._spool.release(list(partial.combinations.pop(first).values()))
-        self._write(key[0], key[1] * BLOCK_BYTES + first * CELL_BYTES, solved)
+        self._store.write(key[0], key[1] * BLOCK_BYTES + first * CELL_BYTES, solved)
         partial.missing &= ~(GENERATION_MASK << first)
         partial.cached &= ~(GENERATION_MASK << first)
         if not partial.missing:

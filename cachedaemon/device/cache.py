@@ -120,6 +120,15 @@ class Cache:
         self._damaged(content, rank)
         return None
 
+    def descriptor(self, content: bytes) -> int:
+        """That of its cache file, or -1. It stays open while the next hundreds are opened."""
+        try:
+            file = self._file(content)
+        except OSError:
+            return -1
+        self._files.move_to_end(content)
+        return file
+
     def compare(self, content: bytes, block: int, verified: bytes | bytearray) -> None:
         """Drops cells that pass their checksum but were wrong when they were cached."""
         ranks = block_ranks(self.seed, content, block)

@@ -84,7 +84,6 @@ class Floor:
                     if data is not None:
                         self._counters.bytes_from_https += len(data)
                         self._assembler.add_cells((content.number, block), mask, data)
-                        self._assembler.flush()
                         self._arrived()
                     elif transfer:
                         transfer.fail(Unavailable())

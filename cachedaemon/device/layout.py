@@ -8,11 +8,14 @@ truncate.
 import zlib
 from bisect import bisect_left
 
+import numpy as np
+
 from cachedaemon.coding.geometry import BLOCK_BYTES, CELL_BYTES, FULL_LEVEL, cell_count
+from cachedaemon.coding.masks import Numbers
 from cachedaemon.coding.placement import block_ranks
 
 CHECK_BYTES = 4
-_SLOT_BYTES = CELL_BYTES + CHECK_BYTES
+SLOT_BYTES = CELL_BYTES + CHECK_BYTES
 
 
 class Layout:
@@ -32,17 +35,26 @@ class Layout:
         return self.cells(level) * CELL_BYTES - self._padding * (level > self._short_rank)
 
     def disk_bytes(self, level: int) -> int:
-        return self.cells(level) * _SLOT_BYTES - self._padding * (level > self._short_rank)
+        return self.cells(level) * SLOT_BYTES - self._padding * (level > self._short_rank)
 
     def offset(self, rank: int, block: int) -> int:
-        return self.disk_bytes(rank) + block * _SLOT_BYTES
+        return self.disk_bytes(rank) + block * SLOT_BYTES
+
+    def rows(self) -> Numbers:
+        """Where the cells of each rank begin."""
+        ranks = np.arange(FULL_LEVEL)
+        cells = ranks * self._whole_blocks + np.frombuffer(self._tail, np.uint8).searchsorted(ranks)
+        return np.asarray(cells * SLOT_BYTES - self._padding * (ranks > self._short_rank))
 
     def level_within(self, disk_bytes: int) -> int:
         """The highest level that a file of this length can hold."""
         return bisect_left(range(FULL_LEVEL + 1), disk_bytes + 1, key=self.disk_bytes) - 1
 
 
+def check_start(content: bytes, position: int) -> int:
+    """A checksum depends on which cell this is, so that a cell in the wrong place fails too."""
+    return (int.from_bytes(content[:4], "little") + position) & 0xFFFFFFFF
+
+
 def checksum(content: bytes, position: int, cell: bytes | memoryview) -> bytes:
-    """It depends on which cell this is, so that a cell in the wrong place fails too."""
-    start = (int.from_bytes(content[:4], "little") + position) & 0xFFFFFFFF
-    return zlib.crc32(cell, start).to_bytes(CHECK_BYTES, "little")
+    return zlib.crc32(cell, check_start(content, position)).to_bytes(CHECK_BYTES, "little")

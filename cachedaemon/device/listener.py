@@ -2,7 +2,6 @@
 
 import asyncio
 import time
-from collections.abc import Iterable
 from contextlib import closing
 
 from cachedaemon.device.fetcher import Fetcher
@@ -17,11 +16,11 @@ from cachedaemon.host.tasks import running, wait_for
 from cachedaemon.host.troubles import Troubles
 from cachedaemon.protocol import messages, stream
 from cachedaemon.protocol.messages import Link
-from cachedaemon.protocol.packets import MAX_PACKET_BYTES, Bytes
+from cachedaemon.protocol.packets import MAX_PACKET_BYTES
 
 _TICK_SECONDS = 0.05
 _DATAGRAMS_AT_ONCE = 512
-_LONGEST_REST = 0.04
+_LONGEST_REST = 0.07
 _PROBE_SECONDS = 0.2
 _PROBES = 10
 _SILENCE_SECONDS = 0.4
@@ -93,7 +92,7 @@ class Listener:
         self._uplink.send(messages.Listen(link, trouble and trouble[:500]))
         self._fetcher.use(link)
 
-    def _receive(self, datagrams: Iterable[Bytes]) -> None:
+    def _receive(self, datagrams: list[bytes]) -> None:
         self._receiver.receive(datagrams, time.monotonic())
         self._pass_on()
 
@@ -167,11 +166,13 @@ class Listener:
             finally:
                 loop.remove_reader(socket)
             while True:
-                self._receive(socket.datagrams(_DATAGRAMS_AT_ONCE))
-                if not socket.taken:
+                if not (datagrams := socket.datagrams(_DATAGRAMS_AT_ONCE)):
                     break
-                rest = 0 if socket.taken >= batch else min(rest + 0.002, _LONGEST_REST)
-                await asyncio.sleep(rest)
+                self._receive(datagrams)
+                rest = (
+                    rest / 2 if len(datagrams) >= batch else min(1.2 * rest + 0.002, _LONGEST_REST)
+                )
+                await asyncio.sleep(0 if len(datagrams) >= _DATAGRAMS_AT_ONCE else rest)
             rest = 0
 
     async def _probe(self, attempts: int) -> bool:

@@ -6,17 +6,18 @@ round gets exactly one report, of what is still missing, however much was lost.
 
 import math
 from collections import deque
-from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
 
 from cachedaemon.coding import kernels
-from cachedaemon.coding.geometry import CELL_BYTES, GENERATION_CELLS, bits
 from cachedaemon.coding.policy import Kind
-from cachedaemon.device.assembler import Assembler, Key
+from cachedaemon.device.assembler import Assembler, Cancel, Key
 from cachedaemon.device.stats import Counters
 from cachedaemon.errors import PeerError
 from cachedaemon.protocol import messages, packets
-from cachedaemon.protocol.packets import Bytes, Header, Seal
+from cachedaemon.protocol.packets import Opened, Seal
 from cachedaemon.protocol.shares import Shares
 
 # Packets can overtake the announcement of their round. This many are kept for it.
@@ -25,7 +26,6 @@ _REORDER_SECONDS = 0.02
 # Told of a round's end by the control channel, we still wait for packets that are queued.
 _QUIET_SECONDS = 0.3
 _MOST_ROUNDS = 256
-_PLAIN, _XOR, _LINEAR, _END, _PROBE = (int(kind) for kind in Kind)
 
 
 @dataclass(eq=False)
@@ -38,6 +38,7 @@ class _Round:
     unfinished: list[Key]
     progress_seconds: float
     heard_at: float
+    cancel: Cancel | None = None
     packets: int = 0
     sequence: int = -1
     told_sequence: int = -1
@@ -79,7 +80,7 @@ class Receiver:
         shares, seats = Shares.unpack(message.shares), messages.from_mask(message.seats)
         if len(self._rounds) >= _MOST_ROUNDS:
             raise PeerError("it starts rounds and never ends them")
-        blocks = [(shares.slots[p].number, shares.slots[p].block) for p in shares.places(seats)]
+        blocks = list(map(shares.key, shares.places(seats)))
         if not self._rounds:
             self._heard_at = now
         seal = Seal(message.key, message.number, shares.seats)
@@ -87,8 +88,7 @@ class Receiver:
         self._rounds[message.number] = _Round(
             message.number, seal, shares, seats, blocks, list(blocks), seconds, now
         )
-        for number, stretch in shares.stretches():
-            self._assembler.prefetch(number, stretch)
+        self._assembler.prefetch(shares)
         early = list(self._early)
         self._early.clear()
         self.receive(early, now)
@@ -97,24 +97,16 @@ class Receiver:
         if round_ := self._rounds.get(number):
             round_.linger = min(round_.linger, _QUIET_SECONDS)
 
-    def receive(self, datagrams: Iterable[Bytes], now: float) -> None:
+    def receive(self, datagrams: list[bytes], now: float) -> None:
+        for round_ in self._rounds.values():
+            opened, strangers = round_.seal.open_all(datagrams, round_.seats)
+            if len(strangers) < len(datagrams):
+                self._heard_at = now
+            if opened:
+                self._take(round_, opened, now)
+            datagrams = strangers
         for datagram in datagrams:
-            header = packets.read_header(datagram)
-            if header is None:
-                self._counters.packets_dropped += 1
-            elif header.kind == _PROBE:
-                if packets.probe_token(datagram) == self.probe_token:
-                    self.probe_bytes = max(self.probe_bytes, len(datagram))
-                    self._heard_at = now
-            elif round_ := self._rounds.get(header.round):
-                self._heard_at = now
-                if header.recipients & round_.seats and not self._take(round_, header, datagram):
-                    self._counters.packets_dropped += 1
-            else:
-                self._heard_at = now
-                if self._assembler.partials and header.round not in self._closed:
-                    self._early.append(bytes(datagram[: packets.MAX_PACKET_BYTES]))
-        self._assembler.flush()
+            self._meet(datagram, now)
         self.tick(now)
 
     def tick(self, now: float) -> None:
@@ -140,63 +132,71 @@ class Receiver:
                     messages.Progress(round_.number, round_.sequence, round_.packets)
                 )
 
-    def _take(self, round_: _Round, header: Header, datagram: Bytes) -> bool:
-        """False if the packet is forged, or of no use through some fault."""
-        opened = round_.seal.open(datagram, header)
-        if opened is None:
-            return False
-        indices, payload = opened
-        kind, _, sequence, recipients = header
-        round_.heard_at = self._heard_at
-        if kind == _END:
+    def _meet(self, datagram: bytes, now: float) -> None:
+        """Anything but the cells and combinations of a known round."""
+        header = packets.read_header(datagram)
+        if header is None:
+            self._counters.packets_dropped += 1
+        elif header.kind == Kind.PROBE:
+            if packets.probe_token(datagram) == self.probe_token:
+                self.probe_bytes = max(self.probe_bytes, len(datagram))
+                self._heard_at = now
+        elif (round_ := self._rounds.get(header.round)) is None:
+            self._heard_at = now
+            if self._assembler.partials and header.round not in self._closed:
+                self._early.append(datagram[: packets.MAX_PACKET_BYTES])
+        elif round_.seal.is_end(datagram):
+            self._heard_at = round_.heard_at = now
             round_.linger = _REORDER_SECONDS
-            return True
-        round_.packets += 1
-        if sequence > round_.sequence:
-            round_.sequence = sequence
-
-        # A packet that is not an XOR names its cell in the share of its lowest recipient.
-        seats = recipients & round_.seats if kind == _XOR else recipients
-        lowest = seats & -seats
-        turn = (recipients & lowest - 1).bit_count()
-        found = round_.shares.locate(lowest.bit_length() - 1, indices[turn])
-        if found is None or kind > _LINEAR:
-            return False
-        slot, cell = found
-        key = (slot.number, slot.block)
-        partial = self._assembler.partials.get(key)
-        if partial is None or not (kind == _LINEAR or partial.missing >> cell & 1):
-            return True  # A duplicate, or cancelled.
-        width = min(CELL_BYTES, partial.length - cell * CELL_BYTES)
-        if not width <= len(payload) <= CELL_BYTES:
-            return False
-
-        if kind == _LINEAR:
-            if cell % GENERATION_CELLS:
-                return False
-            tag = packets.combination_tag(round_.number, sequence)
-            gained = self._assembler.add_combination(key, partial, cell, tag, payload)
         else:
-            if kind == _XOR:
-                others = self._other_cells(
-                    round_, recipients ^ lowest, indices[:turn] + indices[turn + 1 :]
-                )
-                if others is None:
-                    return False
-                payload = kernels.xor([payload, *others])
-            gained = self._assembler.add_cell(key, partial, cell, payload)
-        self._counters.packets_used += 1
-        self._counters.bytes_from_packets += gained
-        return True
+            self._counters.packets_dropped += 1
 
-    def _other_cells(
-        self, round_: _Round, seats: int, indices: tuple[int, ...]
-    ) -> list[bytes] | None:
-        cells = []
-        for seat, index in zip(bits(seats), indices, strict=True):
-            found = round_.shares.locate(seat, index)
-            cell = found and self._assembler.known_cell(found[0].number, found[0].block, found[1])
-            if not cell:
-                return None
-            cells.append(cell)
-        return cells
+    def _take(self, round_: _Round, opened: Opened, now: float) -> None:
+        round_.heard_at = now
+        round_.packets += len(opened.payloads)
+        round_.sequence = max(round_.sequence, int(opened.sequences.max()))
+        payloads = self._cancel(round_, opened) if len(opened.others) else opened.payloads
+        places, cells = round_.shares.locate(opened.names)
+        # Neighbours go together: a run of cells of one block, or combinations of one generation.
+        linear = opened.kinds == Kind.LINEAR.value
+        steps = np.diff((places << 1 | linear) << 16 | cells)
+        bounds = [0, *(np.flatnonzero(steps != ~linear[1:]) + 1).tolist(), len(payloads)]
+        for first, last in pairwise(bounds):
+            if places.item(first) < 0:
+                self._counters.packets_dropped += last - first
+                continue
+            key, cell, run = (
+                round_.shares.key(places.item(first)),
+                cells.item(first),
+                payloads[first:last],
+            )
+            if linear.item(first):
+                sequences = opened.sequences[first:last].tolist()
+                tags = (packets.combination_tag(round_.number, each) for each in sequences)
+                gained = self._assembler.add_combinations(
+                    key, cell, dict(zip(tags, run, strict=True))
+                )
+            else:
+                gained = self._assembler.add_run(key, cell, run)
+            self._counters.packets_used += last - first
+            self._counters.bytes_from_packets += gained
+
+    def _cancel(self, round_: _Round, opened: Opened) -> list[bytes]:
+        """The payloads less the other members' cells; empty where we lack one of those."""
+        places, cells = round_.shares.locate(opened.others)
+        round_.cancel = round_.cancel or self._assembler.canceller(round_.shares)
+        payloads = round_.cancel(opened.payloads, opened.ends, places, cells)
+        if all(payloads):
+            return payloads
+        members = list(zip(places.tolist(), cells.tolist(), strict=True))
+        for packet, (start, end) in enumerate(pairwise([0, *opened.ends.tolist()])):
+            if not payloads[packet]:
+                others = [
+                    self._assembler.known_cell(*round_.shares.key(place), cell) or b""
+                    for place, cell in members[start:end]
+                ]
+                if all(others):
+                    payloads[packet] = kernels.xor([opened.payloads[packet], *others])
+                else:
+                    self._counters.packets_dropped += 1
+        return payloads

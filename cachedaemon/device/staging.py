@@ -14,6 +14,7 @@ from weakref import WeakValueDictionary
 
 from cachedaemon.coding.geometry import BLOCK_BYTES, FULL_LEVEL, block_count, block_size, cell_count
 from cachedaemon.device.cache import Cache
+from cachedaemon.device.canceller import Canceller
 from cachedaemon.device.catalog import Catalog
 from cachedaemon.device.stats import Counters
 from cachedaemon.device.transfer import Transfer, Unavailable
@@ -23,6 +24,7 @@ from cachedaemon.host.files import write_at
 from cachedaemon.host.tasks import in_thread
 from cachedaemon.protocol.limits import MAX_PIECES
 from cachedaemon.protocol.manifest import Content, block_hash, content_id
+from cachedaemon.protocol.shares import Shares
 
 # An unfinished file that nobody has asked for again is deleted after this long.
 _KEEP_SECONDS = 3 * 86400
@@ -82,9 +84,13 @@ class Staging:
         content = self._catalog.manifest.contents.get(number)
         return self._cache.cell(content.id, block, cell) if content else None
 
-    def prefetch(self, number: int, blocks: range) -> None:
-        if content := self._catalog.manifest.contents.get(number):
-            self._cache.prefetch(content.id, blocks)
+    def prefetch(self, shares: Shares) -> None:
+        for number, blocks in shares.stretches():
+            if content := self._catalog.manifest.contents.get(number):
+                self._cache.prefetch(content.id, blocks)
+
+    def canceller(self, shares: Shares) -> Canceller:
+        return Canceller(self._cache, self._catalog.manifest.contents, shares)
 
     def read(self, number: int, offset: int, length: int) -> bytes | None:
         if transfer := self.transfers.get(number):

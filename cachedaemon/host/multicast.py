@@ -2,14 +2,16 @@
 
 import errno
 import ipaddress
+import mmap
 import socket
 import struct
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 
 import ifaddr
 
 from cachedaemon.errors import UserError
+from cachedaemon.host import batches
 from cachedaemon.host.address import Address
 
 # Linux has these, but not every Python names them.
@@ -108,9 +110,9 @@ class MulticastReceiver:
     def __init__(self, group: Address, interface: str | None) -> None:
         family, index = _family(group), interface_index(interface)
         self._socket = socket.socket(family, socket.SOCK_DGRAM)
-        self._buffer = memoryview(bytearray(1 << 16))
-        self.taken = 0
-        """How many the last call of `datagrams` gave."""
+        self._scratch = memoryview(
+            mmap.mmap(-1, batches.SCRATCH_BYTES)
+        )  # Untouched pages are free.
         packed = socket.inet_pton(family, group.host)
         bound: tuple[str | int, ...]
         if family == socket.AF_INET:
@@ -152,18 +154,9 @@ class MulticastReceiver:
             self._socket.setsockopt(self._level, self._leave, self._request)
         self._socket.setsockopt(self._level, self._join, self._request)
 
-    def datagrams(self, limit: int) -> Iterator[memoryview]:
-        """About `limit` of those that wait. Each is valid only until the next is asked for."""
-        self.taken = 0
-        while self.taken < limit:
-            try:
-                length, notes, _, _ = self._socket.recvmsg_into([self._buffer], 32)
-            except OSError:
-                return
-            size = struct.unpack("i", notes[0][2])[0] if notes else length or 1
-            for start in range(0, length, size):
-                yield self._buffer[start : min(start + size, length)]
-            self.taken += length // size or 1
+    def datagrams(self, limit: int) -> list[bytes]:
+        """About `limit` of those that wait."""
+        return batches.datagrams(self._socket.fileno(), self._scratch, limit)
 
     def close(self) -> None:
         self._socket.close()

@@ -6,29 +6,41 @@ The header is authenticated with the payload. Every round has a key of its own a
 first eight bytes are unique in its round, so they serve as the nonce.
 """
 
-import struct
 from collections.abc import Sequence
+from operator import add
 from typing import NamedTuple
 
+import numpy as np
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+from numpy.typing import NDArray
 
 from cachedaemon.coding.geometry import CELL_BYTES, MAX_MEMBERS
+from cachedaemon.coding.masks import Masks, Numbers
 from cachedaemon.coding.policy import Kind
+from cachedaemon.protocol import framing
+from cachedaemon.protocol.framing import FIXED, NONCE_PADDING, TAG_BYTES, VERSION
 
 Bytes = bytes | bytearray | memoryview
 
-VERSION = 1
 KEY_BYTES = 16
-TAG_BYTES = 16
 TOKEN_BYTES = 8
 ROUND_NUMBERS = 1 << 16
 END_SEQUENCE = (1 << 32) - 1
+MAX_PACKET_BYTES = FIXED.size + 8 + 2 * MAX_MEMBERS + CELL_BYTES + TAG_BYTES
 
-_FIXED = struct.Struct(">BBHI")
-_INDICES = [struct.Struct(f">{count}H") for count in range(MAX_MEMBERS + 1)]
-_NONCE_PADDING = bytes(4)
-MAX_PACKET_BYTES = _FIXED.size + 8 + 2 * MAX_MEMBERS + CELL_BYTES + TAG_BYTES
+
+class Opened(NamedTuple):
+    """Authentic packets for one device. `framing` says what names are."""
+
+    payloads: list[bytes]
+    kinds: Numbers
+    sequences: Numbers
+    names: Numbers
+    """Of the cell that each brings us, or of its generation's first."""
+    ends: Numbers
+    others: Numbers
+    """The names of the cells to cancel. Those of packet p end at `ends[p]`."""
 
 
 class Header(NamedTuple):
@@ -40,12 +52,12 @@ class Header(NamedTuple):
 
 def read_header(packet: Bytes) -> Header | None:
     """What anyone may read. None for a datagram that is no packet of this version."""
-    if len(packet) < _FIXED.size + 1 + TAG_BYTES:
+    if len(packet) < FIXED.size + 1 + TAG_BYTES:
         return None
-    version, shape, number, sequence = _FIXED.unpack_from(packet)
+    version, shape, number, sequence = FIXED.unpack_from(packet)
     if version != VERSION or not 1 <= shape & 15 <= 8:
         return None
-    mask = packet[_FIXED.size : _FIXED.size + (shape & 15)]
+    mask = packet[FIXED.size : FIXED.size + (shape & 15)]
     return Header(shape >> 4, number, sequence, int.from_bytes(mask, "little"))
 
 
@@ -65,34 +77,60 @@ class Seal:
     def seal(
         self, kind: int, sequence: int, recipients: int, indices: Sequence[int], payload: Bytes
     ) -> bytes:
-        fixed = _FIXED.pack(VERSION, kind << 4 | self._mask_bytes, self._number, sequence)
-        mask = recipients.to_bytes(self._mask_bytes, "little")
-        header = fixed + mask + _INDICES[len(indices)].pack(*indices)
-        return header + self._aead.encrypt(fixed + _NONCE_PADDING, payload, header)
+        header = framing.header(kind, self._number, sequence, self._mask_bytes, recipients, indices)
+        return header + self._aead.encrypt(header[: FIXED.size] + NONCE_PADDING, payload, header)
 
-    def open(self, packet: Bytes, header: Header) -> tuple[tuple[int, ...], bytes] | None:
-        """The indices and the payload, or None if the packet is not of this round's making."""
-        if header.kind == Kind.XOR:
-            count = header.recipients.bit_count()
-        else:
-            count = 0 if header.kind == Kind.END else 1
-        start = _FIXED.size + self._mask_bytes
-        end = start + 2 * count
-        if count > MAX_MEMBERS or len(packet) < end + TAG_BYTES:
-            return None
-        nonce = bytes(packet[: _FIXED.size]) + _NONCE_PADDING
+    def seal_all(
+        self,
+        first: int,
+        kinds: NDArray[np.uint8],
+        recipients: Masks,
+        indices: NDArray[np.uint16],
+        payloads: Sequence[Bytes],
+    ) -> list[bytes]:
+        """The packets from sequence number `first` on."""
+        columns = kinds.tobytes(), recipients.tobytes(), indices.tobytes()
+        nonces, headers = framing.frame(self._number, first, self._mask_bytes, *columns)
+        return list(map(add, headers, map(self._aead.encrypt, nonces, payloads, headers)))
+
+    def open_all(self, datagrams: list[bytes], seats: int) -> tuple[Opened | None, list[bytes]]:
+        """The cells and combinations for these seats, and what is no such packet of this round."""
+        nonces, bodies, headers, strangers, notes, others = framing.sift(
+            datagrams, self._number, seats, self._mask_bytes
+        )
+        if not nonces:
+            return None, strangers
         try:
-            payload = self._aead.decrypt(nonce, packet[end:], packet[:end])
+            payloads = list(map(self._aead.decrypt, nonces, bodies, headers))
         except InvalidTag:
-            return None
-        return _INDICES[count].unpack_from(packet, start), payload
+            sorted_out: dict[bool, list[bytes]] = {True: [], False: strangers}
+            for header, body in zip(headers, bodies, strict=True):
+                sorted_out[self._opens(header, body)].append(header + body)
+            return self.open_all(sorted_out[True], seats)[0], strangers
+        kinds, sequences, names, ends = np.frombuffer(notes, np.int64).reshape(-1, 4).T
+        cancelled = np.frombuffer(others, np.int64)
+        return Opened(payloads, kinds, sequences, names, ends, cancelled), strangers
+
+    def is_end(self, packet: bytes) -> bool:
+        size = FIXED.size + self._mask_bytes
+        header = read_header(packet)
+        return bool(
+            header and header.kind == Kind.END and self._opens(packet[:size], packet[size:])
+        )
+
+    def _opens(self, header: bytes, body: bytes) -> bool:
+        try:
+            self._aead.decrypt(header[: FIXED.size] + NONCE_PADDING, body, header)
+        except InvalidTag:
+            return False
+        return True
 
 
 def probe(token: bytes, full_size: bool) -> bytes:
     """A datagram that tells its hearer which origin it hears, and at what size."""
-    start = _FIXED.pack(VERSION, Kind.PROBE << 4 | 1, 0, 0) + b"\0" + token
+    start = FIXED.pack(VERSION, Kind.PROBE << 4 | 1, 0, 0) + b"\0" + token
     return start.ljust(MAX_PACKET_BYTES if full_size else 64, b"\0")
 
 
 def probe_token(packet: Bytes) -> bytes:
-    return bytes(packet[_FIXED.size + 1 : _FIXED.size + 1 + TOKEN_BYTES])
+    return bytes(packet[FIXED.size + 1 : FIXED.size + 1 + TOKEN_BYTES])

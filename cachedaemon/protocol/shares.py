@@ -4,12 +4,15 @@ Each seat has a share: a list of blocks whose cells are numbered straight throug
 device in the round learns every share, so it can find any member's cell in its own cache.
 """
 
-from bisect import bisect_right
-from collections.abc import Iterable, Sequence
-from itertools import accumulate
+from collections.abc import Iterable
+from functools import cached_property
 from typing import NamedTuple, Self
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from cachedaemon.coding.geometry import BLOCK_CELLS, MAX_SEATS, bits
+from cachedaemon.coding.masks import Numbers, boundaries
 from cachedaemon.errors import PeerError
 from cachedaemon.protocol.encoding import pack_columns, unpack_columns
 from cachedaemon.protocol.limits import MAX_ROUND_BLOCKS
@@ -25,13 +28,20 @@ class Slot(NamedTuple):
 
 
 class Shares:
-    def __init__(self, slots: Sequence[Slot]) -> None:
-        """`slots` come seat by seat, in ascending order."""
-        self.slots = slots
-        self.seats = slots[-1].seat + 1
-        self._starts = [0, *accumulate(slot.cells for slot in slots)]
-        seats = [slot.seat for slot in slots]
-        self._bounds = [bisect_right(seats, seat - 1) for seat in range(MAX_SEATS + 1)]
+    def __init__(self, table: ArrayLike) -> None:
+        """The table's rows are `Slot`s. They come seat by seat, in ascending order."""
+        self._table = np.asarray(table, np.int64).reshape(-1, 4)
+        seats, self.numbers, self.blocks, self._cells = self._table.T
+        self.seats = int(seats[-1]) + 1
+        bounds, starts = np.searchsorted(seats, np.arange(MAX_SEATS + 1)), boundaries(self._cells)
+        self._bounds: list[int] = bounds.tolist()
+        self.starts = starts[:-1] - starts[bounds[seats]]
+        """The index, within its share, of each slot's first cell."""
+        self._names = seats << 32 | self.starts
+
+    @cached_property
+    def slots(self) -> list[Slot]:
+        return list(map(Slot._make, self._table.tolist()))
 
     @classmethod
     def unpack(cls, data: bytes) -> Self:
@@ -41,10 +51,10 @@ class Shares:
             raise PeerError("a round's seats are out of range or out of order")
         if cells.min() < 1 or cells.max() > BLOCK_CELLS:
             raise PeerError("a round holds a block of an impossible size")
-        return cls(list(map(Slot._make, table.T.tolist())))
+        return cls(table.T)
 
     def pack(self) -> bytes:
-        return pack_columns(*zip(*self.slots, strict=True))
+        return pack_columns(*self._table.T)
 
     def places(self, seats: int) -> list[int]:
         """Where in `slots` the shares of these seats lie."""
@@ -52,18 +62,19 @@ class Shares:
 
     def stretches(self) -> list[tuple[int, range]]:
         """Every block of the round once, as runs of neighbours within each content."""
-        return stretches({(slot.number, slot.block) for slot in self.slots})
+        return stretches(set(zip(self.numbers.tolist(), self.blocks.tolist(), strict=True)))
 
-    def start(self, place: int) -> int:
-        """The index, within its share, of a slot's first cell."""
-        return self._starts[place] - self._starts[self._bounds[self.slots[place].seat]]
+    def key(self, place: int) -> tuple[int, int]:
+        """A slot's content number and block."""
+        return self.numbers.item(place), self.blocks.item(place)
 
-    def locate(self, seat: int, index: int) -> tuple[Slot, int] | None:
-        """The block and the cell in it that an index names. None if it lies past the share."""
-        first, last = self._bounds[seat], self._bounds[seat + 1]
-        position = self._starts[first] + index
-        place = bisect_right(self._starts, position, first, last + 1) - 1
-        return (self.slots[place], position - self._starts[place]) if place < last else None
+    def locate(self, names: Numbers) -> tuple[Numbers, Numbers]:
+        """The slot and the cell in it that each name stands for; -1 and 0 if it is in no share."""
+        places = self._names.searchsorted(names, "right") - 1
+        cells = names - self._names[places]
+        outside = (cells >= self._cells[places]) | (cells < 0)
+        places[outside], cells[outside] = -1, 0
+        return places, cells
 
 
 def stretches(blocks: Iterable[tuple[int, int]]) -> list[tuple[int, range]]:

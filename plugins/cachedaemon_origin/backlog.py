@@ -69,7 +69,14 @@ class Backlog:
         self.waiting: dict[int, WantedFile] = {}
         """The files that have a waiting block."""
         self.served_at = now
+        self.is_new = False
+        """It has made a request since its last round."""
         self._blocks = 0
+
+    @property
+    def smallest_want(self) -> tuple[int, int]:
+        """The size and the number of its smallest waiting file."""
+        return min((next(iter(f.blocks.values())).content.size, n) for n, f in self.waiting.items())
 
     def want(self, content: Content, span: Span, urgent: bool) -> int:
         """Returns the bytes of the blocks that the device turned out to have cached whole."""

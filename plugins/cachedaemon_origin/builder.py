@@ -1,14 +1,17 @@
 """Turning a round's plan into sealed packets. It runs on a worker thread, and reads the catalog."""
 
-from dataclasses import dataclass, field
-from itertools import groupby
-from typing import NamedTuple
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
 
 from cachedaemon.coding import kernels, linear
-from cachedaemon.coding.geometry import BLOCK_BYTES, CELL_BYTES, GENERATION_CELLS, bits
+from cachedaemon.coding.geometry import BLOCK_BYTES, CELL_BYTES, GENERATION_BYTES
+from cachedaemon.coding.masks import Numbers, set_bits
 from cachedaemon.coding.policy import Kind
+from cachedaemon.host import batches
 from cachedaemon.protocol.packets import END_SEQUENCE, Bytes, Seal, combination_tag
-from cachedaemon.protocol.shares import Slot
 from cachedaemon_origin.catalog import Catalog, Reading
 from cachedaemon_origin.rounds import Round
 from cachedaemon_origin.source import SourceError
@@ -16,20 +19,10 @@ from cachedaemon_origin.source import SourceError
 
 @dataclass
 class Batch:
-    packets: list[bytes] = field(default_factory=list)
+    packets: list[bytes]
     """One for each sequence number; empty where a file could not be read."""
-    payload_sizes: list[int] = field(default_factory=list)
-    unreadable: set[int] = field(default_factory=set)
-
-
-class _Planned(NamedTuple):
-    sequence: int
-    kind: int
-    recipients: int
-    indices: list[int]
-    slot: Slot
-    cell: int
-    """With `slot`, what the first index names."""
+    payload_sizes: list[int]
+    unreadable: set[int]
 
 
 class Builder:
@@ -37,30 +30,27 @@ class Builder:
         self._round = round_
         self._reading = Reading(catalog)
         self._seal = Seal(round_.key, round_.number, round_.shares.seats)
+        self._unreadable: set[int] = set()
 
     def prefetch(self) -> None:
         """Packets take cells from all over, so the disk is asked for them first, in long runs."""
         for number, blocks in self._round.shares.stretches():
-            try:
+            with suppress(SourceError):  # `build` meets it again, and reports it.
                 reader = self._reading.reader(self._round.contents[number])
                 reader.prefetch(blocks.start * BLOCK_BYTES, len(blocks) * BLOCK_BYTES)
-            except SourceError:
-                continue  # `build` meets it again, and reports it.
 
     def build(self, first: int, last: int) -> Batch:
-        batch = Batch()
-        for _, grouped in groupby(self._planned(first, last), _one_read):
-            group = list(grouped)
-            payloads = self._payloads(group, batch.unreadable)
-            for packet, payload in zip(group, payloads, strict=True):
-                sequence, kind, recipients, indices, _, _ = packet
-                sealed = payload and self._seal.seal(kind, sequence, recipients, indices, payload)
-                batch.packets.append(bytes(sealed))
-                batch.payload_sizes.append(len(payload))
+        plan, self._unreadable = self._round.plan, set()
+        kinds, recipients = plan.kinds[first:last], plan.recipients[first:last]
+        indices = plan.indices[plan.offsets[first] : plan.offsets[last]]
+        payloads = self._payloads(first, last)
         if changed := self._reading.changed():
             # One wrong cell would spoil its packet for every member.
-            return Batch([b""] * (last - first), [0] * (last - first), batch.unreadable | changed)
-        return batch
+            return Batch([b""] * len(kinds), [0] * len(kinds), self._unreadable | changed)
+        packets = self._seal.seal_all(first, kinds, recipients, indices, payloads)
+        if self._unreadable:
+            packets = [p if payload else b"" for p, payload in zip(packets, payloads, strict=True)]
+        return Batch(packets, list(map(len, payloads)), self._unreadable)
 
     def end(self) -> bytes:
         everyone = (1 << self._round.shares.seats) - 1
@@ -69,57 +59,73 @@ class Builder:
     def close(self) -> None:
         self._reading.close()
 
-    def _planned(self, first: int, last: int) -> list[_Planned]:
-        plan = self._round.plan
-        offsets = (plan.offsets[first : last + 1] - plan.offsets[first]).tolist()
-        indices = plan.indices[plan.offsets[first] : plan.offsets[last]].tolist()
-        kinds, masks = plan.kinds[first:last].tolist(), plan.recipients[first:last].tolist()
-        planned = []
-        for place, (kind, mask) in enumerate(zip(kinds, masks, strict=True)):
-            own = indices[offsets[place] : offsets[place + 1]]
-            slot, cell = self._locate((mask & -mask).bit_length() - 1, own[0])
-            planned.append(_Planned(first + place, kind, mask, own, slot, cell))
-        return planned
+    def _payloads(self, first: int, last: int) -> list[Bytes]:
+        plan, shares = self._round.plan, self._round.shares
+        kinds, masks = plan.kinds[first:last], plan.recipients[first:last]
+        starts = (plan.offsets[first : last + 1] - plan.offsets[first]).astype(np.int64)
+        is_xor = kinds == Kind.XOR.value
+        _, seats = set_bits(np.where(is_xor, masks, masks & -masks))
+        indices = plan.indices[plan.offsets[first] : plan.offsets[last]]
+        places, cells = shares.locate(seats << 32 | indices)
+        numbers = shares.numbers[places]
+        offsets = shares.blocks[places] * BLOCK_BYTES + cells * CELL_BYTES
 
-    def _payloads(self, group: list[_Planned], unreadable: set[int]) -> list[Bytes]:
-        head = group[0]
-        if head.kind == Kind.XOR:
-            return [self._xor(packet, unreadable) for packet in group]
-        if head.kind == Kind.LINEAR:
-            data = self._read(head.slot, head.cell, GENERATION_CELLS, unreadable)
-            tags = [combination_tag(self._round.number, packet.sequence) for packet in group]
-            return list(linear.encode(data, tags)) if data else [b""] * len(group)
-        low, high = min(packet.cell for packet in group), max(packet.cell for packet in group)
-        run = memoryview(self._read(head.slot, low, high - low + 1, unreadable))
-        starts = ((packet.cell - low) * CELL_BYTES for packet in group)
-        return [run[start : start + CELL_BYTES] for start in starts]
+        # Neighbours of one group are built together: XORs, a block's cells, or one generation.
+        heads = starts[:-1]
+        generations = np.where(kinds == Kind.LINEAR.value, cells[heads] + 1, 0)
+        groups = np.where(is_xor, -1, places[heads] << 16 | generations)
+        payloads: list[Bytes] = []
+        for low, high in pairwise([0, *(np.flatnonzero(np.diff(groups)) + 1).tolist(), len(kinds)]):
+            part, number = slice(starts[low], starts[high]), int(numbers[starts[low]])
+            if is_xor[low]:
+                ends = starts[low + 1 : high + 1] - starts[low]
+                payloads += self._xors(ends, numbers[part], offsets[part])
+            elif generations[low]:
+                sequences = range(first + low, first + high)
+                payloads += self._combinations(number, int(offsets[starts[low]]), sequences)
+            else:
+                payloads += self._plain(number, offsets[part].tolist())
+        return payloads
 
-    def _xor(self, packet: _Planned, unreadable: set[int]) -> bytes:
-        cells = [
-            self._read(*self._locate(seat, index), 1, unreadable)
-            for seat, index in zip(bits(packet.recipients), packet.indices, strict=True)
-        ]
-        return kernels.xor(cells) if all(cells) else b""
+    def _plain(self, number: int, offsets: list[int]) -> list[Bytes]:
+        start = min(offsets)
+        run = memoryview(self._read(number, start, max(offsets) + CELL_BYTES - start))
+        return [run[offset - start : offset - start + CELL_BYTES] for offset in offsets]
 
-    def _locate(self, seat: int, index: int) -> tuple[Slot, int]:
-        found = self._round.shares.locate(seat, index)
-        assert found is not None
-        return found
+    def _combinations(self, number: int, offset: int, sequences: range) -> list[bytes]:
+        data = self._read(number, offset, GENERATION_BYTES)
+        tags = [combination_tag(self._round.number, sequence) for sequence in sequences]
+        return linear.encode(data, tags) if data else [b""] * len(tags)
 
-    def _read(self, slot: Slot, cell: int, cells: int, unreadable: set[int]) -> bytes:
-        content = self._round.contents[slot.number]
-        offset = slot.block * BLOCK_BYTES + cell * CELL_BYTES
-        if slot.number not in unreadable:
+    def _xors(self, ends: Numbers, numbers: Numbers, offsets: Numbers) -> list[bytes]:
+        """Local files are read in one call. Any other cell, or one that fails, is read singly."""
+        distinct, files = np.unique(numbers, return_inverse=True)
+        facts = np.full((2, len(distinct)), -1)
+        for file, number in enumerate(distinct[: batches.FILES_AT_ONCE].tolist()):
+            content = self._round.contents[number]
+            with suppress(SourceError):
+                facts[:, file] = self._reading.descriptor(content), content.size
+        descriptors, sizes = facts[:, files]
+        lengths = np.minimum(sizes - offsets, CELL_BYTES)
+        reads = np.array(
+            (descriptors, offsets, lengths, [batches.UNCHECKED] * len(files)), np.int64
+        )
+        payloads = batches.gather([b""] * len(ends), ends.tobytes(), reads.T.tobytes())
+        if not all(payloads):
+            members = list(zip(numbers.tolist(), offsets.tolist(), strict=True))
+            for packet, (start, end) in enumerate(pairwise([0, *ends.tolist()])):
+                if not payloads[packet]:
+                    cells = [self._read(*member, CELL_BYTES) for member in members[start:end]]
+                    payloads[packet] = kernels.xor(cells) if all(cells) else b""
+        return payloads
+
+    def _read(self, number: int, offset: int, length: int) -> bytes:
+        content = self._round.contents[number]
+        if number not in self._unreadable:
             try:
-                length = min(cells * CELL_BYTES, content.size - offset)
-                return self._reading.reader(content).read(offset, length)
+                return self._reading.reader(content).read(
+                    offset, min(length, content.size - offset)
+                )
             except SourceError:
-                unreadable.add(slot.number)
+                self._unreadable.add(number)
         return b""
-
-
-def _one_read(packet: _Planned) -> object:
-    """Neighbours with equal keys are built from a single read."""
-    if packet.kind == Kind.XOR:
-        return None
-    return packet.slot.number, packet.slot.block, packet.cell if packet.kind == Kind.LINEAR else -1

@@ -96,7 +96,12 @@ class Reading:
             if len(self._open) >= _OPEN_FILES:
                 self._open.popitem(last=False)[1][1].close()
             self._open[content.number] = self._catalog.open(content)
+        self._open.move_to_end(content.number)
         return self._open[content.number][1]
+
+    def descriptor(self, content: Content) -> int:
+        """That of a local file, or -1. It stays open while the next hundreds of files are used."""
+        return int(getattr(self.reader(content), "descriptor", -1))
 
     def block(self, content: Content, block: int, verify: bool) -> bytes:
         data = self.reader(content).read(block * BLOCK_BYTES, block_size(content.size, block))

@@ -119,7 +119,9 @@ class FileReader:
     def __init__(self, path: Path, stamp: str) -> None:
         self._path, self._stamp = path, stamp
         try:
-            self._file = os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOCTTY)
+            self.descriptor = os.open(
+                path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOCTTY
+            )
         except (FileNotFoundError, NotADirectoryError):
             raise Changed(f"{path} is gone") from None
         except OSError as error:
@@ -132,7 +134,7 @@ class FileReader:
 
     def read(self, offset: int, length: int) -> bytes:
         try:
-            data = os.pread(self._file, length, offset)
+            data = os.pread(self.descriptor, length, offset)
         except OSError as error:
             raise self._failure(error) from None
         if len(data) != length:
@@ -141,17 +143,17 @@ class FileReader:
 
     def prefetch(self, offset: int, length: int) -> None:
         with suppress(OSError):
-            read_ahead(self._file, offset, length)
+            read_ahead(self.descriptor, offset, length)
 
     def check(self) -> None:
         try:
-            if stamp_of(os.fstat(self._file)) != self._stamp:
+            if stamp_of(os.fstat(self.descriptor)) != self._stamp:
                 raise Changed(f"{self._path} has changed")
         except OSError as error:
             raise self._failure(error) from None
 
     def close(self) -> None:
-        os.close(self._file)
+        os.close(self.descriptor)
 
     def _failure(self, error: OSError) -> SourceError:
         return SourceError(f"cannot read {self._path}: {error.strerror}")

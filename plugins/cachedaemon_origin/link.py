@@ -14,15 +14,14 @@ from cachedaemon_origin.builder import Batch, Builder
 from cachedaemon_origin.carriers import Carrier
 from cachedaemon_origin.catalog import Catalog
 from cachedaemon_origin.rounds import Round
-from cachedaemon_origin.scheduler import PACKET_BYTES, Scheduler, Timing
+from cachedaemon_origin.scheduler import Scheduler, Timing
 from cachedaemon_origin.settings import OriginSettings
 from cachedaemon_origin.stats import Counters, RoundStats
 
 _POLL_SECONDS = 0.01
-# Short enough for a switch's buffer, long enough that devices wake only a hundred times a second.
-_BURST_SECONDS = 0.008
-_BURSTS_IN_A_BATCH = 10
-_LONGEST_BURST = 184
+_BURSTS_IN_A_BATCH = 12
+# TCP evens out its own bursts, and each one wakes every device below the relay.
+_STREAM_BURSTS = 6
 
 
 @dataclass(frozen=True)
@@ -114,7 +113,7 @@ class SharedLink:
         """Keeps a little ahead of the sender. Batches start small, so the round starts soon."""
         first, size = 0, 16
         while first < len(round_.plan.kinds):
-            size = min(2 * size, max(32, self._burst * _BURSTS_IN_A_BATCH))
+            size = min(2 * size, max(32, self.scheduler.burst * _BURSTS_IN_A_BATCH))
             last = min(first + size, len(round_.plan.kinds))
             batch = await in_thread(builder.build, first, last)
             self.scheduler.withdraw(batch.unreadable)
@@ -125,7 +124,8 @@ class SharedLink:
         counters, at = self._outlet.counters, 0
         cheaper = round_.plan.cheaper
         avoidable = 1 - cheaper[1] / len(round_.plan.kinds) if cheaper else 0
-        while (size := min(self._burst, len(batch.packets) - at, round_.stop - round_.sent)) > 0:
+        while (size := min(len(batch.packets) - at, round_.stop - round_.sent)) > 0:
+            size = min(size, self.scheduler.burst * (1 if self._carrier.lossy else _STREAM_BURSTS))
             burst = [packet for packet in batch.packets[at : at + size] if packet]
             cost, payload = self._carrier.cost(burst), sum(batch.payload_sizes[at : at + size])
             await self._pace(cost)
@@ -136,11 +136,6 @@ class SharedLink:
             counters.payload_bytes += payload
             counters.avoidable_bytes += round(payload * avoidable)
             at += size
-
-    @property
-    def _burst(self) -> int:
-        packets = self.scheduler.control.rate * _BURST_SECONDS / PACKET_BYTES
-        return min(max(int(packets), 1), _LONGEST_BURST)
 
     async def _pace(self, link_bytes: float) -> None:
         now = time.monotonic()

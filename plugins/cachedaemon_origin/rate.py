@@ -6,9 +6,10 @@ not cure is the link's own, and is learned and then ignored.
 
 import math
 from dataclasses import dataclass
+from statistics import median_low
 from typing import NamedTuple
 
-START_RATE = 4e6
+START_RATE = 1e6
 MIN_RATE = 16e3
 # Queueing that counts as congestion. It is above the jitter of a busy home device.
 _QUEUE_SECONDS = 0.04
@@ -57,6 +58,7 @@ class _Path:
 
 
 def _typical(values: list[float]) -> float:
+    """Three in four are no worse than this."""
     return sorted(values)[(len(values) - 1) * 3 // 4]
 
 
@@ -79,6 +81,11 @@ class RateControl:
     def forget(self, device: str) -> None:
         self._paths.pop(device, None)
         self._tallies.pop(device, None)
+
+    def observe_delay(self, device: str, delay: float) -> None:
+        """A round's first packet tells nothing else, but may be the last to meet no queue."""
+        path = self._paths.setdefault(device, _Path())
+        path.base_delay = min(path.base_delay, delay)
 
     def observe(self, device: str, sample: Sample, now: float) -> None:
         path = self._paths.setdefault(device, _Path())
@@ -107,9 +114,9 @@ class RateControl:
         reason = None
         if path.loss > _SLOW_LOSS or path.queue > _SLOW_QUEUE_SECONDS:
             others = [other for other in self._recent(now) if other is not path] or [path]
-            if path.loss > _typical([other.loss for other in others]) + _SLOW_LOSS:
+            if path.loss > median_low(other.loss for other in others) + _SLOW_LOSS:
                 reason = f"it lost {path.loss:.0%} of its packets while the others kept up"
-            elif path.queue > _typical([other.queue for other in others]) + _SLOW_QUEUE_SECONDS:
+            elif path.queue > median_low(other.queue for other in others) + _SLOW_QUEUE_SECONDS:
                 reason = f"it fell {path.queue:.0f} s behind the others"
         if reason is None:
             path.slow_since = None
@@ -142,7 +149,7 @@ class RateControl:
         self._slowed = congested
         if congested:
             carried = offered * min(1.0, (1 - loss) / (1 - self._random_loss))
-            self.rate = max(MIN_RATE, self.rate / 3, 0.93 * min(self.rate, carried))
+            self.rate = max(MIN_RATE, self.rate / 5, 0.93 * min(self.rate, carried))
             self._starting, self._calm_steps = False, 0
         elif offered > 0.7 * self.rate:  # A rate that goes unused proves nothing.
             self._calm_steps += 1

@@ -102,7 +102,7 @@ class Round:
             seats=np.array([slot.seat for slot in slots]),
             blocks=np.array([self._blocks[slot.number, slot.block] for slot in slots]),
             files=np.array([slot.number for slot in slots]),
-            starts=np.array([self.shares.start(row.place) for row in self.rows]),
+            starts=self.shares.starts[[row.place for row in self.rows]],
             wanted=np.frombuffer(join_masks(masks), "<u8").reshape(len(masks), -1),
             holders=None if self.shared_seats else self._holders(),
         )

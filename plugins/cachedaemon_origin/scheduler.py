@@ -30,6 +30,9 @@ _REPORT_WAIT = 0.15
 _REMIND_AFTER, _GIVE_UP_AFTER = 1.5, 15.0
 _MOST_FRUITLESS_ROUNDS = 6
 _MOST_REPORTERS = 64
+# Short enough for a switch's buffer, long enough that devices wake only a hundred times a second.
+_BURST_SECONDS = 0.008
+_LONGEST_BURST = 184
 
 
 @dataclass(frozen=True)
@@ -68,6 +71,11 @@ class Scheduler:
     def busy(self) -> bool:
         """While this holds, call `draft` every few milliseconds."""
         return bool(self._open) or any(backlog.files for backlog in self.backlogs.values())
+
+    @property
+    def burst(self) -> int:
+        """How many packets to send between pauses."""
+        return min(max(int(self.control.rate * _BURST_SECONDS / PACKET_BYTES), 1), _LONGEST_BURST)
 
     # What devices say.
 
@@ -132,7 +140,9 @@ class Scheduler:
         mean_file = self.manifest.total_bytes / max(1, len(self.manifest.entries))
         round_ = Round(self._number, self._random(KEY_BYTES), seating, mean_file)
         for member in round_.members.values():
-            member.backlog.served_at = now
+            member.backlog.served_at, member.backlog.is_new = now, False
+        if any(backlog.is_new for backlog in waiting):
+            self._neglected_since = now
         self._open[round_.number] = round_
         self._everyone_seated = seating.everyone
         self._asked.clear()
@@ -182,8 +192,9 @@ class Scheduler:
         return (round_.stop - round_.sent) * PACKET_BYTES / self.control.rate
 
     def _cut_if_due(self, round_: Round, now: float) -> None:
-        # In a crowd, a cut would only move the newcomer ahead of those who wait for their turn.
-        neglected = self._everyone_seated and now >= self._neglected_since + self._patience
+        # In a crowd, a cut costs a large plan, so a newcomer waits as long as it may.
+        patience = self._patience if self._everyone_seated else self._timing.max_delay - self._lead
+        neglected = now >= self._neglected_since + patience
         stale = self._stale and (not round_.members or now >= self._drafted_at + self._patience)
         if neglected or stale or now >= round_.review_at:
             round_.review_at = math.inf
@@ -198,7 +209,7 @@ class Scheduler:
         ends: dict[tuple[str, int], int] = {}
         longest = 1
         for row in round_.rows:
-            end = round_.shares.start(row.place) + round_.shares.slots[row.place].cells
+            end = round_.shares.starts.item(row.place) + round_.shares.slots[row.place].cells
             longest = max(longest, end)
             if row.wanted.urgent:
                 ends[row.backlog.peer.id, -1] = end
@@ -220,7 +231,8 @@ class Scheduler:
             if content := self.manifest.contents.get(span.number):
                 self._counters.no_cache_bytes += backlog.want(content, span, want.urgent)
         self._redirect(backlog, {n for n in numbers if n not in self.manifest.contents})
-        self._note_neglect(backlog, numbers, want.urgent, now)
+        if self._note_neglect(backlog, numbers, want.urgent, now):
+            backlog.is_new |= want.gather or want.urgent
 
     def _hear(
         self,
@@ -236,7 +248,9 @@ class Scheduler:
         if sequence <= member.sequence:
             return
         first, last = round_.mark_of(member.sequence - 1), round_.mark_of(sequence - 1)
-        if member.heard_at is not None:
+        if member.heard_at is None:
+            self.control.observe_delay(device, now - round_.mark_of(0).time)
+        else:
             sample = Sample(
                 first_sent=first.time,
                 delay=now - last.time,
@@ -268,12 +282,14 @@ class Scheduler:
             else:
                 incomplete.add(wanted.content.number)
         self._redirect(backlog, hopeless)
-        self._note_neglect(backlog, incomplete, False, now)
+        if self._everyone_seated:  # In a crowd, repairs wait for the device's next turn.
+            self._note_neglect(backlog, incomplete, False, now)
 
-    def _note_neglect(self, backlog: Backlog, numbers: set[int], urgent: bool, now: float) -> None:
+    def _note_neglect(self, backlog: Backlog, numbers: set[int], urgent: bool, now: float) -> bool:
         files = (backlog.waiting[number] for number in numbers & backlog.waiting.keys())
-        if any(urgent or file.stalled for file in files):
+        if neglected := any(urgent or file.stalled for file in files):
             self._neglected_since = min(self._neglected_since, now)
+        return neglected
 
     def _redirect(self, backlog: Backlog, numbers: set[int]) -> None:
         if numbers:

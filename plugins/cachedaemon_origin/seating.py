@@ -2,12 +2,14 @@
 
 Up to 64 devices each get a seat and an equal share. A larger crowd takes turns, the longest
 unserved first: either a group of similar devices has a round, or each much-wanted file takes a
-seat that all its devices share, and is sent once for them all.
+seat that all its devices share, and is sent once for them all. A few seats in either go out of
+turn to the newcomers with the smallest files.
 """
 
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from heapq import nsmallest
 from itertools import islice
 
 from cachedaemon.coding.geometry import FULL_LEVEL, MAX_SEATS, MAX_SHARE_CELLS, cell_count
@@ -20,6 +22,7 @@ MAX_ROUND_CELLS = 20 * MAX_SHARE_CELLS
 # file is cheaper alone, as combinations, once 40 q devices want it.
 _CROWD_FACTOR = 40
 _FILES_SURVEYED = 256
+_GUESTS = 8
 
 Takers = list[tuple[Backlog, WantedBlock]]
 """The devices that share one block of one seat."""
@@ -60,14 +63,22 @@ def seat(backlogs: list[Backlog], packets: int, may_share_seats: bool) -> Seatin
 
     packets //= 4  # Others are waiting for their turn.
     popular = _popular(backlogs) if may_share_seats else {}
+    newcomers = [backlog for backlog in backlogs if backlog.is_new]
+    guests = {
+        b: b.smallest_want[1] for b in nsmallest(_GUESTS, newcomers, lambda b: b.smallest_want[0])
+    }
     first = min(backlogs, key=lambda backlog: backlog.served_at)
     if next(iter(first.waiting)) in popular:
-        numbers = sorted(popular, key=lambda n: min(b.served_at for b in popular[n]))[:MAX_SEATS]
-        shares = [_crowd_share(n, popular[n], packets // len(numbers)) for n in numbers]
+        turns = sorted(popular, key=lambda number: min(b.served_at for b in popular[number]))
+        numbers = list(dict.fromkeys([*guests.values(), *turns]))[:MAX_SEATS]
+        crowds = {n: popular.get(n) or [b for b in backlogs if n in b.waiting] for n in numbers}
+        rows = MAX_ROUND_BLOCKS // len(numbers)
+        shares = [_crowd_share(n, crowds[n], packets // len(numbers), rows) for n in numbers]
         return Seating(shares, shared_seats=True, everyone=False)
     files = {backlog: [n for n in backlog.waiting if n not in popular] for backlog in backlogs}
-    group = _group_of(first, {backlog: numbers for backlog, numbers in files.items() if numbers})
-    shares = _private_shares({backlog: files[backlog] for backlog in group}, packets)
+    files = {backlog: numbers for backlog, numbers in files.items() if numbers}
+    seated = {b: files[b] for b in _group_of(first, files, MAX_SEATS - len(guests))}
+    shares = _private_shares({b: [number] for b, number in guests.items()} | seated, packets)
     return Seating(shares, shared_seats=False, everyone=False)
 
 
@@ -110,7 +121,7 @@ def _popular(backlogs: list[Backlog]) -> dict[int, list[Backlog]]:
     return {n: wanters[n] for n, few in zip(numbers, enough, strict=True) if len(wanters[n]) >= few}
 
 
-def _crowd_share(number: int, crowd: list[Backlog], cells: int) -> Share:
+def _crowd_share(number: int, crowd: list[Backlog], cells: int, rows: int) -> Share:
     takers: defaultdict[int, Takers] = defaultdict(list)
     for backlog in crowd:
         file = backlog.waiting[number]
@@ -118,14 +129,14 @@ def _crowd_share(number: int, crowd: list[Backlog], cells: int) -> Share:
             takers[block].append((backlog, file.blocks[block]))
     share = Share()
     offers = (takers[block] for block in sorted(takers))
-    share.extend(offers, min(cells, MAX_SHARE_CELLS), max(1, MAX_ROUND_BLOCKS // len(crowd)))
+    share.extend(offers, min(cells, MAX_SHARE_CELLS), min(rows, MAX_ROUND_BLOCKS // len(crowd)))
     return share
 
 
-def _group_of(first: Backlog, files: dict[Backlog, list[int]]) -> list[Backlog]:
+def _group_of(first: Backlog, files: dict[Backlog, list[int]], most: int) -> list[Backlog]:
     """Like caches code best together, and devices that want one file can share its packets."""
     order = sorted(files, key=lambda backlog: (backlog.peer.mean_level // 32, files[backlog][0]))
-    groups = -(-len(order) // MAX_SEATS)
+    groups = -(-len(order) // most)
     size = -(-len(order) // groups)
     start = order.index(first) // size * size
     return order[start : start + size]

@@ -44,7 +44,10 @@ class Listing:
 
 
 class Reader(Protocol):
-    """One version of one file."""
+    """One version of one file.
+
+    A reader of a local file may also have an int `descriptor`, through which cells are then read.
+    """
 
     def read(self, offset: int, length: int) -> bytes:
         """Exactly that many bytes, or `SourceError`."""

@@ -12,7 +12,8 @@ package=$work/cachedaemon/coding
 mkdir -p "$package"
 cp "$root"/cachedaemon/__init__.py "$work/cachedaemon"
 cp "$root"/cachedaemon/coding/*.py "$package"
-cp "$root"/tests/coding/test_kernels.py "$root"/tests/coding/test_linear.py "$work"
+cp -r "$root"/cachedaemon/host "$root"/cachedaemon/protocol "$work/cachedaemon"
+cp "$root"/tests/coding/test_*kernels.py "$root"/tests/coding/test_linear.py "$work"
 
 include=$("$python" -c 'import sysconfig; print(sysconfig.get_path("include"))')
 gcc -std=c11 -O1 -g -shared -fPIC -Wall -Wextra -Werror -DPy_LIMITED_API=0x030B0000 \

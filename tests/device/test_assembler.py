@@ -35,8 +35,7 @@ class Block:
     def cached_cell(self, number, block, cell):
         return self.cell(cell) if self.cached >> cell & 1 else None
 
-    def prefetch(self, number, blocks):
-        pass
+    prefetch = canceller = None
 
     def read(self, number, offset, length):
         return self._file.getvalue()[offset : offset + length]
@@ -47,7 +46,7 @@ class Block:
 
     def send_combination(self, first, tag):
         (combination,) = linear.encode(self.data[first * CELL_BYTES :][:GENERATION_BYTES], [tag])
-        return self.assembler.add_combination(KEY, self.partial, first, tag, combination)
+        return self.assembler.add_combinations(KEY, first, {tag: combination})
 
     def send_needs(self):
         needs = self.assembler.needs(KEY)
@@ -75,7 +74,7 @@ def test_any_mix_of_packets_and_then_what_is_needed_gives_the_block(length, seed
         assert block.assembler.known_cell(*KEY, cell) is None
         if chance.random() < 0.3:
             padded = block.cell(cell).ljust(CELL_BYTES, b"\0")
-            block.assembler.add_cell(KEY, block.partial, cell, padded)
+            block.assembler.add_run(KEY, cell, [padded])
             assert block.assembler.known_cell(*KEY, cell) == block.cell(cell)
         else:
             block.send_combination(cell - cell % GENERATION_CELLS, chance.randrange(200))

@@ -13,8 +13,14 @@ PACKET = SEAL.seal(Kind.XOR, 0x03040506, 0x0801, [7, 0x0809], b"cell")
 
 
 def opened(seal, packet):
-    header = read_header(packet)
-    return header and seal.open(packet, header)
+    """The indices and the payload, for a device that has every seat."""
+    if seal.is_end(packet):
+        return (), b""
+    found, _ = seal.open_all([packet], (1 << 64) - 1)
+    return found and (
+        tuple(name & 65535 for name in (*found.names, *found.others)),
+        *found.payloads,
+    )
 
 
 def test_packets_have_fixed_bytes():
@@ -31,10 +37,10 @@ def test_a_sealed_packet_opens_to_what_went_in(data, seats, kind, payload):
     count = {Kind.XOR: len(members), Kind.END: 0}.get(kind, 1)
     indices = data.draw(st.tuples(*[st.integers(0, 65535)] * count))
     number, sequence = data.draw(st.tuples(st.integers(0, 65535), st.integers(0, (1 << 32) - 1)))
-    seal = Seal(KEY, number, seats)
+    seal, payload = Seal(KEY, number, seats), b"" if kind == Kind.END else payload
     packet = seal.seal(kind, sequence, recipients, indices, payload)
     assert read_header(packet) == Header(kind, number, sequence, recipients)
-    assert opened(seal, memoryview(packet)) == (indices, payload)
+    assert opened(seal, packet) == (indices, payload)
 
 
 def test_changing_any_bit_or_cutting_anywhere_spoils_a_packet():
@@ -48,6 +54,12 @@ def test_changing_any_bit_or_cutting_anywhere_spoils_a_packet():
 @given(garbage(PACKET, b"\1\x18" + b"\xff" * 200))
 def test_a_datagram_made_without_the_key_never_opens(data):
     assert opened(SEAL, data) is None
+
+
+def test_a_forged_packet_does_not_spoil_its_batch():
+    forged = PACKET[:-1] + b"?"
+    found, strangers = SEAL.open_all([PACKET, forged, PACKET], 1)
+    assert (found.payloads, strangers) == ([b"cell"] * 2, [forged])
 
 
 def test_a_packet_of_another_round_does_not_open():

@@ -50,9 +50,10 @@ def test_every_index_of_a_share_names_one_cell_in_order(slots):
     assert shares.slots == slots
     for seat in {0, 63, *(slot.seat for slot in slots)}:
         cells = [(slot, cell) for slot in slots if slot.seat == seat for cell in range(slot.cells)]
-        assert [shares.locate(seat, index) for index in range(len(cells) + 1)] == [*cells, None]
+        found = zip(*shares.locate(seat << 32 | np.arange(len(cells) + 1)), strict=True)
+        assert [(slots[p], cell) if p >= 0 else None for p, cell in found] == [*cells, None]
         for place in shares.places(1 << seat):
-            assert cells[shares.start(place)] == (slots[place], 0)
+            assert cells[shares.starts[place]] == (slots[place], 0)
 
 
 @given(garbage(zlib.decompress(Shares([Slot(0, 1, 2, 3), Slot(1, 2, 3, 4)]).pack())))

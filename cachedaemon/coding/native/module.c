@@ -102,9 +102,6 @@ static PyObject *py_held_cells(PyObject *Py_UNUSED(module), PyObject *args)
     return PyBytes_FromStringAndSize((char *)mask, sizeof mask);
 }
 
-/* Arrays may be unaligned, so their items are copied out one at a time. */
-#define ITEM(item, view, at) memcpy(&item, (char *)(view)->buf + (at) * sizeof item, sizeof item)
-
 static bool mark_holders(const Py_buffer *seeds, const Py_buffer *levels, const uint8_t *contents,
                          const Py_buffer *blocks, char *output)
 {
@@ -214,13 +211,17 @@ static PyMethodDef methods[] = {
     {"undetermined", py_undetermined, METH_VARARGS, NULL},
     {"decode", py_decode, METH_VARARGS, NULL},
     {"cover", py_cover, METH_VARARGS, NULL},
+    {"frame", py_frame, METH_VARARGS, NULL},
+    {"sift", py_sift, METH_VARARGS, NULL},
+    {"gather", py_gather, METH_VARARGS, NULL},
+    {"datagrams", py_datagrams, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},
 };
 
 static struct PyModuleDef definition = {
     PyModuleDef_HEAD_INIT,
     .m_name = "cachedaemon.coding._native",
-    .m_doc = "The hot loops. Each has a twin in cachedaemon.coding.twins.",
+    .m_doc = "The hot loops. Each has a twin in Python.",
     .m_size = -1,
     .m_methods = methods,
 };
@@ -228,6 +229,7 @@ static struct PyModuleDef definition = {
 PyMODINIT_FUNC PyInit__native(void)
 {
     field_init();
+    checksum_init();
     for (const InstructionSet *const *set = instruction_sets; *set; set++)
         if ((*set)->supported())
             chosen_set = *set;

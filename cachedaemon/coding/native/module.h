@@ -17,6 +17,14 @@ PyObject *py_coefficients(PyObject *module, PyObject *number);
 PyObject *py_encode(PyObject *module, PyObject *args);
 PyObject *py_undetermined(PyObject *module, PyObject *args);
 PyObject *py_decode(PyObject *module, PyObject *args);
+PyObject *py_frame(PyObject *module, PyObject *args);
+PyObject *py_sift(PyObject *module, PyObject *args);
+PyObject *py_gather(PyObject *module, PyObject *args);
+PyObject *py_datagrams(PyObject *module, PyObject *args);
+void checksum_init(void);
+
+/* Arrays may be unaligned, so their items are copied out one at a time. */
+#define ITEM(item, view, at) memcpy(&item, (char *)(view)->buf + (at) * sizeof item, sizeof item)
 
 static inline PyObject *refuse(const char *expectation)
 {

@@ -1,0 +1,94 @@
+"""The C that handles packets and system calls in batches, against its twins."""
+
+import random
+import socket
+import struct
+import tempfile
+import zlib
+from array import array
+from itertools import accumulate
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from cachedaemon.host import batches
+from cachedaemon.protocol import framing
+
+native = pytest.importorskip("cachedaemon.coding._native")
+
+seeded = settings(max_examples=100, derandomize=True, deadline=None, database=None)
+seeds = st.integers(0, 2**32)
+
+
+@seeded
+@given(seeds, st.integers(1, 8))
+def test_framing_and_sifting_equal_their_twins_on_sound_and_damaged_packets(seed, mask_bytes):
+    chance = random.Random(seed)
+    kinds = bytes(chance.choices(range(3), k=chance.randrange(30)))
+    masks = array(
+        "Q", (chance.getrandbits(8 * mask_bytes) & 0x5A5A5A5A5A5A5A5B or 1 for _ in kinds)
+    )
+    masks = array("Q", (mask & mask - 1 if mask.bit_count() > 32 else mask for mask in masks))
+    plan = (7, chance.getrandbits(31), mask_bytes, kinds, bytes(masks), chance.randbytes(2000))
+    assert native.frame(*plan) == framing.frame_twin(*plan)
+
+    packets = [
+        bytearray(h + chance.randbytes(chance.randrange(50))) for h in native.frame(*plan)[1]
+    ]
+    for packet in packets[::3]:
+        packet[chance.randrange(len(packet))] = chance.choice([0, 255, chance.randrange(256)])
+    packets += [b"", b"\1" + bytes([16 + mask_bytes]) + b"\0\7" + b"\xff" * 200]
+    batch = (list(map(bytes, packets)), 7, chance.getrandbits(64), mask_bytes)
+    assert native.sift(*batch) == framing.sift_twin(*batch)
+
+
+@seeded
+@given(seeds)
+def test_gathering_equals_its_twin_on_sound_and_failing_reads(seed):
+    chance = random.Random(seed)
+    with tempfile.TemporaryFile(buffering=0) as file:
+        reads = []
+        for _ in range(20):
+            cell, check = chance.randbytes(chance.randint(1, 1344)), chance.getrandbits(32)
+            read = [file.fileno(), file.tell(), len(cell), chance.choice([check, -1])]
+            file.write(cell + zlib.crc32(cell, check).to_bytes(4, "little"))
+            if chance.random() < 0.2:
+                read[chance.randrange(4)] = chance.choice([-1, 1345, 1 << 31, 1 << 40])
+            reads.append(struct.pack("4q", *read))
+        bases = [chance.randbytes(chance.choice([0, 5, 1344, 1345])) for _ in range(6)]
+        ends = array("q", accumulate(chance.randrange(4) for _ in bases))
+        batch = (bases, bytes(ends), b"".join(reads))
+        assert native.gather(*batch) == batches.gather_twin(*batch)
+
+
+@pytest.mark.parametrize("joined", [False, True])
+@pytest.mark.parametrize("read", [native.datagrams, batches.datagrams_twin])
+def test_datagrams_come_one_by_one_however_they_were_sent(read, joined):
+    sent = [bytes([n]) * 100 for n in range(40)] + [b"short"]
+    scratch = memoryview(bytearray(batches.SCRATCH_BYTES))
+    with socket.socket(type=socket.SOCK_DGRAM) as udp:
+        udp.bind(("127.0.0.1", 0))
+        udp.setsockopt(socket.IPPROTO_UDP, 104, joined)  # UDP_GRO
+        segment = [(socket.IPPROTO_UDP, 103, struct.pack("H", 100))]
+        udp.sendmsg([b"".join(sent)], segment, 0, udp.getsockname())
+        received = []
+        while len(received) < len(sent):
+            received += read(udp.fileno(), scratch, 1000)
+        assert received == sent
+        assert read(udp.fileno(), scratch, 1000) == []
+
+
+def test_batches_that_do_not_add_up_are_refused():
+    one = array("Q", [3]).tobytes()
+    for kernel, arguments in [
+        (native.frame, (0, 0, 9, b"\0", one, bytes(2))),
+        (native.frame, (0, 0, 1, b"\0\0", one, bytes(4))),
+        (native.frame, (0, 0, 1, b"\1", one, bytes(2))),
+        (native.sift, ([], 0, 1, 0)),
+        (native.gather, ([b""], one, bytes(64))),
+        (native.gather, ([b"", b""], one, bytes(96))),
+        (native.datagrams, (0, bytearray(10), 1)),
+    ]:
+        with pytest.raises(ValueError, match=r"expected|mask"):
+            kernel(*arguments)
