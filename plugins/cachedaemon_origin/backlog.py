@@ -70,7 +70,7 @@ class Backlog:
         """The files that have a waiting block."""
         self.served_at = now
         self.is_new = False
-        """It has made a request since its last round."""
+        """Since its last round, it has made a request on a busy link."""
         self._blocks = 0
 
     @property

@@ -232,7 +232,7 @@ class Scheduler:
                 self._counters.no_cache_bytes += backlog.want(content, span, want.urgent)
         self._redirect(backlog, {n for n in numbers if n not in self.manifest.contents})
         if self._note_neglect(backlog, numbers, want.urgent, now):
-            backlog.is_new |= want.gather or want.urgent
+            backlog.is_new |= bool(self.sending) and (want.gather or want.urgent)
 
     def _hear(
         self,

@@ -135,8 +135,14 @@ def _crowd_share(number: int, crowd: list[Backlog], cells: int, rows: int) -> Sh
 
 def _group_of(first: Backlog, files: dict[Backlog, list[int]], most: int) -> list[Backlog]:
     """Like caches code best together, and devices that want one file can share its packets."""
-    order = sorted(files, key=lambda backlog: (backlog.peer.mean_level // 32, files[backlog][0]))
-    groups = -(-len(order) // most)
-    size = -(-len(order) // groups)
-    start = order.index(first) // size * size
-    return order[start : start + size]
+    kinds: defaultdict[tuple[float, int], list[Backlog]] = defaultdict(list)
+    for backlog in sorted(files, key=lambda backlog: backlog.served_at):
+        kinds[backlog.peer.mean_level // 32, files[backlog][0]].append(backlog)
+    band, number = first.peer.mean_level // 32, files[first][0]
+    group: list[Backlog] = []
+    for kind in sorted(
+        kinds, key=lambda k: (abs(k[0] - band), k[1] != number, kinds[k][0].served_at)
+    ):
+        if not group or len(group) + len(kinds[kind]) <= most:  # or its file would be sent twice
+            group += kinds[kind][:most]
+    return group
