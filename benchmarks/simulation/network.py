@@ -27,6 +27,7 @@ class Clock:
         while self._events and self._events[0][0] <= until:
             self.now, _, action = heapq.heappop(self._events)
             action()
+        self.now = max(self.now, until)
 
 
 @dataclass

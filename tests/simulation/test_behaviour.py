@@ -144,11 +144,11 @@ def test_a_file_that_a_crowd_wants_is_sent_once():
 
 
 def test_a_newcomer_to_a_crowd_joins_within_the_max_delay():
-    world = World(1, [30_000] * 140 + [1000], Timing(0.03, 1, MB))
-    for number in range(140):
+    world = World(1, [30_000] * 200 + [1000], Timing(0.03, 1, MB))
+    for number in range(200):
         world.add_device(0).get(number)
     late = world.add_device(0)
-    world.clock.after(1, late.get, 140)
+    world.clock.after(1, late.get, 200)
     world.clock.run(1 + 1 + 0.5)
     assert late.satisfied
     assert sum(not device.satisfied for device in world.devices.values()) > 64
