@@ -14,6 +14,7 @@ from cachedaemon.host import option_kinds as kinds
 from cachedaemon.host.admin_client import ask, read_stats, wait_if_starting
 from cachedaemon.host.client_options import json_option, state_option
 from cachedaemon.host.options import Setting, daemon_command, parsed_as
+from cachedaemon.host.patterns import PATTERN
 from cachedaemon.host.state import refuse_other_role
 from cachedaemon_origin.settings import OriginSettings
 
@@ -37,6 +38,8 @@ def origin() -> None:
     Setting("delivery", kinds.choice(Policy), "How to code each round."),
     Setting("multicast_hops", kinds.COUNT, "How many routers multicast may reach: its TTL."),
     Setting("settle", kinds.TIME, "How long a file must stay unchanged to be published."),
+    Setting("include", kinds.many(PATTERN), "Publish only files that fit, like *.mp4 or films/."),
+    Setting("exclude", kinds.many(PATTERN), "Never publish files that fit, like *.part or .git/."),
 )
 def serve(settings: OriginSettings) -> AbstractAsyncContextManager[object]:
     """Run the origin."""

@@ -17,6 +17,7 @@ from cachedaemon.errors import UserError
 from cachedaemon.host.files import read_ahead, stamp_of
 from cachedaemon.host.mounts import Anchors, anchors_of, unmounted
 from cachedaemon.protocol.limits import MAX_PATH_DEPTH
+from cachedaemon_origin.selection import Selection
 from cachedaemon_origin.source import Changed, Item, Listing, SourceError
 from cachedaemon_origin.watcher import Watcher
 
@@ -32,7 +33,7 @@ class _Memo(msgspec.Struct):
 class FolderSource:
     rescan_seconds = 300.0
 
-    def __init__(self, root: Path, settle: float, private: Path) -> None:
+    def __init__(self, root: Path, settle: float, private: Path, selection: Selection) -> None:
         """`private` is the state folder, which must never be published."""
         if not root.is_dir():
             raise UserError(f"the catalog {root} is not a folder; check --catalog")
@@ -40,7 +41,7 @@ class FolderSource:
         self._private = str(private.resolve())
         if self._private == str(self._root):
             raise UserError("the catalog is the state folder, which holds keys; check --state")
-        self._settle = settle
+        self._settle, self._selection = settle, selection
         self._first_seen: dict[str, float] = {}
         self._watcher = Watcher(self._root, self._private)
 
@@ -81,9 +82,16 @@ class FolderSource:
                 path = prefix + name
                 try:
                     status = os.stat(name, dir_fd=folder, follow_symlinks=False)
+                    is_folder = stat.S_ISDIR(status.st_mode)
+                    if (
+                        self._selection.rules_out(path)
+                        if is_folder
+                        else not self._selection.accepts(path)
+                    ):
+                        continue
                     if stat.S_ISREG(status.st_mode):
                         self._list(path, status, listing, seen)
-                    elif not stat.S_ISDIR(status.st_mode):
+                    elif not is_folder:
                         listing.notes.append(f"{path!r} is a link or a special file")
                     elif path.count("/") >= MAX_PATH_DEPTH:
                         listing.notes.append(f"{path!r} is over {MAX_PATH_DEPTH} folders deep")

@@ -22,6 +22,7 @@ from cachedaemon_origin.publisher import Publisher
 from cachedaemon_origin.refresher import Refresher
 from cachedaemon_origin.registry import Account, Registry
 from cachedaemon_origin.routes import Routes
+from cachedaemon_origin.selection import Selection
 from cachedaemon_origin.sessions import Sessions
 from cachedaemon_origin.settings import OriginSettings
 from cachedaemon_origin.stats import Counters, DeviceStats, LinkStats, OriginStats
@@ -38,7 +39,8 @@ class Origin:
         self.url = ""
         self._reachable = asyncio.Event()
         self._troubles = Troubles()
-        source = FolderSource(Path(settings.catalog), settings.settle, state)
+        selection = Selection(settings.include, settings.exclude)
+        source = FolderSource(Path(settings.catalog), settings.settle, state, selection)
         self._carrier = None
         if settings.multicast:
             carrier = MulticastCarrier(
@@ -52,7 +54,7 @@ class Origin:
         ledger = stack.enter_context(closing(Ledger(state / "catalog.db")))
         self._refresher = Refresher(
             source,
-            Publisher(source, ledger, key, lambda path: True),
+            Publisher(source, ledger, key, selection.accepts),
             self._troubles,
             settings.settle,
             on_edition=lambda: self.sessions.announce_catalog(),

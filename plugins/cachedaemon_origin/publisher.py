@@ -69,6 +69,7 @@ class Publisher:
         """Scans and publishes. `show` gets each new edition. Blocks; raises `SourceError`."""
         listing = self._source.scan("" if force else self._memo)
         listing.items = [item for item in listing.items if self._admit(item, listing)]
+        listing.unsettled = {p: size for p, size in listing.unsettled.items() if self._accepts(p)}
         if len(listing.items) > limits.MAX_FILES:
             raise SourceError(f"the catalog has over {limits.MAX_FILES} files; --exclude some")
         suspects, self._suspects = self._suspects, set()
@@ -140,8 +141,10 @@ class Publisher:
             path
             for path, entry in entries.items()
             if path not in present
-            and not f"{path}/".startswith(hidden)
-            and entry.content.size not in arriving
+            and not (
+                (f"{path}/".startswith(hidden) or entry.content.size in arriving)
+                and self._accepts(path)
+            )
         ]
 
     def _publish(self, listing: Listing, removed: list[str]) -> Edition:

@@ -24,3 +24,6 @@ class OriginSettings:
     multicast_hops: int = 1
     settle: float = 2.0
     """How long a file must stay unchanged before it is published."""
+    include: tuple[str, ...] = ()
+    """Patterns of the files to publish. Without any, all are."""
+    exclude: tuple[str, ...] = ()
