@@ -2,13 +2,19 @@
 
 Only regular files reached without a symbolic link are listed. A file is opened only if it is still
 the very inode that was listed, unchanged, so no swap of names can expose anything else.
+
+Every scan reads every folder's names. Unless it is thorough, it does not look again at a settled
+file that has the same inode and that no event has touched.
 """
 
+import errno
+import json
 import os
 import stat
 import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager, suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import msgspec
@@ -22,12 +28,29 @@ from cachedaemon_origin.source import Changed, Item, Listing, SourceError
 from cachedaemon_origin.watcher import Watcher
 
 _MEND = "mount it again, or run `cachedaemon origin rescan --force` to publish what is there"
+_MOST_WALKS = 3
 
 
 class _Memo(msgspec.Struct):
     root: str
     inode: int
     anchors: Anchors
+    disk: int = 0
+    """The roots of two disks often have the same inode."""
+    had_files: bool = True
+
+
+@dataclass
+class _Walk:
+    listing: Listing = field(default_factory=Listing)
+    settled: dict[str, tuple[int, Item]] = field(default_factory=dict)
+    """With the inode that the folder gave for each."""
+    first_seen: dict[str, float] = field(default_factory=dict)
+    """For each unsettled stamp."""
+
+    def misses_any_of(self, other: "_Walk") -> bool:
+        paths = [*(other.settled.keys() - self.settled.keys()), *other.listing.unsettled]
+        return any(p not in self.settled and p not in self.listing.unsettled for p in paths)
 
 
 class FolderSource:
@@ -37,13 +60,14 @@ class FolderSource:
         """`private` is the state folder, which must never be published."""
         if not root.is_dir():
             raise UserError(f"the catalog {root} is not a folder; check --catalog")
-        self._root = root.resolve()
-        self._private = str(private.resolve())
-        if self._private == str(self._root):
+        self._root, private = root.resolve(), private.resolve()
+        if private == self._root:
             raise UserError("the catalog is the state folder, which holds keys; check --state")
+        inside = private.is_relative_to(self._root)
+        self._private = (f"{private.relative_to(self._root)}/",) if inside else ()
         self._settle, self._selection = settle, selection
-        self._first_seen: dict[str, float] = {}
-        self._watcher = Watcher(self._root, self._private)
+        self._last = _Walk()
+        self._watcher = Watcher(self._root, self._matters)
 
     def watch(self, changed: Callable[[], None]) -> AbstractContextManager[object]:
         return self._watcher.watching(changed)
@@ -51,53 +75,84 @@ class FolderSource:
     def open(self, item: Item) -> "FileReader":
         return FileReader(self._root / item.path, item.stamp)
 
-    def scan(self, memo: str) -> Listing:
-        before = msgspec.json.decode(memo, type=_Memo) if memo else None
+    def scan(self, memo: str, thorough: bool) -> Listing:
+        # Through `json`, since msgspec refuses a name that is not UTF-8.
+        before = _Memo(**json.loads(memo)) if memo else None
         if before and before.root != str(self._root):
             before = None
-        listing = Listing()
         try:
-            now = _Memo(str(self._root), self._root.stat().st_ino, anchors_of(self._root))
-            self._watcher.renew(now.inode)
-            seen, self._first_seen = self._first_seen, {}
-            self._walk(os.open(self._root, os.O_RDONLY | os.O_DIRECTORY), "", listing, seen)
+            inode, disk = self._root.stat().st_ino, os.statvfs(self._root).f_fsid
+            anchors = anchors_of(self._root)
+            closed = self._watcher.take_closed()
+            listing = self._list(thorough)
         except OSError as error:
+            self._last = _Walk()
             raise SourceError(f"cannot read the catalog {self._root}: {error.strerror}") from None
+        # Writing through a memory map need not change a file's times.
+        listing.doubtful = [self._last.settled[p][1] for p in closed if p in self._last.settled]
+        has_files = bool(listing.items or listing.unsettled)
         # Looked at after the walk, so that a disk that goes away during it is noticed too.
-        now.anchors = (before.anchors if before else {}) | now.anchors
-        gone = unmounted(now.anchors)
-        for point in gone:
+        anchors = (before.anchors if before else {}) | anchors
+        for point in unmounted(anchors):
             if self._root.is_relative_to(point):
                 raise SourceError(f"the catalog's disk at {point} is not mounted; {_MEND}")
-            listing.unreadable.add(str(point.relative_to(self._root)))
-            listing.notes.append(f"the disk at {point} is not mounted; {_MEND}")
-        if before and before.inode != now.inode and not (listing.items or listing.unsettled):
+            if self._matters(path := str(point.relative_to(self._root)), is_folder=True):
+                listing.unreadable.add(path)
+                listing.notes.append(f"the disk at {point} is not mounted; {_MEND}")
+        emptied = before and before.had_files and not has_files
+        if before and emptied and (before.inode, before.disk) != (inode, disk):
             raise SourceError(f"an empty folder has replaced the catalog {self._root}; {_MEND}")
-        listing.memo = msgspec.json.encode(now).decode()
+        now = _Memo(str(self._root), inode, anchors, disk, has_files)
+        listing.memo = json.dumps(msgspec.structs.asdict(now))
         return listing
 
-    def _walk(self, folder: int, prefix: str, listing: Listing, seen: dict[str, float]) -> None:
+    def _matters(self, path: str, is_folder: bool) -> bool:
+        if not path:
+            return True
+        if f"{path}/".startswith(self._private):
+            return False
+        return not self._selection.rules_out(path) if is_folder else self._selection.accepts(path)
+
+    def _list(self, thorough: bool) -> Listing:
+        """A file that moves to a folder that the walk has passed looks deleted, so a walk that
+        misses a file is checked by another."""
+        for _ in range(_MOST_WALKS):
+            walk, touched = _Walk(), self._watcher.take_touched()
+            root = os.open(self._root, os.O_RDONLY | os.O_DIRECTORY)
+            self._walk(walk, root, "", None if thorough or "" in touched else touched)
+            last, self._last, thorough = self._last, walk, False
+            if not walk.misses_any_of(last):
+                break
+        return walk.listing
+
+    def _walk(self, walk: _Walk, folder: int, prefix: str, touched: set[str] | None) -> None:
+        """Closes `folder`. With `touched` None, anything in it may have changed."""
+        listing, settled = walk.listing, self._last.settled
         try:
-            for name in os.listdir(folder):
+            with os.scandir(folder) as scanned:
+                entries = [(entry.name, entry.inode()) for entry in scanned]
+            for name, inode in entries:
                 path = prefix + name
+                trusted = touched is not None and path not in touched
+                if trusted and (known := settled.get(path)) and known[0] == inode:
+                    walk.settled[path] = known
+                    listing.items.append(known[1])
+                    continue
                 try:
                     status = os.stat(name, dir_fd=folder, follow_symlinks=False)
                     is_folder = stat.S_ISDIR(status.st_mode)
-                    if (
-                        self._selection.rules_out(path)
-                        if is_folder
-                        else not self._selection.accepts(path)
-                    ):
+                    if not self._matters(path, is_folder):
                         continue
                     if stat.S_ISREG(status.st_mode):
-                        self._list(path, status, listing, seen)
+                        self._add(walk, path, inode, status)
                     elif not is_folder:
                         listing.notes.append(f"{path!r} is a link or a special file")
                     elif path.count("/") >= MAX_PATH_DEPTH:
                         listing.notes.append(f"{path!r} is over {MAX_PATH_DEPTH} folders deep")
-                    elif f"{self._root}/{path}" != self._private:
+                    else:
                         flags = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
-                        self._walk(os.open(name, flags, dir_fd=folder), path + "/", listing, seen)
+                        inner = os.open(name, flags, dir_fd=folder)
+                        self._walk(walk, inner, path + "/", touched if trusted else None)
                 except FileNotFoundError:
                     continue
                 except OSError as error:
@@ -106,19 +161,21 @@ class FolderSource:
         finally:
             os.close(folder)
 
-    def _list(
-        self, path: str, status: os.stat_result, listing: Listing, seen: dict[str, float]
-    ) -> None:
+    def _add(self, walk: _Walk, path: str, inode: int, status: os.stat_result) -> None:
         stamp = stamp_of(status)
         still_for = time.time() - status.st_ctime
         if still_for < self._settle:  # or the file's clock runs ahead of ours
-            since = self._first_seen[stamp] = seen.get(stamp, time.monotonic())
+            since = walk.first_seen[stamp] = self._last.first_seen.get(stamp, time.monotonic())
             still_for = max(still_for, time.monotonic() - since)
+            if (known := self._last.settled.get(path)) and known[1].stamp == stamp:
+                still_for = self._settle
         if still_for < self._settle or self._watcher.is_being_written(path):
-            listing.unsettled[path] = status.st_size
+            walk.listing.unsettled[path] = status.st_size
         else:
             executable = bool(status.st_mode & stat.S_IXUSR)
-            listing.items.append(Item(path, status.st_size, status.st_mtime_ns, stamp, executable))
+            item = Item(path, status.st_size, status.st_mtime_ns, stamp, executable)
+            walk.settled[path] = (inode, item)
+            walk.listing.items.append(item)
 
 
 class FileReader:
@@ -130,9 +187,9 @@ class FileReader:
             self.descriptor = os.open(
                 path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOCTTY
             )
-        except (FileNotFoundError, NotADirectoryError):
-            raise Changed(f"{path} is gone") from None
         except OSError as error:
+            if error.errno in (errno.ENOENT, errno.ENOTDIR, errno.ELOOP):
+                raise Changed(f"{path} is gone") from None
             raise self._failure(error) from None
         try:
             self.check()
@@ -164,4 +221,4 @@ class FileReader:
         os.close(self.descriptor)
 
     def _failure(self, error: OSError) -> SourceError:
-        return SourceError(f"cannot read {self._path}: {error.strerror}")
+        return SourceError(f"cannot read {str(self._path)!r}: {error.strerror}")

@@ -7,7 +7,7 @@ complete listing shows that it is gone.
 import logging
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Set
 from contextlib import closing
 from dataclasses import dataclass
 
@@ -36,6 +36,8 @@ _KEPT_CHANGES = 500
 _READ_BYTES = 16 * BLOCK_BYTES
 # During a long scan, hashes are saved and new files published this often.
 _INSTALMENT_SECONDS = 2.0
+# The longest that a vanished file stays listed because a file of its size has not settled.
+_RENAME_SECONDS = 300.0
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,8 @@ class Publisher:
         self._files = ledger.files()
         self._memo = ledger.memo()
         self._suspects: set[Item] = set()
+        self._missing_since: dict[str, float] = {}
+        self._is_first_change = True
         self._stopping = threading.Event()
         self.edition = self._restore()
 
@@ -65,26 +69,28 @@ class Publisher:
     def stop(self) -> None:
         self._stopping.set()
 
-    def refresh(self, show: Callable[[Edition], None], force: bool = False) -> Scan:
+    def refresh(self, show: Callable[[Edition], None], force: bool, thorough: bool) -> Scan:
         """Scans and publishes. `show` gets each new edition. Blocks; raises `SourceError`."""
-        listing = self._source.scan("" if force else self._memo)
+        listing = self._source.scan("" if force else self._memo, thorough or bool(self._suspects))
         listing.items = [item for item in listing.items if self._admit(item, listing)]
         listing.unsettled = {p: size for p, size in listing.unsettled.items() if self._accepts(p)}
         if len(listing.items) > limits.MAX_FILES:
             raise SourceError(f"the catalog has over {limits.MAX_FILES} files; --exclude some")
         suspects, self._suspects = self._suspects, set()
-        for item in suspects:
+        for item in suspects.union(listing.doubtful):
             if self._files.get(item.path, ("",))[0] == item.stamp:
                 del self._files[item.path]
 
         fresh = [item for item in listing.items if not self._is_hashed(item)]
         hashed: list[tuple[Item, bytes]] = []
         due = time.monotonic() + _INSTALMENT_SECONDS
-        for item in sorted(fresh, key=lambda item: (item.size // _READ_BYTES, item.path)):
+        fresh.sort(key=lambda item: (item.size // _READ_BYTES, item.path))
+        for done, item in enumerate(fresh, 1):
             try:
                 hashed.append((item, hash_blocks(self._blocks(item))))
             except Changed:
                 listing.unsettled[item.path] = item.size
+                self.suspect(item)
             except SourceError as error:
                 if self._stopping.is_set():
                     raise
@@ -93,16 +99,18 @@ class Publisher:
             if time.monotonic() > due:
                 self._record(hashed)
                 if self.edition.manifest.version:
-                    show(self._publish(listing, removed=[]))
+                    show(self._publish(listing, [], {item.size for item in fresh[done:]}))
                 due = time.monotonic() + _INSTALMENT_SECONDS
         self._record(hashed)
-        show(self._publish(listing, self._removed(listing)))
+        show(self._publish(listing, self._removed(listing), frozenset()))
         if listing.memo != self._memo:
             self._ledger.set_memo(listing.memo)
             self._memo = listing.memo
         return Scan(bool(listing.unsettled), listing.notes)
 
     def _admit(self, item: Item, listing: Listing) -> bool:
+        if self.edition.items.get(item.path) == item:
+            return True
         if not self._accepts(item.path):
             return False
         if self._is_hashed(item):
@@ -132,31 +140,40 @@ class Publisher:
             hashed.clear()
 
     def _removed(self, listing: Listing) -> list[str]:
-        entries = self.edition.manifest.entries
-        present = {item.path for item in listing.items} | listing.unsettled.keys()
+        entries, now = self.edition.manifest.entries, time.monotonic()
+        missing = entries.keys() - {item.path for item in listing.items} - listing.unsettled.keys()
+        self._missing_since = {path: self._missing_since.get(path, now) for path in missing}
         hidden = tuple(f"{path}/" for path in listing.unreadable)
-        # A renamed file needs a moment to settle. Its old name waits, so devices see a rename.
-        arriving = {size for path, size in listing.unsettled.items() if path not in entries}
-        return [
-            path
-            for path, entry in entries.items()
-            if path not in present
-            and not (
-                (f"{path}/".startswith(hidden) or entry.content.size in arriving)
-                and self._accepts(path)
-            )
-        ]
+        arriving = set(listing.unsettled.values())
 
-    def _publish(self, listing: Listing, removed: list[str]) -> Edition:
+        def stays(path: str) -> bool:
+            # A renamed file needs a moment to settle. Its old name waits, so devices see a rename.
+            recent = now - self._missing_since[path] < _RENAME_SECONDS
+            renamed = recent and entries[path].content.size in arriving
+            return (renamed or f"{path}/".startswith(hidden)) and self._accepts(path)
+
+        return sorted(path for path in missing if not stays(path))
+
+    def _publish(self, listing: Listing, removed: list[str], unhashed: Set[int]) -> Edition:
+        """`unhashed` are the sizes of the files that this refresh has yet to read."""
         manifest, history = self.edition.manifest, list(self.edition.log)
-        items = {item.path: item for item in listing.items if self._is_hashed(item)}
-        entries = (
-            Entry(
-                path, self._files[path][1], min(max(item.mtime_ns, 0), 2**63 - 1), item.executable
+        items: dict[str, Item] = {}
+        put = []
+        for item in listing.items:
+            stamp, content = self._files.get(item.path, ("", None))
+            if content is None or stamp != item.stamp:
+                continue
+            entry = Entry(
+                item.path, content, min(max(item.mtime_ns, 0), 2**63 - 1), item.executable
             )
-            for path, item in items.items()
-        )
-        put = [entry for entry in entries if manifest.entries.get(entry.path) != entry]
+            if (old := manifest.entries.get(item.path)) != entry:
+                if old and old.content.size in unhashed:
+                    continue  # The old content may have moved. Devices must not see it vanish.
+                put.append(entry)
+            items[item.path] = item
+        if put:
+            left = manifest.entries.keys() - items.keys() - set(removed)
+            removed = removed + _in_the_way(left, {entry.path for entry in put})
         if put or removed or not manifest.version:
             # By the clock, so that versions keep rising even if this database is lost.
             version = max(manifest.version + 1, time.time_ns() // 1_000_000)
@@ -170,8 +187,6 @@ class Publisher:
             )
         elif items == self.edition.items:
             return self.edition
-        else:
-            manifest = self.edition.manifest
         self.edition = Edition(manifest, history, items)
         return self.edition
 
@@ -179,11 +194,15 @@ class Publisher:
         added = [self._signed(change)]
         whole = next((signed for signed in history if not signed.base), added[0])
         later = [signed for signed in history + added if signed.version > whole.version]
-        if len(later) >= _KEPT_CHANGES or sum(len(s.data) for s in later) > len(whole.data):
+        long = len(later) >= _KEPT_CHANGES or sum(len(s.data) for s in later) > len(whole.data)
+        # After a restore from backup, devices hold versions that this log lacks. They need a whole
+        # manifest that is newer than theirs.
+        if change.base and (long or self._is_first_change):
             whole = self._signed(manifest.whole())
             added.append(whole)
         changes = [signed for signed in history + added if signed.base][-_KEPT_CHANGES:]
         self._ledger.publish(added, changes[0].version if changes else 0, change.removed)
+        self._is_first_change = False
         return [whole, *changes]
 
     def _signed(self, change: Change) -> Signed:
@@ -200,3 +219,14 @@ class Publisher:
             log.warning("the saved manifest is damaged, or signed by another key; making a new one")
             return Edition()
         return Edition(manifest, history)
+
+
+def _in_the_way(old: Set[str], new: Set[str]) -> list[str]:
+    """Those of the old paths that make a name both a file and a folder."""
+    folders = {folder for path in new for folder in _folders_above(path)} if old else set()
+    return sorted(p for p in old if p in folders or not new.isdisjoint(_folders_above(p)))
+
+
+def _folders_above(path: str) -> Iterator[str]:
+    while path := path.rpartition("/")[0]:
+        yield path

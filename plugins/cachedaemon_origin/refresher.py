@@ -37,6 +37,7 @@ class Refresher:
         self._due = asyncio.Event()
         self._started, self._finished = Signal(), Signal()
         self._force = False
+        self._thorough_at = 0.0
         self._notes: set[str] = set()
 
     async def run(self) -> None:
@@ -56,11 +57,12 @@ class Refresher:
                 if scan is None:
                     await wait_for(self._due, _RETRY_SECONDS)
                 elif not scan.unsettled:
-                    await wait_for(self._due, self._source.rescan_seconds)
+                    await wait_for(self._due, self._thorough_at - time.monotonic())
 
     async def rescan(self, force: bool) -> None:
         """Returns after a whole scan that began after the call."""
         self._force |= force
+        self._thorough_at = 0.0
         self._due.set()
         await self._started.next().wait()
         await self._finished.next().wait()
@@ -69,7 +71,10 @@ class Refresher:
 
     async def _refresh(self) -> Scan | None:
         force, self._force = self._force, False
-        work = self._loop.run_in_executor(None, self._publisher.refresh, self._show, force)
+        if thorough := time.monotonic() >= self._thorough_at:
+            self._thorough_at = time.monotonic() + self._source.rescan_seconds
+        refresh = self._publisher.refresh
+        work = self._loop.run_in_executor(None, refresh, self._show, force, thorough)
         try:
             scan = await asyncio.shield(work)
         except SourceError as error:
@@ -102,5 +107,6 @@ class Refresher:
         self._hasten()
 
     def _hasten(self) -> None:
+        # If it is set, the scan that clears it has yet to begin.
         if not self._due.is_set():
             self._loop.call_soon_threadsafe(self._due.set)

@@ -35,6 +35,8 @@ class Listing:
     items: list[Item] = field(default_factory=list)
     unsettled: dict[str, int] = field(default_factory=dict)
     """The size so far of each file that is still being written. The origin looks again soon."""
+    doubtful: list[Item] = field(default_factory=list)
+    """Items whose bytes may have changed even if their stamps have not."""
     unreadable: set[str] = field(default_factory=set)
     """Files and folders that could not be listed. What is published of them stays."""
     notes: list[str] = field(default_factory=list)
@@ -65,8 +67,11 @@ class Source(Protocol):
     rescan_seconds: float
     """How often to scan when `watch` reports nothing."""
 
-    def scan(self, memo: str) -> Listing:
-        """Raises `SourceError` rather than return a listing that may be incomplete."""
+    def scan(self, memo: str, thorough: bool) -> Listing:
+        """Raises `SourceError` rather than return a listing that may be incomplete.
+
+        Unless it is `thorough`, it may take a file that `watch` has not heard of as unchanged.
+        """
 
     def open(self, item: Item) -> Reader: ...
 
