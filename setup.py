@@ -1,10 +1,23 @@
-"""Build the C kernels. Everything else is in pyproject.toml."""
+"""Build the C kernels, and ship the units and examples. Everything else is in pyproject.toml."""
 
 from glob import glob
+from pathlib import Path
 
 from setuptools import Extension, setup
+from setuptools.command.build_py import build_py
+
+
+class BuildWithTemplates(build_py):
+    """`cachedaemon install` needs these two folders inside the package."""
+
+    def run(self):
+        super().run()
+        for folder in ("config", "systemd"):
+            self.copy_tree(folder, str(Path(self.build_lib, "cachedaemon", folder)))
+
 
 setup(
+    cmdclass={"build_py": BuildWithTemplates},
     ext_modules=[
         Extension(
             "cachedaemon.coding._native",

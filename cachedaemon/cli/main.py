@@ -17,7 +17,7 @@ from cachedaemon.host import plugins
 from cachedaemon.host.failures import debugging, describe
 from cachedaemon.host.printable import printable
 
-VERBS = ("run", "fill", "get", "ls", "verify", "stats", "demo")
+VERBS = ("run", "fill", "get", "ls", "verify", "stats", "doctor", "install", "completion", "demo")
 """Each is a command of that name in the module of that name."""
 
 

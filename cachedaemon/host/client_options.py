@@ -9,8 +9,10 @@ from typing import Any
 import click
 
 from cachedaemon.errors import UserError
+from cachedaemon.host.completion import completer
+from cachedaemon.host.owner import as_owner_of
 from cachedaemon.host.printable import printable
-from cachedaemon.host.state import default_state, find_states
+from cachedaemon.host.state import default_state, find_states, refuse_hidden_service
 from cachedaemon.host.textfile import read_toml
 
 Verb = Callable[..., None]
@@ -23,14 +25,24 @@ def state_option(*roles: str) -> Callable[[Verb], Verb]:
 
     def decorate(verb: Verb) -> Verb:
         @click.option(
-            "--state", envvar="CACHEDAEMON_STATE", metavar="DIR", help="The daemon's state folder."
+            "--state",
+            envvar="CACHEDAEMON_STATE",
+            metavar="DIR",
+            help="The daemon's state folder.",
+            shell_complete=completer("DIR"),
         )
         @click.option(
-            "--config", envvar="CACHEDAEMON_CONFIG", metavar="FILE", help="The daemon's settings."
+            "--config",
+            envvar="CACHEDAEMON_CONFIG",
+            metavar="FILE",
+            help="The daemon's settings.",
+            shell_complete=completer("FILE"),
         )
         @functools.wraps(verb)
         def with_state(state: str | None, config: str | None, **arguments: Any) -> None:
-            verb(state=_locate(state, config, roles), **arguments)
+            folder = _locate(state, config, roles)
+            with as_owner_of(folder):
+                verb(state=folder, **arguments)
 
         return with_state
 
@@ -45,20 +57,26 @@ def _locate(state: str | None, config: str | None, roles: tuple[str, ...]) -> Pa
     if config:
         path = Path(os.path.expanduser(config))
         try:
-            table = {key.lower().replace("_", "-"): value for key, value in read_toml(path).items()}
+            table = read_keys(path)
         except UserError as error:
             raise click.UsageError(str(error)) from error
         if "state" in table:
             return path.parent / os.path.expanduser(str(table["state"]))
-        roles = tuple(role for role in roles if role == _role_configured(set(table))) or roles
+        roles = tuple(role for role in roles if role == role_configured(set(table))) or roles
     found = find_states(roles)
+    if not found:
+        refuse_hidden_service(roles)
     if len(found) > 1:
         note = f"using {found[0]}; give --state for {' or '.join(map(str, found[1:]))}"
         click.echo(printable(note), err=True)
     return found[0] if found else default_state(roles[0])
 
 
-def _role_configured(keys: set[str]) -> str | None:
+def read_keys(config: Path) -> dict[str, Any]:
+    return {key.lower().replace("_", "-"): value for key, value in read_toml(config).items()}
+
+
+def role_configured(keys: set[str]) -> str | None:
     """Each role's file gives itself away by a setting that the role cannot do without."""
     if "catalog" in keys:
         return "origin"

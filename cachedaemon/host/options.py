@@ -12,15 +12,18 @@ import os
 import re
 import signal
 import sys
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import AbstractAsyncContextManager
+from collections.abc import AsyncIterator, Callable, Mapping, Sequence
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import click
 
 from cachedaemon.errors import UserError
-from cachedaemon.host.option_kinds import FOLDER, SWITCH, Kind
+from cachedaemon.host.completion import completer
+from cachedaemon.host.launch import Launch, save_launch
+from cachedaemon.host.option_kinds import FILE, FOLDER, INVITE, SWITCH, Kind
+from cachedaemon.host.printable import printable
 from cachedaemon.host.state import default_state
 from cachedaemon.host.textfile import read_toml
 
@@ -56,26 +59,34 @@ class DaemonCommand(click.Command):
         self.settings = (*settings, _STATE)
         self._defaults = {field.name: _default(field) for field in dataclasses.fields(record)}
         config = click.Option(
-            ["--config"], envvar="CACHEDAEMON_CONFIG", metavar="FILE", help="Settings in TOML."
+            ["--config"],
+            envvar="CACHEDAEMON_CONFIG",
+            metavar="FILE",
+            help="Settings in TOML.",
+            shell_complete=completer(FILE.metavar),
         )
+        check = click.Option(["--check"], is_flag=True, help="Show the settings as read, and exit.")
         super().__init__(
             daemon.__name__,
             callback=self._run,
-            params=[*map(self._option, self.settings), config],
+            params=[*map(self._option, self.settings), config, check],
             help=daemon.__doc__,
             epilog="Each option is also a key in the --config file and a CACHEDAEMON_* variable. "
             "An option beats a variable, and a variable beats the file.",
         )
 
-    def gather(self, flags: Mapping[str, Any], config: Path | None) -> Any:
-        """The settings record that the flags, the environment and the file describe."""
+    def gather(self, flags: Mapping[str, Any], config: Path | None, folder: Path = Path()) -> Any:
+        """The settings record that the flags, the environment and the file describe.
+
+        Relative paths in the first two start at `folder`.
+        """
         table = self._read_config(config) if config else {}
         values: dict[str, Any] = {}
         for setting in self.settings:
             if (flag := flags.get(setting.field)) not in (None, ()):
-                value = _parse(setting, flag, f"--{setting.key}", Path())
+                value = _parse(setting, flag, f"--{setting.key}", folder)
             elif variable := os.environ.get(setting.variable, "").strip():
-                value = _parse(setting, _split(setting, variable), setting.variable, Path())
+                value = _parse(setting, _split(setting, variable), setting.variable, folder)
             elif config and setting.field in table:
                 source = f"{setting.key} in {config}"
                 value = _parse(setting, table[setting.field], source, config.parent)
@@ -90,17 +101,45 @@ class DaemonCommand(click.Command):
             raise UserError(f"missing {wanted}; add to the command, or to the --config file")
         return self.record(**values)
 
-    def _run(self, config: str | None, **flags: Any) -> None:
+    def _run(self, config: str | None, check: bool, **flags: Any) -> None:
+        file = Path(os.path.expanduser(config)).absolute() if config else None
         try:
-            settings = self.gather(flags, Path(os.path.expanduser(config)) if config else None)
+            settings = self.gather(flags, file)
         except UserError as error:
             raise click.UsageError(str(error)) from error
+        if check:
+            click.echo("\n".join(printable(_show(setting, settings)) for setting in self.settings))
+            return
         # Importing a daemon takes long enough for a stop to arrive in the middle.
         for number in (signal.SIGTERM, signal.SIGINT):
             signal.signal(number, lambda *_: sys.exit(0))
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)
         from cachedaemon.host.service import run_service
 
-        run_service(self.daemon(settings))
+        def reread() -> Any:
+            fresh = self.gather(flags, file)
+            if fresh.state != settings.state:
+                raise UserError("a reload cannot move the state folder; restart instead")
+            return fresh
+
+        @asynccontextmanager
+        async def daemon(current: Any) -> AsyncIterator[None]:
+            async with self.daemon(current):
+                save_launch(current.state, self._launch(flags, file))
+                yield
+
+        run_service(daemon, settings, reread)
+
+    def _launch(self, flags: Mapping[str, Any], config: Path | None) -> Launch:
+        words: dict[str, Any] = {}
+        for setting in self.settings:
+            if setting.kind.metavar == INVITE.metavar:
+                continue
+            if (flag := flags.get(setting.field)) not in (None, ()):
+                words[setting.field] = flag
+            elif variable := os.environ.get(setting.variable, "").strip():
+                words[setting.field] = _split(setting, variable)
+        return Launch(words, config, Path(os.path.realpath("/proc/self/cwd")))
 
     def _is_required(self, setting: Setting) -> bool:
         no_default = self._defaults[setting.field] is dataclasses.MISSING
@@ -117,7 +156,11 @@ class DaemonCommand(click.Command):
         if kind.combine:
             text += " Can be repeated."
         return click.Option(
-            [f"--{setting.key}"], metavar=kind.metavar, multiple=bool(kind.combine), help=text
+            [f"--{setting.key}"],
+            metavar=kind.metavar,
+            multiple=bool(kind.combine),
+            help=text,
+            shell_complete=completer(kind.metavar),
         )
 
     def _read_config(self, config: Path) -> dict[str, Any]:
@@ -154,6 +197,14 @@ def parsed_as(kind: Kind) -> Callable[[click.Context, click.Parameter, str | Non
             raise click.UsageError(f"{option.opts[0]}: {error}") from error
 
     return callback
+
+
+def _show(setting: Setting, record: object) -> str:
+    value = getattr(record, setting.field)
+    if value in (None, ()):
+        return f"{setting.key}: not set"
+    secret = setting.kind.metavar == INVITE.metavar
+    return f"{setting.key}: {'set' if secret else setting.kind.show(value)}"
 
 
 def _default(field: "dataclasses.Field[Any]") -> Any:

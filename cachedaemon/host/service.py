@@ -7,10 +7,19 @@ import os
 import resource
 import signal
 import sys
+import time
+from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager, suppress
+from typing import Generic, TypeVar
 
-from cachedaemon.host.failures import debugging, main_cause
+from cachedaemon.host.failures import debugging, describe, main_cause
+from cachedaemon.host.notify import feed_watchdog, notify
 from cachedaemon.host.printable import printable
+
+S = TypeVar("S")
+Daemon = Callable[[S], AbstractAsyncContextManager[object]]
+
+log = logging.getLogger(__name__)
 
 _STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
 _OPEN_FILES = 2**20
@@ -18,13 +27,16 @@ _OPEN_FILES = 2**20
 _MALLOC_OPTIONS = {-1: 12 << 20, -3: 6 << 20, -8: 1}
 
 
-def run_service(main: AbstractAsyncContextManager[object]) -> None:
-    """Stay inside `main` until SIGTERM or SIGINT. A second signal cuts a slow exit short."""
+def run_service(daemon: Daemon[S], settings: S, reread: Callable[[], S]) -> None:
+    """Stay inside the daemon until SIGTERM or SIGINT. A second signal cuts a slow exit short.
+
+    On SIGHUP, leave it and enter it again if `reread` gives other settings.
+    """
     _log_to_stderr()
     _raise_open_files_limit()
     _keep_freed_memory()
     try:
-        asyncio.run(_serve(main))
+        asyncio.run(_Service(daemon, settings, reread).run())
     except ExceptionGroup as group:
         if debugging():
             raise
@@ -50,26 +62,73 @@ class LineFormatter(logging.Formatter):
         return printable(f"{line} ({type(cause).__name__}: {cause})")
 
 
-async def _serve(main: AbstractAsyncContextManager[object]) -> None:
-    task = asyncio.current_task()
-    assert task is not None
-    stop = asyncio.Event()
-    entered = False
+class _Service(Generic[S]):
+    def __init__(self, daemon: Daemon[S], settings: S, reread: Callable[[], S]) -> None:
+        self._daemon, self._settings, self._reread = daemon, settings, reread
+        self._signalled = asyncio.Event()
+        self._inside = self._stopping = False
 
-    def on_signal() -> None:
-        if stop.is_set() or not entered:
-            task.cancel()
-        stop.set()
+    async def run(self) -> None:
+        task, loop = asyncio.current_task(), asyncio.get_running_loop()
+        assert task is not None
 
-    for number in _STOP_SIGNALS:
-        asyncio.get_running_loop().add_signal_handler(number, on_signal)
-    try:
-        async with main:
-            entered = True
-            await stop.wait()
-    except asyncio.CancelledError:
-        if not stop.is_set():
-            raise
+        def stop() -> None:
+            if self._stopping or not self._inside:
+                task.cancel()
+            self._stopping = True
+            self._signalled.set()
+            notify("STOPPING=1")
+
+        for number in _STOP_SIGNALS:
+            loop.add_signal_handler(number, stop)
+        loop.add_signal_handler(signal.SIGHUP, self._signalled.set)
+        watchdog = asyncio.create_task(feed_watchdog())
+        try:
+            await self._live()
+        except asyncio.CancelledError:
+            if not self._stopping:
+                raise
+        finally:
+            watchdog.cancel()
+
+    async def _live(self) -> None:
+        # Some settings show that they are wrong only when tried, such as a port that is taken.
+        proven: S | None = None
+        status = ""
+        while not self._stopping:
+            try:
+                async with self._daemon(self._settings):
+                    self._inside, proven = True, self._settings
+                    notify("READY=1", f"STATUS={status}")
+                    self._settings, status = await self._next_settings(), ""
+            except Exception as error:
+                if self._inside or proven is None:
+                    raise
+                self._settings, proven, status = proven, None, _refuse_reload(error)
+            self._inside = False
+
+    async def _next_settings(self) -> S:
+        """Waits for a reload that changes something, or for a stop."""
+        while await self._signalled.wait() and not self._stopping:
+            self._signalled.clear()
+            notify("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
+            try:
+                settings = self._reread()
+            except Exception as error:
+                notify("READY=1", f"STATUS={_refuse_reload(error)}")
+                continue
+            if settings != self._settings:
+                log.info("reloading, with new settings")
+                return settings
+            log.info("the settings have not changed")
+            notify("READY=1", "STATUS=")
+        return self._settings
+
+
+def _refuse_reload(error: Exception) -> str:
+    line = f"keeping the old settings: {describe(error)}"
+    log.error("%s", line)
+    return line
 
 
 def _log_to_stderr() -> None:

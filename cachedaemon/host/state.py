@@ -39,6 +39,15 @@ def find_states(roles: tuple[str, ...]) -> list[Path]:
     return sorted(used, key=lambda place: not is_claimed(place))
 
 
+def refuse_hidden_service(roles: tuple[str, ...]) -> None:
+    """To an ordinary user, a system service's folder looks as if no daemon had used it."""
+    for role in roles:
+        if os.path.isdir(SYSTEM_STATE / role) and not os.access(SYSTEM_STATE / role, os.X_OK):
+            raise UserError(
+                f"the {role} here is a system service; use sudo, or give --state for your own"
+            )
+
+
 def role_of(state: Path) -> str | None:
     """The role that the folder belongs to; None if no daemon has used it."""
     try:

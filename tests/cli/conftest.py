@@ -6,7 +6,7 @@ from typing import NamedTuple
 import pytest
 
 from cachedaemon.cli.main import main
-from cachedaemon.host import admin_client, state
+from cachedaemon.host import admin_client, installation, state
 from cachedaemon.host.admin import serve_admin
 
 
@@ -24,6 +24,8 @@ def own_defaults(tmp_path, monkeypatch):
             monkeypatch.delenv(name)
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "xdg"))
     monkeypatch.setattr(state, "SYSTEM_STATE", tmp_path / "system")
+    monkeypatch.setenv("XDG_CONFIG_HOME", str(tmp_path / "xdg-config"))
+    monkeypatch.setattr(installation, "SYSTEM_CONFIG", tmp_path / "etc")
     monkeypatch.setattr(admin_client, "LAUNCH_PATIENCE", 0)
 
 

@@ -15,7 +15,7 @@ PROGRAM = (sys.executable, "-m", "cachedaemon")
         ("get", 2, "PATH"),
         ("run --output out", 2, "missing --cache-size"),
         ("run --output out --cache-size 1,500MB", 2, "--cache-size: the comma"),
-        ("run --config absent.toml", 2, "cannot read absent.toml"),
+        ("run --config absent.toml", 2, "absent.toml: No such file"),
         ("relay", 2, "missing --listen"),
         ("origin serve --catalog .", 2, "missing --listen"),
         ("origin serve --catalog . --listen 127.0.0.1:0 --delivery best", 2, "cheapest"),

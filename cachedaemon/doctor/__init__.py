@@ -1,0 +1,1 @@
+"""The checks of `cachedaemon doctor`. None of them changes anything."""

@@ -1,0 +1,116 @@
+"""Whether the daemon can use its folders, and has room in them."""
+
+import os
+import pwd
+import shutil
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from cachedaemon.doctor.finding import Finding
+from cachedaemon.doctor.patient import Patient
+from cachedaemon.host.installation import TEMPORARY_FOLDERS
+from cachedaemon.host.owner import may
+from cachedaemon.host.units import format_size
+
+# Below this, databases and small files start to fail.
+_LEAST_FREE = 16 << 20
+
+
+def check_disk(patient: Patient) -> Iterator[Finding]:
+    folders = {
+        "state": patient.state,
+        "output": patient.setting("output"),
+        "cache-dir": patient.setting("cache_dir"),
+        "trash-dir": patient.setting("trash_dir"),
+    }
+    for key, folder in folders.items():
+        if folder:
+            yield _sandbox(patient, key, folder) or _writable(patient, key, folder)
+    if isinstance(catalog := patient.setting("catalog"), Path):
+        yield _sandbox(patient, "catalog", catalog) or _readable(patient, catalog)
+    if patient.setting("cache_size"):
+        yield _room_for_cache(patient)
+
+
+def _sandbox(patient: Patient, key: str, folder: Path) -> Finding | None:
+    if not (service := patient.service) or key == "state":
+        return None
+    folder = Path(os.path.realpath(folder))
+    opened = [patient.state, *service.writable_paths()]
+    if any(map(folder.is_relative_to, opened)):
+        return None
+    if any(map(folder.is_relative_to, TEMPORARY_FOLDERS)):
+        text = f"{key} {folder} is hidden from the service"
+        return Finding("disk", "failed", text, "use a folder below /srv")
+    if key == "catalog":
+        return None
+    return Finding(
+        "disk",
+        "failed",
+        f"{key} {folder} is read-only in the service's sandbox",
+        f'`systemctl edit {service.name}`, add ReadWritePaths="{folder}" under [Service], restart',
+    )
+
+
+def _writable(patient: Patient, key: str, folder: Path) -> Finding:
+    nearest = _nearest(folder)
+    made_by_systemd = key == "state" and patient.service and nearest != folder
+    if not nearest.is_dir():
+        return Finding("disk", "failed", f"{nearest} is not a folder", f"move it, or change {key}")
+    if not made_by_systemd and not may(patient.user, nearest, os.W_OK | os.X_OK):
+        user = _name(patient.user)
+        mend = f"give {user} that folder with chown, on a writable disk, or change {key}"
+        return Finding("disk", "failed", f"{user} cannot write to {key} {folder}", mend)
+    if key == "state" and nearest == folder:
+        for path in folder.iterdir():
+            if path.is_file() and not may(patient.user, path, os.R_OK | os.W_OK):
+                user = _name(patient.user)
+                mend = f"chown -R {user} {folder}"
+                return Finding("disk", "failed", f"{user} cannot open {path}", mend)
+    free = shutil.disk_usage(nearest).free
+    text = f"{key} {folder} has {format_size(free)} free"
+    if free < _LEAST_FREE:
+        return Finding("disk", "failed", text, "free some space")
+    return Finding("disk", "ok", text)
+
+
+def _readable(patient: Patient, catalog: Path) -> Finding:
+    if not os.path.isdir(catalog):
+        mend = "make it, mount its disk, or change catalog"
+        return Finding("disk", "failed", f"there is no folder {catalog}", mend)
+    if not may(patient.user, catalog, os.R_OK | os.X_OK):
+        user = _name(patient.user)
+        mend = f"let {user} read it and enter the folders above it, with chmod or setfacl"
+        return Finding("disk", "failed", f"{user} cannot read catalog {catalog}", mend)
+    if not any(catalog.iterdir()):
+        mend = "put files there, or mount its disk"
+        return Finding("disk", "warning", f"catalog {catalog} is empty", mend)
+    return Finding("disk", "ok", f"catalog {catalog} can be read")
+
+
+def _room_for_cache(patient: Patient) -> Finding:
+    size, reserve = patient.setting("cache_size"), patient.setting("reserve")
+    disk = shutil.disk_usage(_nearest(patient.setting("cache_dir") or patient.state))
+    reserve = min(1 << 30, disk.total // 20) if reserve is None else reserve
+    room = max(0, disk.free - reserve) + patient.stats.get("cache", {}).get("bytes", 0)
+    if size <= room:
+        return Finding("disk", "ok", f"a cache of {format_size(size)} fits")
+    return Finding(
+        "disk",
+        "warning",
+        f"a cache of {format_size(size)} does not fit: there is room for {format_size(room)}",
+        "free some space, lower cache-size, or set cache-dir to a larger disk",
+    )
+
+
+def _nearest(folder: Path) -> Path:
+    """The folder, or as much of its path as exists. The daemon makes the rest."""
+    return next(path for path in (folder, *folder.parents) if os.path.exists(path))
+
+
+def _name(user: int | None) -> str:
+    user = os.geteuid() if user is None or os.geteuid() else user
+    with suppress(KeyError):
+        return pwd.getpwuid(user).pw_name
+    return str(user)

@@ -1,0 +1,72 @@
+"""All the checks of one daemon, in order. One that cannot finish does not stop the rest."""
+
+from collections.abc import Callable, Iterable, Iterator
+
+from cachedaemon.doctor.clock import check_clock
+from cachedaemon.doctor.disk import check_disk
+from cachedaemon.doctor.finding import Finding, from_line
+from cachedaemon.doctor.link import check_buffers, check_multicast
+from cachedaemon.doctor.patient import Lead, Patient, launch_of, read_settings
+from cachedaemon.doctor.reach import Visit, check_ports, visit_origins
+from cachedaemon.errors import UserError
+from cachedaemon.host.admin_client import read_stats
+from cachedaemon.host.failures import describe
+from cachedaemon.host.state import refuse_other_role, role_of
+
+
+def examine(lead: Lead) -> Iterator[Finding]:
+    return _guarded("settings", lambda: _examine(lead))
+
+
+def _examine(lead: Lead) -> Iterator[Finding]:
+    launch = launch_of(lead)
+    if not (launch.words or launch.config):
+        raise UserError(f"{lead.state} holds no record of its settings; give --config")
+    settings = read_settings(lead, launch)
+    refuse_other_role(settings.state, lead.role)
+    source = f"{launch.config} is" if launch.config else "the options of the last start are"
+    yield Finding("settings", "ok", f"{source} valid")
+    stats: dict[str, object] = {}
+    visits: list[Visit] = []
+    patient = Patient(lead.role, settings.state, settings, stats)
+
+    def daemon() -> Iterator[Finding]:
+        if role_of(patient.state):
+            stats.update(read_stats(patient.state))
+        return _check_daemon(patient)
+
+    def origins() -> list[Finding]:
+        visits.extend(visit_origins(patient))
+        return [visit.finding for visit in visits]
+
+    yield from _guarded("daemon", daemon)
+    yield from _guarded("disk", lambda: check_disk(patient))
+    yield from _guarded("origin", origins)
+    yield from _guarded("port", lambda: check_ports(patient))
+    answered = next((visit for visit in visits if visit.local_host), None)
+    yield check_clock(patient, answered.ahead if answered else None)
+    local_host = answered.local_host if answered else None
+    yield from _guarded("multicast", lambda: check_multicast(patient, local_host))
+    yield from _guarded("buffers", lambda: check_buffers(patient))
+
+
+def _check_daemon(patient: Patient) -> Iterator[Finding]:
+    if not patient.running:
+        mend = f"`systemctl start {patient.service.name}`" if patient.service else "start it"
+        yield Finding("daemon", "warning", f"none is running in {patient.state}", mend)
+        return
+    if patient.stats["ready"]:
+        yield Finding("daemon", "ok", f"running and ready in {patient.state}")
+    elif patient.role == "origin" or not patient.stats.get("troubles"):
+        yield Finding("daemon", "warning", "it is still starting", "wait, or see its log")
+    else:
+        yield Finding("daemon", "failed", "it runs, but is not ready", "see the troubles below")
+    for trouble in patient.stats.get("troubles", []):
+        yield from_line("trouble", "warning", trouble, "see the other checks, and the log")
+
+
+def _guarded(check: str, findings: Callable[[], Iterable[Finding]]) -> Iterator[Finding]:
+    try:
+        yield from findings()
+    except (UserError, OSError, ValueError) as error:
+        yield from_line(check, "failed", describe(error), "correct that, and run this again")

@@ -1,0 +1,124 @@
+"""Whether the daemon reaches its origin and its relay, and whether others can reach it."""
+
+import http.client
+import ipaddress
+import socket
+import ssl
+import time
+from collections.abc import Iterator
+from contextlib import closing, suppress
+from email.utils import parsedate_to_datetime
+from typing import NamedTuple
+from urllib.parse import urlsplit
+
+from cryptography import x509
+
+from cachedaemon.doctor.finding import Finding
+from cachedaemon.doctor.patient import Patient
+from cachedaemon.host import identity
+from cachedaemon.host.address import Address
+from cachedaemon.host.client import key_pin
+from cachedaemon.protocol.invite import Edge, parse_invite
+
+_PATIENCE = 5
+
+
+class Visit(NamedTuple):
+    finding: Finding
+    ahead: float | None = None
+    """The origin's time less ours."""
+    local_host: str | None = None
+    """Our own address on the way there."""
+
+
+def visit_origins(patient: Patient) -> list[Visit]:
+    """It shows no credential, so it spends no invite and disturbs no running daemon."""
+    if patient.role == "origin":
+        return []
+    edges: list[Edge] = []
+    if (patient.state / identity.FILE_NAME).exists():
+        edges += identity.Identity(patient.state).edges
+    if invite := patient.setting("invite"):
+        edges.append(parse_invite(invite).edge)
+    if edges:
+        return [_visit(edge) for edge in {edge.url: edge for edge in edges}.values()]
+    mend = "see that the origin runs, and set invite to what `cachedaemon origin invite` prints"
+    return [Visit(Finding("origin", "failed", f"this {patient.role} has not enrolled", mend))]
+
+
+def check_ports(patient: Patient) -> Iterator[Finding]:
+    for key in ("listen", "gateway"):
+        if (address := patient.setting(key)) and not patient.running:
+            yield _can_listen(key, address)
+    for key in ("relay", "parent"):
+        if address := patient.setting(key):
+            yield _reach_relay(address)
+    if patient.role == "origin" and (url := patient.setting("url") or patient.stats.get("url")):
+        if _is_loopback(urlsplit(url).hostname or ""):
+            text = f"invites name {url}, which no other machine reaches"
+            yield Finding("origin", "warning", text, "listen on another address, or set url")
+        else:
+            yield Finding("origin", "ok", f"invites name {url}")
+
+
+def _visit(edge: Edge) -> Visit:
+    url, context = urlsplit(edge.url), ssl.create_default_context()
+    if edge.pin:
+        context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
+    try:
+        connection = http.client.HTTPSConnection(url.netloc, timeout=_PATIENCE, context=context)
+        with closing(connection):
+            connection.connect()
+            certificate = x509.load_der_x509_certificate(connection.sock.getpeercert(True) or b"")
+            if edge.pin and key_pin(certificate) != edge.pin:
+                text = f"the server at {edge.url} is not the one in the invite"
+                return Visit(Finding("origin", "failed", text, "ask for a new invite"))
+            local_host = connection.sock.getsockname()[0]
+            connection.request("HEAD", f"{url.path}/")
+            date = connection.getresponse().getheader("Date", "")
+    except (OSError, ValueError, http.client.HTTPException) as error:
+        return Visit(_unreachable("origin", edge.url, error))
+    ahead = None
+    with suppress(ValueError):
+        ahead = parsedate_to_datetime(date).timestamp() - time.time()
+    return Visit(Finding("origin", "ok", f"{edge.url} answers, and is genuine"), ahead, local_host)
+
+
+def _reach_relay(address: Address) -> Finding:
+    try:
+        socket.create_connection(address, _PATIENCE).close()
+    except (OSError, UnicodeError) as error:
+        return _unreachable("relay", str(address), error)
+    return Finding("relay", "ok", f"{address} takes connections")
+
+
+def _unreachable(role: str, place: str, error: Exception) -> Finding:
+    match error:
+        case socket.gaierror():
+            mend = "check the name, and this machine's DNS"
+        case ConnectionRefusedError():
+            mend = f"start the {role}, or check its port"
+        case ssl.SSLError() | http.client.HTTPException():
+            mend = f"check that the {role}, and no other program or proxy, has that port"
+        case _:
+            mend = "check the network, and that firewalls let TCP through to that port"
+    cause = getattr(error, "strerror", None) or error
+    return Finding(role, "failed", f"cannot reach {place}: {cause}", mend)
+
+
+def _can_listen(key: str, address: Address) -> Finding:
+    family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
+    try:
+        with socket.socket(family) as trial:
+            trial.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            trial.bind(address)
+    except OSError as error:
+        text = f"cannot listen on {address}: {error.strerror}"
+        return Finding("port", "failed", text, f"set {key} to a free port of this machine")
+    return Finding("port", "ok", f"{address} is free")
+
+
+def _is_loopback(host: str) -> bool:
+    with suppress(ValueError):
+        return ipaddress.ip_address(host).is_loopback
+    return host == "localhost"
