@@ -5,6 +5,7 @@ from contextlib import AbstractAsyncContextManager
 from cachedaemon.device.settings import DeviceSettings
 from cachedaemon.host import option_kinds as kinds
 from cachedaemon.host.options import Setting, daemon_command
+from cachedaemon.host.patterns import PATTERN
 
 
 @daemon_command(
@@ -20,6 +21,11 @@ from cachedaemon.host.options import Setting, daemon_command
     Setting("fill_rate", kinds.RATE, "The fastest to fill, like 10Mbit. Default: no limit."),
     Setting("reserve", kinds.SIZE, "Free disk that filling leaves. Default: 5%, up to 1GiB."),
     Setting("cache_dir", kinds.FOLDER, "Keep the cache and unfinished files here, not in --state."),
+    Setting("sync", kinds.many(PATTERN), "Keep matching files current, like films/ or *.pdf."),
+    Setting("trash_time", kinds.TIME, "How long to keep synced files that leave the catalog."),
+    Setting("trash_dir", kinds.FOLDER, "Keep those files here, not in --state."),
+    Setting("gateway", kinds.LOOPBACK_ADDRESS, "Serve the catalog over HTTP, at /files/."),
+    Setting("gateway_host", kinds.many(kinds.text("NAME")), "A name that the gateway answers to."),
 )
 def run(settings: DeviceSettings) -> AbstractAsyncContextManager[object]:
     """Run a device: keep a cache, and receive files."""

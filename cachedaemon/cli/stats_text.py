@@ -33,6 +33,7 @@ def _device(stats: Record) -> list[str]:
         ("Name", stats["name"]),
         ("Origin", f"{stats['origin']} ({connection})"),
         ("Link", stats["link"]),
+        ("Gateway", stats["gateway"] or "off"),
         ("Catalog", _catalog(stats)),
         ("Kernels", stats["kernels"]),
     ]

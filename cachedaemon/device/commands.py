@@ -13,7 +13,6 @@ from cachedaemon.device.device import Device
 from cachedaemon.device.getter import Job
 from cachedaemon.errors import UserError
 from cachedaemon.host.admin import Handler, Progress
-from cachedaemon.host.tasks import wait_for
 from cachedaemon.protocol.manifest import Manifest
 
 DEFAULT_PATIENCE = 45.0
@@ -33,7 +32,7 @@ class Commands:
     async def get(
         self, progress: Progress, paths: list[str], wait: float = DEFAULT_PATIENCE
     ) -> dict[str, Any]:
-        found, unknown = _resolve(await self._manifest(wait), paths)
+        found, unknown = _resolve(await self._device.manifest(wait), paths)
         job = Job(found)
 
         def report() -> dict[str, Any]:
@@ -57,7 +56,7 @@ class Commands:
         return {"bytes": fetched, "cached": device.cache.bytes, "level": device.mean_level()}
 
     async def ls(self, progress: Progress) -> list[dict[str, Any]]:
-        device, manifest = self._device, await self._manifest(DEFAULT_PATIENCE)
+        device, manifest = self._device, await self._device.manifest(DEFAULT_PATIENCE)
         return [
             {
                 "path": path,
@@ -84,20 +83,6 @@ class Commands:
         await self._device.uplink.registered()
         return {"checked": checked, "damaged": damaged}
 
-    async def _manifest(self, patience: float) -> Manifest:
-        """The catalog. A device that is just starting gets a moment to bring it up to date."""
-        device = self._device
-        while device.uplink.client is None:
-            starting = time.monotonic() < device.started_at + 3 and not device.troubles.get(
-                "origin"
-            )
-            if device.catalog.manifest.version and not starting:
-                break
-            if device.uplink.seconds_away > min(patience, 10):
-                raise UserError(self._away())
-            await wait_for(device.uplink.changed.next(), _REPORT_SECONDS)
-        return device.catalog.manifest
-
     async def _attend(
         self,
         work: Coroutine[Any, Any, None],
@@ -116,15 +101,12 @@ class Commands:
                 if time.monotonic() - moved_at > (
                     1 if self._device.connection.refused else patience
                 ):
-                    raise UserError(self._away())
+                    raise UserError(self._device.why_away())
             progress(report())
             task.result()
         finally:
             task.cancel()
             await asyncio.wait([task])
-
-    def _away(self) -> str:
-        return self._device.troubles.get("origin") or "the origin does not answer; is it running?"
 
 
 def _resolve(manifest: Manifest, typed: list[str]) -> tuple[list[str], list[str]]:

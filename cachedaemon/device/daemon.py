@@ -1,18 +1,24 @@
 """Starting and stopping a device."""
 
 import asyncio
+import logging
+import time
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 
 from cachedaemon.device.commands import Commands
 from cachedaemon.device.device import Device
+from cachedaemon.device.gateway import Gateway
 from cachedaemon.device.settings import DeviceSettings
 from cachedaemon.errors import UserError
 from cachedaemon.host.admin import serve_admin
+from cachedaemon.host.listening import listening
 from cachedaemon.host.multicast import interface_index
 from cachedaemon.host.state import claim
-from cachedaemon.host.tasks import running
+from cachedaemon.host.tasks import in_thread, running
 from cachedaemon.protocol.invite import parse_invite
+
+log = logging.getLogger(__name__)
 
 _CHORE_SECONDS = 60
 
@@ -34,9 +40,15 @@ async def run_device(settings: DeviceSettings) -> AsyncIterator[Device]:
             device.staging.fetch_hashes(),
             device.fetcher.run(),
             device.filler.run(),
+            device.sync.run(),
+            device.streamer.run(),
             _do_chores(device),
         )
         await stack.enter_async_context(running(*work))
+        if settings.gateway:
+            gateway = listening(Gateway(device, settings.gateway).application(), settings.gateway)
+            device.gateway_url = f"http://{await stack.enter_async_context(gateway)}/files/"
+            log.info("the gateway is at %s", device.gateway_url)
         commands = Commands(device).handlers
         await stack.enter_async_context(serve_admin(settings.state, device.stats, commands))
         yield device
@@ -45,7 +57,7 @@ async def run_device(settings: DeviceSettings) -> AsyncIterator[Device]:
 def _check(settings: DeviceSettings) -> None:
     interface_index(settings.interface)
     output = settings.output.resolve()
-    for folder in (settings.state, settings.cache_dir or settings.state):
+    for folder in filter(None, (settings.state, settings.cache_dir, settings.trash_dir)):
         # A catalog path could otherwise name the device's own key or cache.
         if output == folder.resolve():
             raise UserError(
@@ -58,4 +70,5 @@ async def _do_chores(device: Device) -> None:
         device.troubles.set("output", device.output.trouble())
         if device.catalog.manifest.version:
             device.staging.sweep()
+        await in_thread(device.trash.expire, time.time())
         await asyncio.sleep(_CHORE_SECONDS)

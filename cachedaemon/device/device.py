@@ -21,11 +21,17 @@ from cachedaemon.device.settings import DeviceSettings
 from cachedaemon.device.spool import Spool
 from cachedaemon.device.staging import Staging
 from cachedaemon.device.stats import CacheStats, Counters, DeviceStats, TransferStats
+from cachedaemon.device.streamer import Streamer
+from cachedaemon.device.sync import Sync
 from cachedaemon.device.transfer import Unavailable
+from cachedaemon.device.trash import Trash
 from cachedaemon.device.uplink import Uplink
+from cachedaemon.errors import UserError
 from cachedaemon.host.admin import saved_counters
 from cachedaemon.host.client import clients_for
 from cachedaemon.host.identity import Identity
+from cachedaemon.host.patterns import Patterns
+from cachedaemon.host.tasks import wait_for
 from cachedaemon.host.troubles import Troubles
 from cachedaemon.protocol.credentials import device_id
 from cachedaemon.protocol.invite import Invite
@@ -44,6 +50,7 @@ class Device:
         """The state folder must be claimed. `stack` closes what is opened here."""
         state = settings.state
         self.settings = settings
+        self.gateway_url: str | None = None
         self.started_at = time.monotonic()
         self.counters = counters = saved_counters(state, Counters)
         self.troubles = troubles = Troubles()
@@ -62,18 +69,26 @@ class Device:
 
         self.catalog = catalog = Catalog(state)
         self.cache = cache = stack.enter_context(closing(Cache(bulk / "cache", db, identity.seed)))
-        self.output = Output(
-            settings.output,
-            state,
-            db,
-            private=(state, bulk, bulk.parent if settings.cache_dir else state),
-        )
+        self.trash = Trash(settings.trash_dir or state / "trash", settings.trash_time)
+        private = (state, settings.cache_dir or state, self.trash.folder)
+        self.output = Output(settings.output, state, db, private)
         self.staging = Staging(bulk / "partial", cache, catalog, uplink, counters)
         spool = stack.enter_context(tempfile.SpooledTemporaryFile(_SPOOL_MEMORY, dir=str(bulk)))  # noqa: SIM115
         assembler = Assembler(self.staging, Spool(spool))
         receiver = Receiver(assembler, counters)
         self.fetcher = fetcher = Fetcher(assembler, self.staging, cache, uplink, counters, troubles)
         self.getter = Getter(catalog, self.staging, fetcher, self.output, counters)
+        self.streamer = Streamer(self.staging, fetcher, self.output, self.getter, uplink)
+        self.sync = Sync(
+            Patterns(settings.sync),
+            catalog,
+            uplink,
+            self.getter,
+            self.output,
+            self.trash,
+            counters,
+            troubles,
+        )
         self.filler = Filler(
             settings,
             bulk / "cache",
@@ -96,6 +111,20 @@ class Device:
         catalog.on_change = self._catalog_changed
         cache.on_damage = self._cache_damaged
 
+    async def manifest(self, patience: float) -> Manifest:
+        """The catalog. A device that is just starting gets a moment to bring it up to date."""
+        while self.uplink.client is None:
+            starting = time.monotonic() < self.started_at + 3 and not self.troubles.get("origin")
+            if self.catalog.manifest.version and not starting:
+                break
+            if self.uplink.seconds_away > min(patience, 10):
+                raise UserError(self.why_away())
+            await wait_for(self.uplink.changed.next(), 0.2)
+        return self.catalog.manifest
+
+    def why_away(self) -> str:
+        return self.troubles.get("origin") or "the origin does not answer; is it running?"
+
     def mean_level(self) -> float:
         manifest = self.catalog.manifest
         weighted = sum(self.cache.level(c.id) * c.size for c in manifest.contents.values())
@@ -110,6 +139,7 @@ class Device:
             origin=self.connection.url,
             connected=self.uplink.client is not None,
             link=link.value if link else "none",
+            gateway=self.gateway_url,
             kernels=kernels.NAME,
             catalog_files=len(manifest.entries),
             catalog_bytes=manifest.total_bytes,

@@ -146,7 +146,7 @@ class Getter:
             return
         if self._catalog.manifest.contents.get(content.number) != content:
             raise Unavailable
-        relatives = self._output.relatives(entries[0], spots[entries[0].path])
+        relatives = self._output.relatives(entries[0], spots[entries[0].path].path)
         async with self._staging.open(content, entries[0].path, relatives) as transfer:
             job.transfers.add(transfer)
             try:

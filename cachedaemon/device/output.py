@@ -6,6 +6,7 @@ is never replaced or removed: the catalog's version goes beside it.
 
 import asyncio
 import os
+import re
 import sqlite3
 import stat
 from collections.abc import Iterable
@@ -30,6 +31,7 @@ from cachedaemon.protocol.manifest import Entry
 # A file larger than this is placed on its own, so that small ones do not wait for it.
 _BATCHED_BYTES = 1 << 20
 _BATCH_FILES = 512
+_TRASHED_REMEMBERED = 100_000
 
 
 class Record(NamedTuple):
@@ -66,6 +68,7 @@ class Output:
         }
         self._db = db
         self._twins = {record.content: path for path, record in self.records.items()}
+        self._trashed: dict[bytes, Path] = {}
         self._unsaved: set[str] = set()
         self._queue: asyncio.Queue[tuple[Placement, asyncio.Event]] = asyncio.Queue()
         self._mounts_path = state / "output-disk.json"
@@ -104,10 +107,20 @@ class Output:
         except (OSError, KeyError):
             return False
 
-    def relatives(self, entry: Entry, spot: Spot) -> list[Path]:
+    def relatives(self, entry: Entry, spot: str | None = None) -> list[Path]:
         """The files most likely to share blocks with an entry: a twin, and its last version."""
-        paths = dict.fromkeys([self._twins.get(entry.content.id), spot.path, entry.path])
-        return [self.root / p for p in paths if p and os.path.isfile(f"{self.root}/{p}")]
+        content = entry.content.id
+        paths = [self._twins.get(content), self._trashed.pop(content, None), spot, entry.path]
+        found = (os.path.join(self.root, path) for path in dict.fromkeys(paths) if path)
+        return [Path(path) for path in found if os.path.isfile(path)]
+
+    def copy_of(self, entry: Entry) -> tuple[Path, str] | None:
+        """A file of ours with the entry's bytes, and its stamp."""
+        for path in (entry.path, self._twins.get(entry.content.id, "")):
+            record = self.records.get(path)
+            if record and record.content == entry.content.id and self.is_untouched(path):
+                return self.root / path, record.stamp
+        return None
 
     async def examine(self, path: str) -> Record | None:
         """What is at a path: None for nothing, and an empty `content` for what is not a file."""
@@ -165,6 +178,13 @@ class Output:
             self.records.pop(path, None)
         self._unsaved.add(path)
 
+    def note_trashed(self, path: str, now_at: Path) -> None:
+        """It may only have been renamed in the catalog, and then need not be fetched again."""
+        self._trashed[self.records[path].content] = now_at
+        if len(self._trashed) > _TRASHED_REMEMBERED:
+            del self._trashed[next(iter(self._trashed))]
+        self.note(path, None)
+
     def save(self) -> None:
         """A lost record costs nothing: the file is hashed, and at worst taken for the user's."""
         if not self._unsaved:
@@ -211,14 +231,23 @@ class Output:
         status = target.lstat()
         if stamp_of(status) != found.stamp:
             return
-        if (status.st_mtime_ns, bool(status.st_mode & stat.S_IXUSR)) != (
-            entry.mtime_ns,
-            entry.executable,
-        ):
+        if not has_attributes(status, entry):
             set_attributes(target, entry)
             found = Record(found.content, stamp_of(target.lstat()))
         if self.records.get(path) != found:
             self.note(path, found)
+
+
+def has_attributes(status: os.stat_result, entry: Entry) -> bool:
+    executable = bool(status.st_mode & stat.S_IXUSR)
+    return status.st_mtime_ns == entry.mtime_ns and executable == entry.executable
+
+
+def original_of(path: str) -> str | None:
+    """Undoes `beside`. None where the name may have been shortened to fit."""
+    original = re.sub(r" \(catalog version(?: \d+)?\)(?=(\.[^./]*)?$)", "", path)
+    shortened = len(path.rpartition("/")[2].encode()) > MAX_NAME_BYTES - 4
+    return None if shortened and original != path else original
 
 
 def beside(path: str, attempt: int) -> str:

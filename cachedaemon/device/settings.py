@@ -21,3 +21,8 @@ class DeviceSettings:
     reserve: int | None = None
     """The free disk that filling leaves. None is a twentieth of the disk, up to 1 GiB."""
     cache_dir: Path | None = None
+    sync: tuple[str, ...] = ()
+    trash_time: float = 30 * 86400
+    trash_dir: Path | None = None
+    gateway: Address | None = None
+    gateway_host: tuple[str, ...] = ()

@@ -16,6 +16,8 @@ class Counters(Struct):
     """Cached from received files, at no cost to the link."""
     files_written: int = 0
     conflicts: int = 0
+    files_trashed: int = 0
+    gateway_bytes: int = 0
     packets_used: int = 0
     packets_dropped: int = 0
     """Malformed, forged, foreign or undecodable."""
@@ -51,6 +53,7 @@ class DeviceStats(Struct, frozen=True, kw_only=True):
     connected: bool
     link: str
     """`multicast`, `relay`, `https`, or `none` while that is not known."""
+    gateway: str | None
     kernels: str
     catalog_files: int
     catalog_bytes: int

@@ -1,0 +1,33 @@
+"""A folder of the catalog as a page of links, for people and for tools such as pip. No I/O."""
+
+from html import escape
+from urllib.parse import quote
+
+from cachedaemon.host.printable import printable
+from cachedaemon.host.units import format_size
+from cachedaemon.protocol.manifest import Manifest
+
+
+def folder_page(manifest: Manifest, folder: str) -> str | None:
+    """None if there is no such folder. The top one, "", is always there."""
+    sizes: dict[str, int] = {}
+    for entry in manifest.under(folder):
+        name, slash, _ = entry.path[len(folder) + bool(folder) :].partition("/")
+        sizes[name + slash] = sizes.get(name + slash, 0) + entry.content.size
+    if folder and not sizes:
+        return None
+    names = sorted(sizes, key=lambda name: (not name.endswith("/"), name))
+    rows = [_row("../", "")] * bool(folder) + [_row(n, format_size(sizes[n])) for n in names]
+    title = escape(printable(f"/{folder}"))
+    return (
+        '<!doctype html>\n<html lang="en"><meta charset="utf-8">\n'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
+        '<meta name="color-scheme" content="light dark">\n'
+        f'<title>{title}</title>\n<h1>{title}</h1>\n<table cellpadding="4">\n'
+        f"{''.join(rows)}</table></html>\n"
+    )
+
+
+def _row(name: str, size: str) -> str:
+    link = f'<a href="{quote(name)}">{escape(printable(name))}</a>'
+    return f'<tr><td>{link}</td><td align="right">{size}</td></tr>\n'

@@ -1,0 +1,166 @@
+"""Handing out part of a file in order, block by verified block, while the rest is on its way."""
+
+import asyncio
+import math
+import os
+import time
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from pathlib import Path
+
+from cachedaemon.coding.geometry import BLOCK_BYTES, block_count
+from cachedaemon.device.fetcher import Fetcher
+from cachedaemon.device.getter import Getter, Job
+from cachedaemon.device.output import Output
+from cachedaemon.device.staging import Staging
+from cachedaemon.device.transfer import Transfer, Unavailable
+from cachedaemon.device.uplink import Uplink
+from cachedaemon.errors import UserError
+from cachedaemon.host.files import stamp_of
+from cachedaemon.host.tasks import in_thread, running, wait_for
+from cachedaemon.protocol.manifest import Content, Entry
+
+Write = Callable[[bytes], Awaitable[None]]
+
+# One to two windows are wanted ahead of a reader: a full share codes best, and a reader that
+# pauses costs the link no more than that.
+_WINDOW_BLOCKS = 128
+# Urgency cuts other devices' rounds short, so it is for a seek, or a reader that has stalled.
+_URGENT_BLOCKS = 16
+_STALL_SECONDS = 2.0
+# Players seek by making new requests, and opening a transfer again means hashing what it has.
+_LINGER_SECONDS = 60.0
+# How long to wait for an origin that is away: before the first byte, and after it.
+FIRST_PATIENCE, LATER_PATIENCE = 3.0, 45.0
+
+
+class OriginAway(Exception):
+    pass
+
+
+class Streamer:
+    def __init__(
+        self, staging: Staging, fetcher: Fetcher, output: Output, getter: Getter, uplink: Uplink
+    ) -> None:
+        self._staging, self._fetcher, self._uplink = staging, fetcher, uplink
+        self._output, self._getter = output, getter
+        self._opened: asyncio.Queue[Entry] = asyncio.Queue()
+        self._used_at: dict[Content, float] = {}
+
+    async def run(self) -> None:
+        async with asyncio.TaskGroup() as group:
+            while True:
+                group.create_task(self._linger(await self._opened.get()))
+
+    async def stream(self, entry: Entry, span: range, write: Write) -> None:
+        """Raises `Unavailable`, `OriginAway` or `OSError`, but never writes a wrong byte."""
+        if not span:
+            return
+        if copy := self._output.copy_of(entry):
+            await _stream_file(*copy, span, write)
+            return
+        waiting_since, patience = time.monotonic(), FIRST_PATIENCE
+
+        async def give_up() -> None:
+            while min(self._uplink.seconds_away, time.monotonic() - waiting_since) < patience:
+                await asyncio.sleep(0.25)
+            raise OriginAway
+
+        async def pass_on(data: bytes) -> None:
+            nonlocal waiting_since, patience
+            waiting_since = math.inf
+            await write(data)
+            waiting_since, patience = time.monotonic(), LATER_PATIENCE
+
+        opening = self._staging.open(entry.content, entry.path, self._output.relatives(entry))
+        async with running(give_up()), opening as transfer:
+            self._keep_open(entry)
+            await self._follow(transfer, span, pass_on)
+            if not transfer.placed:  # The reader may have paused for longer than it lingers.
+                self._keep_open(entry)
+
+    def _keep_open(self, entry: Entry) -> None:
+        if entry.content not in self._used_at:
+            self._opened.put_nowait(entry)
+        self._used_at[entry.content] = time.monotonic()
+
+    async def _follow(self, transfer: Transfer, span: range, write: Write) -> None:
+        blocks = range(span.start // BLOCK_BYTES, block_count(span.stop))
+        fetches: set[asyncio.Task[None]] = set()
+
+        def fetch(first: int, count: int, **how: bool) -> None:
+            chosen = range(first, min(first + count, blocks.stop))
+            fetches.add(task := asyncio.create_task(self._fetch(transfer, chosen, **how)))
+            task.add_done_callback(fetches.discard)
+
+        urgent_until = blocks.start and blocks.start + _URGENT_BLOCKS
+        if urgent_until:
+            fetch(blocks.start, _URGENT_BLOCKS, urgent=True)
+        fetch(blocks.start, _WINDOW_BLOCKS, requested=not span.start)
+        try:
+            for place, block in enumerate(blocks):
+                if place % _WINDOW_BLOCKS == 0:
+                    fetch(block + _WINDOW_BLOCKS, _WINDOW_BLOCKS, gather=False)
+                if block >= urgent_until and not await _arrival(transfer, block, _STALL_SECONDS):
+                    fetch(block, _URGENT_BLOCKS, urgent=True, gather=False)
+                    urgent_until = block + _URGENT_BLOCKS
+                await _arrival(transfer, block, math.inf)
+                data = transfer.read_block(block)
+                # Once it is placed, the staged file is the user's to edit.
+                if transfer.placed and not transfer.matches(block, data):
+                    raise Unavailable
+                start = block * BLOCK_BYTES
+                await write(data[max(span.start - start, 0) : span.stop - start])
+                await asyncio.sleep(0)
+        finally:
+            for task in fetches:
+                task.cancel()
+            await asyncio.gather(*fetches, return_exceptions=True)
+
+    async def _fetch(self, transfer: Transfer, blocks: range, **how: bool) -> None:
+        with suppress(Unavailable, OSError):  # The reader finds it in the transfer.
+            await self._fetcher.fetch(transfer, blocks, **how)
+
+    async def _linger(self, entry: Entry) -> None:
+        """Keeps the transfer open for the next request, and places the file once it is whole."""
+        content = entry.content
+        try:
+            with suppress(Unavailable, OSError, UserError):
+                async with self._staging.open(content, entry.path) as transfer:
+                    done = -1
+                    while transfer.blocks_left and not transfer.failure:
+                        if done != (done := transfer.bytes_done):
+                            self._used_at[content] = time.monotonic()
+                        if time.monotonic() > self._used_at[content] + _LINGER_SECONDS:
+                            return
+                        await wait_for(transfer.changed.next(), _LINGER_SECONDS)
+                    if not transfer.failure:
+                        await self._getter.run(Job([entry.path], by_user=False))
+        finally:
+            del self._used_at[content]
+
+
+async def _arrival(transfer: Transfer, block: int, seconds: float) -> bool:
+    deadline = time.monotonic() + seconds
+    while not transfer.verified[block]:
+        if transfer.failure:
+            raise transfer.failure
+        if (left := deadline - time.monotonic()) <= 0:
+            return False
+        await wait_for(transfer.changed.next(), min(left, 60))
+    return True
+
+
+async def _stream_file(path: Path, stamp: str, span: range, write: Write) -> None:
+    with open(path, "rb", buffering=0) as file:
+        if stamp_of(opened := os.fstat(file.fileno())) != stamp:
+            raise Unavailable
+        for offset in range(span.start, span.stop, 2 * BLOCK_BYTES):
+            length = min(2 * BLOCK_BYTES, span.stop - offset)
+            data = await in_thread(os.pread, file.fileno(), length, offset)
+            status = os.fstat(file.fileno())
+            # Replacing the file changes its stamp too, but leaves these bytes as they were.
+            unlinked = not status.st_nlink and status.st_mtime_ns == opened.st_mtime_ns
+            if (stamp_of(status) != stamp and not unlinked) or len(data) < length:
+                raise Unavailable
+            await write(data)

@@ -1,0 +1,45 @@
+"""Patterns that choose catalog paths, written as in a .gitignore file."""
+
+import re
+from collections.abc import Iterable
+from contextlib import suppress
+
+from cachedaemon.errors import UserError
+from cachedaemon.host.option_kinds import Kind, text
+
+_EVERYTHING = (".", "/", "./")
+
+
+class Patterns:
+    """The last pattern that fits a path decides. One that fits a folder fits all that is in it."""
+
+    def __init__(self, lines: Iterable[str]) -> None:
+        from pathspec import GitIgnoreSpec
+
+        self._spec = GitIgnoreSpec.from_lines(map(_as_typed, lines))
+
+    def __bool__(self) -> bool:
+        return any(pattern.include is not None for pattern in self._spec.patterns)
+
+    def matches(self, path: str) -> bool:
+        return self._spec.match_file(path)
+
+
+def _as_typed(line: str) -> str:
+    """People name paths as a shell would, and a lone pattern is never a comment."""
+    if line in _EVERYTHING:
+        return "*"
+    if line.startswith(("./", "!./")):
+        return line.replace("./", "/", 1)
+    return "\\" + line if line.startswith("#") else line
+
+
+def _parse(word: str) -> str:
+    line: str = text("PATTERN").parse(word)
+    with suppress(ValueError, re.error):
+        if Patterns([line]):
+            return line
+    raise UserError(f"{word!r} is not a pattern; write it like *.mp4 or films/, and a [ as \\[")
+
+
+PATTERN = Kind("PATTERN", _parse)
