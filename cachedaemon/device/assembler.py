@@ -137,9 +137,11 @@ class Assembler:
         return self._solve(key, partial, first)
 
     def block(self, key: Key) -> bytes | bytearray | None:
-        """A whole block's bytes. None if the cache has lost one of its cells meanwhile."""
+        """A whole block's bytes. None if the cache has lost cells, which are then missing."""
         partial = self.partials[key]
         data, lost = self._gather(key, partial, 0, partial.length)
+        partial.cached ^= lost
+        partial.missing |= lost
         return None if lost else data
 
     def _mark(self, key: Key, partial: Partial, written: int) -> int:

@@ -5,6 +5,7 @@ read checks its cell, and a bad one lowers its content's level to just below it.
 """
 
 import os
+import re
 import sqlite3
 from collections import OrderedDict
 from collections.abc import Callable, Iterable, Sequence
@@ -27,6 +28,7 @@ from cachedaemon.coding.geometry import (
 )
 from cachedaemon.coding.placement import block_ranks, held_mask
 from cachedaemon.device.layout import CHECK_BYTES, Layout, checksum
+from cachedaemon.device.records import replace_records
 from cachedaemon.host.durable import sync_folder
 from cachedaemon.host.files import read_ahead, write_at
 from cachedaemon.host.tasks import in_thread
@@ -75,6 +77,8 @@ class Cache:
         self.audit()
 
     def close(self) -> None:
+        """Lets go of what is open or remembered, so that the next reads come from the disk."""
+        self._small.cache_clear()
         while self._files:
             os.close(self._files.popitem()[1])
 
@@ -150,8 +154,17 @@ class Cache:
                 if length != held.layout.disk_bytes(self.level(content)):
                     self._trim(content)
         for name in lengths:
-            if len(name) == 64:  # Anything else here is not ours.
+            if re.fullmatch("[0-9a-f]{64}", name):  # Anything else here is not ours.
                 (self._folder / name).unlink()
+
+    def rebuild(self) -> None:
+        """Replaces a damaged database. The cache files keep their levels."""
+        small = {c: 0 for c, held in self.holdings.items() if held.size <= SMALL_BYTES}
+        large = [(c, h.size, h.level, None) for c, h in self.holdings.items() if c not in small]
+        replace_records(self._db, large)
+        for content in small:
+            self._set_level(content, 0)
+            self.on_damage(content)
 
     def lower(self, levels: dict[bytes, int]) -> None:
         """Withdraw these levels from the origin first."""
@@ -186,12 +199,14 @@ class Cache:
                 row = rows.pop((ranks[cell], block), None) or (block, [])
                 row[1].extend((data, checksum(content.id, block * BLOCK_CELLS + cell, data)))
                 rows[ranks[cell], block + 1] = row
+        # A file that has been deleted must not come back with a hole for its lower levels.
+        create = not growth.layout.disk_bytes(growth.low)
         for (rank, _), (first, parts) in sorted(rows.items()):
             offset, slots = growth.layout.offset(rank, first), b"".join(parts)
             if content.size <= SMALL_BYTES:
                 growth.small[offset : offset + len(slots)] = slots
             else:
-                write_at(self._file(content.id, create=True), slots, offset)
+                write_at(self._file(content.id, create), slots, offset)
 
     def prefetch(self, content: bytes, blocks: range) -> None:
         """A round reads cells from all over, so the disk is asked for them first, in long runs."""

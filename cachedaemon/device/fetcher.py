@@ -225,7 +225,13 @@ class Fetcher:
         number, block = key
         asked, transfer = self._asked[key], self._staging.transfers[number]
         data = self._assembler.block(key)
-        if data is not None and transfer.matches(block, data):
+        if data is None:
+            asked.direct = True
+            asked.cached_bytes -= mask_size(
+                block_size(transfer.content.size, block), self._assembler.needs(key)
+            )
+            self._floor.add(key)
+        elif transfer.matches(block, data):
             if asked.rejected:
                 self._cache.compare(transfer.content.id, block, data)
             if has_cached_cells:

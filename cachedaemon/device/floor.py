@@ -32,6 +32,8 @@ class Floor:
         self._assembler, self._staging, self._uplink = assembler, staging, uplink
         self._counters, self._troubles, self._arrived = counters, troubles, arrived
         self._queues: dict[int, dict[int, None]] = {}
+        self._under_way: set[Key] = set()
+        """The request that has a block queues it again at its end, if it still needs cells."""
         self._queued = asyncio.Event()
         self._failures = 0
 
@@ -46,6 +48,7 @@ class Floor:
 
     def clear(self) -> None:
         self._queues.clear()
+        self._under_way.clear()
 
     async def run(self) -> None:
         async with running(*(self._work() for _ in range(_REQUESTS - 1))):
@@ -70,7 +73,9 @@ class Floor:
             del queue[block]
             if queue:
                 self._queues[number] = queue
-            if mask := self._assembler.needs((number, block)):
+            key = number, block
+            if key not in self._under_way and (mask := self._assembler.needs(key)):
+                self._under_way.add(key)
                 asked.append((self._staging.transfers[number].content, block, mask))
                 cells += mask.bit_count()
         return asked
@@ -97,6 +102,7 @@ class Floor:
         else:
             self._failures = 0
             self._troubles.set("https", None)
+        self._under_way.difference_update(keys)
         for key in keys:
             if self._assembler.needs(key):
                 self.add(key)

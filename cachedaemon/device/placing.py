@@ -146,12 +146,20 @@ def _temporary(placement: Placement) -> Path:
 
 
 def _sync(prepared: list[_Prepared]) -> None:
-    if len(prepared) <= _FEW_FILES:
+    try:
+        if len(prepared) <= _FEW_FILES:
+            for item in prepared:
+                os.fsync(item.file)
+        else:
+            for file in {os.fstat(item.file).st_dev: item.file for item in prepared}.values():
+                sync_disk(file)
+    except OSError as error:
+        # Linux reports a lost write once, and goes on serving the bytes from memory. Such a file
+        # would pass its hashes and its next sync, so it must not be resumed.
         for item in prepared:
-            os.fsync(item.file)
-    else:
-        for file in {os.fstat(item.file).st_dev: item.file for item in prepared}.values():
-            sync_disk(file)
+            if item.file == item.placement.transfer.file:
+                item.placement.transfer.failure = error
+        raise
 
 
 def _name(item: _Prepared) -> None:

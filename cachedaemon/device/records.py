@@ -1,9 +1,13 @@
 """The device's database. All of it can be rebuilt, at the price of a refill."""
 
+import sqlite3
+from collections.abc import Iterable
+from contextlib import closing, suppress
 from pathlib import Path
 
 from sqlite_utils import Database, Migrations
 
+from cachedaemon.coding.geometry import FULL_LEVEL
 from cachedaemon.host.database import open_disposable
 
 migrations = Migrations("device")
@@ -24,4 +28,36 @@ def m001_create(db: Database) -> None:
 
 def open_records(state: Path) -> tuple[Database, bool]:
     """The database, and whether a damaged one had to be replaced."""
-    return open_disposable(state / "device.db", migrations)
+    return open_disposable(state / "device.db", migrations, exclusive=True, check=_check)
+
+
+def replace_records(db: Database, holdings: Iterable[tuple[bytes, int, int, None]]) -> None:
+    """Writes a sound database over a damaged one that is in use, keeping what can be read."""
+    with closing(Database(memory=True, execute_plugins=False)) as fresh:
+        fresh.execute("PRAGMA auto_vacuum = FULL")
+        migrations.apply(fresh)
+        with fresh.atomic():
+            fresh.conn.executemany("INSERT INTO holdings VALUES (?, ?, ?, ?)", holdings)
+            for table in fresh.tables:
+                if table.name != "holdings":
+                    insert = f"REPLACE INTO [{table.name}] VALUES ({_marks(len(table.columns))})"
+                    with suppress(sqlite3.Error):
+                        fresh.conn.executemany(insert, db.execute(f"SELECT * FROM [{table.name}]"))
+        fresh.conn.backup(db.conn)
+
+
+def _marks(count: int) -> str:
+    return ", ".join("?" * count)
+
+
+def _check(db: Database) -> None:
+    """SQLite keeps no checksums, so a flipped bit can turn into any value."""
+    holdings = db.execute("SELECT content, size, level, typeof(cells) FROM holdings")
+    outputs = db.execute("SELECT path, content, stamp FROM outputs")
+    if not all(
+        tuple(map(type, (content, size, level))) == (bytes, int, int)
+        and size > 0
+        and 0 < level <= FULL_LEVEL
+        for content, size, level, _ in holdings
+    ) or not all(tuple(map(type, row)) == (str, bytes, str) for row in outputs):
+        raise sqlite3.DatabaseError("it holds impossible values")

@@ -77,7 +77,8 @@ class Staging:
             contents = self._catalog.manifest.contents.values() if idle else ()
             current = {content.id.hex() for content in contents}
             for entry in idle:
-                if entry.name not in current or time.time() - entry.stat().st_mtime > _KEEP_SECONDS:
+                # Not the modification time: a file that is about to be placed has the catalog's.
+                if entry.name not in current or time.time() - entry.stat().st_ctime > _KEEP_SECONDS:
                     os.unlink(entry.path)
 
     def cached_cell(self, number: int, block: int, cell: int) -> bytes | None:

@@ -5,6 +5,7 @@ The file is its own record. After a crash, the blocks in it that match their has
 
 import os
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 from cachedaemon.coding.geometry import BLOCK_BYTES, block_count, block_size
@@ -35,7 +36,8 @@ class Transfer:
     def close(self) -> None:
         os.close(self.file)
         if self.placed or not self.bytes_done or isinstance(self.failure, OSError):
-            self.path.unlink(missing_ok=True)
+            with suppress(OSError):  # The sweep gets it later.
+                self.path.unlink()
 
     def matches(self, block: int, data: bytes | bytearray) -> bool:
         if self._hashes is None:
@@ -74,7 +76,7 @@ class Transfer:
         except OSError:
             return
         try:
-            while self.blocks_left and (data := os.read(source, BLOCK_BYTES)):
+            while self.blocks_left and (data := _next_block(source)):
                 if self._hashes is None:
                     places = {block_hash(data): [0]} if self.matches(0, data) else {}
                 for block in places.pop(block_hash(data), ()):
@@ -85,3 +87,11 @@ class Transfer:
                 yield
         finally:
             os.close(source)
+
+
+def _next_block(file: int) -> bytes:
+    """An old version that has become unreadable must not stand in the way of the new one."""
+    try:
+        return os.read(file, BLOCK_BYTES)
+    except OSError:
+        return b""

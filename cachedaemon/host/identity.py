@@ -32,8 +32,7 @@ class Identity:
         try:
             self._stored = self._parse(self._path.read_bytes())
         except FileNotFoundError:
-            self._stored = _Stored(FORMAT, secrets.token_bytes(32), secrets.token_hex(8), [])
-            self._save()
+            self._save(_Stored(FORMAT, secrets.token_bytes(32), secrets.token_hex(8), []))
         self.key = Ed25519PrivateKey.from_private_bytes(self._stored.key)
         self.seed = int(self._stored.seed, 16)
 
@@ -57,11 +56,13 @@ class Identity:
                 )
 
     def remember(self, edge: Edge) -> None:
-        self._stored.edges = [*(known for known in self.edges if known.url != edge.url), edge]
-        self._save()
+        edges = [*(known for known in self.edges if known.url != edge.url), edge]
+        self._save(msgspec.structs.replace(self._stored, edges=edges))
 
-    def _save(self) -> None:
-        write_durably(self._path, msgspec.json.encode(self._stored))
+    def _save(self, stored: _Stored) -> None:
+        """The disk comes first: what only memory knew would never be written again."""
+        write_durably(self._path, msgspec.json.encode(stored))
+        self._stored = stored
 
     def _parse(self, data: bytes) -> _Stored:
         try:
