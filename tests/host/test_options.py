@@ -1,12 +1,17 @@
 import dataclasses
+import json
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from cachedaemon.cli.run import run
 from cachedaemon.errors import UserError
 from cachedaemon.host import option_kinds as kinds
 from cachedaemon.host.options import Setting, daemon_command
+from cachedaemon.host.textfile import read_toml
 from cachedaemon.host.windows import NIGHT, Schedule, parse_schedule
 from cachedaemon_origin.cli import serve
 from cachedaemon_relay.cli import relay
@@ -111,10 +116,35 @@ def test_a_relative_path_in_the_file_starts_at_the_file(gather, tmp_path):
         ("cache-size = 2GB", "not TOML.*line 1"),
         ("cache-size = [1, 2]", "no single value"),
         ('cache-size = "lots"', "cache-size in .*device.toml: 'lots' is not a size"),
-        (b"# caf\xe9\n", "save it as UTF-8"),
+        (b'sync = "caf\xe9"\n', "'sync' in .* save it as UTF-8"),
+        ('sync = "\u8868"'.encode("cp932"), "save it as UTF-8"),
+        ("```toml\ncache-size = 1\n```", "remove the lines"),
+        ("cache-size = \u201c1GB\u201d", "curly quotes"),
+        ('state = "C:\\data"', "single quotes"),
         ("", "missing --cache-size"),
     ],
 )
 def test_a_mistake_in_the_file_is_named(gather, file, cause):
     with pytest.raises(UserError, match=cause):
         gather(file=file)
+
+
+def test_a_legacy_code_page_in_a_comment_does_no_harm(gather):
+    assert gather(file=TOML.encode("cp1252")) == EXPECTED
+
+
+def test_pasted_spaces_and_a_wrapped_invite_read_as_clean_ones(gather):
+    file = 'cache-size\xa0=\xa01\ninvite = "cachedaemon1-ab\n  cd"\nsync = "a\xa0b"'
+    settings = gather(file=file)
+    assert (settings.invite, settings.sync) == ("cachedaemon1-abcd", ("a\xa0b",))
+
+
+@given(st.text("a #='\"\\\n\xa0\u3000"))
+def test_tidying_changes_no_value_and_any_text_is_read_or_refused(tmp_path_factory, text):
+    path = tmp_path_factory.getbasetemp() / "tidied.toml"
+    quoted = json.dumps(text, ensure_ascii=False)
+    path.write_text(f'# it\'s\na = {quoted}\nb =\xa0""{quoted}""')
+    assert read_toml(path) == {"a": text, "b": text}
+    path.write_text(text)
+    with suppress(UserError):
+        read_toml(path)
