@@ -1,6 +1,7 @@
 """A WebSocket that carries our messages in order, and whose sender never waits for the peer."""
 
 import asyncio
+import time
 from collections import deque
 from collections.abc import AsyncIterator
 from contextlib import suppress
@@ -11,6 +12,7 @@ from aiohttp import web
 from msgspec import Struct
 
 from cachedaemon.errors import PeerError
+from cachedaemon.host.pacing import Allowance
 from cachedaemon.protocol.encoding import Vocabulary, encode
 from cachedaemon.protocol.limits import MAX_MESSAGE_BYTES
 
@@ -31,10 +33,12 @@ class Channel:
         """The bytes that wait to be written."""
 
     @classmethod
-    async def accept(cls, request: web.Request) -> tuple[Self, web.WebSocketResponse]:
+    async def accept(
+        cls, request: web.Request, max_bytes: int = MAX_MESSAGE_BYTES
+    ) -> tuple[Self, web.WebSocketResponse]:
         # Both ends ping when quiet. The longer wait here leaves that to the client.
         socket = web.WebSocketResponse(
-            heartbeat=HEARTBEAT * 1.5, max_msg_size=MAX_MESSAGE_BYTES, compress=False, timeout=1
+            heartbeat=HEARTBEAT * 1.5, max_msg_size=max_bytes, compress=False, timeout=1
         )
         await socket.prepare(request)
         return cls(socket), socket
@@ -73,13 +77,17 @@ class Channel:
             # Deferred, so that a writer that has not yet started still reaches its `finally`.
             asyncio.get_running_loop().call_soon(self._writer.cancel)
 
-    async def messages(self, vocabulary: Vocabulary) -> AsyncIterator[Struct]:
+    async def messages(
+        self, vocabulary: Vocabulary, allowance: Allowance | None = None
+    ) -> AsyncIterator[Struct]:
         """Ends when either side closes. Heartbeats work only while this is being read."""
         async for frame in self._socket:
             if self.closed or frame.type is aiohttp.WSMsgType.ERROR:
                 return
             if frame.type is not aiohttp.WSMsgType.BINARY:
                 raise PeerError("a text message came on a binary channel")
+            if allowance and not allowance.take(time.monotonic()):
+                raise PeerError("it sends too many messages a second")
             if (message := vocabulary.decode(frame.data)) is not None:
                 yield message
 

@@ -23,6 +23,12 @@ class Detach(Message, frozen=True, tag=65):
     handle: Word
 
 
+class Ticket(Message, frozen=True, tag=79):
+    """From the origin to a relay whose parent is another relay, which it shows this."""
+
+    ticket: Annotated[bytes, Meta(min_length=TICKET_BYTES, max_length=TICKET_BYTES)]
+
+
 class Admit(Message, frozen=True, tag=80):
     handle: Word
 
@@ -38,8 +44,15 @@ class Packets(Message, frozen=True, tag=82):
     packets: list[bytes]
 
 
+class Dismiss(Message, frozen=True, tag=83):
+    """The ticket has ended."""
+
+    handle: Word
+
+
 FROM_CHILD = Vocabulary(Attach, Detach)
-FROM_PARENT = Vocabulary(Admit, Route, Packets)
+FROM_PARENT = Vocabulary(Admit, Route, Packets, Dismiss)
+ON_PRESENCE = Vocabulary(Ticket)
 
 
 def handle_of(ticket: bytes) -> bytes:

@@ -9,13 +9,24 @@ from dataclasses import dataclass, field
 from functools import reduce
 from operator import or_
 
-from cachedaemon.coding.geometry import FULL_LEVEL, all_cells, block_count, block_size, mask_size
+from cachedaemon.coding.geometry import (
+    FULL_LEVEL,
+    all_cells,
+    block_count,
+    block_size,
+    cell_count,
+    mask_size,
+)
 from cachedaemon.coding.placement import held_mask
 from cachedaemon.errors import PeerError
 from cachedaemon.protocol.levels import Levels
 from cachedaemon.protocol.limits import MAX_WANTED_BLOCKS
 from cachedaemon.protocol.manifest import Content
 from cachedaemon.protocol.messages import Span, split_masks
+
+_MOST_FRUITLESS_ROUNDS = 6
+# Enough for a link that loses two packets in three.
+_MOST_SENDINGS = 3
 
 
 @dataclass(eq=False)
@@ -43,6 +54,15 @@ class WantedBlock:
     combined: bool = False
     """Whether it was ever sent combinations. If so, a cell not lacked may yet be unsolved."""
     fruitless_rounds: int = 0
+    sent_cells: int = 0
+
+    @property
+    def hopeless(self) -> bool:
+        """Rounds do not get it through, or so its device says. Either way they stop trying."""
+        return (
+            self.fruitless_rounds >= _MOST_FRUITLESS_ROUNDS
+            or self.sent_cells >= _MOST_SENDINGS * cell_count(self.length) + _MOST_FRUITLESS_ROUNDS
+        )
 
     @property
     def has_received(self) -> bool:
@@ -106,7 +126,8 @@ class Backlog:
     def cancel(self, number: int, blocks: range | None = None) -> bool:
         """Forgets those blocks, or the whole file. Says whether any of it was flying."""
         file = self.files.get(number, WantedFile())
-        gone = [w for w in file.blocks.values() if blocks is None or w.block in blocks]
+        named = file.blocks if blocks is None else blocks
+        gone = [file.blocks[block] for block in named if block in file.blocks]
         for wanted in gone:
             self._remove(wanted)
         return any(wanted.flying for wanted in gone)
@@ -147,6 +168,7 @@ class Backlog:
             self.files[wanted.content.number].done.add(wanted.block)
             self._remove(wanted)
             return
+        wanted.sent_cells += sent.bit_count()
         if missing.bit_count() < wanted.lacks.bit_count():
             wanted.fruitless_rounds = 0
         elif sent:

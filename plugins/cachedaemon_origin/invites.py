@@ -1,11 +1,14 @@
 """Letting devices in and shutting them out, whether or not the origin is running."""
 
+import json
 import time
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 
 from cachedaemon.errors import UserError
 from cachedaemon.host.admin_client import ask, wait_if_starting
+from cachedaemon.host.admin_wire import SNAPSHOT
+from cachedaemon.host.durable import write_durably
 from cachedaemon.host.state import is_claimed, refuse_other_role
 from cachedaemon.protocol.invite import format_invite
 from cachedaemon_origin.registry import FILE_NAME, Registry
@@ -25,11 +28,29 @@ def create_invite(state: Path, uses: int, lifetime: float) -> str:
 
 
 def revoke(state: Path, device: str) -> str:
+    """Returns what was revoked, in words."""
     with closing(_registry(state)) as registry:
-        account = registry.revoke(device)
+        revocation = registry.revoke(device, time.time())
+    account = revocation.account
     if is_claimed(state):
         ask(state, "origin", "cut_off", device=account.id)
-    return f"{account.name} ({account.id})"
+    else:
+        _mark_in_saved_stats(state, account.id)
+    what = f"{account.name} ({account.id})"
+    if revocation.cancelled_uses:
+        what += f", and the invite that it enrolled with (uses left: {revocation.cancelled_uses})"
+    return what
+
+
+def _mark_in_saved_stats(state: Path, device: str) -> None:
+    """While the origin is stopped, `devices` and `stats` show its last statistics."""
+    path = state / SNAPSHOT
+    # Statistics that are missing or damaged are shown to nobody.
+    with suppress(FileNotFoundError, ValueError, LookupError, TypeError):
+        saved = json.loads(path.read_bytes())
+        for row in saved["stats"]["devices"]:
+            row["revoked"] |= row["id"] == device
+        write_durably(path, json.dumps(saved).encode())
 
 
 def _registry(state: Path) -> Registry:

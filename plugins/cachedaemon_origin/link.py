@@ -129,6 +129,8 @@ class SharedLink:
             burst = [packet for packet in batch.packets[at : at + size] if packet]
             cost, payload = self._carrier.cost(burst), sum(batch.payload_sizes[at : at + size])
             await self._pace(cost)
+            if round_.sent + size > round_.stop:  # It was cut during the pause.
+                continue
             self.scheduler.sent(round_, size, cost, time.monotonic())
             await self._carrier.send(burst)
             counters.packets += len(burst)

@@ -4,7 +4,7 @@ import asyncio
 import logging
 import sqlite3
 from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, asynccontextmanager, closing
+from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
 from pathlib import Path
 from time import time
 
@@ -125,7 +125,7 @@ class Origin:
         )
 
     async def _cut_off(self, progress: Progress, device: str) -> None:
-        self.sessions.cut_off(device)
+        self.routes.shut_out({device})
 
     async def _rescan(self, progress: Progress, force: bool) -> dict[str, int]:
         await self._refresher.rescan(force)
@@ -139,6 +139,10 @@ class Origin:
         while True:
             await asyncio.sleep(_SAVE_SECONDS)
             self._save()
+            # `revoke` tells us at once, unless it is interrupted after its write.
+            with suppress(sqlite3.Error):
+                if self.sessions.connected:
+                    self.routes.shut_out(self._registry.revoked())
 
     def _save(self) -> None:
         """Losing this is harmless: a device says it all again when it connects."""

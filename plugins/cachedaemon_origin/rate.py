@@ -2,11 +2,13 @@
 
 The pace is set by a typical device and never by the worst quarter. Loss that slowing down does
 not cure is the link's own, and is learned and then ignored.
+
+Any one device may be lying, so its word alone sets the pace only for rounds that it has to itself.
 """
 
 import math
 from dataclasses import dataclass
-from statistics import median_low
+from statistics import median_high
 from typing import NamedTuple
 
 START_RATE = 1e6
@@ -74,9 +76,19 @@ class RateControl:
         self._starting = ceiling is None
         self._calm_steps = 0
         self._slowed = False
+        self._sole_witness: str | None = None
+        """The device on whose word alone the last step was taken."""
+        self._stepped_to = self._others_rate = self.rate
+        """The rate after the last step, and after the last one that was not that device's."""
 
     def progress_seconds(self, reporters: int) -> float:
         return 0.3 if self._ceiling else max(0.025, 0.004 * reporters)
+
+    def expect(self, devices: list[str], now: float) -> None:
+        """A round starts, and these will report their progress."""
+        if self._sole_witness and devices != [self._sole_witness] and self.rate < self._others_rate:
+            self.rate, self._changed_at, self._random_loss = self._others_rate, now, 0.0
+            self._tallies.clear()
 
     def forget(self, device: str) -> None:
         self._paths.pop(device, None)
@@ -87,7 +99,8 @@ class RateControl:
         path = self._paths.setdefault(device, _Path())
         path.base_delay = min(path.base_delay, delay)
 
-    def observe(self, device: str, sample: Sample, now: float) -> None:
+    def observe(self, device: str, sample: Sample, now: float, has_company: bool) -> None:
+        """`has_company` says that another device can be expected to give its view."""
         path = self._paths.setdefault(device, _Path())
         # Creeping upward lets the base follow a route that has become longer.
         path.base_delay = min(path.base_delay + 0.001 * sample.seconds, sample.delay)
@@ -103,8 +116,15 @@ class RateControl:
         tally.seconds += sample.seconds
         tally.queue = path.queue
         ready = [tally for tally in self._tallies.values() if tally.expected >= _ENOUGH_PACKETS]
-        if 4 * len(ready) >= 3 * len(self._recent(now)) - 2 and ready:
+        recent = len(self._recent(now))
+        # Of two devices, the one that fares better is typical, so a false complaint is outvoted.
+        quorum = 2 if has_company or recent > 1 else 1
+        if 4 * len(ready) >= 3 * recent - 2 and len(ready) >= quorum:
+            sole_witness = device if len(ready) == 1 else None
+            if sole_witness != self._sole_witness:
+                self._sole_witness, self._others_rate = sole_witness, self._stepped_to
             self._step(ready)
+            self._stepped_to = self.rate
             self._tallies.clear()
             self._changed_at = now
 
@@ -114,9 +134,9 @@ class RateControl:
         reason = None
         if path.loss > _SLOW_LOSS or path.queue > _SLOW_QUEUE_SECONDS:
             others = [other for other in self._recent(now) if other is not path] or [path]
-            if path.loss > median_low(other.loss for other in others) + _SLOW_LOSS:
+            if path.loss > median_high(other.loss for other in others) + _SLOW_LOSS:
                 reason = f"it lost {path.loss:.0%} of its packets while the others kept up"
-            elif path.queue > median_low(other.queue for other in others) + _SLOW_QUEUE_SECONDS:
+            elif path.queue > median_high(other.queue for other in others) + _SLOW_QUEUE_SECONDS:
                 reason = f"it fell {path.queue:.0f} s behind the others"
         if reason is None:
             path.slow_since = None
@@ -149,7 +169,9 @@ class RateControl:
         self._slowed = congested
         if congested:
             carried = offered * min(1.0, (1 - loss) / (1 - self._random_loss))
-            self.rate = max(MIN_RATE, self.rate / 5, 0.93 * min(self.rate, carried))
+            # Heavy overload leaves a full queue. Unless it drains, it passes for the link's delay.
+            margin = 0.75 if excess > _MOST_RANDOM_LOSS else 0.93
+            self.rate = max(MIN_RATE, self.rate / 5, margin * min(self.rate, carried))
             self._starting, self._calm_steps = False, 0
         elif offered > 0.7 * self.rate:  # A rate that goes unused proves nothing.
             self._calm_steps += 1

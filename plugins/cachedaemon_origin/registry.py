@@ -28,7 +28,8 @@ def m001_create(db: Database) -> None:
     db.execute("CREATE TABLE notes (name TEXT PRIMARY KEY, value BLOB NOT NULL)")
     db.execute(
         "CREATE TABLE invites"
-        " (token_hash BLOB PRIMARY KEY, uses INTEGER NOT NULL, expires REAL NOT NULL)"
+        " (token_hash BLOB PRIMARY KEY, uses INTEGER NOT NULL, expires REAL NOT NULL,"
+        " cancelled INTEGER NOT NULL DEFAULT 0)"
     )
     db.execute(
         "CREATE TABLE devices (id TEXT PRIMARY KEY, key BLOB NOT NULL,"
@@ -36,6 +37,11 @@ def m001_create(db: Database) -> None:
         " revoked INTEGER NOT NULL DEFAULT 0, last_seen REAL NOT NULL,"
         " cache_size INTEGER NOT NULL DEFAULT 0, level REAL NOT NULL DEFAULT 0,"
         " seed BLOB, levels BLOB)"
+    )
+    db.execute("CREATE INDEX revoked_devices ON devices (id) WHERE revoked")
+    db.execute(
+        "CREATE TABLE admissions (device TEXT NOT NULL, token_hash BLOB NOT NULL,"
+        " PRIMARY KEY (device, token_hash)) WITHOUT ROWID"
     )
 
 
@@ -60,6 +66,13 @@ class CacheRecord:
     cache_size: int
     level: float
     levels: bytes
+
+
+@dataclass(frozen=True)
+class Revocation:
+    account: Account
+    cancelled_uses: int
+    """What was left of the invites that it enrolled with."""
 
 
 class Registry:
@@ -87,22 +100,31 @@ class Registry:
             return None
         token = secrets.token_bytes(16)
         row = [hashlib.sha256(token).digest(), min(uses, MAX_DEVICES), now + lifetime]
-        self._db.execute("INSERT INTO invites VALUES (?, ?, ?)", row)
+        self._db.execute("INSERT INTO invites VALUES (?, ?, ?, 0)", row)
         return Invite(decode(edge, Edge), token)
 
     def enrol(self, request: Enrolment, now: float) -> Account:
         """Asking again with the same secret costs nothing, so a lost answer does no harm."""
+        token_hash = hashlib.sha256(request.token).digest()
+        known = self._accounts("secret_hash = ?", request.secret_hash)
+        if not known:  # First, so that a stranger costs neither a signature check nor a write.
+            self._check_invite(token_hash, now)
         if not request.is_signed():
             raise Denied("the request is not signed by its key")
         name = device_id(request.key)
         if self.is_revoked(name):
             raise Denied(REVOKED)
-        if known := self._accounts("secret_hash = ?", request.secret_hash):
+        if known:
             if known[0].id != name:
                 raise Denied("that secret belongs to another key")
             return known[0]
         with self._db.atomic():
-            self._spend(hashlib.sha256(request.token).digest(), now)
+            # The write comes first: it shuts out a `revoke` that would cancel the invite.
+            self._db.execute("REPLACE INTO admissions VALUES (?, ?)", [name, token_hash])
+            self._check_invite(token_hash, now)
+            self._db.execute(
+                "UPDATE invites SET uses = uses - 1 WHERE token_hash = ?", [token_hash]
+            )
             self._db.execute(
                 "INSERT INTO devices (id, key, secret_hash, name, role, last_seen)"
                 " VALUES (?, ?, ?, ?, ?, ?)"
@@ -124,11 +146,15 @@ class Registry:
     def is_revoked(self, device: str) -> bool:
         return bool(self._accounts("id = ? AND revoked", device))
 
+    def revoked(self) -> set[str]:
+        return {row[0] for row in self._db.execute("SELECT id FROM devices WHERE revoked")}
+
     def accounts(self) -> list[Account]:
         return self._accounts("1 ORDER BY name, id")
 
-    def revoke(self, device: str) -> Account:
-        """`device` is an id, the start of one, or a name."""
+    def revoke(self, device: str, now: float) -> Revocation:
+        """`device` is an id, the start of one, or a name. It still knows its invite, and could
+        return with a new key, so the invite ends too."""
         accounts = self.accounts()
         found = [account for account in accounts if account.id == device] or [
             account
@@ -140,8 +166,15 @@ class Registry:
             raise UserError(
                 f"{how_many} called {device!r}; give an id from `cachedaemon origin devices`"
             )
-        self._db.execute("UPDATE devices SET revoked = 1 WHERE id = ?", [found[0].id])
-        return found[0]
+        with self._db.atomic():
+            self._db.execute("UPDATE devices SET revoked = 1 WHERE id = ?", [found[0].id])
+            cancelled = self._db.execute(
+                "UPDATE invites SET cancelled = 1 WHERE NOT cancelled AND uses > 0"
+                " AND token_hash IN (SELECT token_hash FROM admissions WHERE device = ?)"
+                " RETURNING uses, expires",
+                [found[0].id],
+            ).fetchall()
+        return Revocation(found[0], sum(uses for uses, expires in cancelled if expires >= now))
 
     def save(self, seen: dict[str, CacheRecord | None], now: float) -> None:
         with self._db.atomic():
@@ -154,13 +187,20 @@ class Registry:
                         [cache.seed, cache.cache_size, cache.level, cache.levels, device],
                     )
 
-    def _spend(self, token_hash: bytes, now: float) -> None:
-        self._db.execute("UPDATE invites SET uses = uses - 1 WHERE token_hash = ?", [token_hash])
-        query = "SELECT uses, expires FROM invites WHERE token_hash = ?"
-        row = self._db.execute(query, [token_hash]).fetchone()
-        if row is None or row[0] < 0 or row[1] < now:
-            fault = "is unknown" if row is None else "is used up" if row[0] < 0 else "has expired"
-            raise Denied(f"the invite {fault}; make a new one with `cachedaemon origin invite`")
+    def _check_invite(self, token_hash: bytes, now: float) -> None:
+        query = "SELECT uses, expires, cancelled FROM invites WHERE token_hash = ?"
+        match self._db.execute(query, [token_hash]).fetchone():
+            case None:
+                fault = "is unknown"
+            case (_, _, 1):
+                fault = "was cancelled when a device that used it was revoked"
+            case (0, _, _):
+                fault = "is used up"
+            case (_, expires, _) if expires < now:
+                fault = "has expired"
+            case _:
+                return
+        raise Denied(f"the invite {fault}; make a new one with `cachedaemon origin invite`")
 
     def _accounts(self, where: str, *values: object) -> list[Account]:
         columns = "id, name, role, revoked, last_seen, cache_size, level"

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from cachedaemon.coding import delivery, placement
 from cachedaemon.coding.geometry import BLOCK_CELLS, MASK_BYTES, all_cells, cell_count
 from cachedaemon.coding.policy import Policy
-from cachedaemon.protocol.manifest import Content
+from cachedaemon.protocol.manifest import Content, Manifest
 from cachedaemon.protocol.messages import join_masks, split_masks
 from cachedaemon.protocol.shares import Shares, Slot
 from cachedaemon_origin.backlog import Backlog, WantedBlock
@@ -57,7 +57,7 @@ class Round:
     plan: delivery.Plan
     demand: delivery.Demand
 
-    def __init__(self, number: int, key: bytes, seating: Seating, mean_file_bytes: float) -> None:
+    def __init__(self, number: int, key: bytes, seating: Seating, manifest: Manifest) -> None:
         self.number, self.key = number, key
         self.shared_seats = seating.shared_seats
         self.rows: list[Row] = []
@@ -80,13 +80,16 @@ class Round:
         self.devices = len(self.members)
         self._peers = [member.backlog.peer for member in self.members.values()]
         self._levels = [peer.levels for peer in self._peers]
-        cache_size = sum(peer.cache_size for peer in self._peers) / self.devices
-        self._cached_files = cache_size / max(mean_file_bytes, 1)
+        # Whatever a device claims, its cache holds no more than the catalog.
+        total = manifest.total_bytes
+        cache_size = sum(min(peer.cache_size, total) for peer in self._peers) / self.devices
+        self._cached_files = cache_size * len(manifest.entries) / max(total, 1)
         self._blocks: dict[tuple[int, int], int] = {}
         for slot in slots:
             self._blocks.setdefault((slot.number, slot.block), len(self._blocks))
         self._received = [] if self.shared_seats else self._already_received()
 
+        self.key_holders: set[str] = set()
         self.sent = 0
         self.stop = 0
         """How many of the planned packets go out."""
@@ -119,6 +122,14 @@ class Round:
     def addressed(self, seats: int, first: int, last: int) -> int:
         """How many packets in that stretch are for these seats."""
         return int(np.count_nonzero(self.plan.recipients[first:last] & np.uint64(seats)))
+
+    def has_company(self, member: Member) -> bool:
+        """Whether another member has reported progress as lately as it could have. Seats take
+        turns at the link, a stretch at a time, and have nothing to say in between."""
+        lately = self.sent - 2 * delivery.STRETCH_PACKETS * self.shares.seats
+        return any(
+            other is not member and other.sequence > lately for other in self.members.values()
+        )
 
     def mark_of(self, sequence: int) -> Mark:
         """The mark made when that packet went out."""

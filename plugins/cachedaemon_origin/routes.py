@@ -1,10 +1,11 @@
 """The origin's HTTP routes. Enrolment needs an invite, and every other route a credential."""
 
+import asyncio
 import logging
 import sqlite3
 import time
-from collections.abc import Awaitable, Callable
-from contextlib import closing
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import closing, contextmanager
 from typing import TypeVar
 
 from aiohttp import web
@@ -43,9 +44,11 @@ log = logging.getLogger(__name__)
 T = TypeVar("T")
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 
-_LARGEST_BODY = 1 << 16
+_FOR_RELAYS = ("stream", "presence")
 _CHUNK_BYTES = 1 << 15
 _PIECES_AT_ONCE = 4
+# How much of a fill is written at a time, on an idle link and on a busy one.
+_FILL_BYTES, _TRICKLE_BYTES = 1 << 18, 1 << 14
 
 
 class Routes:
@@ -55,6 +58,16 @@ class Routes:
         self._registry, self._sessions, self._is_ready = registry, sessions, is_ready
         self._catalog, self._counters = sessions.outlet.catalog, sessions.outlet.counters
         self._allowances: dict[str, Allowance] = {}
+        self._open: dict[str, list[asyncio.Transport | None]] = {}
+        """The connection of each request that is being answered, by device."""
+
+    def shut_out(self, revoked: set[str]) -> None:
+        """Ends all that these have under way. The registry refuses whatever they ask next."""
+        for device in revoked:
+            self._sessions.expel(device)
+            for transport in self._open.get(device, ()):
+                if transport:
+                    transport.abort()  # Closing would first send what is buffered.
 
     async def answer(self, name: str, request: web.Request) -> web.StreamResponse:
         try:
@@ -63,11 +76,12 @@ class Routes:
                 log.info("%s %s (%s) enrolled", account.role, account.name, account.id)
                 return web.Response(text=account.id)
             account = self._authenticate(request)
-            if (account.role == "relay") != (name == "stream"):
+            if (account.role == "relay") != (name in _FOR_RELAYS):
                 raise Denied(f"this route is not for a {account.role}")
             if not self._is_ready():
                 raise web.HTTPServiceUnavailable(text="the origin is still scanning its catalog")
-            response: web.StreamResponse = await getattr(self, f"_{name}")(request, account)
+            with self._under_way(request, account):
+                response: web.StreamResponse = await getattr(self, f"_{name}")(request, account)
         except Denied as error:
             self._counters.refusals += 1
             raise web.HTTPForbidden(text=str(error)) from None
@@ -95,11 +109,26 @@ class Routes:
             raise web.HTTPTooManyRequests(text="too many requests")
         return account
 
+    @contextmanager
+    def _under_way(self, request: web.Request, account: Account) -> Iterator[None]:
+        transports, transport = self._open.setdefault(account.id, []), request.transport
+        if len(transports) >= limits.MAX_OPEN_REQUESTS:
+            self._counters.refusals += 1
+            raise web.HTTPTooManyRequests(text="too many requests at once")
+        transports.append(transport)
+        try:
+            yield
+        finally:
+            transports.remove(transport)
+
     async def _control(self, request: web.Request, account: Account) -> web.StreamResponse:
         return await self._converse(request, account, self._sessions.serve_device)
 
     async def _stream(self, request: web.Request, account: Account) -> web.StreamResponse:
         return await self._converse(request, account, self._sessions.serve_relay)
+
+    async def _presence(self, request: web.Request, account: Account) -> web.StreamResponse:
+        return await self._converse(request, account, self._sessions.serve_lower_relay)
 
     async def _converse(
         self,
@@ -121,7 +150,11 @@ class Routes:
         since = request.query.get("since", "0")
         if not (since.isascii() and since.isdigit() and len(since) < 20):
             raise PeerError("`since` is not a version")
-        return web.Response(body=encode(self._catalog.edition.since(int(since))))
+        body = memoryview(encode(self._catalog.edition.since(int(since))))
+        response = await _start_stream(request, len(body))
+        for at in range(0, len(body), _CHUNK_BYTES):  # Written here, where `shut_out` can end it.
+            await response.write(body[at : at + _CHUNK_BYTES])
+        return response
 
     async def _hashes(self, request: web.Request, account: Account) -> web.StreamResponse:
         asked = await _body(request, HashRequest)
@@ -147,11 +180,8 @@ class Routes:
         with closing(Reading(self._catalog)) as reading:
             for pieces in self._in_batches(asked.pieces):
                 data, whole_bytes = await in_thread(self._read_cells, reading, pieces)
-                if self._registry.is_revoked(account.id):
-                    break
                 if asked.fill:
-                    self._counters.fill_bytes += round(len(data) * TCP_OVERHEAD)
-                    await response.write(data)
+                    await self._send_fill(response, account, memoryview(data))
                     continue
                 for at in range(0, len(data), _CHUNK_BYTES):
                     chunk = data[at : at + _CHUNK_BYTES]
@@ -161,6 +191,16 @@ class Routes:
                 self._counters.ordinary_cache_bytes += len(data) - len(pieces)
                 self._counters.no_cache_bytes += whole_bytes
         return response
+
+    async def _send_fill(
+        self, response: web.StreamResponse, account: Account, data: memoryview
+    ) -> None:
+        while data:
+            idle = await self._sessions.yield_to_delivery(account.id)
+            size = _FILL_BYTES if idle else _TRICKLE_BYTES
+            self._counters.fill_bytes += round(len(data[:size]) * TCP_OVERHEAD)
+            await response.write(data[:size])
+            data = data[size:]
 
     def _in_batches(self, pieces: list[Piece]) -> list[list[Piece]]:
         """Each batch is one trip to a worker thread: a few whole blocks, or many small files."""
@@ -205,6 +245,7 @@ METHODS = {
     "enrol": "POST",
     "control": "GET",
     "stream": "GET",
+    "presence": "GET",
     "manifest": "GET",
     "hashes": "POST",
     "cells": "POST",
@@ -214,14 +255,19 @@ METHODS = {
 async def _body(request: web.Request, kind: type[T]) -> T:
     """Bounded here, since an application that mounts us sets aiohttp's own limit."""
     length = request.content_length
-    if length is None or length > _LARGEST_BODY:
-        raise web.HTTPRequestEntityTooLarge(_LARGEST_BODY, length or 0)
+    if length is None or length > limits.MAX_BODY_BYTES:
+        raise web.HTTPRequestEntityTooLarge(limits.MAX_BODY_BYTES, length or 0)
     if request.headers.get("Content-Encoding"):
         raise PeerError("a request must not be compressed")
-    return decode(await request.content.read(), kind)
+    try:
+        async with asyncio.timeout(limits.STRANGER_SECONDS):
+            return decode(await request.content.read(), kind)
+    except TimeoutError:
+        raise web.HTTPRequestTimeout(text="the request's body did not arrive") from None
 
 
-async def _start_stream(request: web.Request) -> web.StreamResponse:
+async def _start_stream(request: web.Request, length: int | None = None) -> web.StreamResponse:
     response = web.StreamResponse(headers={"X-Accel-Buffering": "no"})
+    response.content_length = length
     await response.prepare(request)
     return response

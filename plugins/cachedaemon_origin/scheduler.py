@@ -28,7 +28,6 @@ _ROUND_DELAYS = 4
 _REPORT_WAIT = 0.15
 """Repairs code better together, so an idle link waits this long for the other reports."""
 _REMIND_AFTER, _GIVE_UP_AFTER = 1.5, 15.0
-_MOST_FRUITLESS_ROUNDS = 6
 _MOST_REPORTERS = 64
 # Short enough for a switch's buffer, long enough that devices wake only a hundred times a second.
 _BURST_SECONDS = 0.008
@@ -91,6 +90,13 @@ class Scheduler:
                 if round_.members.pop(device, None) and round_.ended_at is None:
                     self._stale = True
 
+    def expel(self, device: str) -> None:
+        """Stops every round whose key it has, even one that it has reported on or left."""
+        self.leave(device)
+        for round_ in self.sending:
+            if device in round_.key_holders and round_.sent < round_.stop:
+                round_.cut(round_.sent)
+
     def handle(self, device: str, message: object, now: float) -> None:
         if backlog := self.backlogs.get(device):
             match message:
@@ -137,8 +143,7 @@ class Scheduler:
         packets = self.control.rate * self._timing.max_delay * _ROUND_DELAYS / PACKET_BYTES
         seating = seat(waiting, int(packets), self.policy not in (Policy.XOR, Policy.UNCODED))
         self._number = (self._number + 1) % ROUND_NUMBERS
-        mean_file = self.manifest.total_bytes / max(1, len(self.manifest.entries))
-        round_ = Round(self._number, self._random(KEY_BYTES), seating, mean_file)
+        round_ = Round(self._number, self._random(KEY_BYTES), seating, self.manifest)
         for member in round_.members.values():
             member.backlog.served_at, member.backlog.is_new = now, False
         if any(backlog.is_new for backlog in waiting):
@@ -162,6 +167,8 @@ class Scheduler:
             seats, asked_ms = messages.to_word(member.seats), progress_ms * (place < reporters)
             announcement = messages.Round(round_.number, round_.key, seats, shares, asked_ms)
             self.outbox.append((device, announcement))
+        round_.key_holders = set(round_.members)
+        self.control.expect(list(round_.members)[:reporters], now)
         self.sending.append(round_)
 
     def sent(self, round_: Round, packets: int, link_bytes: int, now: float) -> None:
@@ -259,7 +266,7 @@ class Scheduler:
                 link_bytes=round_.bytes_between(member.sequence, sequence),
                 seconds=now - member.heard_at,
             )
-            self.control.observe(device, sample, now)
+            self.control.observe(device, sample, now, round_.has_company(member))
             if reason := self.control.too_slow(device, now):
                 self._demote(device, reason)
         member.sequence, member.packets, member.heard_at = sequence, message.packets, now
@@ -277,12 +284,13 @@ class Scheduler:
             if not missing[place]:
                 self._counters.no_cache_bytes += wanted.length
                 self._counters.ordinary_cache_bytes += wanted.uncached_bytes
-            elif wanted.fruitless_rounds >= _MOST_FRUITLESS_ROUNDS:
+            elif wanted.hopeless:
                 hopeless.add(wanted.content.number)
             else:
                 incomplete.add(wanted.content.number)
         self._redirect(backlog, hopeless)
-        if self._everyone_seated:  # In a crowd, repairs wait for the device's next turn.
+        # In a crowd, repairs wait for the device's next turn. So do losses that it cannot know of.
+        if self._everyone_seated and round_.ended_at is not None:
             self._note_neglect(backlog, incomplete, False, now)
 
     def _note_neglect(self, backlog: Backlog, numbers: set[int], urgent: bool, now: float) -> bool:

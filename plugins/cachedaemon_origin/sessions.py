@@ -1,5 +1,6 @@
 """The devices and relays that are connected now, and which link each device is on."""
 
+import asyncio
 import logging
 import secrets
 import time
@@ -28,6 +29,11 @@ log = logging.getLogger(__name__)
 _RECENT_ROUNDS = 20
 # Leaves room under `--rate` for the control channel.
 _USABLE_RATE = 0.995
+# A fill that has waited this long for the link gets a little, so that its client does not time out.
+FILL_PATIENCE = 10.0
+_FILL_POLL_SECONDS = 0.1
+# The part of the event loop's time that one device's messages may take, after a first second.
+_LOOP_SHARE = 0.2
 
 
 @dataclass(eq=False)
@@ -41,6 +47,8 @@ class Session:
     """The link that the device listens to."""
     relay: SharedLink | None = None
     """The stream through which its ticket came, or for a relay its own."""
+    attached: dict[bytes, "Session"] = field(default_factory=dict)
+    """Those whose tickets this relay has shown, by handle."""
     trouble: str | None = None
 
 
@@ -63,6 +71,7 @@ class Sessions:
         self.on_want: Callable[[str, messages.Want], None] = lambda device, want: None
         self._carrier = multicast
         self._by_ticket: dict[bytes, Session] = {}
+        self._relays: set[Session] = set()
 
     def announce_catalog(self) -> None:
         manifest = self.outlet.catalog.manifest
@@ -70,18 +79,34 @@ class Sessions:
             link.scheduler.set_manifest(manifest)
             link.wake()
         for session in self._by_ticket.values():
-            session.channel.send(messages.CatalogChanged(manifest.version))
+            if session.account.role == "device":
+                session.channel.send(messages.CatalogChanged(manifest.version))
 
     def cut_off(self, device: str) -> None:
-        """The rounds that it is in end early, and it never learns the key of a later one."""
         if session := self.connected.get(device):
             self._unlink(session)
             session.channel.close()
 
+    def expel(self, device: str) -> None:
+        """No further packet goes out under a key that this device was given."""
+        self.cut_off(device)
+        for link in self.links:
+            if link.scheduler.sending:
+                link.scheduler.expel(device)
+                link.wake()
+
+    async def yield_to_delivery(self, device: str) -> bool:
+        """Waits for a while if this device's link is sending. Says whether it is now idle."""
+        deadline = time.monotonic() + FILL_PATIENCE
+        while (link := self._link_near(device)) and link.scheduler.sending:
+            if time.monotonic() >= deadline:
+                return False
+            await asyncio.sleep(_FILL_POLL_SECONDS)
+        return True
+
     async def make_room(self, device: str, link_bytes: int) -> None:
         """Waits until the link has room for this much HTTPS delivery."""
-        session = self.connected.get(device)
-        link = (session and session.relay) or self.multicast
+        link = self._link_near(device)
         await (link.make_room(link_bytes) if link else self.outlet.pacer.wait(link_bytes))
 
     async def serve_device(self, account: Account, channel: Channel) -> None:
@@ -97,26 +122,39 @@ class Sessions:
             )
         )
         allowance = Allowance(limits.MESSAGES_PER_SECOND, limits.MESSAGE_BURST)
+        effort = Pacer(_LOOP_SHARE, slack=1 / _LOOP_SHARE)
         try:
-            async for message in channel.messages(messages.FROM_DEVICE):
-                if not allowance.take(time.monotonic()):
-                    raise PeerError(f"over {limits.MESSAGES_PER_SECOND} messages a second")
+            async for message in channel.messages(messages.FROM_DEVICE, allowance):
+                started = time.thread_time()
                 self._handle(session, message)
+                # A few bytes can ask for much work, and only their sender should wait for it.
+                if delay := effort.reserve(time.thread_time() - started, time.monotonic()):
+                    await asyncio.sleep(delay)
         finally:
-            del self._by_ticket[session.ticket]
+            self._dismiss(session)
+
+    async def serve_lower_relay(self, account: Account, channel: Channel) -> None:
+        """A relay whose parent is another relay has a ticket for as long as this lasts."""
+        session = self._admit(account, channel)
+        self._by_ticket[session.ticket] = session
+        channel.send(stream.Ticket(session.ticket))
+        try:
+            async for _ in channel.messages(stream.FROM_CHILD):
+                raise PeerError("it spoke on a channel that is only for listening")
+        finally:
             self._dismiss(session)
 
     async def serve_relay(self, account: Account, channel: Channel) -> None:
         relay = self._admit(account, channel)
         carrier = StreamCarrier(channel)
         link = relay.relay = SharedLink(f"relay {account.name}", carrier, self.outlet)
-        below: dict[bytes, Session] = {}
         self.links.append(link)
+        self._relays.add(relay)
         try:
             async with running(link.run()):
                 async for message in channel.messages(stream.FROM_CHILD):
                     if isinstance(message, stream.Detach):
-                        self._detach(below.pop(message.handle, None), link)
+                        self._detach(relay.attached.pop(message.handle, None), link)
                     elif isinstance(message, stream.Attach):
                         session = self._by_ticket.get(message.ticket)
                         if session is None:
@@ -125,17 +163,23 @@ class Sessions:
                         handle = carrier.handles[session.account.id] = stream.handle_of(
                             session.ticket
                         )
-                        below[handle], session.relay = session, link
+                        relay.attached[handle], session.relay = session, link
                         channel.send(stream.Admit(handle))
         finally:
-            for session in below.values():
+            for session in relay.attached.values():
                 self._detach(session, link)
             self.links.remove(link)
+            self._relays.remove(relay)
             self._dismiss(relay)
 
     def take_unsaved(self) -> dict[str, CacheRecord | None]:
         sessions, self.unsaved = self.unsaved, {}
         return {device: _record(session.peer) for device, session in sessions.items()}
+
+    def _link_near(self, device: str) -> SharedLink | None:
+        """The link whose narrow stretch this device's HTTPS most likely crosses too."""
+        session = self.connected.get(device)
+        return (session and session.relay) or self.multicast
 
     def _admit(self, account: Account, channel: Channel) -> Session:
         self.cut_off(account.id)  # A device that reconnects replaces its dead connection.
@@ -145,6 +189,11 @@ class Sessions:
 
     def _dismiss(self, session: Session) -> None:
         self._unlink(session)
+        if self._by_ticket.pop(session.ticket, None):
+            handle = stream.handle_of(session.ticket)
+            for relay in self._relays:
+                if relay.attached.pop(handle, None):
+                    relay.channel.send(stream.Dismiss(handle))
         if self.connected.get(session.account.id) is session:
             self.unsaved[session.account.id] = self.connected.pop(session.account.id)
 
@@ -170,6 +219,10 @@ class Sessions:
     def _handle(self, session: Session, message: object) -> None:
         device = session.account.id
         match message:
+            case messages.Want(spans=spans) | messages.Cancel(spans=spans) if (
+                sum(span.count for span in spans) > limits.MAX_WANTED_BLOCKS
+            ):
+                raise PeerError(f"it names over {limits.MAX_WANTED_BLOCKS} blocks in one message")
             case messages.Hello(scheme=scheme, seed=seed, cache_size=size) if not session.peer:
                 session.peer = Peer(device, messages.from_mask(seed), size, Levels())
                 if scheme != SCHEME:

@@ -10,6 +10,7 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from aiohttp import web
 
 from cachedaemon.errors import PeerError
+from cachedaemon.host.address import Address
 from cachedaemon.host.admin import saved_counters, serve_admin
 from cachedaemon.host.channel import Channel
 from cachedaemon.host.client import (
@@ -45,6 +46,8 @@ class Relay:
         self._parent_name = str(settings.parent or origin.edge.url)
         self._parent: Channel | None = None
         self._children: set[Channel] = set()
+        self._strangers: dict[Channel, float] = {}
+        """Since when each child has been without an admitted ticket, oldest first."""
         self._board = Switchboard[Channel]()
         self._counters = saved_counters(settings.state, Counters)
         self._troubles = Troubles()
@@ -66,7 +69,7 @@ class Relay:
             try:
                 await self._origin.enrol("relay", self._settings.name or socket.gethostname())
                 above = self._settings.parent
-                async with relay_channel(above) if above else self._origin.channel("stream") as up:
+                async with self._below(above) if above else self._origin.channel("stream") as up:
                     delays = retry_delays()
                     await self._forward(up)
             except NETWORK_ERRORS as error:
@@ -75,6 +78,46 @@ class Relay:
                 cause = network_cause(error)
             self._troubles.set("parent", f"cannot reach {self._parent_name}: {cause}; retrying")
             await asyncio.sleep(next(delays))
+
+    async def drop_strangers(self) -> None:
+        while True:
+            await asyncio.sleep(limits.STRANGER_SECONDS / 2)
+            overdue = time.monotonic() - limits.STRANGER_SECONDS
+            for child in [child for child, since in self._strangers.items() if since < overdue]:
+                self._drop_stranger(child)
+
+    @asynccontextmanager
+    async def _below(self, relay: Address) -> AsyncIterator[Channel]:
+        """The stream from another relay, for as long as the origin will have us."""
+        async with self._origin.channel("presence") as presence, relay_channel(relay) as up:
+
+            async def show_ticket() -> None:
+                async for message in presence.messages(stream.ON_PRESENCE):
+                    assert isinstance(message, stream.Ticket)
+                    up.send(stream.Attach(message.ticket))
+                up.close()
+
+            async with running(show_ticket()):
+                async with asyncio.timeout(limits.STRANGER_SECONDS):
+                    answer = await anext(up.messages(stream.FROM_PARENT), None)
+                if not isinstance(answer, stream.Admit):
+                    raise PeerError("it did not admit us; check that it serves the same origin")
+                yield up
+
+    def _review(self, child: Channel) -> None:
+        """Call when a child may have gained its first admitted ticket, or lost its last."""
+        if self._board.is_admitted(child):
+            self._strangers.pop(child, None)
+        elif not child.closed:
+            self._strangers.setdefault(child, time.monotonic())
+            # Refusing the newest would let idle connections lock every device out.
+            if len(self._strangers) > limits.MAX_STRANGERS:
+                self._drop_stranger(next(iter(self._strangers)))
+
+    def _drop_stranger(self, child: Channel) -> None:
+        del self._strangers[child]
+        self._counters.refusals += 1
+        child.close()
 
     async def _forward(self, parent: Channel) -> None:
         self._parent = parent
@@ -89,6 +132,8 @@ class Relay:
                     else:
                         self._counters.bytes_out += _packet_bytes(passed)
                         child.send(passed)
+                    if isinstance(passed, stream.Admit | stream.Dismiss):
+                        self._review(child)
                 await asyncio.sleep(0)  # A parent that never pauses must not starve the children.
         finally:
             # The parent has forgotten our children's tickets. They return, and show them again.
@@ -98,25 +143,31 @@ class Relay:
 
     async def serve_child(self, request: web.Request) -> web.StreamResponse:
         parent = self._parent
-        if parent is None or len(self._children) >= limits.MAX_DEVICES:
+        if parent is None or len(self._children) >= limits.MAX_DEVICES + limits.MAX_STRANGERS:
             raise web.HTTPServiceUnavailable(text="this relay has no parent, or no room")
-        child, response = await Channel.accept(request)
+        child, response = await Channel.accept(request, limits.MAX_CHILD_MESSAGE_BYTES)
         allowance = Allowance(limits.MESSAGES_PER_SECOND, 2 * limits.MAX_DEVICES)
         async with child:
             self._children.add(child)
+            self._review(child)
+            has_spoken = False
             try:
-                async for message in child.messages(stream.FROM_CHILD):
-                    if not allowance.take(time.monotonic()):
-                        raise PeerError("too many messages")
+                async for message in child.messages(stream.FROM_CHILD, allowance):
+                    # What a child says goes up the narrow link, so a stranger gets one try.
+                    if has_spoken and not self._board.is_admitted(child):
+                        raise PeerError("it did not wait to be admitted")
+                    has_spoken = True
                     if parent.closed:
                         break
                     if self._board.from_child(child, message):
                         parent.send(message)
+                        self._review(child)
             except PeerError as error:
                 self._counters.refusals += 1
-                log.warning("dropped the child at %s: %s", request.remote, error)
+                log.debug("dropped the child at %s: %s", request.remote, error)
             finally:
                 self._children.remove(child)
+                self._strangers.pop(child, None)
                 for detach in self._board.remove(child):
                     parent.send(detach)
         return response
@@ -139,5 +190,5 @@ async def run_relay(settings: RelaySettings) -> AsyncIterator[Relay]:
         app = web.Application()
         app.router.add_get("/v1/stream", relay.serve_child)
         await stack.enter_async_context(listening(app, settings.listen))
-        await stack.enter_async_context(running(relay.follow_parent()))
+        await stack.enter_async_context(running(relay.follow_parent(), relay.drop_strangers()))
         yield relay

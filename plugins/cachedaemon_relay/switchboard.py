@@ -21,12 +21,17 @@ class Switchboard(Generic[Child]):
     def __init__(self) -> None:
         self._owners: dict[bytes, Child] = {}
         self._handles: defaultdict[Child, set[bytes]] = defaultdict(set)
+        self._admitted: defaultdict[Child, set[bytes]] = defaultdict(set)
         self._round: int | None = None
         self._seats: dict[Child, int] = {}
 
     @property
     def devices(self) -> int:
         return len(self._owners)
+
+    def is_admitted(self, child: Child) -> bool:
+        """Whether the origin vouches for a ticket that this child has shown."""
+        return bool(self._admitted.get(child))
 
     def from_child(self, child: Child, message: object) -> bool:
         """Whether to pass the message up."""
@@ -38,8 +43,7 @@ class Switchboard(Generic[Child]):
                 self._handles[child].add(handle)
                 return True
         elif isinstance(message, stream.Detach) and message.handle in self._handles[child]:
-            self._handles[child].remove(message.handle)
-            del self._owners[message.handle]
+            self._release(message.handle)
             return True
         return False
 
@@ -47,6 +51,7 @@ class Switchboard(Generic[Child]):
         """Forgets a child, and returns what to tell the parent."""
         handles = self._handles.pop(child, set())
         self._seats.pop(child, None)
+        self._admitted.pop(child, None)
         for handle in handles:
             del self._owners[handle]
         return list(map(stream.Detach, handles))
@@ -54,12 +59,21 @@ class Switchboard(Generic[Child]):
     def from_parent(self, message: object) -> list[tuple[Child, Message]]:
         match message:
             case stream.Admit(handle=handle) if handle in self._owners:
+                self._admitted[self._owners[handle]].add(handle)
                 return [(self._owners[handle], message)]
+            case stream.Dismiss(handle=handle) if handle in self._owners:
+                return [(self._release(handle), message)]
             case stream.Route():
                 return self._route(message)
             case stream.Packets():
                 return self._fan_out(message.packets)
         return []
+
+    def _release(self, handle: bytes) -> Child:
+        child = self._owners.pop(handle)
+        self._handles[child].remove(handle)
+        self._admitted[child].discard(handle)
+        return child
 
     def _route(self, route: stream.Route) -> list[tuple[Child, Message]]:
         below: defaultdict[Child, list[tuple[bytes, bytes]]] = defaultdict(list)

@@ -1,6 +1,9 @@
 import ssl
 
+import aiohttp
 import pytest
+
+from tests.origin.bare_client import Client
 
 
 @pytest.fixture
@@ -10,3 +13,11 @@ def any_certificate():
     context.check_hostname = False
     context.verify_mode = ssl.CERT_NONE
     return context
+
+
+@pytest.fixture
+async def client(rig, origin, any_certificate):
+    async with aiohttp.ClientSession(
+        connector=aiohttp.TCPConnector(ssl=any_certificate, limit=0)
+    ) as http:
+        yield Client(rig, origin, http)

@@ -8,57 +8,24 @@ from msgspec.structs import replace
 from cachedaemon.coding.geometry import CELL_BYTES
 from cachedaemon.errors import UserError
 from cachedaemon.protocol import messages as m
-from cachedaemon.protocol.credentials import enrolment, secret_for
+from cachedaemon.protocol.credentials import enrolment
 from cachedaemon.protocol.encoding import encode
 from cachedaemon.protocol.invite import format_invite, parse_invite
 from cachedaemon.protocol.levels import Levels
 from cachedaemon.protocol.manifest import block_hash
 from cachedaemon_origin.invites import revoke
 from cachedaemon_origin.routes import METHODS
+from tests.origin.bare_client import HELLO
 from tests.rig import PATIENCE, noise
 
 DATA = noise(2 * CELL_BYTES + 10)
 GUARDED = sorted(METHODS.keys() - {"enrol"})
-HELLO = m.Hello(1, bytes(8), 0, Levels().pack())
-
-
-class Client:
-    """Speaks to the routes directly, with none of a device's good manners."""
-
-    def __init__(self, rig, origin, session):
-        self._rig, self._origin, self._session = rig, origin, session
-        self.headers = {}
-
-    def url(self, route):
-        return f"https://{self._origin.address}/v1/{route}"
-
-    async def enrol(self, role="device"):
-        key, invite = Ed25519PrivateKey.generate(), parse_invite(self._rig.invite())
-        status, name = await self.ask("enrol", encode(enrolment(key, invite, role, role)))
-        assert status == 200
-        self.headers = {"Authorization": f"Bearer {secret_for(key, invite.edge)}"}
-        return name.decode()
-
-    async def ask(self, route, body=None):
-        method = METHODS[route.partition("?")[0]]
-        request = self._session.request(method, self.url(route), data=body, headers=self.headers)
-        async with request as response:
-            return response.status, await response.read()
-
-    def control(self):
-        return self._session.ws_connect(self.url("control"), headers=self.headers)
 
 
 @pytest.fixture
 async def origin(rig):
     rig.publish({"file": DATA})
     return await rig.origin()
-
-
-@pytest.fixture
-async def client(rig, origin, any_certificate):
-    async with aiohttp.ClientSession(connector=aiohttp.TCPConnector(ssl=any_certificate)) as http:
-        yield Client(rig, origin, http)
 
 
 async def statuses(client, routes=GUARDED):
@@ -73,11 +40,11 @@ async def test_no_route_serves_anything_without_a_credential(origin, client):
     assert origin.counters.refusals == 5 * len(GUARDED)
 
 
-async def test_a_relay_gets_only_the_stream_and_a_device_everything_else(client):
+async def test_a_relay_gets_only_its_own_routes_and_a_device_everything_else(client):
     await client.enrol("relay")
-    assert await statuses(client, set(GUARDED) - {"stream"}) == {403}
+    assert await statuses(client, set(GUARDED) - {"stream", "presence"}) == {403}
     await client.enrol("device")
-    assert await statuses(client, ["stream"]) == {403}
+    assert await statuses(client, ["stream", "presence"]) == {403}
 
 
 async def test_a_revoked_device_is_cut_off_from_every_route(rig, client):
@@ -85,7 +52,7 @@ async def test_a_revoked_device_is_cut_off_from_every_route(rig, client):
     async with client.control() as socket:
         await socket.receive_bytes()
         await asyncio.to_thread(revoke, rig.origin_state, name)
-        assert [frame async for frame in socket] == []
+        assert [frame async for frame in socket if frame.type is aiohttp.WSMsgType.BINARY] == []
     assert await statuses(client) == {403}
 
 

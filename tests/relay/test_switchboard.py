@@ -7,7 +7,7 @@ from cachedaemon.errors import PeerError
 from cachedaemon.protocol.limits import MAX_DEVICES
 from cachedaemon.protocol.messages import to_word
 from cachedaemon.protocol.packets import Seal
-from cachedaemon.protocol.stream import Admit, Attach, Detach, Packets, Route, handle_of
+from cachedaemon.protocol.stream import Admit, Attach, Detach, Dismiss, Packets, Route, handle_of
 from cachedaemon_relay.switchboard import Switchboard
 
 
@@ -83,3 +83,13 @@ def test_a_child_cannot_attach_devices_without_end():
     board = board_with(*["child"] * MAX_DEVICES)
     with pytest.raises(PeerError):
         board.from_child("child", Attach(ticket(MAX_DEVICES)))
+
+
+def test_a_child_is_admitted_only_while_the_origin_vouches_for_it():
+    board = board_with("child")
+    assert not board.is_admitted("child")
+    board.from_parent(Admit(handle(0)))
+    assert board.is_admitted("child")
+    assert board.from_parent(Dismiss(handle(0))) == [("child", Dismiss(handle(0)))]
+    assert not board.is_admitted("child")
+    assert board.remove("child") == []
