@@ -1,12 +1,13 @@
 # Each target sets up what it needs in .venv.
 
 PYTHON ?= python3
+FUZZ_SECONDS ?= 15
 VENV := .venv
 BIN := $(VENV)/bin
 # The install compiles the kernels, so a change to them installs again.
 INSTALL_INPUTS := pyproject.toml $(wildcard setup.py) $(shell find cachedaemon -name '*.[ch]')
 
-.PHONY: demo test lint dev clean
+.PHONY: demo test lint fuzz dev clean
 
 demo: $(VENV)/installed
 	$(BIN)/cachedaemon demo
@@ -18,6 +19,10 @@ lint: dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+fuzz: dev
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check atheris
+	fuzz/run.sh $(BIN)/python $(FUZZ_SECONDS) $(FUZZ_TARGETS)
 
 dev: $(VENV)/installed-dev
 
