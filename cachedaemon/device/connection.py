@@ -2,6 +2,7 @@
 depends on what an earlier one achieved."""
 
 import asyncio
+import errno
 import logging
 import socket
 from collections.abc import AsyncIterator, Callable, Sequence
@@ -21,6 +22,7 @@ from cachedaemon.host.client import (
     network_cause,
     retry_delays,
 )
+from cachedaemon.host.failures import describe
 from cachedaemon.host.tasks import running
 from cachedaemon.host.troubles import Troubles
 from cachedaemon.protocol import messages
@@ -29,6 +31,7 @@ from cachedaemon.protocol.levels import Levels
 log = logging.getLogger(__name__)
 
 _WELCOME_SECONDS = 30
+_DISK_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EIO)
 
 
 class Connection:
@@ -73,6 +76,8 @@ class Connection:
                     trouble = (
                         f"cannot reach the origin at {client.edge.url}: {network_cause(error)}"
                     )
+                    if type(error) is OSError and error.errno in _DISK_ERRORS:
+                        trouble = f"cannot save the enrolment: {describe(error)}"
                 if self._uplink.client:
                     self._uplink.detach()
                     delays = retry_delays()

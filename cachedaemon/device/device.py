@@ -10,6 +10,7 @@ from cachedaemon.device.assembler import Assembler
 from cachedaemon.device.cache import Cache
 from cachedaemon.device.catalog import Catalog
 from cachedaemon.device.connection import Connection
+from cachedaemon.device.disk import Disk
 from cachedaemon.device.fetcher import Fetcher
 from cachedaemon.device.filler import Filler
 from cachedaemon.device.getter import Getter
@@ -59,6 +60,8 @@ class Device:
         # A folder that the user names may hold other things, or other devices' caches.
         own_name = f"cachedaemon-{device_id(identity.key.public_key().public_bytes_raw())}"
         bulk = settings.cache_dir / own_name if settings.cache_dir else state
+        if settings.cache_dir and (trouble := Disk(settings.cache_dir, state, "cache").trouble()):
+            raise UserError(trouble)
         clients = clients_for(identity, invites)
         for client in clients:
             stack.push_async_callback(client.close)

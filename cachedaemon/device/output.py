@@ -15,15 +15,13 @@ from itertools import count
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
-import msgspec
 from sqlite_utils import Database
 
-from cachedaemon.device.placing import Placement, identify, place_all, set_attributes
+from cachedaemon.device.disk import Disk
+from cachedaemon.device.placing import Placement, identify, is_marked, place_all, set_attributes
 from cachedaemon.device.transfer import Transfer
 from cachedaemon.errors import UserError
-from cachedaemon.host.durable import write_durably
 from cachedaemon.host.files import stamp_of
-from cachedaemon.host.mounts import Anchors, anchors_of, unmounted
 from cachedaemon.host.tasks import in_thread
 from cachedaemon.protocol.limits import MAX_NAME_BYTES
 from cachedaemon.protocol.manifest import Entry
@@ -47,12 +45,6 @@ class Spot(NamedTuple):
     current: bool
 
 
-class _Mounts(msgspec.Struct):
-    format: int
-    root: str
-    anchors: Anchors
-
-
 class Output:
     def __init__(self, root: Path, state: Path, db: Database, private: Iterable[Path]) -> None:
         """No catalog path may lead into a `private` folder, should one lie below `root`."""
@@ -71,30 +63,7 @@ class Output:
         self._trashed: dict[bytes, Path] = {}
         self._unsaved: set[str] = set()
         self._queue: asyncio.Queue[tuple[Placement, asyncio.Event]] = asyncio.Queue()
-        self._mounts_path = state / "output-disk.json"
-        self._anchors: Anchors = {}
-        with suppress(FileNotFoundError, ValueError):
-            saved = msgspec.json.decode(self._mounts_path.read_bytes(), type=_Mounts)
-            self._anchors = saved.anchors if saved.root == str(root) else {}
-
-    def trouble(self) -> str | None:
-        """Why nothing may be written now, if that is so."""
-        for point in unmounted(self._anchors) if self._mounts_path.exists() else ():
-            return (
-                f"the output folder's disk at {point} is not mounted; mount it, "
-                f"or delete {self._mounts_path} to use the folder without it"
-            )
-        try:
-            self.root.mkdir(parents=True, exist_ok=True)
-            root = self.root.resolve()
-            anchors = {p: inode for p, inode in anchors_of(root).items() if root.is_relative_to(p)}
-            if anchors != self._anchors:
-                mounts = _Mounts(1, str(self.root), anchors)
-                write_durably(self._mounts_path, msgspec.json.encode(mounts))
-                self._anchors = anchors
-        except OSError as error:
-            return f"cannot use the output folder {self.root}: {error.strerror}; check --output"
-        return None
+        self.trouble = Disk(root, state, "output").trouble
 
     def has(self, entry: Entry) -> bool:
         """Whether the entry is certainly in place, as far as one look at the file can tell."""
@@ -134,7 +103,9 @@ class Output:
         if not stat.S_ISREG(status.st_mode):
             return Record(b"", stamp)
         found = Record(await asyncio.to_thread(identify, self.root / path), stamp)
-        if record and record.content == found.content:
+        if (record and record.content == found.content) or is_marked(
+            self.root / path, found.content
+        ):
             self.note(path, found)
         return found
 

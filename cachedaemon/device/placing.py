@@ -20,6 +20,7 @@ from cachedaemon.protocol.manifest import Entry, block_hash, content_id
 
 # With more files than this, one wait for the whole disk is quicker than one for each.
 _FEW_FILES = 16
+_MARK = "user.cachedaemon"
 
 
 @dataclass(eq=False)
@@ -89,6 +90,24 @@ def set_attributes(file: int | Path, entry: Entry) -> None:
         os.utime(file, ns=(entry.mtime_ns, entry.mtime_ns))
 
 
+def is_marked(path: Path, content: bytes) -> bool:
+    """Whether we put these bytes there, although a crash came before the record of it."""
+    try:
+        return os.getxattr(path, _MARK, follow_symlinks=False) == _mark_for(path, content)
+    except OSError:
+        return False
+
+
+def _mark_for(path: Path, content: bytes) -> bytes:
+    return block_hash(content + bytes(path))[:12]  # Short enough to fit in the inode.
+
+
+def _finish(file: int, placement: Placement) -> None:
+    with suppress(OSError):  # Without it, the file is at worst taken for the user's.
+        os.setxattr(file, _MARK, _mark_for(placement.target, placement.entry.content.id))
+    set_attributes(file, placement.entry)
+
+
 def _below(root: Path, folder: Path) -> list[Path]:
     """From `root` down to `folder`."""
     parts = folder.parts[len(root.parts) :]
@@ -109,7 +128,7 @@ def _prepare(placement: Placement) -> _Prepared:
     if not (placement.move and same_disk):
         return _copy(placement)
     os.ftruncate(transfer.file, transfer.content.size)
-    set_attributes(transfer.file, placement.entry)
+    _finish(transfer.file, placement)
     return _Prepared(placement, transfer.file, transfer.path)
 
 
@@ -132,7 +151,7 @@ def _copy(placement: Placement) -> _Prepared:
             if not transfer.matches(block, data):
                 raise Unavailable
             write_at(item.file, data, block * BLOCK_BYTES)
-        set_attributes(item.file, placement.entry)
+        _finish(item.file, placement)
     except BaseException:
         _discard(item)
         raise

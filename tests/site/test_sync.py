@@ -154,3 +154,17 @@ def test_a_trash_on_another_disk_gets_a_whole_copy(tmp_path, monkeypatch):
     assert trash.move_to_trash(*arguments, trash.stamp_of(file.stat()), tmp_path / "bin/1")
     assert files_in(tmp_path) == {"bin/1/deep/film": FILM}
     assert os.listdir(tmp_path / "out") == []
+
+
+async def test_a_file_placed_just_before_a_crash_is_still_ours(rig, origin, device):
+    try:
+        os.setxattr(rig.folder, "user.trial", b"")
+    except OSError:
+        pytest.skip("needs extended attributes")
+    await device.stop()
+    (device.settings.state / "device.db").unlink()
+    rig.publish({"films/notes.txt": b"two"})
+    await origin.rescan()
+    await device.start()
+    await rig.until(lambda: device.counters.files_written == 3)
+    assert device.files() == rig.files("films/a.mkv", "films/notes.txt")
