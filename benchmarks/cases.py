@@ -3,6 +3,7 @@
 A case that returns has had every `get` succeed and every output compared with its source.
 """
 
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -250,6 +251,21 @@ def empty_caches(bench: Bench) -> list[Figure]:
         return link_load(site.deliver(one_file_each(site)), 1.14)
 
 
+def fill(bench: Bench) -> list[Figure]:
+    """The headline's 20 caches, filled together."""
+    with running(bench, replace(HEADLINE, filled=False)) as site:
+        sent, began = site.origin.host.traffic().sent, time.monotonic()
+        site.fill()
+        load = (site.origin.host.traffic().sent - sent) / site.catalog.size()
+        seconds = time.monotonic() - began
+        delivery = site.deliver(one_file_each(site))
+    return [
+        at_most("catalogs", load, 1.25),
+        Figure(f"{seconds:.1f} s"),
+        *link_load(delivery, HEADLINE_GOAL),
+    ]
+
+
 def stdlib(bench: Bench) -> list[Figure]:
     """Python's standard library to four devices with unequal caches."""
     with running(bench, Workload(files=None, caches=(0.1, 0.25, 0.5, 0.75))) as site:
@@ -283,6 +299,7 @@ CASES: dict[str, Case] = {
         expiry,
         tree,
         ipv6,
+        fill,
         paper,
         small_caches,
         shared_caches,

@@ -9,6 +9,7 @@ from cachedaemon.coding import kernels
 from cachedaemon.device.assembler import Assembler
 from cachedaemon.device.cache import Cache
 from cachedaemon.device.catalog import Catalog
+from cachedaemon.device.company import Company
 from cachedaemon.device.connection import Connection
 from cachedaemon.device.disk import Disk
 from cachedaemon.device.fetcher import Fetcher
@@ -78,7 +79,8 @@ class Device:
         self.staging = Staging(bulk / "partial", cache, catalog, uplink, counters)
         spool = stack.enter_context(tempfile.SpooledTemporaryFile(_SPOOL_MEMORY, dir=str(bulk)))  # noqa: SIM115
         assembler = Assembler(self.staging, Spool(spool))
-        receiver = Receiver(assembler, counters)
+        company = Company(uplink)
+        receiver = Receiver(assembler, counters, company)
         self.fetcher = fetcher = Fetcher(assembler, self.staging, cache, uplink, counters, troubles)
         self.getter = Getter(catalog, self.staging, fetcher, self.output, counters)
         self.streamer = Streamer(self.staging, fetcher, self.output, self.getter, uplink)
@@ -98,6 +100,7 @@ class Device:
             cache,
             catalog,
             uplink,
+            company,
             lambda: fetcher.busy,
             counters,
             troubles,
@@ -108,7 +111,7 @@ class Device:
             uplink,
             catalog,
             cache,
-            lambda: Listener(settings, receiver, fetcher, uplink, troubles),
+            lambda: Listener(settings, receiver, fetcher, company, uplink, troubles),
             troubles,
         )
         catalog.on_change = self._catalog_changed

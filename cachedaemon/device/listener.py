@@ -4,6 +4,7 @@ import asyncio
 import time
 from contextlib import closing
 
+from cachedaemon.device.company import Company
 from cachedaemon.device.fetcher import Fetcher
 from cachedaemon.device.receiver import Receiver
 from cachedaemon.device.settings import DeviceSettings
@@ -39,11 +40,12 @@ class Listener:
         settings: DeviceSettings,
         receiver: Receiver,
         fetcher: Fetcher,
+        company: Company,
         uplink: Uplink,
         troubles: Troubles,
     ) -> None:
         self._settings, self._receiver, self._fetcher = settings, receiver, fetcher
-        self._uplink, self._troubles = uplink, troubles
+        self._company, self._uplink, self._troubles = company, uplink, troubles
         self._announced = asyncio.Event()
         self._demotions: asyncio.Queue[messages.Demote] = asyncio.Queue()
         self._renew_seconds = _RENEW_SECONDS
@@ -56,6 +58,8 @@ class Listener:
                 self._pass_on()
             case messages.End():
                 self._receiver.end(message.round)
+            case messages.Company() | messages.Direct(fill=True):
+                self._company.hear(message)
             case messages.Direct():
                 self._fetcher.redirect(message.numbers)
             case messages.Demote():
@@ -72,6 +76,7 @@ class Listener:
         finally:
             self._receiver.reset()
             self._fetcher.use(None)
+            self._company.use(None)
 
     async def _listen(self, welcome: messages.Welcome, local_host: str | None) -> None:
         if self._settings.relay:
@@ -91,6 +96,7 @@ class Listener:
         self._receiver.reset()
         self._uplink.send(messages.Listen(link, trouble and trouble[:500]))
         self._fetcher.use(link)
+        self._company.use(link)
 
     def _receive(self, datagrams: list[bytes]) -> None:
         self._receiver.receive(datagrams, time.monotonic())

@@ -7,13 +7,14 @@ round gets exactly one report, of what is still missing, however much was lost.
 import math
 from collections import deque
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import compress, pairwise
 
 import numpy as np
 
 from cachedaemon.coding import kernels
 from cachedaemon.coding.policy import Kind
 from cachedaemon.device.assembler import Assembler, Cancel, Key
+from cachedaemon.device.company import Company
 from cachedaemon.device.stats import Counters
 from cachedaemon.errors import PeerError
 from cachedaemon.protocol import messages, packets
@@ -31,6 +32,7 @@ _MOST_ROUNDS = 256
 @dataclass(eq=False)
 class _Round:
     number: int
+    sink: Assembler | Company
     seal: Seal
     shares: Shares
     seats: int
@@ -48,12 +50,14 @@ class _Round:
 
 
 class Receiver:
-    def __init__(self, assembler: Assembler, counters: Counters) -> None:
+    def __init__(
+        self, assembler: Assembler, counters: Counters, company: Company | None = None
+    ) -> None:
         self.outbox: list[messages.Message] = []
         self.probe_token = b""
         self.probe_bytes = 0
         """The size of the largest probe heard from our origin."""
-        self._assembler, self._counters = assembler, counters
+        self._assembler, self._counters, self._company = assembler, counters, company
         self._rounds: dict[int, _Round] = {}
         self._closed: deque[int] = deque(maxlen=8)
         self._early: deque[bytes] = deque(maxlen=_EARLY_PACKETS)
@@ -85,10 +89,12 @@ class Receiver:
             self._heard_at = now
         seal = Seal(message.key, message.number, shares.seats)
         seconds = message.progress_ms / 1000 or math.inf
+        sink = self._company if message.fill and self._company else self._assembler
         self._rounds[message.number] = _Round(
-            message.number, seal, shares, seats, blocks, list(blocks), seconds, now
+            message.number, sink, seal, shares, seats, blocks, list(blocks), seconds, now
         )
-        self._assembler.prefetch(shares)
+        if not message.fill:
+            self._assembler.prefetch(shares)
         early = list(self._early)
         self._early.clear()
         self.receive(early, now)
@@ -110,15 +116,14 @@ class Receiver:
         self.tick(now)
 
     def tick(self, now: float) -> None:
-        partials = self._assembler.partials
         for round_ in list(self._rounds.values()):
             while round_.unfinished:
-                partial = partials.get(round_.unfinished[-1])
+                partial = round_.sink.partials.get(round_.unfinished[-1])
                 if partial and partial.missing:
                     break
                 round_.unfinished.pop()
             if not round_.unfinished or now - round_.heard_at >= round_.linger:
-                missing = messages.pack_missing(list(map(self._assembler.needs, round_.blocks)))
+                missing = messages.pack_missing(list(map(round_.sink.needs, round_.blocks)))
                 self.outbox.append(messages.Report(round_.number, missing))
                 self._closed.append(self._rounds.pop(round_.number).number)
             elif (
@@ -143,7 +148,8 @@ class Receiver:
                 self._heard_at = now
         elif (round_ := self._rounds.get(header.round)) is None:
             self._heard_at = now
-            if self._assembler.partials and header.round not in self._closed:
+            expecting = self._assembler.partials or (self._company and self._company.partials)
+            if expecting and header.round not in self._closed:
                 self._early.append(datagram[: packets.MAX_PACKET_BYTES])
         elif round_.seal.is_end(datagram):
             self._heard_at = round_.heard_at = now
@@ -155,6 +161,9 @@ class Receiver:
         round_.heard_at = now
         round_.packets += len(opened.payloads)
         round_.sequence = max(round_.sequence, int(opened.sequences.max()))
+        if isinstance(round_.sink, Company):
+            self._take_fill(round_, round_.sink, opened)
+            return
         payloads = self._cancel(round_, opened) if len(opened.others) else opened.payloads
         places, cells = round_.shares.locate(opened.names)
         # Neighbours go together: a run of cells of one block, or combinations of one generation.
@@ -180,6 +189,14 @@ class Receiver:
                 gained = self._assembler.add_run(key, cell, run)
             self._counters.packets_used += last - first
             self._counters.bytes_from_packets += gained
+
+    def _take_fill(self, round_: _Round, company: Company, opened: Opened) -> None:
+        places, cells = round_.shares.locate(opened.names)
+        usable = ((opened.kinds == Kind.PLAIN.value) & (places >= 0)).tolist()
+        numbers, blocks = round_.shares.numbers[places], round_.shares.blocks[places]
+        keys = zip(numbers.tolist(), blocks.tolist(), strict=True)
+        for cell in compress(zip(keys, cells.tolist(), opened.payloads, strict=True), usable):
+            company.add_cell(*cell)
 
     def _cancel(self, round_: _Round, opened: Opened) -> list[bytes]:
         """The payloads less the other members' cells; empty where we lack one of those."""

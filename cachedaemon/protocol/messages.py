@@ -108,6 +108,18 @@ class Report(Message, frozen=True, tag=8):
     missing: bytes
 
 
+class Filling(Message, frozen=True, tag=9):
+    """The device starts or ends a fill. Either voids the cells that it wanted for its cache."""
+
+    active: bool
+
+
+class WantFill(Message, frozen=True, tag=10):
+    """Cells for the cache. Each span gives its masks."""
+
+    spans: list[Span]
+
+
 # From the origin.
 
 
@@ -135,6 +147,7 @@ class Round(Message, frozen=True, tag=35):
     shares: bytes
     progress_ms: Count
     """How often to send `Progress`; 0 for never."""
+    fill: bool = False
 
 
 class End(Message, frozen=True, tag=36):
@@ -147,6 +160,7 @@ class Direct(Message, frozen=True, tag=37):
     """Rounds will not carry these contents: fetch what is wanted of them over HTTPS."""
 
     numbers: list[Number]
+    fill: bool = False
 
 
 class Demote(Message, frozen=True, tag=38):
@@ -156,8 +170,18 @@ class Demote(Message, frozen=True, tag=38):
     seconds: Annotated[int, Meta(ge=0, le=86400)]
 
 
-FROM_DEVICE = Vocabulary(Hello, SetLevels, AskProbe, Listen, Want, Cancel, Progress, Report)
-FROM_ORIGIN = Vocabulary(Welcome, Registered, CatalogChanged, Round, End, Direct, Demote)
+class Company(Message, frozen=True, tag=39):
+    """Whether other devices on the link are filling too."""
+
+    present: bool
+    dismissed: bool = False
+    """The device could not keep up. Its fill wants are void, and it goes on over HTTPS."""
+
+
+FROM_DEVICE = Vocabulary(
+    Hello, SetLevels, AskProbe, Listen, Want, Cancel, Progress, Report, Filling, WantFill
+)
+FROM_ORIGIN = Vocabulary(Welcome, Registered, CatalogChanged, Round, End, Direct, Demote, Company)
 
 
 class Piece(Struct, frozen=True, array_like=True, gc=False):

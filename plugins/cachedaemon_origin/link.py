@@ -13,6 +13,7 @@ from cachedaemon.protocol.messages import Message
 from cachedaemon_origin.builder import Batch, Builder
 from cachedaemon_origin.carriers import Carrier
 from cachedaemon_origin.catalog import Catalog
+from cachedaemon_origin.fills import FillScheduler
 from cachedaemon_origin.rounds import Round
 from cachedaemon_origin.scheduler import Scheduler, Timing
 from cachedaemon_origin.settings import OriginSettings
@@ -35,6 +36,7 @@ class Outlet:
     pacer: Pacer
     """Holds all delivery together to `--rate`."""
     tell: Callable[[str, Message], None]
+    on_round: Callable[[RoundStats], None]
 
 
 class SharedLink:
@@ -43,7 +45,10 @@ class SharedLink:
         timing = Timing(settings.gather, settings.max_delay, settings.rate)
         self.name = name
         self.scheduler = Scheduler(timing, settings.delivery, outlet.counters, secrets.token_bytes)
-        self.scheduler.set_manifest(outlet.catalog.manifest)
+        self.fills = FillScheduler(self.scheduler)
+        self.schedulers = (self.scheduler, self.fills)
+        for scheduler in self.schedulers:
+            scheduler.set_manifest(outlet.catalog.manifest)
         self._carrier, self._outlet = carrier, outlet
         self._pacer = Pacer(self.scheduler.control.rate)
         self._wake = asyncio.Event()
@@ -72,76 +77,90 @@ class SharedLink:
         if not turns:
             await self._outlet.pacer.wait(link_bytes)
         for _ in range(turns):
-            await self._pace(link_bytes / turns)
+            await self._pace(self.scheduler, link_bytes / turns)
 
     async def _plan_rounds(self) -> None:
         while True:
             self._wake.clear()
-            round_ = self.scheduler.draft(time.monotonic())
-            if round_:
-                builder = Builder(round_, self._outlet.catalog)
-                try:
-                    await in_thread(self._prepare, round_, builder)
-                except BaseException:
-                    builder.close()
-                    raise
-                self.scheduler.launch(round_, time.monotonic())
-                self._planned.put_nowait((round_, builder))
-            outbox, self.scheduler.outbox = self.scheduler.outbox, []
-            for device, message in outbox:
-                self._outlet.tell(device, message)
-            await wait_for(self._wake, _POLL_SECONDS if self.scheduler.busy else None)
+            for scheduler in self.schedulers:
+                if round_ := scheduler.draft(time.monotonic()):
+                    await self._plan(scheduler, round_)
+                outbox, scheduler.outbox = scheduler.outbox, []
+                for device, message in outbox:
+                    self._outlet.tell(device, message)
+            busy = self.scheduler.busy or self.fills.busy
+            await wait_for(self._wake, _POLL_SECONDS if busy else None)
+
+    async def _plan(self, scheduler: Scheduler, round_: Round) -> None:
+        builder = Builder(round_, self._outlet.catalog)
+        try:
+            await in_thread(self._prepare, round_, builder)
+        except BaseException:
+            builder.close()
+            raise
+        scheduler.launch(round_, time.monotonic())
+        self._planned.put_nowait((round_, builder))
 
     def _prepare(self, round_: Round, builder: Builder) -> None:
         builder.prefetch()
-        round_.make_plan(self.scheduler.policy)
+        round_.make_plan(self._scheduler_of(round_).policy)
+
+    def _scheduler_of(self, round_: Round) -> Scheduler:
+        return self.fills if round_.fill else self.scheduler
 
     async def _send(self, round_: Round, builder: Builder) -> None:
         self._carrier.announce(round_)
-        self._record(round_)
+        if not round_.fill:
+            self._record(round_)
         batches: asyncio.Queue[Batch] = asyncio.Queue(maxsize=1)
         async with running(self._build(round_, builder, batches)):
             while round_.sent < round_.stop:
                 await self._send_batch(round_, await batches.get())
         ends = [builder.end()] * (3 if self._carrier.lossy else 1)
-        self._outlet.counters.packet_bytes += self._carrier.cost(ends)
+        self._count(round_, 0, self._carrier.cost(ends), 0)
         await self._carrier.send(ends)
-        self.scheduler.finish(round_, time.monotonic())
+        self._scheduler_of(round_).finish(round_, time.monotonic())
         self.wake()
 
     async def _build(self, round_: Round, builder: Builder, batches: asyncio.Queue[Batch]) -> None:
         """Keeps a little ahead of the sender. Batches start small, so the round starts soon."""
-        first, size = 0, 16
+        scheduler, first, size = self._scheduler_of(round_), 0, 16
         while first < len(round_.plan.kinds):
-            size = min(2 * size, max(32, self.scheduler.burst * _BURSTS_IN_A_BATCH))
+            size = min(2 * size, max(32, scheduler.burst * _BURSTS_IN_A_BATCH))
             last = min(first + size, len(round_.plan.kinds))
             batch = await in_thread(builder.build, first, last)
-            self.scheduler.withdraw(batch.unreadable)
+            scheduler.withdraw(batch.unreadable)
             await batches.put(batch)
             first = last
 
     async def _send_batch(self, round_: Round, batch: Batch) -> None:
-        counters, at = self._outlet.counters, 0
-        cheaper = round_.plan.cheaper
-        avoidable = 1 - cheaper[1] / len(round_.plan.kinds) if cheaper else 0
+        scheduler, at = self._scheduler_of(round_), 0
         while (size := min(len(batch.packets) - at, round_.stop - round_.sent)) > 0:
-            size = min(size, self.scheduler.burst * (1 if self._carrier.lossy else _STREAM_BURSTS))
+            size = min(size, scheduler.burst * (1 if self._carrier.lossy else _STREAM_BURSTS))
             burst = [packet for packet in batch.packets[at : at + size] if packet]
             cost, payload = self._carrier.cost(burst), sum(batch.payload_sizes[at : at + size])
-            await self._pace(cost)
+            await self._pace(scheduler, cost)
             if round_.sent + size > round_.stop:  # It was cut during the pause.
                 continue
-            self.scheduler.sent(round_, size, cost, time.monotonic())
+            scheduler.sent(round_, size, cost, time.monotonic())
             await self._carrier.send(burst)
-            counters.packets += len(burst)
-            counters.packet_bytes += cost
-            counters.payload_bytes += payload
-            counters.avoidable_bytes += round(payload * avoidable)
+            self._count(round_, len(burst), cost, payload)
             at += size
 
-    async def _pace(self, link_bytes: float) -> None:
+    def _count(self, round_: Round, packets: int, link_bytes: int, payload: int) -> None:
+        counters, cheaper = self._outlet.counters, round_.plan.cheaper
+        if round_.fill:
+            counters.fill_bytes += link_bytes
+            return
+        counters.packets += packets
+        counters.packet_bytes += link_bytes
+        counters.payload_bytes += payload
+        if cheaper:
+            counters.avoidable_bytes += round(payload * (1 - cheaper[1] / len(round_.plan.kinds)))
+
+    async def _pace(self, scheduler: Scheduler, link_bytes: float) -> None:
         now = time.monotonic()
-        self._pacer.rate = self.scheduler.control.rate
+        self._pacer.rate = scheduler.control.rate
         delays = (pacer.reserve(link_bytes, now) for pacer in (self._pacer, self._outlet.pacer))
         await asyncio.sleep(max(delays))
 
@@ -161,3 +180,4 @@ class SharedLink:
                 cheaper_packets=plan.cheaper[1] if plan.cheaper else None,
             )
         )
+        self._outlet.on_round(self._outlet.recent_rounds[-1])

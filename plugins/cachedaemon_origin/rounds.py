@@ -57,8 +57,10 @@ class Round:
     plan: delivery.Plan
     demand: delivery.Demand
 
-    def __init__(self, number: int, key: bytes, seating: Seating, manifest: Manifest) -> None:
-        self.number, self.key = number, key
+    def __init__(
+        self, number: int, key: bytes, seating: Seating, manifest: Manifest, fill: bool
+    ) -> None:
+        self.number, self.key, self.fill = number, key, fill
         self.shared_seats = seating.shared_seats
         self.rows: list[Row] = []
         self.members: dict[str, Member] = {}
@@ -87,7 +89,7 @@ class Round:
         self._blocks: dict[tuple[int, int], int] = {}
         for slot in slots:
             self._blocks.setdefault((slot.number, slot.block), len(self._blocks))
-        self._received = [] if self.shared_seats else self._already_received()
+        self._received = [] if self.shared_seats or fill else self._already_received()
 
         self.key_holders: set[str] = set()
         self.sent = 0
@@ -163,6 +165,8 @@ class Round:
         return received
 
     def _holders(self) -> NDArray[np.uint64]:
+        if self.fill:
+            return np.zeros((len(self._blocks), BLOCK_CELLS), np.uint64)
         numbers = [number for number, _ in self._blocks]
         holders = placement.holders(
             [peer.seed for peer in self._peers],

@@ -9,6 +9,7 @@ import math
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import count
 
 from cachedaemon.coding.geometry import CELL_BYTES
 from cachedaemon.coding.policy import Kind, Policy
@@ -18,7 +19,7 @@ from cachedaemon.protocol.packets import KEY_BYTES, ROUND_NUMBERS
 from cachedaemon_origin.backlog import Backlog, Peer
 from cachedaemon_origin.rate import RateControl, Sample
 from cachedaemon_origin.rounds import Mark, Member, Round
-from cachedaemon_origin.seating import seat
+from cachedaemon_origin.seating import Seating, seat
 from cachedaemon_origin.stats import Counters
 
 PACKET_BYTES = CELL_BYTES + 80
@@ -42,6 +43,9 @@ class Timing:
 
 
 class Scheduler:
+    fill = False
+    """Whether its rounds are for caches, and not for files that someone asked for."""
+
     def __init__(
         self, timing: Timing, policy: Policy, counters: Counters, random: Callable[[int], bytes]
     ) -> None:
@@ -51,9 +55,9 @@ class Scheduler:
         self.backlogs: dict[str, Backlog] = {}
         self.sending: deque[Round] = deque()
         self.outbox: list[tuple[str, messages.Message]] = []
-        self._timing, self._counters, self._random = timing, counters, random
+        self.timing, self._counters, self.random = timing, counters, random
         self._open: dict[int, Round] = {}
-        self._number = int.from_bytes(random(2), "big")
+        self._numbers = count(int.from_bytes(random(2), "big") + 1)
         self._asked: set[str] = set()
         self._gather_until = -math.inf
         self._neglected_since = math.inf
@@ -140,10 +144,9 @@ class Scheduler:
         if not waiting:
             return None
 
-        packets = self.control.rate * self._timing.max_delay * _ROUND_DELAYS / PACKET_BYTES
-        seating = seat(waiting, int(packets), self.policy not in (Policy.XOR, Policy.UNCODED))
-        self._number = (self._number + 1) % ROUND_NUMBERS
-        round_ = Round(self._number, self._random(KEY_BYTES), seating, self.manifest)
+        packets = self.control.rate * self.timing.max_delay * _ROUND_DELAYS / PACKET_BYTES
+        seating, number = self._seat(waiting, int(packets)), next(self._numbers) % ROUND_NUMBERS
+        round_ = Round(number, self.random(KEY_BYTES), seating, self.manifest, self.fill)
         for member in round_.members.values():
             member.backlog.served_at, member.backlog.is_new = now, False
         if any(backlog.is_new for backlog in waiting):
@@ -165,7 +168,9 @@ class Scheduler:
         progress_ms = round(1000 * self.control.progress_seconds(reporters))
         for place, (device, member) in enumerate(round_.members.items()):
             seats, asked_ms = messages.to_word(member.seats), progress_ms * (place < reporters)
-            announcement = messages.Round(round_.number, round_.key, seats, shares, asked_ms)
+            announcement = messages.Round(
+                round_.number, round_.key, seats, shares, asked_ms, self.fill
+            )
             self.outbox.append((device, announcement))
         round_.key_holders = set(round_.members)
         self.control.expect(list(round_.members)[:reporters], now)
@@ -183,24 +188,27 @@ class Scheduler:
         round_.ended_at = now
         round_.marks.append(Mark(round_.sent, now, self._link_bytes))
 
+    def _seat(self, waiting: list[Backlog], packets: int) -> Seating:
+        return seat(waiting, packets, self.policy not in (Policy.XOR, Policy.UNCODED))
+
     # Timing.
 
     @property
     def _lead(self) -> float:
         """How long before a round ends the next must be drafted."""
-        return min(1.5 * self._plan_seconds + 0.03, self._timing.max_delay / 2)
+        return min(1.5 * self._plan_seconds + 0.03, self.timing.max_delay / 2)
 
     @property
     def _patience(self) -> float:
         """How long a neglected file waits for a cut. Planning then takes a small part of a core."""
-        return min(max(0.1, 4 * self._plan_seconds), self._timing.max_delay - self._lead)
+        return min(max(0.1, 4 * self._plan_seconds), self.timing.max_delay - self._lead)
 
     def _seconds_left(self, round_: Round) -> float:
         return (round_.stop - round_.sent) * PACKET_BYTES / self.control.rate
 
     def _cut_if_due(self, round_: Round, now: float) -> None:
         # In a crowd, a cut costs a large plan, so a newcomer waits as long as it may.
-        patience = self._patience if self._everyone_seated else self._timing.max_delay - self._lead
+        patience = self._patience if self._everyone_seated else self.timing.max_delay - self._lead
         neglected = now >= self._neglected_since + patience
         stale = self._stale and (not round_.members or now >= self._drafted_at + self._patience)
         if neglected or stale or now >= round_.review_at:
@@ -231,7 +239,7 @@ class Scheduler:
 
     def _want(self, backlog: Backlog, want: messages.Want, now: float) -> None:
         if want.gather and not any(other.files for other in self.backlogs.values()):
-            self._gather_until = now + self._timing.gather
+            self._gather_until = now + self.timing.gather
         self._asked.add(backlog.peer.id)
         numbers = {span.number for span in want.spans}
         for span in want.spans:
@@ -303,7 +311,7 @@ class Scheduler:
         if numbers:
             for number in numbers:
                 self._stale |= backlog.cancel(number)
-            self.outbox.append((backlog.peer.id, messages.Direct(sorted(numbers))))
+            self.outbox.append((backlog.peer.id, messages.Direct(sorted(numbers), self.fill)))
 
     def _chase_reports(self, now: float) -> None:
         for round_ in list(self._open.values()):

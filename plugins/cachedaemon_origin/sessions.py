@@ -22,7 +22,7 @@ from cachedaemon_origin.catalog import Catalog
 from cachedaemon_origin.link import Outlet, SharedLink
 from cachedaemon_origin.registry import Account, CacheRecord
 from cachedaemon_origin.settings import OriginSettings
-from cachedaemon_origin.stats import Counters
+from cachedaemon_origin.stats import Counters, RoundStats
 
 log = logging.getLogger(__name__)
 
@@ -62,13 +62,22 @@ class Sessions:
     ) -> None:
         pacer = Pacer(settings.rate and settings.rate * _USABLE_RATE)
         recent = deque(maxlen=_RECENT_ROUNDS)  # type: ignore[var-annotated]
-        self.outlet = Outlet(settings, catalog, counters, recent, pacer, self._tell)
+        self.outlet = Outlet(
+            settings,
+            catalog,
+            counters,
+            recent,
+            pacer,
+            self._tell,
+            lambda stats: self.on_round(stats),
+        )
         self.connected: dict[str, Session] = {}
         self.unsaved: dict[str, Session] = {}
         """Those whose row in the registry is out of date."""
         self.multicast = SharedLink("multicast", multicast, self.outlet) if multicast else None
         self.links = [self.multicast] if self.multicast else []
         self.on_want: Callable[[str, messages.Want], None] = lambda device, want: None
+        self.on_round: Callable[[RoundStats], None] = lambda stats: None
         self._carrier = multicast
         self._by_ticket: dict[bytes, Session] = {}
         self._relays: set[Session] = set()
@@ -76,7 +85,8 @@ class Sessions:
     def announce_catalog(self) -> None:
         manifest = self.outlet.catalog.manifest
         for link in self.links:
-            link.scheduler.set_manifest(manifest)
+            for scheduler in link.schedulers:
+                scheduler.set_manifest(manifest)
             link.wake()
         for session in self._by_ticket.values():
             if session.account.role == "device":
@@ -91,9 +101,10 @@ class Sessions:
         """No further packet goes out under a key that this device was given."""
         self.cut_off(device)
         for link in self.links:
-            if link.scheduler.sending:
-                link.scheduler.expel(device)
-                link.wake()
+            for scheduler in link.schedulers:
+                if scheduler.sending:
+                    scheduler.expel(device)
+                    link.wake()
 
     async def yield_to_delivery(self, device: str) -> bool:
         """Waits for a while if this device's link is sending. Says whether it is now idle."""
@@ -205,7 +216,8 @@ class Sessions:
 
     def _unlink(self, session: Session) -> None:
         if session.link:
-            session.link.scheduler.leave(session.account.id)
+            for scheduler in session.link.schedulers:
+                scheduler.leave(session.account.id)
             session.link.wake()
         session.link, session.kind = None, Link.HTTPS
 
@@ -219,9 +231,11 @@ class Sessions:
     def _handle(self, session: Session, message: object) -> None:
         device = session.account.id
         match message:
-            case messages.Want(spans=spans) | messages.Cancel(spans=spans) if (
-                sum(span.count for span in spans) > limits.MAX_WANTED_BLOCKS
-            ):
+            case (
+                messages.Want(spans=spans)
+                | messages.Cancel(spans=spans)
+                | messages.WantFill(spans=spans)
+            ) if sum(span.count for span in spans) > limits.MAX_WANTED_BLOCKS:
                 raise PeerError(f"it names over {limits.MAX_WANTED_BLOCKS} blocks in one message")
             case messages.Hello(scheme=scheme, seed=seed, cache_size=size) if not session.peer:
                 session.peer = Peer(device, messages.from_mask(seed), size, Levels())
@@ -243,7 +257,8 @@ class Sessions:
                 if isinstance(message, messages.Want):
                     self.on_want(device, message)
                 if session.link:
-                    session.link.scheduler.handle(device, message, time.monotonic())
+                    for scheduler in session.link.schedulers:
+                        scheduler.handle(device, message, time.monotonic())
                     if not isinstance(message, messages.Progress):
                         session.link.wake()
 

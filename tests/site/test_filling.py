@@ -4,7 +4,7 @@ import time
 import pytest
 
 from cachedaemon.coding.geometry import BLOCK_BYTES
-from cachedaemon.device import filler
+from cachedaemon.device import filler, raiser
 from cachedaemon.device.uplink import Uplink
 from cachedaemon.host.windows import ALWAYS, parse_schedule
 from tests.rig import noise
@@ -63,7 +63,7 @@ async def rest(rig, window):
 
 
 async def test_filling_keeps_to_its_window_and_resumes(rig, origin, before_request, monkeypatch):
-    monkeypatch.setattr(filler, "_REQUEST_BYTES", 1)
+    monkeypatch.setattr(raiser, "_REQUEST_BYTES", 1)
     window, requests = Window(), []
     device = await rig.device(cache_size=QUARTER, off_peak=window)
     await rest(rig, window)
@@ -91,7 +91,7 @@ async def test_filling_keeps_to_its_window_and_resumes(rig, origin, before_reque
 
 
 async def test_all_files_rise_together(rig, origin, before_request, monkeypatch):
-    monkeypatch.setattr(filler, "_STEP_BYTES", 30_000)
+    monkeypatch.setattr(raiser, "_STEP_BYTES", 30_000)
     window, seen = Window(), []
     device = await rig.device(cache_size=QUARTER, off_peak=window)
     before_request.append(lambda asked: seen.append(levels(device)))
@@ -103,7 +103,7 @@ async def test_all_files_rise_together(rig, origin, before_request, monkeypatch)
 async def test_a_fill_follows_a_catalog_that_changes_under_it(rig, origin):
     window = Window()
     device = await rig.device(cache_size=QUARTER, off_peak=window)
-    device.daemon.filler._delivering = lambda: True
+    device.daemon.filler._raiser._delivering = lambda: True
     window.open = True
     await rig.until(lambda: device.stats().cache.filling)
     (rig.catalog / "c").unlink()

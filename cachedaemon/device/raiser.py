@@ -1,0 +1,245 @@
+"""Raising levels in steps, each of which is durable before the next begins.
+
+Alone, a device raises all files together over HTTPS, so a fill can stop at any moment. In company
+it goes file by file to the full target, since only then do the devices want the same cells at the
+same time.
+"""
+
+import asyncio
+import heapq
+import shutil
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import nullcontext
+from itertools import groupby, islice
+from pathlib import Path
+
+from cachedaemon.coding.geometry import CELL_BYTES, FULL_LEVEL, block_count
+from cachedaemon.device.cache import SMALL_BYTES, Cache, Growth
+from cachedaemon.device.company import Company
+from cachedaemon.device.settings import DeviceSettings
+from cachedaemon.device.stats import Counters
+from cachedaemon.device.uplink import Asked, Uplink, pause_after_failure
+from cachedaemon.errors import UserError
+from cachedaemon.host.client import NETWORK_ERRORS, network_cause
+from cachedaemon.host.pacing import Pacer
+from cachedaemon.host.units import format_size
+from cachedaemon.protocol.limits import MAX_PIECES
+from cachedaemon.protocol.manifest import Content
+
+_STEP_LEVELS = 32
+_STEP_BYTES = 32 << 20
+_STEP_FILES = 2048
+# A step that is cut short is partly lost, so under a rate limit it is kept this brief.
+_STEP_SECONDS = 10
+# Off-peak filling may take many nights. No file gets further ahead than this part of its target.
+_LEAD = 1 / 8
+_REQUEST_BYTES = 4 << 20
+# What comes over the shared link waits in memory, this much at a time.
+_SHARED_REQUEST_BYTES = 12 << 20
+_SHARED_STEP_BYTES = 1 << 30
+# Less than this is not worth waiting for company.
+_WORTH_SHARING = 1 << 18
+_ATTEMPTS = 10
+_DISK_BLOCK = 4096
+
+
+class WindowClosed(Exception):
+    pass
+
+
+class Raiser:
+    def __init__(
+        self,
+        settings: DeviceSettings,
+        folder: Path,
+        cache: Cache,
+        uplink: Uplink,
+        company: Company,
+        delivering: Callable[[], bool],
+        counters: Counters,
+    ) -> None:
+        self.demands = 0
+        """How many `fill` commands are waiting."""
+        self._settings, self._folder, self._cache = settings, folder, cache
+        self._uplink, self._company = uplink, company
+        self._delivering, self._counters = delivering, counters
+        self._pacer = Pacer(settings.fill_rate, slack=0.1)
+        self._shared_step_bytes = _SHARED_STEP_BYTES
+
+    @property
+    def may_share(self) -> bool:
+        """A device with a rate limit of its own would impose it on the others."""
+        return self._company.possible and not self._settings.fill_rate
+
+    async def run(self, targets: Mapping[Content, int], stale: Callable[[], bool]) -> bool:
+        """False if it stopped because the targets had become `stale`."""
+        level = self._cache.level
+        lacking = {c: target for c, target in targets.items() if level(c.id) < target}
+        size = sum(c.size * (target - level(c.id)) for c, target in lacking.items()) / FULL_LEVEL
+        sharing = size >= _WORTH_SHARING and not self._settings.fill_rate
+        unreadable, began_at = 0, self._cache.bytes
+        async with self._company.joined() if sharing else nullcontext():
+            while lacking:
+                for step in self._steps(lacking, shared := bool(self._company.present)):
+                    self._check_reserve(step)
+                    try:
+                        grown = set(await self._grow(step, shared))
+                    except WindowClosed:
+                        if shared and self._cache.bytes == began_at:  # It would never fit.
+                            self._shared_step_bytes = max(self._shared_step_bytes // 4, 1 << 20)
+                        raise
+                    if stale():
+                        return False
+                    unreadable += len(step) - len(grown)
+                    for content in (growth.content for growth in step):
+                        if content not in grown or level(content.id) >= lacking[content]:
+                            del lacking[content]
+        if unreadable:
+            raise UserError(f"the origin cannot read {unreadable} of its files just now; try again")
+        return True
+
+    def _steps(self, lacking: Mapping[Content, int], shared: bool) -> Iterator[list[Growth]]:
+        """Goes on while company neither comes nor goes, and follows removals from `lacking`."""
+
+        def turn(content: Content) -> tuple[float, int, Content]:
+            """In company by number alone; otherwise the furthest from its target first."""
+            done = 0 if shared else self._cache.level(content.id) / lacking[content]
+            return done, content.number, content
+
+        queue = sorted(map(turn, lacking))
+        while queue and shared == bool(self._company.present):
+            step: list[Growth] = []
+            size, furthest = 0, queue[0][0] + _LEAD
+            while (
+                queue
+                and size < self._step_bytes()
+                and len(step) < _STEP_FILES
+                and queue[0][0] < furthest
+            ):
+                content = heapq.heappop(queue)[2]
+                level = self._next_level(content, lacking[content], shared)
+                step.append(self._cache.begin(content, level))
+                size += step[-1].size
+            yield step
+            for growth in step:
+                if growth.content in lacking:
+                    heapq.heappush(queue, turn(growth.content))
+
+    def _step_bytes(self) -> int:
+        return int(min(_STEP_BYTES, (self._settings.fill_rate or _STEP_BYTES) * _STEP_SECONDS)) or 1
+
+    def _next_level(self, content: Content, target: int, shared: bool) -> int:
+        if content.size <= SMALL_BYTES:
+            return target
+        size = self._shared_step_bytes if shared else self._step_bytes()
+        levels = size // (block_count(content.size) * CELL_BYTES)
+        if not shared:
+            # Whoever waits for a fill means it to finish, and longer strides are quicker.
+            levels = min(levels, _STEP_LEVELS if self.demands else int(target * _LEAD))
+        return min(target, self._cache.level(content.id) + max(levels, 1))
+
+    def _check_reserve(self, step: list[Growth]) -> None:
+        size = sum(
+            g.layout.disk_bytes(g.high) - g.layout.disk_bytes(g.low) + _DISK_BLOCK
+            for g in step
+            if g.size
+        )
+        disk = shutil.disk_usage(self._folder)
+        reserve = self._settings.reserve
+        reserve = min(1 << 30, disk.total // 20) if reserve is None else reserve
+        if size and disk.free - size < reserve:
+            raise UserError(
+                f"the disk of {self._folder} is nearly full ({format_size(disk.free)} free, "
+                f"{format_size(reserve)} in reserve); free some space, or lower --cache-size"
+            )
+
+    async def _grow(self, step: list[Growth], shared: bool) -> list[Content]:
+        """Returns the contents that the origin could supply."""
+        growths = {growth.content: growth for growth in step}
+        try:
+            for asked in _batches(self._pieces(step), self._request_bytes(shared)):
+                try:
+                    await self._receive(asked, growths)
+                except (WindowClosed, UserError):
+                    whole = step[: [growth.content for growth in step].index(asked[0][0])]
+                    await self._commit([growth for growth in whole if growth.content in growths])
+                    raise
+            await self._commit(list(growths.values()))
+        finally:
+            self._cache.abandon(g for g in step if self._cache.level(g.content.id) != g.high)
+        return list(growths)
+
+    async def _commit(self, growths: list[Growth]) -> None:
+        await self._cache.commit(growths)
+        self._uplink.register({g.content.number: self._cache.level(g.content.id) for g in growths})
+
+    def _pieces(self, step: list[Growth]) -> Iterator[Asked]:
+        return (
+            (growth.content, block, mask)
+            for growth in step
+            for block in range(block_count(growth.content.size))
+            if (mask := self._cache.lacking(growth, block))
+        )
+
+    def _request_bytes(self, shared: bool) -> float:
+        # Short under a rate limit, since the origin sends each answer as fast as it can.
+        alone = min(_REQUEST_BYTES, (self._settings.fill_rate or _REQUEST_BYTES) / 2)
+        return _SHARED_REQUEST_BYTES if shared else alone
+
+    async def _receive(self, asked: list[Asked], growths: dict[Content, Growth]) -> None:
+        if self._company.present:
+            self._check_window()
+            came, asked = await self._company.gather(asked, self._check_window)
+            self._store(came, growths)
+        for batch in _batches(iter(asked), self._request_bytes(shared=False)):
+            await self._fetch(batch, growths)
+
+    async def _fetch(self, asked: list[Asked], growths: dict[Content, Growth]) -> None:
+        for attempt in range(_ATTEMPTS):
+            await self._pacer.wait(sum(mask.bit_count() for _, _, mask in asked) * CELL_BYTES)
+            await self._wait_for_turn()
+            try:
+                async with self._uplink.cells(asked, fill=True) as answers:
+                    received = [answer async for answer in answers]
+                break
+            except NETWORK_ERRORS as error:
+                if attempt == _ATTEMPTS - 1:
+                    raise UserError(f"the origin does not answer: {network_cause(error)}") from None
+                await pause_after_failure()
+        self._store(received, growths)
+
+    def _store(
+        self, received: Sequence[tuple[Asked, bytes | None]], growths: dict[Content, Growth]
+    ) -> None:
+        for content, answered in groupby(received, lambda answer: answer[0][0]):
+            pieces = [(block, mask, data or b"") for (_, block, mask), data in answered]
+            if not all(data for _, _, data in pieces):
+                growths.pop(content, None)
+            elif content in growths:
+                self._cache.put(growths[content], pieces)
+                self._counters.bytes_filled += sum(len(data) for _, _, data in pieces)
+
+    async def _wait_for_turn(self) -> None:
+        """Unless someone asked for it, filling keeps to its window and yields to delivery."""
+        await self._uplink.connected()
+        self._check_window()
+        while not self.demands and self._delivering():
+            await asyncio.sleep(0.2)
+            self._check_window()
+
+    def _check_window(self) -> None:
+        if not self.demands and not self._settings.off_peak.is_open(time.time()):
+            raise WindowClosed
+
+
+def _batches(pieces: Iterator[Asked], size: float) -> Iterator[list[Asked]]:
+    while True:
+        asked, cells = [], 0
+        for piece in islice(pieces, MAX_PIECES):
+            asked.append(piece)
+            if (cells := cells + piece[2].bit_count()) * CELL_BYTES >= size:
+                break
+        if not asked:
+            return
+        yield asked
