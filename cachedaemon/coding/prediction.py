@@ -1,0 +1,38 @@
+"""What the real planner is likely to send, as a rate. Arguments are arrays, and broadcast.
+
+As in `rates`, K devices each want one file and hold the part q of every file in question.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cachedaemon.coding.geometry import MAX_SHARE_CELLS
+
+Reals = NDArray[np.float64]
+
+# Keeps logarithms and quotients finite at the ends of their ranges.
+_TINY = 1e-9
+
+
+def cover_rate(K: Reals, q: Reals, cells: float) -> Reals:
+    """The clique cover's rate for distinct files of `cells` cells.
+
+    In the limit, a cell shares its packet with about Kq others. In a finite file the cells that so
+    many devices all hold run out, which sets a soft ceiling. Its constants are fitted to the cover:
+    the error is 3% (root mean square) for 2 to 60 devices and 256 to 16,384 cells.
+    """
+    q, some = np.clip(q, _TINY, 1 - _TINY), np.maximum(K, 1)
+    unlimited = np.maximum(some * q / -np.expm1(some * np.log1p(-q)) - 1, _TINY)
+    length = np.log(np.clip(cells, 2, MAX_SHARE_CELLS))
+    ceiling = 0.515 * length**1.4 * some**-0.11 * (-np.log(q)) ** -0.726
+    companions = (unlimited**-1.37 + ceiling**-1.37) ** (-1 / 1.37)
+    rate: Reals = K * (1 - q) / (1 + companions)
+    return rate
+
+
+def cheapest_rate(K: Reals, repeats: Reals, q: Reals, cells: float) -> Reals:
+    """The better delivery's rate, where `repeats` of the K requests repeat another."""
+    # A cell that nobody holds goes plain, once for all who want it.
+    xor = cover_rate(K, q, cells) - repeats * (1 - q) ** K
+    rate: Reals = np.minimum(xor, (K - repeats) * (1 - q))
+    return rate
