@@ -19,6 +19,7 @@ from cachedaemon.host.patterns import PATTERN
     Setting("interface", kinds.text("NAME"), "The network interface that hears multicast."),
     Setting("relay", kinds.ADDRESS, "Take packets from this relay."),
     Setting("fill_rate", kinds.RATE, "The fastest to fill, like 10Mbit. Default: no limit."),
+    Setting("fill_budget", kinds.SIZE, "The most to fetch each night. Default: no limit."),
     Setting("reserve", kinds.SIZE, "Free disk that filling leaves. Default: 5%, up to 1GiB."),
     Setting("cache_dir", kinds.FOLDER, "Keep the cache and unfinished files here, not in --state."),
     Setting("sync", kinds.many(PATTERN), "Keep matching files current, like films/ or *.pdf."),

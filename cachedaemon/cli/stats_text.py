@@ -41,9 +41,11 @@ def _device(stats: Record) -> list[str]:
         ("Size", f"{format_size(cache['bytes'])}, of at most {format_size(cache['limit'])}"),
         ("Level", f"{cache['level']:.1f} of 256, {level_percent(cache['level'])} of the catalog"),
         ("Fill", _fill(cache)),
-        ("Fetched by filling", format_size(counters["bytes_filled"])),
         ("Kept from deliveries", format_size(counters["bytes_kept"])),
     ]
+    if cache["budget_left"] is not None:
+        cache_facts.append(("Budget left tonight", format_size(cache["budget_left"])))
+    saved = "read from the cache; the origin's stats add what coding saves"
     sources = {
         "From the cache": counters["bytes_from_cache"],
         "From coded packets": counters["bytes_from_packets"],
@@ -69,6 +71,7 @@ def _device(stats: Record) -> list[str]:
     return [
         *_indent(table(facts, "<<")),
         *_section("Cache", table(cache_facts, "<<")),
+        *_price(counters["bytes_filled"], counters["bytes_from_cache"], saved),
         *_section(
             f"Delivered: {count(counters['files_written'], 'file')}", table(delivered, "<>>")
         ),
@@ -101,13 +104,19 @@ def _origin(stats: Record) -> list[str]:
         ("Kernels", stats["kernels"]),
         ("Devices", f"{connected:,} connected of {len(devices):,}"),
         ("Rounds", f"{counters['rounds']:,}, with {count(counters['packets'], 'packet')}"),
-        ("Filling", f"{format_size(counters['fill_bytes'])} sent"),
         ("Refusals", f"{counters['refusals']:,}"),
     ]
     links = [
-        (link["name"], count(link["devices"], "device"), format_rate(link["rate"]))
+        (
+            link["name"],
+            count(link["devices"], "device"),
+            format_rate(link["rate"]),
+            f"{link['together']:.1f} ask together",
+        )
         for link in stats["links"]
     ]
+    popular = [(f"{file['requests']:,.1f}", file["path"]) for file in stats["popular"]]
+    saved = counters["no_cache_bytes"] - counters["packet_bytes"] - counters["https_bytes"]
     # Those in trouble come first, so that a long list does not hide them.
     shown = sorted(devices, key=lambda device: not device["trouble"])[:_ROWS_SHOWN]
     device_lines = device_table(shown) if shown else []
@@ -116,10 +125,20 @@ def _origin(stats: Record) -> list[str]:
     return [
         *_indent(table(facts, "<<")),
         *_section("Delivery", _savings(counters)),
-        *_section("Links", table(links, "<>>")),
+        *_price(counters["fill_bytes"], max(saved, 0), "against no cache"),
+        *_section("Most popular, by recent requests", table(popular, "><")),
+        *_section("Links", table(links, "<>>>")),
         *_section("Devices", device_lines),
         *_section("Recent rounds", _rounds(stats["recent_rounds"])),
     ]
+
+
+def _price(spent: int, saved: int, how: str) -> list[str]:
+    rows = [
+        ("Spent off-peak", format_size(spent), "on filling"),
+        ("Saved at peak", format_size(saved), how),
+    ]
+    return _section("Price", table(rows, "<><"))
 
 
 def _savings(counters: Record) -> list[str]:

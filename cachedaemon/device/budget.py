@@ -3,9 +3,12 @@
 from bisect import bisect_left
 from dataclasses import dataclass
 
-from cachedaemon.coding.geometry import FULL_LEVEL
+import numpy as np
+
+from cachedaemon.coding.steering import steer
 from cachedaemon.device.cache import SMALL_BYTES
-from cachedaemon.device.layout import Layout
+from cachedaemon.device.footprint import Column, Footprint
+from cachedaemon.protocol.advice import Advice, weights_of
 from cachedaemon.protocol.manifest import Content, Manifest
 
 # Of the 2% and 4 MiB that bookkeeping may add, this is what the parts that do not grow with the
@@ -20,22 +23,52 @@ _FILE_BYTES = 4096
 class Targets:
     levels: dict[Content, int]
     bytes: int
+    lacking: int = 0
+    """The bytes that it took to reach them, when they were chosen."""
 
 
 def content_budget(manifest: Manifest, cache_size: int) -> int:
     """The cache size, less any bookkeeping beyond its allowance. Very many files need some."""
-    bookkeeping = sum(_ENTRY_BYTES + 2 * len(path) for path in manifest.entries)
+    bookkeeping = _ENTRY_BYTES * len(manifest.entries) + 2 * sum(map(len, manifest.entries))
     bookkeeping += _FILE_BYTES * int((manifest.sizes > SMALL_BYTES).sum())
     excess = bookkeeping - int(cache_size * _SPARE_FRACTION) - _SPARE_BYTES
     return cache_size - min(max(excess, 0), cache_size // 2)
 
 
-def choose_targets(manifest: Manifest, seed: int, budget: int) -> Targets:
-    """The highest even level that fits."""
-    layouts = {c: Layout(seed, c.id, c.size) for c in manifest.contents.values() if c.size}
+def choose_targets(
+    footprint: Footprint, advice: Advice, current: Column, size: int, budget: int | None = None
+) -> Targets:
+    """Levels that take at most `size` bytes, and at most `budget` to reach from `current`.
 
-    def size_at(level: int) -> int:
-        return sum(layout.content_bytes(level) for layout in layouts.values())
+    Steering reckons with average bytes, and what this seed takes beyond those is cut here.
+    """
+    advised, grades = advice.at(footprint.numbers)
+    weights, held = weights_of(grades), footprint.bytes_at(current)
+    levels = footprint.even(size) if advice.even else advised.astype(np.int64)
+    coldest_first = np.argsort(weights, kind="stable")
 
-    level = bisect_left(range(FULL_LEVEL + 1), budget + 1, key=size_at) - 1 if budget else 0
-    return Targets(dict.fromkeys(layouts, level), size_at(level))
+    def cost() -> int:
+        return int((footprint.bytes_at(levels) - held).clip(min=0).sum())
+
+    if footprint.contents and (not advice.even or (budget is not None and cost() > budget)):
+        levels = steer(current, levels, weights, footprint.sizes, size, budget).astype(np.int64)
+        levels = _cut(footprint, levels, np.zeros_like(levels), size, coldest_first)
+        if budget is not None:
+            levels = _cut(footprint, levels, np.minimum(levels, current), budget, coldest_first)
+    by_content = dict(zip(footprint.contents, levels.tolist(), strict=True))
+    return Targets(by_content, int(footprint.bytes_at(levels).sum()), cost())
+
+
+def _cut(footprint: Footprint, levels: Column, floor: Column, most: int, order: Column) -> Column:
+    """Lowers contents in this order, until at most `most` bytes lie above `floor`."""
+    base = footprint.bytes_at(floor)
+    freed = (footprint.bytes_at(levels) - base)[order].cumsum()
+    if freed[-1] <= most:
+        return levels
+    last, levels = int(freed.searchsorted(freed[-1] - most)), levels.copy()
+    levels[order[:last]] = floor[order[:last]]
+    index = order[last]
+    allowed = base[index] + most - (freed[-1] - freed[last])
+    size_at = footprint.layout(index).content_bytes
+    levels[index] = bisect_left(range(levels[index]), allowed + 1, key=size_at) - 1
+    return levels

@@ -40,6 +40,7 @@ async def run_device(settings: DeviceSettings) -> AsyncIterator[Device]:
             device.staging.fetch_hashes(),
             device.fetcher.run(),
             device.filler.run(),
+            device.filler.keep_shares(),
             device.sync.run(),
             device.streamer.run(),
             _do_chores(device),

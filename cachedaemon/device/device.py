@@ -15,6 +15,8 @@ from cachedaemon.device.disk import Disk
 from cachedaemon.device.fetcher import Fetcher
 from cachedaemon.device.filler import Filler
 from cachedaemon.device.getter import Getter
+from cachedaemon.device.guide import Guide
+from cachedaemon.device.keeper import Keeper
 from cachedaemon.device.listener import Listener
 from cachedaemon.device.output import Output
 from cachedaemon.device.receiver import Receiver
@@ -101,6 +103,8 @@ class Device:
             catalog,
             uplink,
             company,
+            Guide(settings, cache, catalog, uplink, lambda: fetcher.link),
+            Keeper(cache, self.output, uplink, counters),
             lambda: fetcher.busy,
             counters,
             troubles,
@@ -114,6 +118,7 @@ class Device:
             lambda: Listener(settings, receiver, fetcher, company, uplink, troubles),
             troubles,
         )
+        self.getter.on_delivered = self.filler.offer
         catalog.on_change = self._catalog_changed
         cache.on_damage = self._cache_damaged
 
@@ -156,6 +161,7 @@ class Device:
                 level=self.mean_level(),
                 files=len(self.cache.holdings),
                 filling=self.filler.filling,
+                budget_left=self.filler.budget.left,
                 next_window=self.settings.off_peak.next_open(time.time() // 60 * 60),
             ),
             transfers=[

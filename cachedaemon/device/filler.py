@@ -1,7 +1,8 @@
-"""Moving the cache to its target levels: down at any time, and up off-peak or on request.
+"""Moving the cache to its target levels: down at any time, and up off-peak, on request, or from
+files that have just been delivered.
 
 The origin hears of a lower level before its cells are deleted, and of a higher one after they are
-durable.
+durable. Room is always made before it is used.
 """
 
 import asyncio
@@ -9,15 +10,19 @@ import logging
 import random
 import sqlite3
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from cachedaemon.device.budget import Targets, choose_targets, content_budget
+from cachedaemon.device.budget import Targets
 from cachedaemon.device.cache import Cache
 from cachedaemon.device.catalog import Catalog
 from cachedaemon.device.company import Company
+from cachedaemon.device.guide import Guide
+from cachedaemon.device.keeper import Keeper
+from cachedaemon.device.nightly import NightlyBudget
 from cachedaemon.device.raiser import Raiser, WindowClosed
+from cachedaemon.device.reserve import check_reserve
 from cachedaemon.device.settings import DeviceSettings
 from cachedaemon.device.stats import Counters
 from cachedaemon.device.uplink import Uplink
@@ -27,7 +32,7 @@ from cachedaemon.host.failures import describe
 from cachedaemon.host.tasks import in_thread, wait_for
 from cachedaemon.host.troubles import Troubles
 from cachedaemon.host.windows import Schedule
-from cachedaemon.protocol.manifest import Manifest
+from cachedaemon.protocol.manifest import Content, Entry
 
 log = logging.getLogger(__name__)
 
@@ -55,20 +60,44 @@ class Filler:
         catalog: Catalog,
         uplink: Uplink,
         company: Company,
+        guide: Guide,
+        keeper: Keeper,
         delivering: Callable[[], bool],
         counters: Counters,
         troubles: Troubles,
     ) -> None:
         self.filling = False
-        self.targets = Targets({}, 0)
+        self.budget = NightlyBudget(settings.state, settings.fill_budget)
         self._settings, self._folder, self._cache, self._catalog = settings, folder, cache, catalog
-        self._uplink, self._troubles = uplink, troubles
+        self._uplink, self._guide, self._keeper = uplink, guide, keeper
+        self._delivering, self._counters, self._troubles = delivering, counters, troubles
         self._raiser = Raiser(settings, folder, cache, uplink, company, delivering, counters)
-        self._planned_for: Manifest | None = None
         self._lock = asyncio.Lock()
-        self._due = asyncio.Event()
+        self._due, self._offered = asyncio.Event(), asyncio.Event()
         self._satisfied_until = 0.0
         self._shrinking = False
+
+    @property
+    def targets(self) -> Targets:
+        return self._guide.targets
+
+    def offer(self, delivered: Iterable[Entry]) -> None:
+        """These files are in the output folder now, so their shares can be had for nothing."""
+        targets, level = self.targets.levels, self._cache.level
+        for entry in delivered:
+            if self._guide.stale or level(entry.content.id) < targets.get(entry.content, 0):
+                self._keeper.waiting[entry.content] = entry
+                self._offered.set()
+
+    async def keep_shares(self) -> None:
+        while await self._offered.wait():
+            while self._delivering():
+                await asyncio.sleep(0.2)
+            async with self._lock:
+                await self._guide.plan()
+                await self._keep_some()
+            if not self._keeper.waiting:
+                self._offered.clear()
 
     def reconsider(self) -> None:
         """The catalog or the cache has changed."""
@@ -120,23 +149,15 @@ class Filler:
         if not self._catalog.manifest.version:
             return
         async with self._lock:
-            await self._plan()
+            await self._guide.plan()
             if self._shrinking or self._cache.bytes > self._settings.cache_size:
                 with self._naming_failures():
                     if self._shrinking:  # The last try may have left files that are too long.
                         self._cache.audit()
                     self._shrinking = True
-                    await self._lower()
+                    await self._lower(self._surplus(self.targets.levels))
                     self._shrinking = False
                 self._troubles.set("fill", None)
-
-    async def _plan(self) -> None:
-        manifest, size = self._catalog.manifest, self._settings.cache_size
-        if self._planned_for is not manifest:
-            self.targets = await in_thread(
-                lambda: choose_targets(manifest, self._cache.seed, content_budget(manifest, size))
-            )
-            self._planned_for = manifest
 
     async def _fill(self) -> None:
         async with self._lock:
@@ -144,11 +165,14 @@ class Filler:
             try:
                 with self._naming_failures():
                     self._cache.audit()
-                    finished = False
+                    advised_for, finished = None, False
                     while not finished:
-                        await self._plan()
-                        await self._lower()
-                        finished = await self._raise()
+                        if advised_for is not (advised_for := self._catalog.manifest):
+                            await self._consult()
+                        await self._guide.plan()
+                        while self._keeper.waiting:
+                            await self._keep_some()
+                        finished = await self._move()
                 self._troubles.set("fill", None)
             except BaseException:
                 self._satisfied_until = 0.0
@@ -172,25 +196,68 @@ class Filler:
                     mend = "it has been rebuilt, so try again"
             raise UserError(f"cannot write the cache's database: {error}; {mend}") from None
 
-    async def _lower(self) -> None:
-        targets, holdings = self.targets.levels, self._cache.holdings
+    async def _consult(self) -> None:
+        await self._uplink.connected()
+        if not self._raiser.demands and not self._settings.off_peak.is_open(time.time()):
+            raise WindowClosed
+        await self._guide.consult()
+
+    async def _move(self) -> bool:
+        """False if it has stopped for a change in the catalog, or for shares to keep."""
+        night, left = self.budget.night, None if self._raiser.demands else self.budget.left
+        targets = await self._guide.affordable(left)
+        await self._lower(self._surplus(targets.levels))
+        charged, before = 0 if left is None else targets.lacking, self._counters.bytes_filled
+        try:
+            await in_thread(self.budget.charge, charged, night)
+            return await self._raiser.run(
+                targets.levels, stale=lambda: self._guide.stale or bool(self._keeper.waiting)
+            )
+        finally:
+            with suppress(OSError):
+                self.budget.charge(self._counters.bytes_filled - before - charged, night)
+
+    async def _keep_some(self) -> None:
+        """A failure loses nothing that a fill cannot fetch."""
+        try:
+            with self._naming_failures():
+                if step := self._keeper.next_step(self.targets.levels):
+                    growths = [growth for growth, _ in step]
+                    await self._make_room(sum(growth.size for growth in growths))
+                    check_reserve(self._folder, self._settings.reserve, growths)
+                    await self._keeper.keep(step)
+        except UserError as error:
+            self._keeper.waiting.clear()
+            log.warning("cannot cache from delivered files: %s", error)
+
+    async def _make_room(self, size: int) -> None:
+        """Gives up no more surplus than it must, since nothing takes its place until a fill."""
+        short, levels = self._cache.bytes + size - self._guide.size, {}
+        if short <= 0:
+            return
+        surplus = self._surplus(self.targets.levels)
+        for content, level in sorted(surplus.items(), key=lambda item: item[1]):
+            held = self._cache.holdings[content]
+            short -= held.layout.content_bytes(held.level) - held.layout.content_bytes(level)
+            levels[content] = level
+            if short <= 0:
+                break
+        await self._lower(levels)
+
+    def _surplus(self, targets: Mapping[Content, int]) -> dict[bytes, int]:
+        """The holdings that are above their targets, and those targets."""
+        holdings = self._cache.holdings
         # A record of another size than its content's is damaged, and goes altogether.
         kept = {
             c.id: level
             for c, level in targets.items()
             if c.id in holdings and holdings[c.id].size == c.size
         }
-        self._uplink.register(
-            {c.number: n for c in targets if self._cache.level(c.id) > (n := kept.get(c.id, 0))}
-        )
-        await self._uplink.registered()
-        self._cache.lower(
-            {c: n for c, held in holdings.items() if held.level > (n := kept.get(c, 0))}
-        )
+        return {c: n for c, held in holdings.items() if held.level > (n := kept.get(c, 0))}
 
-    async def _raise(self) -> bool:
-        """False if the catalog has changed meanwhile, and with it the targets."""
-        planned_for = self._planned_for
-        return await self._raiser.run(
-            self.targets.levels, stale=lambda: planned_for is not self._catalog.manifest
-        )
+    async def _lower(self, levels: dict[bytes, int]) -> None:
+        contents = self._catalog.manifest.contents.values() if levels else ()
+        self._uplink.register({c.number: levels[c.id] for c in contents if c.id in levels})
+        await self._uplink.registered()
+        # Damage may have taken some lower still meanwhile.
+        self._cache.lower({c: n for c, n in levels.items() if self._cache.level(c) > n})

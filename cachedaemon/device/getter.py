@@ -4,7 +4,7 @@ import asyncio
 import logging
 import time
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from weakref import WeakValueDictionary
 
@@ -59,6 +59,8 @@ class Getter:
         output: Output,
         counters: Counters,
     ) -> None:
+        self.on_delivered: Callable[[list[Entry]], None] = lambda entries: None
+        """Called as each job ends."""
         self._catalog, self._staging, self._fetcher = catalog, staging, fetcher
         self._output, self._counters = output, counters
         self._locks: WeakValueDictionary[bytes, asyncio.Lock] = WeakValueDictionary()
@@ -93,6 +95,7 @@ class Getter:
                     group.create_task(bring(content, entries, gather=first))
         finally:
             self._output.save()
+            self.on_delivered(job.delivered)
 
     def _by_content(self, job: Job, paths: Iterable[str]) -> dict[Content, list[Entry]]:
         groups: dict[Content, list[Entry]] = {}

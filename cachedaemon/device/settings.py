@@ -18,6 +18,8 @@ class DeviceSettings:
     interface: str | None = None
     relay: Address | None = None
     fill_rate: float | None = None
+    fill_budget: int | None = None
+    """The most that off-peak filling fetches from one noon to the next."""
     reserve: int | None = None
     """The free disk that filling leaves. None is a twentieth of the disk, up to 1 GiB."""
     cache_dir: Path | None = None

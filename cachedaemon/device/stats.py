@@ -34,6 +34,8 @@ class CacheStats(Struct, frozen=True):
     """The mean over the catalog's bytes, 0 to 256."""
     files: int
     filling: bool
+    budget_left: int | None
+    """What off-peak filling may still fetch tonight; None if there is no limit."""
     next_window: float | None
     """When filling may next start, as a Unix time; None if never."""
 

@@ -17,6 +17,7 @@ from cachedaemon.host.options import Setting, daemon_command, parsed_as
 from cachedaemon.host.patterns import PATTERN
 from cachedaemon.host.state import refuse_other_role
 from cachedaemon_origin.settings import OriginSettings
+from cachedaemon_origin.weights import HALF_LIFE, WEIGHT
 
 
 @click.group()
@@ -40,6 +41,8 @@ def origin() -> None:
     Setting("settle", kinds.TIME, "How long a file must stay unchanged to be published."),
     Setting("include", kinds.many(PATTERN), "Publish only files that fit, like *.mp4 or films/."),
     Setting("exclude", kinds.many(PATTERN), "Never publish files that fit, like *.part or .git/."),
+    Setting("weight", kinds.many(WEIGHT), "Cache files as if N times as popular, like news/=10."),
+    Setting("half_life", HALF_LIFE, "How long it takes a request to count for half as much."),
 )
 def serve(settings: OriginSettings) -> AbstractAsyncContextManager[object]:
     """Run the origin."""

@@ -15,6 +15,7 @@ from cachedaemon.host.tasks import running
 from cachedaemon.host.troubles import Troubles
 from cachedaemon.protocol.invite import Edge
 from cachedaemon_origin import keys
+from cachedaemon_origin.adviser import Adviser
 from cachedaemon_origin.carriers import MulticastCarrier
 from cachedaemon_origin.folder import FolderSource
 from cachedaemon_origin.ledger import Ledger
@@ -62,7 +63,9 @@ class Origin:
         self.catalog = self._refresher.catalog
         self._counters = saved_counters(state, Counters)
         self.sessions: Sessions = Sessions(settings, self.catalog, self._counters, self._carrier)
-        self.routes = Routes(self._registry, self.sessions, self._refresher.scanned.is_set)
+        self._adviser = adviser = Adviser(settings, self.catalog, self._troubles)
+        self.sessions.on_want, self.sessions.on_round = adviser.note_want, adviser.note_round
+        self.routes = Routes(self._registry, self.sessions, adviser, self._refresher.scanned.is_set)
 
     @classmethod
     @asynccontextmanager
@@ -72,7 +75,7 @@ class Origin:
             verbs: dict[str, Handler] = {"cut_off": origin._cut_off, "rescan": origin._rescan}
             await stack.enter_async_context(serve_admin(settings.state, origin.stats, verbs))
             stack.callback(origin._save)
-            work = [origin._publish(), origin._keep_saving()]
+            work = [origin._publish(), origin._keep_saving(), origin._adviser.run()]
             if origin._carrier and origin.sessions.multicast:
                 work += [origin._carrier.answer_probes(), origin.sessions.multicast.run()]
             await stack.enter_async_context(running(*work))
@@ -99,10 +102,16 @@ class Origin:
             catalog_files=len(manifest.entries),
             catalog_bytes=manifest.total_bytes,
             links=[
-                LinkStats(link.name, len(link.scheduler.backlogs), link.scheduler.control.rate)
+                LinkStats(
+                    link.name,
+                    len(link.scheduler.backlogs),
+                    link.scheduler.control.rate,
+                    self._adviser.together(link),
+                )
                 for link in self.sessions.links
             ],
             devices=list(map(self._device_stats, self._registry.accounts())),
+            popular=self._adviser.popular,
             recent_rounds=list(self.sessions.outlet.recent_rounds),
             counters=self._counters,
             troubles=self._troubles.all(),

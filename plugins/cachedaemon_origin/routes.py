@@ -23,6 +23,7 @@ from cachedaemon.host.channel import Channel
 from cachedaemon.host.pacing import Allowance
 from cachedaemon.host.tasks import in_thread
 from cachedaemon.protocol import limits
+from cachedaemon.protocol.advice import AdviceRequest
 from cachedaemon.protocol.credentials import Enrolment
 from cachedaemon.protocol.encoding import decode, encode
 from cachedaemon.protocol.messages import (
@@ -33,6 +34,7 @@ from cachedaemon.protocol.messages import (
     Piece,
     from_mask,
 )
+from cachedaemon_origin.adviser import Adviser
 from cachedaemon_origin.carriers import TCP_OVERHEAD
 from cachedaemon_origin.catalog import Reading
 from cachedaemon_origin.registry import Account, Denied, Registry
@@ -53,9 +55,10 @@ _FILL_BYTES, _TRICKLE_BYTES = 1 << 18, 1 << 14
 
 class Routes:
     def __init__(
-        self, registry: Registry, sessions: Sessions, is_ready: Callable[[], bool]
+        self, registry: Registry, sessions: Sessions, adviser: Adviser, is_ready: Callable[[], bool]
     ) -> None:
         self._registry, self._sessions, self._is_ready = registry, sessions, is_ready
+        self._adviser = adviser
         self._catalog, self._counters = sessions.outlet.catalog, sessions.outlet.counters
         self._allowances: dict[str, Allowance] = {}
         self._open: dict[str, list[asyncio.Transport | None]] = {}
@@ -150,11 +153,16 @@ class Routes:
         since = request.query.get("since", "0")
         if not (since.isascii() and since.isdigit() and len(since) < 20):
             raise PeerError("`since` is not a version")
-        body = memoryview(encode(self._catalog.edition.since(int(since))))
-        response = await _start_stream(request, len(body))
-        for at in range(0, len(body), _CHUNK_BYTES):  # Written here, where `shut_out` can end it.
-            await response.write(body[at : at + _CHUNK_BYTES])
-        return response
+        return await _send(request, encode(self._catalog.edition.since(int(since))))
+
+    async def _advice(self, request: web.Request, account: Account) -> web.StreamResponse:
+        asked = await _body(request, AdviceRequest)
+        # Its `Listen` may still be on the way, so the device's word counts.
+        session = self._sessions.connected.get(account.id)
+        near = (session and (session.link or session.relay)) or self._sessions.multicast
+        link = near if asked.shared else None
+        advice = await self._adviser.advice(account.id, link, asked.cache_size, asked.have)
+        return await _send(request, advice)
 
     async def _hashes(self, request: web.Request, account: Account) -> web.StreamResponse:
         asked = await _body(request, HashRequest)
@@ -247,6 +255,7 @@ METHODS = {
     "stream": "GET",
     "presence": "GET",
     "manifest": "GET",
+    "advice": "POST",
     "hashes": "POST",
     "cells": "POST",
 }
@@ -264,6 +273,13 @@ async def _body(request: web.Request, kind: type[T]) -> T:
             return decode(await request.content.read(), kind)
     except TimeoutError:
         raise web.HTTPRequestTimeout(text="the request's body did not arrive") from None
+
+
+async def _send(request: web.Request, body: bytes) -> web.StreamResponse:
+    response, view = await _start_stream(request, len(body)), memoryview(body)
+    for at in range(0, len(body), _CHUNK_BYTES):  # Written here, where `shut_out` can end it.
+        await response.write(view[at : at + _CHUNK_BYTES])
+    return response
 
 
 async def _start_stream(request: web.Request, length: int | None = None) -> web.StreamResponse:

@@ -27,3 +27,7 @@ class OriginSettings:
     include: tuple[str, ...] = ()
     """Patterns of the files to publish. Without any, all are."""
     exclude: tuple[str, ...] = ()
+    weight: tuple[tuple[str, float], ...] = ()
+    """Patterns, and how many times as popular as its history says each file that fits is."""
+    half_life: float = 7 * 86400
+    """How long it takes a request to count for half as much."""

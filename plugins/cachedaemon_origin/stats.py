@@ -58,6 +58,14 @@ class LinkStats(Struct, frozen=True):
     devices: int
     rate: float
     """Bytes a second."""
+    together: float
+    """How many devices usually ask at once, as the advice to caches assumes."""
+
+
+class PopularFile(Struct, frozen=True):
+    path: str
+    requests: float
+    """Older ones, and a device's repeats, count for less."""
 
 
 class OriginStats(Struct, frozen=True, kw_only=True):
@@ -71,6 +79,7 @@ class OriginStats(Struct, frozen=True, kw_only=True):
     catalog_bytes: int
     links: list[LinkStats]
     devices: list[DeviceStats]
+    popular: list[PopularFile]
     recent_rounds: list[RoundStats]
     counters: Counters
     troubles: list[str]

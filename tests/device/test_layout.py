@@ -1,10 +1,13 @@
+import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
 from cachedaemon.coding.geometry import BLOCK_BYTES, BLOCK_CELLS, CELL_BYTES, cell_count
 from cachedaemon.coding.placement import block_ranks
 from cachedaemon.device.budget import choose_targets
+from cachedaemon.device.footprint import Footprint
 from cachedaemon.device.layout import CHECK_BYTES, Layout, checksum
+from cachedaemon.protocol.advice import Advice
 from cachedaemon.protocol.manifest import Content, Entry, Manifest
 
 ID = bytes(range(32))
@@ -40,7 +43,7 @@ def test_a_cell_in_the_wrong_place_fails_its_checksum():
 def test_every_file_gets_the_highest_level_that_fits(seed, sizes, budget):
     contents = [Content(n, bytes([n]) * 32, size) for n, size in enumerate(sizes)]
     manifest = Manifest(1, {str(c.number): Entry(str(c.number), c, 0, False) for c in contents})
-    targets = choose_targets(manifest, seed, budget)
+    targets = choose_targets(Footprint(manifest, seed), Advice(), np.zeros(len(sizes), int), budget)
     (level,) = set(targets.levels.values())
     layouts = [Layout(seed, content.id, content.size) for content in contents]
     assert targets.bytes == sum(layout.content_bytes(level) for layout in layouts) <= budget

@@ -1,0 +1,64 @@
+"""The exact bytes that any levels take in one device's cache, for a whole catalog at once. No I/O.
+
+This is `Layout.content_bytes` on arrays. It depends on the seed, because the cells of a content's
+last block have only some of the ranks.
+"""
+
+from bisect import bisect_left
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cachedaemon.coding.geometry import BLOCK_BYTES, CELL_BYTES, FULL_LEVEL, cell_count
+from cachedaemon.coding.placement import block_ranks
+from cachedaemon.device.layout import Layout
+from cachedaemon.protocol.manifest import Content, Manifest
+
+Column = NDArray[np.int64]
+
+
+class Footprint:
+    """Its arrays are in the order of `contents`: all those of the manifest that are not empty."""
+
+    def __init__(self, manifest: Manifest, seed: int, earlier: "Footprint | None" = None) -> None:
+        """`earlier` spares it the shuffles of the contents that have not changed."""
+        self.manifest, self._seed = manifest, seed
+        self.contents = [content for content in manifest.contents.values() if content.size]
+        self.numbers = manifest.numbers[manifest.sizes > 0]
+        self.sizes = manifest.sizes[manifest.sizes > 0]
+        known = earlier._tails if earlier else {}
+        tails = [known.get(content.id) or _tail(seed, content) for content in self.contents]
+        self._tails: dict[bytes, bytes] = {
+            content.id: tail for content, tail in zip(self.contents, tails, strict=True)
+        }
+        self._ranks = np.frombuffer(b"".join(tails), np.uint8)
+        self._lengths = np.fromiter(map(len, tails), np.int64, len(tails))
+        self._starts = self._lengths.cumsum() - self._lengths
+        self._short_ranks = self._ranks[self._starts + self._lengths - 1]
+        self._earlier_blocks = (self.sizes - 1) // BLOCK_BYTES
+        self._padding = -self.sizes % CELL_BYTES
+
+    def layout(self, index: int) -> Layout:
+        return Layout(self._seed, self.contents[index].id, self.contents[index].size)
+
+    def bytes_at(self, levels: Column) -> Column:
+        held = self._ranks < np.repeat(levels.astype(np.uint16), self._lengths)
+        cells = levels * self._earlier_blocks + np.add.reduceat(held, self._starts, dtype=np.uint16)
+        return np.asarray(cells * CELL_BYTES - self._padding * (levels > self._short_ranks))
+
+    def even(self, size: int) -> Column:
+        """The highest even level that fits."""
+        blocks = int(self._earlier_blocks.sum())
+
+        def total(level: int) -> int:
+            cells = level * blocks + int(np.count_nonzero(self._ranks < level))
+            return cells * CELL_BYTES - int(self._padding[self._short_ranks < level].sum())
+
+        level = bisect_left(range(FULL_LEVEL + 1), size + 1, key=total) - 1 if size else 0
+        return np.full(len(self.contents), level, np.int64)
+
+
+def _tail(seed: int, content: Content) -> bytes:
+    """The ranks of the cells of its last block."""
+    block, last_byte = divmod(content.size - 1, BLOCK_BYTES)
+    return block_ranks(seed, content.id, block)[: cell_count(last_byte + 1)]

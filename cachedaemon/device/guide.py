@@ -1,0 +1,127 @@
+"""The levels that this cache aims at, from the catalog and the origin's latest advice.
+
+The advice is kept on disk, so a restart finds the same targets and moves nothing.
+"""
+
+import asyncio
+import logging
+import time
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+
+from cachedaemon.device.budget import Targets, choose_targets, content_budget
+from cachedaemon.device.cache import Cache
+from cachedaemon.device.catalog import Catalog
+from cachedaemon.device.footprint import Footprint
+from cachedaemon.device.settings import DeviceSettings
+from cachedaemon.device.uplink import Uplink, pause_after_failure
+from cachedaemon.errors import PeerError, UserError
+from cachedaemon.host.client import NETWORK_ERRORS, network_cause
+from cachedaemon.host.durable import write_durably
+from cachedaemon.host.tasks import in_thread
+from cachedaemon.protocol.advice import MAX_ADVICE_BYTES, Advice, AdviceRequest
+from cachedaemon.protocol.manifest import Manifest
+from cachedaemon.protocol.messages import Link
+
+log = logging.getLogger(__name__)
+
+FORMAT = 1
+_MAGIC = b"cachedaemon advice "
+_ATTEMPTS = 3
+# The advice depends on the link, which a device that has just connected is still finding out.
+_LINK_SECONDS = 15.0
+
+
+class Guide:
+    """Its coroutines must not overlap."""
+
+    def __init__(
+        self,
+        settings: DeviceSettings,
+        cache: Cache,
+        catalog: Catalog,
+        uplink: Uplink,
+        link: Callable[[], Link | None],
+    ) -> None:
+        self.targets = Targets({}, 0)
+        self.size = settings.cache_size
+        """What is left of the cache size for content."""
+        self._cache_size, self._path = settings.cache_size, settings.state / "advice"
+        self._cache, self._catalog, self._uplink, self._link = cache, catalog, uplink, link
+        self._advice = self._followed = self._load()
+        self._footprint = Footprint(Manifest(), cache.seed)
+        self._planned_for: Manifest | None = None
+
+    @property
+    def stale(self) -> bool:
+        return self._planned_for is not self._catalog.manifest or self._followed is not self._advice
+
+    async def plan(self) -> None:
+        """Brings the targets up to date, without a word to the origin."""
+        if self.stale:
+            manifest = self._catalog.manifest
+            await in_thread(self._measure, manifest)
+            self.targets = await in_thread(self._choose, None)
+            self._planned_for, self._followed = manifest, self._advice
+
+    async def affordable(self, budget: int | None) -> Targets:
+        """As far towards the targets as this many bytes go."""
+        return self.targets if budget is None else await in_thread(self._choose, budget)
+
+    async def consult(self) -> None:
+        """If the origin gives no advice, the last stands."""
+        deadline = time.monotonic() + _LINK_SECONDS
+        while self._link() is None and time.monotonic() < deadline:
+            await asyncio.sleep(0.05)
+        await in_thread(self._measure, self._catalog.manifest)
+        for attempt in range(_ATTEMPTS):
+            try:
+                advice = await in_thread(self._advice.updated, await self._ask())
+                break
+            except NETWORK_ERRORS as error:
+                if attempt == _ATTEMPTS - 1:
+                    log.warning("the origin gives no advice: %s", network_cause(error))
+                    return
+                await pause_after_failure()
+        if advice.tag != self._advice.tag:
+            self._advice = advice
+            await in_thread(self._save)
+
+    async def _ask(self) -> bytes:
+        client, packed = await self._uplink.connected(), bytearray()
+        shared = self._link() in (Link.MULTICAST, Link.RELAY)
+        request = AdviceRequest(self.size, shared, self._advice.tag)
+        async with client.request("advice", request) as body:
+            async for chunk in body.iter_any():
+                packed += chunk
+                if len(packed) > MAX_ADVICE_BYTES:
+                    raise PeerError("its advice is too large")
+        return bytes(packed)
+
+    def _measure(self, manifest: Manifest) -> None:
+        if self._footprint.manifest is not manifest:
+            self._footprint = Footprint(manifest, self._cache.seed, self._footprint)
+            self.size = content_budget(manifest, self._cache_size)
+
+    def _choose(self, budget: int | None) -> Targets:
+        level = self._cache.level
+        current = np.array([level(content.id) for content in self._footprint.contents], np.int64)
+        return choose_targets(self._footprint, self._advice, current, self.size, budget)
+
+    def _save(self) -> None:
+        with suppress(OSError):  # The next fill asks again before it moves anything.
+            write_durably(self._path, b"%s%d\n%s" % (_MAGIC, FORMAT, self._advice.pack()))
+
+    def _load(self) -> Advice:
+        try:
+            header, _, body = self._path.read_bytes().partition(b"\n")
+            if int(header.removeprefix(_MAGIC)) > FORMAT:
+                raise UserError(f"{self._path} was written by a newer release; upgrade cachedaemon")
+            return Advice().updated(body)
+        except FileNotFoundError:
+            pass
+        except (ValueError, PeerError):
+            log.warning("%s is damaged; the next fill fetches it again", self._path)
+        return Advice()

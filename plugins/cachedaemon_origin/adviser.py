@@ -1,0 +1,199 @@
+"""Advising each cache, from what the site asks for and how many devices ask together.
+
+The event loop only notes requests and rounds. All that grows with the catalog runs on a thread.
+Advice holds still for some minutes, so that devices that fill together get the same, unless the
+catalog or the demand has plainly moved.
+"""
+
+import asyncio
+import math
+import statistics
+import time
+from collections import OrderedDict, defaultdict
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from cachedaemon.coding.advice import advise
+from cachedaemon.coding.geometry import CELL_BYTES, MAX_SEATS
+from cachedaemon.host.failures import describe
+from cachedaemon.host.tasks import in_thread
+from cachedaemon.host.troubles import Troubles
+from cachedaemon.protocol.advice import Advice, Column, grades_of, weights_of
+from cachedaemon.protocol.manifest import Manifest
+from cachedaemon.protocol.messages import Want
+from cachedaemon_origin.catalog import Catalog
+from cachedaemon_origin.history import History, Overlap
+from cachedaemon_origin.link import SharedLink
+from cachedaemon_origin.repeats import Repeats
+from cachedaemon_origin.settings import OriginSettings
+from cachedaemon_origin.stats import PopularFile, RoundStats
+
+_STEADY_SECONDS = 600.0
+# What ends that time early: this part of the demand has moved, or a link's company by this ratio.
+_PLAIN_SHIFT, _PLAIN_RATIO = 0.05, 1.25
+_ADVICE_KEPT = 32
+_COUNT_SECONDS, _SAVE_SECONDS = 1.0, 30.0
+# Counting takes time in proportion to the catalog, so in a large one it is done less often.
+_FILES_COUNTED_A_SECOND = 5000
+
+
+class Company(NamedTuple):
+    """Those whom a device's requests are coded with."""
+
+    together: float = 1.0
+    typical_cache: float | None = None
+
+    def is_like(self, other: "Company") -> bool:
+        pairs = zip(self, other, strict=True)
+        return all(max(a or 0, b or 0) <= _PLAIN_RATIO * min(a or 0, b or 0) for a, b in pairs)
+
+
+@dataclass(eq=False)
+class _Outlook:
+    """One reading of the demand, and the advice that has been drawn from it."""
+
+    manifest: Manifest
+    grades: Column
+    taken_at: float
+    companies: dict[str, Company] = field(default_factory=dict)
+    tags: dict[tuple[int, Company], bytes] = field(default_factory=dict)
+
+
+class Adviser:
+    def __init__(self, settings: OriginSettings, catalog: Catalog, troubles: Troubles) -> None:
+        self._catalog, self._troubles, self._half_life = catalog, troubles, settings.half_life
+        self._history = History(settings)
+        self._overlaps = self._history.load()
+        self.popular: list[PopularFile] = self._history.most_popular(time.time())
+        self._repeats = Repeats(settings.half_life)
+        self._requests: defaultdict[int, float] = defaultdict(float)
+        self._outlook = _Outlook(Manifest(), np.zeros(0, np.uint32), -math.inf)
+        self._given: OrderedDict[bytes, Advice] = OrderedDict()
+        self._unweighed = self._unsaved = False
+        self._lock = asyncio.Lock()
+        self._turns: defaultdict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
+        """So that a device has one place in the queue, however often it asks."""
+
+    def note_want(self, device: str, want: Want) -> None:
+        contents, now = self._catalog.manifest.contents, time.monotonic()
+        for number in contents.keys() & want.requested:
+            if worth := self._repeats.worth(device, number, now):
+                self._requests[number] += worth
+
+    def note_round(self, round_: RoundStats) -> None:
+        past = self._overlap(round_.link, round_.time)
+        self._overlaps[round_.link] = Overlap(
+            past.cells + round_.cells,
+            past.device_cells + round_.cells * round_.devices,
+            round_.time,
+        )
+        self._unsaved = True
+
+    def together(self, link: SharedLink) -> float:
+        """How many devices share the round of a typical cell. Before its first rounds, a link is
+        taken to have had one in which each of its devices asked for a file."""
+        devices, sizes = max(1, len(link.scheduler.backlogs)), self._catalog.manifest.sizes
+        assumed = devices * max(1.0, int(sizes.sum()) / max(1, len(sizes)) / CELL_BYTES)
+        seen = self._overlap(link.name, time.time())
+        mean = (assumed * devices + seen.device_cells) / (assumed + seen.cells)
+        return min(max(round(mean, 1), 1.0), MAX_SEATS)
+
+    async def advice(
+        self, device: str, link: SharedLink | None, cache_size: int, have: bytes
+    ) -> bytes:
+        """Packed, as a change to the advice with the tag `have` if that is still known."""
+        async with self._turns[device], self._lock:
+            await self._count()
+            await self._look_ahead()
+            outlook, company = self._outlook, self._company(link)
+            advice = self._given.get(outlook.tags.get((cache_size, company), b""))
+            if advice is None:
+                advice = await in_thread(_draw, outlook, cache_size, company)
+                outlook.tags[cache_size, company] = advice.tag
+            self._given[advice.tag] = advice
+            self._given.move_to_end(advice.tag)
+            base = self._given.get(have)
+            if len(self._given) > _ADVICE_KEPT:
+                self._given.popitem(last=False)
+            return await in_thread(advice.pack, base)
+
+    async def run(self) -> None:
+        saved_at = -math.inf
+        try:
+            while True:
+                files = len(self._catalog.manifest.entries)
+                await asyncio.sleep(_COUNT_SECONDS + files / _FILES_COUNTED_A_SECOND)
+                async with self._lock:
+                    if self._requests:
+                        await self._count()
+                    if self._unsaved and time.monotonic() > saved_at + _SAVE_SECONDS:
+                        saved_at = time.monotonic()
+                        await self._save()
+        finally:
+            async with self._lock:
+                if self._requests:
+                    await self._count()
+                if self._unsaved:
+                    await self._save()
+
+    async def _count(self) -> None:
+        requests, self._requests = self._requests, defaultdict(float)
+        self._unweighed |= bool(requests)
+        self._unsaved |= bool(requests)
+        await in_thread(self._history.count, self._catalog.manifest, requests, time.time())
+        if requests:
+            self.popular = await in_thread(self._history.most_popular, time.time())
+
+    async def _save(self) -> None:
+        try:
+            self._unsaved = False
+            await in_thread(self._history.save, dict(self._overlaps))
+            self._troubles.set("popularity", None)
+        except OSError as error:
+            self._unsaved = True
+            self._troubles.set("popularity", f"cannot save the request counts: {describe(error)}")
+
+    async def _look_ahead(self) -> None:
+        old, manifest, now = self._outlook, self._catalog.manifest, time.monotonic()
+        expired = old.manifest is not manifest or now > old.taken_at + _STEADY_SECONDS
+        if expired or self._unweighed:
+            grades = await in_thread(
+                lambda: grades_of(self._history.weights(manifest, time.time()))
+            )
+            if expired or _shift(old.grades, grades) > _PLAIN_SHIFT:
+                self._outlook = _Outlook(manifest, grades, now)
+            self._unweighed = False
+
+    def _company(self, link: SharedLink | None) -> Company:
+        if link is None:
+            return Company()  # Nothing that it gets is coded.
+        sizes = [backlog.peer.cache_size for backlog in link.scheduler.backlogs.values()]
+        present = Company(self.together(link), statistics.median(sizes) if sizes else None)
+        companies = self._outlook.companies
+        if not companies.setdefault(link.name, present).is_like(present):
+            companies[link.name] = present
+        return companies[link.name]
+
+    def _overlap(self, link: str, now: float) -> Overlap:
+        past = self._overlaps.get(link, Overlap())
+        kept = 0.5 ** (max(0.0, now - past.time) / self._half_life)
+        return Overlap(past.cells * kept, past.device_cells * kept, now)
+
+
+def _shift(before: Column, after: Column) -> float:
+    """The part of the demand that has gone to other contents."""
+    return float(np.abs(weights_of(before) - weights_of(after)).sum()) / 2
+
+
+def _draw(outlook: _Outlook, cache_size: int, company: Company) -> Advice:
+    manifest = outlook.manifest
+    real = manifest.sizes > 0
+    numbers, sizes, grades = manifest.numbers[real], manifest.sizes[real], outlook.grades[real]
+    if not len(grades) or grades.min() == grades.max() > 0:
+        return Advice()
+    levels, wanted = np.zeros(len(grades), np.uint16), grades > 0
+    if wanted.any():
+        levels[wanted] = advise(weights_of(grades[wanted]), sizes[wanted], cache_size, *company)
+    return Advice.of(numbers, levels, grades)

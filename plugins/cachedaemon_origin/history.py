@@ -1,0 +1,111 @@
+"""What the site has asked for, by path, and its copy on disk.
+
+A new version of a file thus starts with the popularity of the old. All of this blocks, and belongs
+to one thread at a time.
+"""
+
+import heapq
+import logging
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+from msgspec import Meta, Struct
+from numpy.typing import NDArray
+
+from cachedaemon.coding.popularity import Popularity
+from cachedaemon.errors import PeerError, UserError
+from cachedaemon.host.durable import write_durably
+from cachedaemon.protocol.encoding import decode, encode, inflate
+from cachedaemon.protocol.limits import MAX_MANIFEST_BYTES
+from cachedaemon.protocol.manifest import Manifest
+from cachedaemon_origin.settings import OriginSettings
+from cachedaemon_origin.stats import PopularFile
+from cachedaemon_origin.weights import Factors
+
+log = logging.getLogger(__name__)
+
+FILE_NAME = "popularity"
+FORMAT = 1
+_MAGIC = b"cachedaemon popularity "
+_FILES_SHOWN = 10
+
+_Amount = Annotated[float, Meta(ge=0, le=1e300)]
+
+
+class Overlap(Struct, frozen=True, array_like=True):
+    """Decayed sums over a link's rounds, as they were at `time`."""
+
+    cells: _Amount = 0.0
+    device_cells: _Amount = 0.0
+    """Each round's cells, times its devices."""
+    time: _Amount = 0.0
+
+
+class _Saved(Struct, array_like=True):
+    files: list[tuple[str, float, float, float]]
+    links: dict[str, Overlap]
+
+
+class History:
+    def __init__(self, settings: OriginSettings) -> None:
+        self._path = settings.state / FILE_NAME
+        self._popularity = Popularity(settings.half_life)
+        self._factors = Factors(settings.weight)
+        self._half_life = settings.half_life
+        self._manifest = Manifest()
+        self._paths: dict[int, list[str]] = {}
+
+    def load(self) -> dict[str, Overlap]:
+        """Also returns what was saved of each link."""
+        saved = _read(self._path)
+        self._popularity.load(saved.files)
+        return saved.links
+
+    def save(self, links: dict[str, Overlap]) -> None:
+        body = zlib.compress(encode(_Saved(self._popularity.dump(), links)), 1)
+        write_durably(self._path, b"%s%d\n%s" % (_MAGIC, FORMAT, body))
+
+    def count(self, manifest: Manifest, requests: Mapping[int, float], now: float) -> None:
+        """`requests` are by content number. Each counts for every path with that content."""
+        if manifest is not self._manifest and manifest.entries:
+            self._manifest, self._paths = manifest, {}
+            for path, entry in manifest.entries.items():
+                self._paths.setdefault(entry.content.number, []).append(path)
+            self._popularity.set_files(manifest.entries, now)
+        for number, amount in requests.items():
+            for path in self._paths.get(number, ()):
+                self._popularity.count(path, now, amount)
+
+    def weights(self, manifest: Manifest, now: float) -> NDArray[np.float64]:
+        """For each content, in the order of `numbers`: the greatest weight among its paths."""
+        paths = list(manifest.entries)
+        by_path = self._popularity.weights(paths, now) * self._factors.of(paths)
+        numbers = np.array([entry.content.number for entry in manifest.entries.values()], np.uint32)
+        order = np.argsort(manifest.numbers)
+        weights = np.zeros(len(order))
+        np.maximum.at(weights, order[np.searchsorted(manifest.numbers[order], numbers)], by_path)
+        return weights
+
+    def most_popular(self, now: float) -> list[PopularFile]:
+        rows = heapq.nlargest(_FILES_SHOWN, self._popularity.dump(), key=lambda row: row[1])
+        return [
+            PopularFile(path, requests * 0.5 ** (max(0, now - then) / self._half_life))
+            for path, requests, _, then in rows
+            if requests
+        ]
+
+
+def _read(path: Path) -> _Saved:
+    try:
+        header, _, body = path.read_bytes().partition(b"\n")
+        if int(header.removeprefix(_MAGIC)) > FORMAT:
+            raise UserError(f"{path} was written by a newer release; upgrade cachedaemon")
+        return decode(inflate(body, MAX_MANIFEST_BYTES), _Saved)
+    except FileNotFoundError:
+        pass
+    except (ValueError, PeerError):
+        log.warning("%s is damaged; counting requests from zero", path)
+    return _Saved([], {})
