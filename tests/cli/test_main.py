@@ -24,6 +24,14 @@ PROGRAM = (sys.executable, "-m", "cachedaemon")
         ("fill", 1, "start it with `cachedaemon run`"),
         ("stats --json", 1, "no daemon has kept its state"),
         ("demo absent", 1, "not a folder"),
+        ("plan --devices 20", 2, "missing --files and --cache"),
+        ("plan --devices 2 --files 3 --cache 4", 2, "more than the catalog"),
+        ("plan --devices 2 --files 3 --cache 1GB", 2, "add --file-size"),
+        ("plan --devices 2 --files 3 --cache nan", 2, "--cache"),
+        ("plan --devices 99999 --files 3 --cache 1", 2, "--devices"),
+        ("plan --devices 2 --files 3 --cache 1 --interval 1s", 2, "needs --log"),
+        ("plan --log absent.log --zipf 1", 2, "does not go with --log"),
+        ("plan --log absent.log", 1, "absent.log: No such file"),
     ],
 )
 async def test_a_failure_is_one_line_and_a_status(cli, command, status, cause):
@@ -36,7 +44,7 @@ async def test_a_failure_is_one_line_and_a_status(cli, command, status, cause):
 async def test_help_lists_the_plugins_verbs_too(cli):
     outcome = await cli("--help")
     assert outcome.status == 0
-    assert all(f"\n  {verb} " in outcome.out for verb in ("run", "demo", "origin", "relay"))
+    assert all(f"\n  {verb} " in outcome.out for verb in ("run", "demo", "origin", "plan", "relay"))
     assert (await cli("--version")).out.startswith("cachedaemon ")
 
 

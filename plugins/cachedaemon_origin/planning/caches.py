@@ -1,0 +1,160 @@
+"""What each kind of cache holds when a request comes, and what filling it costs.
+
+Placement knows only the requests before its night. The first day has none, so it alone is placed
+with hindsight.
+"""
+
+from collections import OrderedDict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from cachedaemon.coding.advice import advise
+from cachedaemon.coding.geometry import FULL_LEVEL
+from cachedaemon.coding.masks import Numbers
+from cachedaemon.coding.popularity import Popularity
+from cachedaemon.coding.steering import steer
+from cachedaemon_origin.planning.fields import DAY
+from cachedaemon_origin.planning.log import Floats, Log
+from cachedaemon_origin.settings import OriginSettings
+
+# These bound the work of placement. A longer log has fewer fills than nights.
+MOST_FILES = 100_000
+_MOST_FILLS, _MOST_FILE_FILLS = 400, 2_500_000
+
+
+@dataclass(frozen=True)
+class Day:
+    """The requests between two fills."""
+
+    requests: slice
+    known: int
+    """How many files were there at the fill. The rest of `weights` appear during the day."""
+    weights: Floats
+
+
+@dataclass(frozen=True)
+class Held:
+    levels: Numbers
+    """For each request, the level that every device has of its file..."""
+    own_levels: Numbers
+    """...and that of its own device, which may have kept a share."""
+    fills: list[float]
+    """The payload of each fill, with every cell sent once for all that need it."""
+
+
+class Calendar:
+    """The log's days, and how popular each file is at the start of each."""
+
+    def __init__(self, log: Log) -> None:
+        self._log = log
+        counts = np.bincount(log.files)
+        placed = np.sort(np.argsort(-counts, kind="stable")[:MOST_FILES])
+        self.sizes = log.sizes[placed]
+        places = np.full(len(counts), -1)
+        places[placed] = np.arange(len(placed))
+        self._places = places[log.files]
+
+        hours = np.bincount((log.times % DAY // 3600).astype(np.int64), log.lengths, 24)
+        dates = (log.times - 3600 * int(hours.argmin())) // DAY
+        starts = np.flatnonzero(np.diff(dates, prepend=-2))
+        self.nights = int(dates[-1] - dates[0])
+        self.days_a_fill = -(-len(starts) // min(_MOST_FILLS, _MOST_FILE_FILLS // len(placed)))
+        self._days = list(self._weigh([*starts[:: self.days_a_fill].tolist(), len(dates)]))
+
+    def _weigh(self, edges: list[int]) -> Iterator[Day]:
+        log, popularity, known = self._log, Popularity(OriginSettings.half_life), 0
+        keys = list(map(str, range(len(self.sizes))))
+        for start, stop in pairwise(edges):
+            now, places = float(log.times[start]), self._places[start:stop]
+            present = max(known, int(places.max()) + 1)
+            popularity.set_files(keys[:present], now)
+            weights = popularity.weights(keys[:present], now)
+            amounts = np.bincount(places + 1, log.lengths[start:stop], present + 1)[1:]
+            for place in np.flatnonzero(amounts).tolist():
+                popularity.count(keys[place], now, float(amounts[place] / self.sizes[place]))
+            if not start:
+                known, weights = present, popularity.weights(keys[:present], now)
+            yield Day(slice(start, stop), known, weights)
+            known = present
+
+    def most_popular(self, cache_size: int) -> Held:
+        """Every device holds the same whole files."""
+        levels, fills = np.zeros(len(self._places), np.int64), []
+        # The extra last place stands for the files that are never placed.
+        held = np.zeros(len(self.sizes) + 1, np.bool_)
+        for day in self._days:
+            before, held, room = held, np.zeros_like(held), cache_size
+            order = np.lexsort((~before[: day.known], -day.weights[: day.known]))
+            for place, size in zip(order.tolist(), self.sizes[order].tolist(), strict=True):
+                if size <= room:
+                    held[place], room = True, room - size
+            fills.append(float(self.sizes[(held & ~before)[:-1]].sum()))
+            levels[day.requests] = FULL_LEVEL * held[self._places[day.requests]]
+        return Held(levels, levels, fills)
+
+    def coded(self, cache_size: int, together: float, budget: int | None) -> Held:
+        """Every device follows the advice, with cells of its own."""
+        log, fills = self._log, list[float]()
+        levels, own_levels = np.zeros((2, len(self._places)), np.int64)
+        held, kept, keepers = np.zeros((3, len(self.sizes) + 1), np.int64)
+        for day in self._days:
+            before, sizes = held.copy(), self.sizes[: day.known]
+            weights = day.weights[: day.known]
+            if day.known:
+                goal = advise(weights, sizes, cache_size, together)
+                limit = budget if fills else None
+                held[: day.known] = steer(
+                    held[: day.known], goal, weights, sizes, cache_size, limit
+                )
+            unneeded = _unneeded(held - before, log.device_count - keepers)
+            unneeded *= _unneeded(held - np.maximum(before, kept), keepers)
+            fills.append(float((1 - unneeded[:-1]) @ self.sizes))
+
+            if (present := len(day.weights)) > day.known:
+                goal = advise(day.weights, self.sizes[:present], cache_size, together)
+            if present:
+                kept[:present] = goal
+            places = self._places[day.requests]
+            whole = np.flatnonzero(log.lengths[day.requests] == log.sizes[log.files[day.requests]])
+            pairs = places[whole] * log.device_count + log.devices[day.requests][whole]
+            firsts = np.unique(pairs, return_index=True)[1]
+            keepers = np.bincount(places[whole[firsts]] % len(held), minlength=len(held))
+            again = np.delete(whole, firsts)
+            levels[day.requests] = own_levels[day.requests] = held[places]
+            own_levels[day.requests][again] = np.maximum(held, kept)[places[again]]
+        return Held(levels, own_levels, fills)
+
+
+def _unneeded(rises: Numbers, devices: Numbers) -> Floats:
+    """The part of each file that none of these devices needs, to gain that many levels."""
+    part: Floats = (1 - rises.clip(min=0) / FULL_LEVEL) ** devices
+    return part
+
+
+def lru_misses(log: Log, cache_size: int) -> Numbers:
+    """The bytes of each request that its device's own cache lacks. Caches start empty."""
+    misses = log.lengths.copy()
+    cache: OrderedDict[int, int] = OrderedDict()
+    """How far into each file the device has read."""
+    device, used = -1, 0
+    devices, files, offsets, lengths = (
+        column.data for column in (log.devices, log.files, log.offsets, log.lengths)
+    )
+    for request in np.argsort(log.devices, kind="stable").data:
+        if devices[request] != device:
+            device, used = devices[request], 0
+            cache.clear()
+        file, start = files[request], offsets[request]
+        end, had = start + lengths[request], cache.get(file, 0)
+        if had > start:
+            misses[request] = max(end - had, 0)
+        if start <= had and end <= cache_size:
+            cache[file] = max(had, end)
+            cache.move_to_end(file)
+            used += cache[file] - had
+            while used > cache_size:
+                used -= cache.popitem(last=False)[1]
+    return misses

@@ -1,0 +1,230 @@
+"""`cachedaemon plan`. The formulas alone need no NumPy, so the rest is imported on demand."""
+
+import json
+import re
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import click
+
+from cachedaemon.cli.report import count, say, table
+from cachedaemon.errors import UserError
+from cachedaemon.host import option_kinds as kinds
+from cachedaemon.host.client_options import json_option
+from cachedaemon.host.completion import completer
+from cachedaemon.host.options import parsed_as
+from cachedaemon.host.units import format_size, format_time, parse_size
+from cachedaemon.protocol.limits import MAX_DEVICES, MAX_FILE_BYTES, MAX_FILES
+from cachedaemon_origin.planning import paper
+from cachedaemon_origin.planning.fields import DateOrder
+from cachedaemon_origin.settings import OriginSettings
+
+_SITE_NEEDS = ("devices", "files", "cache")
+_SITE_ONLY = ("devices", "files", "file_size", "zipf", "plot")
+_LOG_ONLY = ("interval", "fill_budget", "dates", "keep_query", "effort")
+# Stands in for the size of a file where only proportions matter.
+_ANY_SIZE = 1 << 24
+
+
+@dataclass(frozen=True)
+class _Cache:
+    files: float = 0
+    size: int | None = None
+
+
+@dataclass(frozen=True)
+class _Options:
+    devices: int | None
+    files: int | None
+    cache: _Cache | None
+    file_size: int | None
+    zipf: float | None
+    plot: Path | None
+    log: tuple[str, ...]
+    rate: float | None
+    gather: float | None
+    max_delay: float | None
+    interval: float | None
+    fill_budget: int | None
+    dates: DateOrder | None
+    keep_query: bool | None
+    effort: float | None
+
+    @property
+    def delays(self) -> tuple[float, float]:
+        gather = OriginSettings.gather if self.gather is None else self.gather
+        return gather, self.max_delay or OriginSettings.max_delay
+
+
+def _parse_number(word: str) -> float:
+    if not re.fullmatch(r"\s*([0-9]{1,15}([.,][0-9]*)?|\.[0-9]+)\s*", word):
+        raise UserError(f"{word!r} is not a number from 0 up; write it like 25 or 0.8")
+    if re.fullmatch(r"\s*[1-9][0-9]{0,2},[0-9]{3}\s*", word):
+        raise UserError(f"the comma in {word!r} is ambiguous; leave it out, or write a point")
+    return float(word.replace(",", "."))
+
+
+def _parse_cache(word: str) -> _Cache:
+    if re.search("[A-Za-z]", word):
+        return _Cache(size=parse_size(word))
+    return _Cache(files=_parse_number(word))
+
+
+def _within(kind: kinds.Kind, least: float, most: float) -> kinds.Kind:
+    def parse(word: str) -> Any:
+        if not least <= (value := kind.parse(word)) <= most:
+            span = f"{kind.show(least)} to {kind.show(most)}"
+            raise UserError(f"{word!r} is out of range; give {span}")
+        return value
+
+    return kind._replace(parse=parse)
+
+
+def _option(name: str, kind: kinds.Kind, text: str) -> Callable[[Any], Any]:
+    complete = completer(kind.metavar)
+    return click.option(
+        name, metavar=kind.metavar, callback=parsed_as(kind), help=text, shell_complete=complete
+    )
+
+
+_NUMBER = kinds.Kind("NUMBER", _parse_number)
+_TIME = _within(kinds.TIME, 0.001, 86_400)
+
+
+@click.command()
+@_option("--devices", _within(kinds.COUNT, 1, MAX_DEVICES), "How many devices ask at once.")
+@_option("--files", _within(kinds.COUNT, 1, MAX_FILES), "How many files the catalog has.")
+@_option("--cache", kinds.Kind("FILES|SIZE", _parse_cache), "Each cache, like 25 (files) or 2GB.")
+@_option("--file-size", _within(kinds.SIZE, 1, MAX_FILE_BYTES), "Run the real planner on these.")
+@_option("--zipf", _within(_NUMBER, 0, 10), "Draw requests by a Zipf law with this exponent.")
+@_option("--plot", kinds.FILE, "Draw rate against cache size, as PNG, SVG or PDF.")
+@click.option(
+    "--log",
+    multiple=True,
+    metavar="FILE",
+    shell_complete=completer("FILE"),
+    help="Replay this access log or CSV file, or - for standard input. Can be repeated.",
+)
+@_option("--rate", _within(kinds.RATE, 125, 1.25e11), "The shared link's rate, like 50Mbit.")
+@_option("--gather", _within(kinds.TIME, 0, 3600), "As for `origin serve`. Default: 30ms.")
+@_option("--max-delay", _TIME, "As for `origin serve`. Default: 2s.")
+@_option("--interval", _TIME, "In a replay, what a load is averaged over. Default: 5min.")
+@_option("--fill-budget", kinds.SIZE, "In a replay, the most that a device fetches in a night.")
+@_option("--dates", kinds.choice(DateOrder), "How to read a date like 01/02/2026.")
+@click.option("--keep-query", is_flag=True, default=None, help="Tell files apart by ?query too.")
+@_option("--effort", _within(_NUMBER, 0.01, 1000), "Simulate this many times as much of a log.")
+@json_option
+def plan(as_json: bool, **given: Any) -> None:
+    """Predict what coded caching would save.
+
+    Give --devices, --files and --cache for the paper's rates, or --log to replay real requests.
+    """
+    options = _Options(**given)
+    for name in _SITE_ONLY if options.log else _LOG_ONLY:
+        if given[name] is not None:
+            mend = "does not go with --log; leave one out" if options.log else "needs --log; add it"
+            raise click.UsageError(f"--{name.replace('_', '-')} {mend}")
+    record, lines = _replay(options) if options.log else _site(options)
+    if as_json:
+        click.echo(json.dumps(record, indent=2))
+    else:
+        say(*lines)
+
+
+def _replay(options: _Options) -> tuple[dict[str, Any], list[str]]:
+    from cachedaemon_origin.planning.log import read_log
+    from cachedaemon_origin.planning.replay import Choices, replay
+    from cachedaemon_origin.planning.text import describe
+
+    paths = [Path(name).expanduser() for name in options.log]
+    log = read_log(paths, options.dates, bool(options.keep_query))
+    choices = Choices(
+        None,
+        options.rate,
+        *options.delays,
+        interval=options.interval or Choices.interval,
+        fill_budget=options.fill_budget,
+        work=Choices.work * (options.effort or 1),
+    )
+    if cache := options.cache:
+        size = round(cache.files * float(log.sizes.mean())) if cache.size is None else cache.size
+        choices = replace(choices, cache_size=min(size, int(log.sizes.sum())))
+    result = replay(log, choices)
+    return asdict(result), describe(result)
+
+
+def _site(options: _Options) -> tuple[dict[str, Any], list[str]]:
+    devices, files, size = options.devices, options.files, options.file_size
+    if devices is None or files is None or options.cache is None:
+        missing = (f"--{name}" for name in _SITE_NEEDS if getattr(options, name) is None)
+        raise click.UsageError(f"missing {' and '.join(missing)}; add them, or give --log FILE")
+    if size is None and (options.cache.size is not None or options.rate):
+        what = "--rate" if options.rate else "a --cache in bytes"
+        raise click.UsageError(f"{what} needs the size of a file; add --file-size, like 21MiB")
+    cache = options.cache.files if options.cache.size is None else options.cache.size / (size or 1)
+    if cache > files:
+        raise click.UsageError(
+            f"--cache: {cache:,.10g} files are more than the catalog's {files:,}; "
+            "give fewer, or a size with its unit, like 500MB"
+        )
+    if options.plot:
+        paper.plot(devices, files, cache, options.plot)
+
+    rates = paper.paper_rates(devices, files, cache)
+    record: dict[str, Any] = {"devices": devices, "files": files, "cache": cache}
+    record |= {name: round(rate, 4) for name, rate in rates.items()}
+    rows = [(paper.NAMES[name], rate) for name, rate in rates.items()]
+    notes = ["A rate is the load on the shared link, in files, when all devices ask at once."]
+    if size or options.zipf is not None:
+        _add_placement(options, devices, files, cache, record, rows, notes)
+    cells = [
+        (name, f"{rate:.2f}", format_size(rate * size) if size else "")
+        + ((format_time(rate * size / options.rate),) if size and options.rate else ("",))
+        for name, rate in rows
+    ]
+    headings = ("", "Rate", "Bytes" if size else "", "Time" if options.rate else "")
+    title = f"{count(devices, 'device')}, {count(files, 'file')}, caches of {cache:,.6g} files."
+    return record, [title, "", *table([headings, *cells], "<>>>"), "", *notes]
+
+
+def _add_placement(
+    options: _Options,
+    devices: int,
+    files: int,
+    cache: float,
+    record: dict[str, Any],
+    rows: list[tuple[str, float]],
+    notes: list[str],
+) -> None:
+    from cachedaemon_origin.planning import site
+    from cachedaemon_origin.planning.replay import USUAL_RATE
+    from cachedaemon_origin.scheduler import Timing
+
+    size, exponent = options.file_size, options.zipf
+    levels = site.placement(devices, files, cache, size or _ANY_SIZE, exponent)
+    if exponent is not None:
+        skew = site.skew(devices, cache, exponent, levels)
+        record["zipf"] = asdict(skew)
+        rows.append((f"Zipf {exponent:g}: most-popular cache", skew.most_popular))
+        rows.append((f"Zipf {exponent:g}: the same, with multicast", skew.most_popular_multicast))
+        notes.append(
+            f"Advised placement: {count(skew.whole_files, 'file')} whole, "
+            f"{skew.part_files:,} in part, {skew.uncached_files:,} not at all."
+        )
+    if size is None:
+        notes.append("Add --file-size to see what the real planner sends.")
+        return
+    timing = Timing(*options.delays, options.rate or USUAL_RATE)
+    product = site.product(devices, cache, levels, size, exponent, timing)
+    record |= {"file_size": size, "product": asdict(product)}
+    if options.rate:
+        record["product"]["seconds"] = product.link_bytes / options.rate
+    prefix = "" if exponent is None else f"Zipf {exponent:g}: "
+    rows.append((f"{prefix}cachedaemon, with headers", product.rate))
+    if exponent is not None:
+        notes.append(f"The last row is the mean of {count(product.draws, 'draw')} of requests.")
+    if product.simulated < 1:
+        planned = format_size(product.simulated * product.link_bytes * product.draws)
+        notes.append(f"The planner ran for {planned} of it, and the rest is in proportion.")

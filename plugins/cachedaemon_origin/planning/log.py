@@ -1,0 +1,195 @@
+"""An access log as arrays of requests. Of each line only a few numbers are kept, and no text."""
+
+import math
+import re
+from array import array
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+from urllib.parse import unquote
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cachedaemon.coding.masks import Numbers
+from cachedaemon.errors import UserError
+from cachedaemon_origin.planning.fields import DateOrder, parse_bytes, parse_moment
+from cachedaemon_origin.planning.formats import Record, read_lines
+
+Floats = NDArray[np.floating[Any]]
+
+# The ranges that one client takes of one file follow each other, unless it pauses this long.
+_SITTING_SECONDS = 1800
+_STATUS = re.compile(r"([1-5][0-9][0-9])(?:[.,]0+| .*)?")
+
+
+@dataclass
+class Skipped:
+    reason: str
+    lines: int
+    first: str
+    """Where the first such line is."""
+
+
+@dataclass(frozen=True)
+class Log:
+    """Requests by time. Devices and files are numbered from 0 in order of appearance."""
+
+    times: Floats
+    """Seconds since a midnight before the first."""
+    devices: Numbers
+    files: Numbers
+    offsets: Numbers
+    lengths: Numbers
+    sizes: Numbers
+    """Of each file."""
+    device_count: int
+    skipped: list[Skipped]
+    step: int
+    """Times were rounded to this many seconds."""
+
+
+def read_log(paths: Sequence[Path], order: DateOrder | None, keep_query: bool) -> Log:
+    reader = _Reader(keep_query)
+    for path in paths:
+        reader.read(path, order)
+    if not reader.times:
+        worst = max(reader.skipped.values(), key=lambda each: each.lines, default=None)
+        cause = f"{worst.first} is skipped because {worst.reason}" if worst else "it is empty"
+        raise UserError(f"the log holds no download: {cause}; check the file")
+    return reader.finish()
+
+
+class _Reader:
+    def __init__(self, keep_query: bool) -> None:
+        self._keep_query = keep_query
+        self.times = array("d")
+        self._clients, self._paths, self._lengths = array("q"), array("q"), array("q")
+        self._partial = array("b")
+        self._step = 60
+        self.skipped: dict[str, Skipped] = {}
+
+    def read(self, path: Path, order: DateOrder | None) -> None:
+        dates = _Dates(path, order)
+        for number, record in read_lines(path):
+            if reason := record if isinstance(record, str) else self._add(record, dates, number):
+                if reason not in self.skipped:
+                    self.skipped[reason] = Skipped(reason, 0, f"line {number} of {path}")
+                self.skipped[reason].lines += 1
+        self.times.frombytes(dates.settle().tobytes())
+
+    def _add(self, record: Record, dates: "_Dates", number: int) -> str | None:
+        """Returns why the record is no download, if it is none."""
+        time, client, path, size, status, method = record
+        if not (moment := parse_moment(time)):
+            return "its time is not a date with a time of day"
+        if not path or not client:
+            return "it names no path or no client"
+        if method.upper() != "GET":
+            return "its method is not GET"
+        if status not in ("200", "206"):
+            if not (code := _STATUS.fullmatch(status)):
+                return "its status is not a number from 100 to 599"
+            if (status := code[1]) == "304":
+                return "the client had the file already (304)"
+            if status not in ("200", "206"):
+                return f"its answer is no file ({status[0]}xx)"
+        length = int(size) if len(size) < 12 and size.isdecimal() else parse_bytes(size)
+        if length is None:
+            return "its size is not a count of bytes up to 256 GiB"
+        if not length:
+            return "its answer is empty"
+        dates.add(moment.day_first, moment.month_first, time, number)
+        self._step = min(self._step, moment.step)
+        self._clients.append(hash(client))
+        self._paths.append(hash(unquote(path if self._keep_query else path.partition("?")[0])))
+        self._lengths.append(length)
+        self._partial.append(status == "206")
+        return None
+
+    def finish(self) -> Log:
+        order = np.argsort(self.times, kind="stable")
+        times = np.asarray(self.times)[order]
+        times = _spread(times - times[0] // 86_400 * 86_400, self._step)
+        devices = _numbered(np.asarray(self._clients)[order])
+        files = _numbered(np.asarray(self._paths)[order])
+        lengths = np.asarray(self._lengths)[order]
+        partial = np.flatnonzero(np.asarray(self._partial)[order])
+
+        offsets = np.zeros_like(lengths)
+        offsets[partial] = _taken_before(
+            times[partial], devices[partial], files[partial], lengths[partial]
+        )
+        sizes, reached = np.zeros((2, files.max() + 1), np.int64)
+        np.maximum.at(reached, files, offsets + lengths)
+        np.maximum.at(sizes, np.delete(files, partial), np.delete(lengths, partial))
+        sizes = np.where(sizes, sizes, reached)
+        np.maximum.at(sizes, files, lengths)
+        offsets = np.minimum(offsets % sizes[files], sizes[files] - lengths)
+        skipped = sorted(self.skipped.values(), key=lambda each: -each.lines)
+        count = int(devices.max()) + 1
+        return Log(times, devices, files, offsets, lengths, sizes, count, skipped, self._step)
+
+
+class _Dates:
+    """Keeps both readings of dates like 01/02/2026 until the file shows which it means."""
+
+    def __init__(self, path: Path, order: DateOrder | None) -> None:
+        self._path, self._order = path, order
+        self._day_first, self._month_first = array("d"), array("d")
+        self._doubtful = ""
+        self._against: dict[DateOrder, str] = {}
+
+    def add(self, day_first: float | None, month_first: float | None, text: str, line: int) -> None:
+        if day_first != month_first:
+            if day_first is None or month_first is None:
+                wrong = DateOrder.DAY_FIRST if day_first is None else DateOrder.MONTH_FIRST
+                self._against.setdefault(wrong, f"{text!r} on line {line}")
+            elif not self._doubtful:
+                self._doubtful = f"{text!r} on line {line}"
+        self._day_first.append(math.nan if day_first is None else day_first)
+        self._month_first.append(math.nan if month_first is None else month_first)
+
+    def settle(self) -> Floats:
+        day_first, month_first = np.asarray(self._day_first), np.asarray(self._month_first)
+        if self._order in self._against:
+            raise UserError(
+                f"{self._path}: {self._against[self._order]} is not {self._order}; correct --dates"
+            )
+        if len(self._against) > 1:
+            raise UserError(
+                f"{self._path}: {' and '.join(self._against.values())} put day and month in "
+                "different orders; write all dates like 2026-01-31"
+            )
+        if self._doubtful and not self._order and not self._against:
+            raise UserError(
+                f"{self._path}: {self._doubtful} could have the day or the month first; "
+                "add --dates day-first or --dates month-first"
+            )
+        by_month = self._order is DateOrder.MONTH_FIRST or DateOrder.DAY_FIRST in self._against
+        return month_first if by_month else day_first
+
+
+def _numbered(labels: Numbers) -> Numbers:
+    _, firsts, which = np.unique(labels, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(firsts))[which]
+
+
+def _spread(times: Floats, step: int) -> Floats:
+    """Requests of one rounded time did not all come at once: that would overstate overlap."""
+    _, firsts, counts = np.unique(times, return_index=True, return_counts=True)
+    turns = np.arange(len(times)) - np.repeat(firsts, counts)
+    spread: Floats = times + step * turns / np.repeat(counts, counts)
+    return spread
+
+
+def _taken_before(times: Floats, devices: Numbers, files: Numbers, lengths: Numbers) -> Numbers:
+    """A log does not say where a range starts, so each is taken to continue the one before."""
+    order = np.lexsort((files, devices))
+    fresh = np.diff(times[order], prepend=-math.inf) > _SITTING_SECONDS
+    fresh[1:] |= (np.diff(devices[order]) != 0) | (np.diff(files[order]) != 0)
+    before = np.cumsum(lengths[order]) - lengths[order]
+    taken = np.empty_like(lengths)
+    taken[order] = before - np.maximum.accumulate(before * fresh)
+    return taken

@@ -1,0 +1,43 @@
+"""What delivery puts on the link, with every header down to Ethernet, over IPv4."""
+
+import numpy as np
+
+from cachedaemon.coding.geometry import BLOCK_BYTES, CELL_BYTES, FULL_LEVEL
+from cachedaemon.coding.masks import Numbers, set_bits
+from cachedaemon.coding.policy import Kind
+from cachedaemon.protocol.framing import FIXED, TAG_BYTES
+from cachedaemon_origin.planning.log import Floats
+from cachedaemon_origin.rounds import Round
+
+_FRAME_BYTES = 14 + 20 + 8 + FIXED.size + TAG_BYTES
+_INDEX_BYTES = 2
+# A round's key and numbers, in WebSocket, TLS and TCP, and the answer to the device's report.
+_ANNOUNCEMENT_BYTES = 200
+_END_PACKETS = 3
+
+
+def packet_bytes(round_: Round) -> Numbers:
+    """For each planned packet. It is as long as its longest cell."""
+    plan, shares = round_.plan, round_.shares
+    masks = plan.recipients
+    _, seats = set_bits(np.where(plan.kinds == Kind.XOR.value, masks, masks & -masks))
+    places, cells = shares.locate(seats << 32 | plan.indices)
+    sizes = np.array([round_.contents[number].size for number in shares.numbers.tolist()])
+    left = (sizes - shares.blocks * BLOCK_BYTES)[places] - cells * CELL_BYTES
+    payloads = np.maximum.reduceat(np.minimum(left, CELL_BYTES), plan.offsets[:-1])
+    headers = _FRAME_BYTES + -(-shares.seats // 8) + _INDEX_BYTES * np.diff(plan.offsets)
+    total: Numbers = payloads + headers
+    return total
+
+
+def round_bytes(devices: int, table_bytes: int) -> int:
+    """What a round costs besides its cells: each device is told every share, and the end."""
+    return devices * (_ANNOUNCEMENT_BYTES + table_bytes) + _END_PACKETS * (_FRAME_BYTES + 1)
+
+
+def alone_bytes(lengths: Numbers, levels: Numbers) -> Floats:
+    """The mean cost of a request that has the link to itself: its uncached cells, sent plain."""
+    cells, part = -(-lengths // CELL_BYTES), levels / FULL_LEVEL
+    packets = (1 - part) * (lengths + cells * (_FRAME_BYTES + 1 + _INDEX_BYTES))
+    total: Floats = packets + (1 - part**cells) * round_bytes(1, 20)
+    return total
