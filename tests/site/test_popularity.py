@@ -166,6 +166,17 @@ async def test_a_full_cache_makes_room_for_the_share_of_a_new_file(rig, origin):
     assert (await device.fill())["bytes"] == 0
 
 
+async def test_a_delivery_mends_a_damaged_share(rig, origin):
+    device = await rig.device(cache_size=QUARTER)
+    await device.fill()
+    for path in (device.settings.state / "cache").iterdir():
+        path.write_bytes(b"")
+    await device.get("a")
+    await settled(rig, device)
+    assert device.counters.bytes_kept == BLOCK_BYTES // 4
+    assert await device.verify() == {"checked": BLOCK_BYTES // 4, "damaged": 7}
+
+
 async def test_no_share_is_kept_from_a_copy_that_changes(rig, origin, monkeypatch):
     device, begin = await rig.device(cache_size=QUARTER), Cache.begin
 
