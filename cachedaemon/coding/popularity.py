@@ -16,9 +16,9 @@ from numpy.typing import NDArray
 Row = tuple[str, float, float, float]
 """A key, its count, its exposure, and the time at which both held."""
 
-# Equal rates pass this likelihood ratio about once in a thousand. So do four requests for one file
+# Equal rates pass this likelihood ratio about once in a hundred. So do three requests for one file
 # of ten.
-_EVIDENCE = math.log(100)
+_EVIDENCE = math.log(10)
 # From a few files that take every request, to rates that differ by 3%.
 _SHAPES = np.geomspace(0.02, 1000, 23)
 

@@ -74,6 +74,8 @@ class Fetcher:
         self._asked: dict[Key, _Asked] = {}
         self._hungry: dict[_Need, None] = {}
         self._cancelled: list[Key] = []
+        self._requested: dict[int, None] = {}
+        """What users have asked for, until an origin can be told."""
         self._to_ask, self._to_check = asyncio.Event(), asyncio.Event()
 
     @property
@@ -185,6 +187,7 @@ class Fetcher:
     def _send(
         self, keys: list[Key], gather: bool, urgent: bool = False, requested: Iterable[int] = ()
     ) -> None:
+        self._requested.update(dict.fromkeys(requested))
         if self.link is None:
             return
         shared = []
@@ -194,7 +197,7 @@ class Fetcher:
             else:
                 shared.append(key)
         spans = [span for number, run in stretches(shared) for span in self._spans(number, run)]
-        numbers = list(requested)
+        numbers, self._requested = list(self._requested), {}
         for at in range(0, max(len(spans), len(numbers)), _SPANS_IN_A_MESSAGE):
             part = slice(at, at + _SPANS_IN_A_MESSAGE)
             self._uplink.send(messages.Want(spans[part], urgent, numbers[part], gather))

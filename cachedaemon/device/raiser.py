@@ -7,7 +7,6 @@ same time.
 
 import asyncio
 import heapq
-import shutil
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
@@ -17,13 +16,13 @@ from pathlib import Path
 from cachedaemon.coding.geometry import CELL_BYTES, FULL_LEVEL, block_count
 from cachedaemon.device.cache import SMALL_BYTES, Cache, Growth
 from cachedaemon.device.company import Company
+from cachedaemon.device.reserve import check_reserve
 from cachedaemon.device.settings import DeviceSettings
 from cachedaemon.device.stats import Counters
 from cachedaemon.device.uplink import Asked, Uplink, pause_after_failure
 from cachedaemon.errors import UserError
 from cachedaemon.host.client import NETWORK_ERRORS, network_cause
 from cachedaemon.host.pacing import Pacer
-from cachedaemon.host.units import format_size
 from cachedaemon.protocol.limits import MAX_PIECES
 from cachedaemon.protocol.manifest import Content
 
@@ -41,7 +40,6 @@ _SHARED_STEP_BYTES = 1 << 30
 # Less than this is not worth waiting for company.
 _WORTH_SHARING = 1 << 18
 _ATTEMPTS = 10
-_DISK_BLOCK = 4096
 
 
 class WindowClosed(Exception):
@@ -82,7 +80,7 @@ class Raiser:
         async with self._company.joined() if sharing else nullcontext():
             while lacking:
                 for step in self._steps(lacking, shared := bool(self._company.present)):
-                    self._check_reserve(step)
+                    check_reserve(self._folder, self._settings.reserve, step)
                     try:
                         grown = set(await self._grow(step, shared))
                     except WindowClosed:
@@ -138,21 +136,6 @@ class Raiser:
             # Whoever waits for a fill means it to finish, and longer strides are quicker.
             levels = min(levels, _STEP_LEVELS if self.demands else int(target * _LEAD))
         return min(target, self._cache.level(content.id) + max(levels, 1))
-
-    def _check_reserve(self, step: list[Growth]) -> None:
-        size = sum(
-            g.layout.disk_bytes(g.high) - g.layout.disk_bytes(g.low) + _DISK_BLOCK
-            for g in step
-            if g.size
-        )
-        disk = shutil.disk_usage(self._folder)
-        reserve = self._settings.reserve
-        reserve = min(1 << 30, disk.total // 20) if reserve is None else reserve
-        if size and disk.free - size < reserve:
-            raise UserError(
-                f"the disk of {self._folder} is nearly full ({format_size(disk.free)} free, "
-                f"{format_size(reserve)} in reserve); free some space, or lower --cache-size"
-            )
 
     async def _grow(self, step: list[Growth], shared: bool) -> list[Content]:
         """Returns the contents that the origin could supply."""

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from cachedaemon.device.cache import Growth
+from cachedaemon.device.settings import reserve_of
 from cachedaemon.errors import UserError
 from cachedaemon.host.units import format_size
 
@@ -18,7 +19,7 @@ def check_reserve(folder: Path, reserve: int | None, step: Iterable[Growth]) -> 
         if g.size
     )
     disk = shutil.disk_usage(folder)
-    reserve = min(1 << 30, disk.total // 20) if reserve is None else reserve
+    reserve = reserve_of(reserve, disk.total)
     if size and disk.free - size < reserve:
         raise UserError(
             f"the disk of {folder} is nearly full ({format_size(disk.free)} free, "

@@ -7,6 +7,10 @@ from cachedaemon.host.address import Address
 from cachedaemon.host.windows import NIGHT, Schedule
 
 
+def reserve_of(chosen: int | None, disk_bytes: int) -> int:
+    return min(1 << 30, disk_bytes // 20) if chosen is None else chosen
+
+
 @dataclass(frozen=True, kw_only=True)
 class DeviceSettings:
     state: Path

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
+from cachedaemon.device.settings import reserve_of
 from cachedaemon.doctor.finding import Finding
 from cachedaemon.doctor.patient import Patient
 from cachedaemon.host.installation import TEMPORARY_FOLDERS
@@ -92,7 +93,7 @@ def _readable(patient: Patient, catalog: Path) -> Finding:
 def _room_for_cache(patient: Patient) -> Finding:
     size, reserve = patient.setting("cache_size"), patient.setting("reserve")
     disk = shutil.disk_usage(_nearest(patient.setting("cache_dir") or patient.state))
-    reserve = min(1 << 30, disk.total // 20) if reserve is None else reserve
+    reserve = reserve_of(reserve, disk.total)
     room = max(0, disk.free - reserve) + patient.stats.get("cache", {}).get("bytes", 0)
     if size <= room:
         return Finding("disk", "ok", f"a cache of {format_size(size)} fits")
