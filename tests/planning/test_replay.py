@@ -47,6 +47,12 @@ def test_a_fill_knows_only_the_days_before_it():
     assert held.fills == [MB, 0, MB]
 
 
+def test_a_sudden_hit_is_new_but_a_rare_file_was_always_there():
+    requests = [(72_000, 0, 0), (DAY + 72_000, 0, 1), (DAY + 72_001, 1, 1), (DAY + 72_002, 0, 2)]
+    held = caches.Calendar(log_of(requests)).coded(3 * MB, 2, None)
+    assert held.levels.tolist() == [256, 0, 0, 256]
+
+
 def test_a_share_kept_of_a_received_file_needs_no_fill():
     def last_fill(receivers):
         first = [(72_000, device, 0) for device in (0, 1)]

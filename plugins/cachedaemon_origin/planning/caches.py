@@ -51,25 +51,29 @@ class Calendar:
     def __init__(self, log: Log) -> None:
         self._log = log
         counts = np.bincount(log.files)
-        placed = np.sort(np.argsort(-counts, kind="stable")[:MOST_FILES])
-        self.sizes = log.sizes[placed]
+        placed, births = np.argsort(-counts, kind="stable")[:MOST_FILES], _births(log, counts)
+        placed = placed[np.argsort(births[placed], kind="stable")]
+        self.sizes, self._births = log.sizes[placed], births[placed]
         places = np.full(len(counts), -1)
         places[placed] = np.arange(len(placed))
         self._places = places[log.files]
 
         hours = np.bincount((log.times % DAY // 3600).astype(np.int64), log.lengths, 24)
-        dates = (log.times - 3600 * int(hours.argmin())) // DAY
+        quietest = 3600 * int(hours.argmin())
+        dates = (log.times - quietest) // DAY
         starts = np.flatnonzero(np.diff(dates, prepend=-2))
         self.nights = int(dates[-1] - dates[0])
         self.days_a_fill = -(-len(starts) // min(_MOST_FILLS, _MOST_FILE_FILLS // len(placed)))
-        self._days = list(self._weigh([*starts[:: self.days_a_fill].tolist(), len(dates)]))
+        starts = starts[:: self.days_a_fill]
+        fill_times = (dates[starts] * DAY + quietest).tolist()
+        self._days = list(self._weigh([*starts.tolist(), len(dates)], fill_times))
 
-    def _weigh(self, edges: list[int]) -> Iterator[Day]:
-        log, popularity, known = self._log, Popularity(OriginSettings.half_life), 0
+    def _weigh(self, edges: list[int], fill_times: list[float]) -> Iterator[Day]:
+        log, popularity = self._log, Popularity(OriginSettings.half_life)
         keys = list(map(str, range(len(self.sizes))))
-        for start, stop in pairwise(edges):
-            now, places = float(log.times[start]), self._places[start:stop]
-            present = max(known, int(places.max()) + 1)
+        for (start, stop), now in zip(pairwise(edges), fill_times, strict=True):
+            places = self._places[start:stop]
+            known, present = self._births.searchsorted((now, log.times[stop - 1]), "right").tolist()
             popularity.set_files(keys[:present], now)
             weights = popularity.weights(keys[:present], now)
             amounts = np.bincount(places + 1, log.lengths[start:stop], present + 1)[1:]
@@ -78,7 +82,6 @@ class Calendar:
             if not start:
                 known, weights = present, popularity.weights(keys[:present], now)
             yield Day(slice(start, stop), known, weights)
-            known = present
 
     def most_popular(self, cache_size: int) -> Held:
         """Every device holds the same whole files."""
@@ -126,6 +129,15 @@ class Calendar:
             levels[day.requests] = own_levels[day.requests] = held[places]
             own_levels[day.requests][again] = np.maximum(held, kept)[places[again]]
         return Held(levels, own_levels, fills)
+
+
+def _births(log: Log, counts: Numbers) -> Floats:
+    """A log does not say when a file was published. At a steady rate, 19 files in 20 are asked for
+    within three of their mean gaps. A file with one request may always have been there."""
+    firsts, lasts = np.full(len(counts), np.inf), np.zeros(len(counts))
+    np.minimum.at(firsts, log.files, log.times)
+    np.maximum.at(lasts, log.files, log.times)
+    return np.where(counts > 1, firsts - 3 * (lasts - firsts) / (counts - 1).clip(1), -np.inf)
 
 
 def _unneeded(rises: Numbers, devices: Numbers) -> Floats:

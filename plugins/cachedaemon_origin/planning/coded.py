@@ -31,47 +31,82 @@ class Coded:
     rounds: int
 
 
-def deliver(site: Site, rate: float, intervals: Numbers, budget: float) -> Coded:
-    """`intervals` numbers the period of each request, over which load is measured."""
-    log, active = site.log, np.flatnonzero(site.alone)
-    overlapping, simulated = np.zeros((2, len(log.times)), np.bool_)
-    exact = np.zeros((2, len(log.times)))
-    observations: list[Observation] = []
-    if len(active):
-        starts = _stretch_starts(log.times[active], site.alone[active] / rate, site.timing.gather)
-        stops, devices = np.append(starts[1:], len(active)), log.devices[active]
-        mixed = np.minimum.reduceat(devices, starts) < np.maximum.reduceat(devices, starts)
-        overlapping[active] = np.repeat(mixed, stops - starts)
-        sizes = np.add.reduceat(site.alone[active], starts)[mixed]
-        starts, stops = starts[mixed], stops[mixed]
-        works = sizes / CELL_BYTES + (stops - starts) * (ROUND_WORK + REQUEST_WORK)
+class _Stretches:
+    """The stretches that have several devices, and what the scheduler has made of them so far."""
 
-        peak = np.bincount(intervals, site.alone).argmax()
-        peak_start, peak_stop = np.searchsorted(intervals[active], (peak, peak + 1))
-        in_peak = (starts < peak_stop) & (stops > peak_start)
-        draws = np.random.default_rng(0).exponential(size=len(sizes)) / sizes
-        left, unseen = budget, float(works.sum())
-        for stretch in _turns(draws, in_peak, works, budget):
+    def __init__(self, site: Site, rate: float, intervals: Numbers) -> None:
+        self._site, self._intervals = site, intervals
+        self._active = active = np.flatnonzero(site.alone)
+        costs, devices = site.alone[active], site.log.devices[active]
+        starts = _stretch_starts(site.log.times[active], costs / rate, site.timing.gather)
+        stops = np.append(starts, len(active))[1:]
+        mixed = np.minimum.reduceat(devices, starts) < np.maximum.reduceat(devices, starts)
+        self.overlapping, self.simulated = np.zeros((2, len(intervals)), np.bool_)
+        self.overlapping[active] = np.repeat(mixed, stops - starts)
+        self._starts, self._stops = starts[mixed], stops[mixed]
+        self._sizes = np.add.reduceat(costs, starts)[mixed]
+        self._works = self._sizes / CELL_BYTES + (stops - starts)[mixed] * (
+            ROUND_WORK + REQUEST_WORK
+        )
+        """Rough, since a round that is cut short is planned again."""
+        self._tried = np.zeros(len(self._sizes), np.bool_)
+        self._exact = np.zeros((2, len(intervals)))
+        self.observations: list[Observation] = []
+
+    def sample(self, budget: float) -> None:
+        peak_start, in_peak = self._peak(self._site.alone)
+        draws = np.random.default_rng(0).exponential(size=len(self._sizes)) / self._sizes
+        left, unseen = budget, float(self._works.sum())
+        for stretch in _turns(draws, in_peak, self._works, budget):
             if left <= 0:
                 break
-            least = budget / (2 if in_peak[stretch] else 4)
-            allowed = min(left, max(least, left * works[stretch] / unseen))
-            first = start = starts[stretch]
-            if in_peak[stretch] and 3 * works[stretch] > allowed:
-                first = max(start, peak_start)
-            trial = Trial(site, active[first : stops[stretch]], allowed)
-            trial.run()
-            left, unseen = left - trial.work, max(unseen - works[stretch], 1)
-            observations += trial.observations
-            # A trial that starts in mid-stretch misses the queue, so only its rounds count.
-            if first == start and trial.finished:
-                simulated[list(trial.finished)] = True
-                exact[:, list(trial.finished)] = np.transpose(list(trial.finished.values()))
+            work, first = self._works[stretch], self._starts[stretch]
+            allowed = min(left, max(budget / (2 if in_peak[stretch] else 4), left * work / unseen))
+            if in_peak[stretch] and 3 * work > allowed:
+                first = max(first, peak_start)
+            left -= self._try(stretch, first, allowed)
+            unseen = max(unseen - work, 1)
 
-    gather = site.timing.gather if log.device_count > 1 else 0
-    service = share(log, site.alone, rate, gather, _factors(observations))
-    service.link_bytes[simulated], service.waits[simulated] = exact[:, simulated]
-    return Coded(service, overlapping, simulated, len(observations))
+    def correct(self, service: Service, budget: float) -> None:
+        """Puts real figures in the place of estimates. Coding can move the peak, so follows it."""
+        while True:
+            exact = self._exact[:, self.simulated]
+            service.link_bytes[self.simulated], service.waits[self.simulated] = exact
+            untried = self._peak(service.link_bytes)[1] & ~self._tried & (3 * self._works < budget)
+            if not untried.any():
+                return
+            budget -= len(self._intervals) / 4
+            for stretch in np.flatnonzero(untried).tolist():
+                if budget > 0:
+                    budget -= self._try(stretch, self._starts[stretch], budget)
+
+    def _peak(self, link_bytes: Floats) -> tuple[int, NDArray[np.bool_]]:
+        """The first request of the busiest interval, and the stretches that touch it."""
+        peak = np.bincount(self._intervals, link_bytes).argmax()
+        start, stop = np.searchsorted(self._intervals[self._active], (peak, peak + 1))
+        return int(start), (self._starts < stop) & (self._stops > start)
+
+    def _try(self, stretch: int, first: int, budget: float) -> float:
+        trial = Trial(self._site, self._active[first : self._stops[stretch]], budget)
+        trial.run()
+        self._tried[stretch] = True
+        self.observations += trial.observations
+        # A trial that starts in mid-stretch misses the queue, so only its rounds count.
+        if first == self._starts[stretch] and trial.finished:
+            self.simulated[list(trial.finished)] = True
+            self._exact[:, list(trial.finished)] = np.transpose(list(trial.finished.values()))
+        return trial.work
+
+
+def deliver(site: Site, rate: float, intervals: Numbers, budget: float) -> Coded:
+    """`intervals` numbers the period of each request, over which load is measured."""
+    stretches = _Stretches(site, rate, intervals)
+    stretches.sample(budget * 0.75)
+    rounds = len(stretches.observations)
+    gather = site.timing.gather if site.log.device_count > 1 else 0
+    service = share(site.log, site.alone, rate, gather, _factors(stretches.observations))
+    stretches.correct(service, budget * 0.25)
+    return Coded(service, stretches.overlapping, stretches.simulated, rounds)
 
 
 def _stretch_starts(times: Floats, seconds: Floats, gather: float) -> Numbers:
@@ -81,7 +116,7 @@ def _stretch_starts(times: Floats, seconds: Floats, gather: float) -> Numbers:
             starts.append(request)
             idle_at = time + gather
         idle_at += needed
-    return np.array(starts)
+    return np.array(starts, np.int64)
 
 
 def _turns(draws: Floats, in_peak: NDArray[np.bool_], works: Floats, budget: float) -> Numbers:

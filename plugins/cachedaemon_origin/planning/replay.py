@@ -116,9 +116,11 @@ def replay(log: Log, choices: Choices) -> Replay:
     schemes["lru"] = meter.outcome(share(log, misses, rate), [], nights)
     held = calendar.most_popular(cache_size)
     misses = whole * (held.levels < FULL_LEVEL)
-    schemes["most_popular"] = meter.outcome(share(log, misses, rate), held.fills, nights)
+    service = share(log, misses, rate)
+    schemes["most_popular"] = meter.outcome(service, held.fills, nights)
     # Advice depends on overlap and overlap on the caches, so those of most-popular stand in.
-    service = share(log, misses, rate, choices.gather)
+    if choices.gather > service.waits.mean() / 100:
+        service = share(log, misses, rate, choices.gather)
     overlap, together = service.overlap, service.together
     del whole, misses, service, held
 
