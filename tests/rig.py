@@ -187,7 +187,10 @@ class Rig(AsyncExitStack):
             reserve=0,
         )
         _choose_seed(settings.get("state", usual.state), name)
-        return await self._start(DeviceNode(run_device, usual), ready, self._invited(settings))
+        settings = self._invited(settings)
+        if isinstance(settings["invite"], str | None):
+            settings["invite"] = tuple(filter(None, [settings["invite"]]))
+        return await self._start(DeviceNode(run_device, usual), ready, settings)
 
     async def devices(self, count, **settings):
         return await asyncio.gather(*(self.device(**settings) for _ in range(count)))

@@ -6,12 +6,15 @@ from cachedaemon.device.settings import DeviceSettings
 from cachedaemon.host import option_kinds as kinds
 from cachedaemon.host.options import Setting, daemon_command
 from cachedaemon.host.patterns import PATTERN
+from cachedaemon.host.watching import WITH_STATUS_PAGE
 
 
 @daemon_command(
     "device",
     DeviceSettings,
-    Setting("invite", kinds.INVITE, "From `cachedaemon origin invite`. For the first run only."),
+    Setting(
+        "invite", kinds.many(kinds.INVITE), "From `origin invite`, of each edge. For the first run."
+    ),
     Setting("output", kinds.FOLDER, "Where delivered files go."),
     Setting("cache_size", kinds.SIZE, "The most content to cache, like 500MB or 2GiB."),
     Setting("off_peak", kinds.SCHEDULE, "When to fill, in local time; or always, or never."),
@@ -27,6 +30,7 @@ from cachedaemon.host.patterns import PATTERN
     Setting("trash_dir", kinds.FOLDER, "Keep those files here, not in --state."),
     Setting("gateway", kinds.LOOPBACK_ADDRESS, "Serve the catalog over HTTP, at /files/."),
     Setting("gateway_host", kinds.many(kinds.text("NAME")), "A name that the gateway answers to."),
+    *WITH_STATUS_PAGE,
 )
 def run(settings: DeviceSettings) -> AbstractAsyncContextManager[object]:
     """Run a device: keep a cache, and receive files."""

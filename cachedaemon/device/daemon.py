@@ -25,7 +25,7 @@ _CHORE_SECONDS = 60
 
 @asynccontextmanager
 async def run_device(settings: DeviceSettings) -> AsyncIterator[Device]:
-    invites = [parse_invite(settings.invite)] if settings.invite else []
+    invites = list(map(parse_invite, settings.invite))
     _check(settings)
     async with AsyncExitStack() as stack:
         stack.enter_context(claim(settings.state, "device"))

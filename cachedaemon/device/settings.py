@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from cachedaemon.host.address import Address
+from cachedaemon.host.watching import WithStatusPage
 from cachedaemon.host.windows import NIGHT, Schedule
 
 
@@ -12,11 +13,12 @@ def reserve_of(chosen: int | None, disk_bytes: int) -> int:
 
 
 @dataclass(frozen=True, kw_only=True)
-class DeviceSettings:
+class DeviceSettings(WithStatusPage):
     state: Path
     output: Path
     cache_size: int
-    invite: str | None = None
+    invite: tuple[str, ...] = ()
+    """One for each edge, in order of preference."""
     name: str | None = None
     off_peak: Schedule = NIGHT
     interface: str | None = None

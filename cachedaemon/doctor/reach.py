@@ -38,7 +38,8 @@ def visit_origins(patient: Patient) -> list[Visit]:
     edges: list[Edge] = []
     if (patient.state / identity.FILE_NAME).exists():
         edges += identity.Identity(patient.state).edges
-    if invite := patient.setting("invite"):
+    invites = patient.setting("invite") or ()
+    for invite in [invites] if isinstance(invites, str) else invites:
         edges.append(parse_invite(invite).edge)
     if edges:
         return [_visit(edge) for edge in {edge.url: edge for edge in edges}.values()]

@@ -16,6 +16,7 @@ from cachedaemon.host.client_options import json_option, state_option
 from cachedaemon.host.options import Setting, daemon_command, parsed_as
 from cachedaemon.host.patterns import PATTERN
 from cachedaemon.host.state import refuse_other_role
+from cachedaemon.host.watching import WITH_STATUS_PAGE
 from cachedaemon_origin.settings import OriginSettings
 from cachedaemon_origin.weights import HALF_LIFE, WEIGHT
 
@@ -28,9 +29,14 @@ def origin() -> None:
 @daemon_command(
     "origin",
     OriginSettings,
-    Setting("catalog", kinds.LOCATION, "The folder to publish."),
+    Setting("catalog", kinds.LOCATION, "The folder, s3://BUCKET/PREFIX or URL to publish."),
     Setting("listen", kinds.PUBLIC_ADDRESS, "Where to serve HTTPS.", required=True),
     Setting("url", kinds.text("URL"), "The address that invites name, if it is not --listen."),
+    Setting("behind_proxy", kinds.SWITCH, "Speak plain HTTP, to a proxy that serves --url."),
+    Setting("certificate", kinds.FILE, "The proxy's certificate, for invites to pin."),
+    Setting("publisher", kinds.text("KEY"), "Be an edge: serve what `origin publish` has signed."),
+    Setting("source_cache", kinds.SIZE, "The most to keep on disk of a remote catalog."),
+    Setting("poll", kinds.TIME, "How often to look for changes in a remote catalog."),
     Setting("multicast", kinds.GROUP, "Send packets to this multicast group."),
     Setting("interface", kinds.text("NAME"), "The network interface that multicast leaves by."),
     Setting("rate", kinds.RATE, "The most to put on a shared link, like 50Mbit, with headers."),
@@ -43,6 +49,7 @@ def origin() -> None:
     Setting("exclude", kinds.many(PATTERN), "Never publish files that fit, like *.part or .git/."),
     Setting("weight", kinds.many(WEIGHT), "Cache files as if N times as popular, like news/=10."),
     Setting("half_life", HALF_LIFE, "How long it takes a request to count for half as much."),
+    *WITH_STATUS_PAGE,
 )
 def serve(settings: OriginSettings) -> AbstractAsyncContextManager[object]:
     """Run the origin."""

@@ -5,16 +5,27 @@ from pathlib import Path
 
 from cachedaemon.coding.policy import Policy
 from cachedaemon.host.address import Address
+from cachedaemon.host.watching import WithStatusPage
 
 
 @dataclass(frozen=True, kw_only=True)
-class OriginSettings:
+class OriginSettings(WithStatusPage):
     state: Path
     catalog: str | Path
     listen: Address | None = None
     """Where `origin serve` listens. An application that mounts the origin leaves it out."""
     url: str | None = None
     """The address that invites name, where it is not `listen`."""
+    behind_proxy: bool = False
+    """Something else ends TLS, and the origin itself speaks plain HTTP."""
+    certificate: Path | None = None
+    """The proxy's, for invites to pin. Without it, the devices' authorities must vouch for it."""
+    publisher: str | None = None
+    """Makes this an edge, which serves what that key has signed, and hashes nothing."""
+    source_cache: int = 1 << 30
+    """The most to keep on disk of a catalog that lies elsewhere."""
+    poll: float = 60.0
+    """How often to look for changes in such a catalog."""
     multicast: Address | None = None
     interface: str | None = None
     rate: float | None = None

@@ -4,6 +4,7 @@ from contextlib import AbstractAsyncContextManager
 
 from cachedaemon.host import option_kinds as kinds
 from cachedaemon.host.options import Setting, daemon_command
+from cachedaemon.host.watching import WATCHED
 from cachedaemon_relay.settings import RelaySettings
 
 
@@ -14,6 +15,7 @@ from cachedaemon_relay.settings import RelaySettings
     Setting("listen", kinds.PUBLIC_ADDRESS, "Where devices and other relays connect."),
     Setting("parent", kinds.ADDRESS, "Take packets from this relay, and not from the origin."),
     Setting("name", kinds.text("NAME"), "What the origin calls this relay."),
+    *WATCHED,
 )
 def relay(settings: RelaySettings) -> AbstractAsyncContextManager[object]:
     """Run a relay, on the far side of the narrow link."""

@@ -4,10 +4,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from cachedaemon.host.address import Address
+from cachedaemon.host.watching import Watched
 
 
 @dataclass(frozen=True, kw_only=True)
-class RelaySettings:
+class RelaySettings(Watched):
     state: Path
     listen: Address
     invite: str | None = None

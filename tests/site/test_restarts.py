@@ -26,7 +26,7 @@ async def device(rig, origin):
 async def test_a_device_keeps_its_identity_and_its_cache(origin, device):
     (enrolled,) = origin.stats().devices
     cached = device.stats().cache.bytes
-    for invite in (device.settings.invite, None):
+    for invite in (device.settings.invite, ()):
         await device.restart(invite=invite)
     assert [known.id for known in origin.stats().devices] == [enrolled.id]
     assert (await device.fill())["bytes"] == 0
