@@ -1,7 +1,8 @@
 """A catalog in a local folder.
 
 Only regular files reached without a symbolic link are listed. A file is opened only if it is still
-the very inode that was listed, unchanged, so no swap of names can expose anything else.
+the very inode that was listed, unchanged, so no swap of names can expose anything else. An item
+that was listed elsewhere has no stamp to prove that, so its path is followed one name at a time.
 
 Every scan reads every folder's names. Unless it is thorough, it does not look again at a settled
 file that has the same inode and that no event has touched.
@@ -20,15 +21,18 @@ from pathlib import Path
 import msgspec
 
 from cachedaemon.errors import UserError
+from cachedaemon.host.durable import remove_unfinished, sync_folder, write_durably
 from cachedaemon.host.files import read_ahead, stamp_of
 from cachedaemon.host.mounts import Anchors, anchors_of, unmounted
 from cachedaemon.protocol.limits import MAX_PATH_DEPTH
+from cachedaemon.protocol.manifest import path_fault
 from cachedaemon_origin.selection import Selection
-from cachedaemon_origin.source import Changed, Item, Listing, SourceError
+from cachedaemon_origin.source import Changed, Item, Listing, SourceError, side_path
 from cachedaemon_origin.watcher import Watcher
 
 _MEND = "mount it again, or run `cachedaemon origin rescan --force` to publish what is there"
 _MOST_WALKS = 3
+_READING = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOCTTY
 
 
 class _Memo(msgspec.Struct):
@@ -67,13 +71,50 @@ class FolderSource:
         self._private = (f"{private.relative_to(self._root)}/",) if inside else ()
         self._settle, self._selection = settle, selection
         self._last = _Walk()
+        self._tidied: set[Path] = set()
         self._watcher = Watcher(self._root, self._matters)
 
     def watch(self, changed: Callable[[], None]) -> AbstractContextManager[object]:
         return self._watcher.watching(changed)
 
     def open(self, item: Item) -> "FileReader":
-        return FileReader(self._root / item.path, item.stamp)
+        if not item.stamp and (path_fault(item.path) or f"{item.path}/".startswith(self._private)):
+            raise SourceError(f"{item.path[:300]!r} is not part of the catalog")
+        return FileReader(self._root, item)
+
+    def read_side(self, name: str) -> bytes | None:
+        path = side_path(name)
+        try:
+            with open(_open_below(self._root, path), "rb") as file:
+                if not stat.S_ISREG(os.fstat(file.fileno()).st_mode):
+                    raise SourceError(f"{self._root / path} is not a file; remove it")
+                return file.read()
+        except OSError as error:
+            if isinstance(error, FileNotFoundError) and self._root.is_dir():
+                return None
+            raise SourceError(f"cannot read {self._root / path}: {error.strerror}") from None
+
+    def write_side(self, name: str, data: bytes) -> None:
+        path, folder = side_path(name), self._root
+        try:
+            for step in path.split("/")[:-1]:
+                folder /= step
+                with suppress(FileExistsError):
+                    folder.mkdir()
+                    sync_folder(folder.parent)
+            if folder not in self._tidied:
+                self._tidied.add(folder)
+                remove_unfinished(folder)
+            write_durably(self._root / path, data, 0o644)  # A web server may have to read it.
+        except OSError as error:
+            raise SourceError(f"cannot write {self._root / path}: {error.strerror}") from None
+
+    def remove_side(self, name: str) -> None:
+        path = self._root / side_path(name)
+        try:
+            path.unlink(missing_ok=True)
+        except OSError as error:
+            raise SourceError(f"cannot remove {path}: {error.strerror}") from None
 
     def scan(self, memo: str, thorough: bool) -> Listing:
         # Through `json`, since msgspec refuses a name that is not UTF-8.
@@ -181,11 +222,12 @@ class FolderSource:
 class FileReader:
     """Reads with system calls: a mapped file that someone truncates would kill the process."""
 
-    def __init__(self, path: Path, stamp: str) -> None:
-        self._path, self._stamp = path, stamp
+    def __init__(self, root: Path, item: Item) -> None:
+        self._path = path = root / item.path
+        self._stamp, self._size = item.stamp, item.size
         try:
-            self.descriptor = os.open(
-                path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOCTTY
+            self.descriptor = (
+                os.open(path, _READING) if item.stamp else _open_below(root, item.path)
             )
         except OSError as error:
             if error.errno in (errno.ENOENT, errno.ENOTDIR, errno.ELOOP):
@@ -212,13 +254,30 @@ class FileReader:
 
     def check(self) -> None:
         try:
-            if stamp_of(os.fstat(self.descriptor)) != self._stamp:
-                raise Changed(f"{self._path} has changed")
+            status = os.fstat(self.descriptor)
         except OSError as error:
             raise self._failure(error) from None
+        if not self._stamp and stat.S_ISREG(status.st_mode) and status.st_size == self._size:
+            self._stamp = stamp_of(status)
+        if stamp_of(status) != self._stamp:
+            raise Changed(f"{self._path} has changed")
 
     def close(self) -> None:
         os.close(self.descriptor)
 
     def _failure(self, error: OSError) -> SourceError:
         return SourceError(f"cannot read {str(self._path)!r}: {error.strerror}")
+
+
+def _open_below(root: Path, path: str) -> int:
+    """Follows no symbolic link on the way."""
+    *folders, name = path.split("/")
+    folder = os.open(root, os.O_PATH | os.O_DIRECTORY)
+    try:
+        for step in folders:
+            inner = os.open(step, os.O_PATH | os.O_DIRECTORY | os.O_NOFOLLOW, dir_fd=folder)
+            os.close(folder)
+            folder = inner
+        return os.open(name, _READING, dir_fd=folder)
+    finally:
+        os.close(folder)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from cachedaemon.host.patterns import Patterns
+from cachedaemon_origin.source import SIDE_FOLDER
 
 
 class Selection:
@@ -15,12 +16,20 @@ class Selection:
         self._has_exceptions = any(line.startswith("!") for line in exclude)
 
     def accepts(self, path: str) -> bool:
+        if _is_reserved(path):
+            return False
         if self._exclude is not None and self._exclude.matches(path):
             return False
         return self._include is None or self._include.matches(path)
 
     def rules_out(self, folder: str) -> bool:
         """Whether nothing below `folder` can be accepted, so that it need not be looked at."""
+        if _is_reserved(folder):
+            return True
         if self._exclude is None or self._has_exceptions:
             return False
         return self._exclude.matches(folder + "/")
+
+
+def _is_reserved(path: str) -> bool:
+    return path.partition("/")[0] == SIDE_FOLDER

@@ -10,6 +10,11 @@ from typing import Protocol
 
 from msgspec import Struct
 
+from cachedaemon.protocol.manifest import path_fault
+
+SIDE_FOLDER = ".cachedaemon"
+"""Holds the side files, at the top of a catalog. Nothing in it is ever published."""
+
 
 class SourceError(Exception):
     """The source cannot be read now. The text is one line, for the operator."""
@@ -24,7 +29,8 @@ class Item(Struct, frozen=True, array_like=True, gc=False):
     size: int
     mtime_ns: int
     stamp: str
-    """Any text that differs whenever the file's bytes do."""
+    """Any text that differs whenever the file's bytes do. `open` takes an empty one to mean
+    whatever is there now, if its size fits."""
     executable: bool = False
 
 
@@ -73,7 +79,24 @@ class Source(Protocol):
         Unless it is `thorough`, it may take a file that `watch` has not heard of as unchanged.
         """
 
-    def open(self, item: Item) -> Reader: ...
+    def open(self, item: Item) -> Reader:
+        """Needs no scan first: the item may have been listed on another machine."""
 
     def watch(self, changed: Callable[[], None]) -> AbstractContextManager[object]:
         """While inside, calls `changed` from any thread when a scan may find something new."""
+
+    def read_side(self, name: str) -> bytes | None:
+        """A side file as it is now, never from a cache. None only if it certainly is not there."""
+
+    def write_side(self, name: str, data: bytes) -> None:
+        """Readers get all of the old bytes or all of the new. Raises `SourceError` if read-only."""
+
+    def remove_side(self, name: str) -> None:
+        """It need not exist. Raises `SourceError` if read-only."""
+
+
+def side_path(name: str) -> str:
+    """Where in a catalog a side file lies. Its name may have slashes."""
+    if fault := path_fault(name):
+        raise SourceError(f"the side file {name[:300]!r} {fault}")
+    return f"{SIDE_FOLDER}/{name}"
