@@ -115,7 +115,7 @@ class Device:
             uplink,
             catalog,
             cache,
-            lambda: Listener(settings, receiver, fetcher, company, uplink, troubles),
+            lambda: Listener(settings, receiver, fetcher, company, uplink, counters, troubles),
             troubles,
         )
         self.getter.on_delivered = self.filler.offer

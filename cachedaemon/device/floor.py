@@ -9,6 +9,7 @@ from cachedaemon.device.stats import Counters
 from cachedaemon.device.transfer import Unavailable
 from cachedaemon.device.uplink import Asked, Uplink, pause_after_failure
 from cachedaemon.host.client import NETWORK_ERRORS, network_cause
+from cachedaemon.host.overhead import TCP_OVERHEAD
 from cachedaemon.host.tasks import running
 from cachedaemon.host.troubles import Troubles
 from cachedaemon.protocol.limits import MAX_PIECES
@@ -88,6 +89,7 @@ class Floor:
                     transfer = self._staging.transfers.get(content.number)
                     if data is not None:
                         self._counters.bytes_from_https += len(data)
+                        self._counters.https_link_bytes += round(len(data) * TCP_OVERHEAD)
                         self._assembler.add_cells((content.number, block), mask, data)
                         self._arrived()
                     elif transfer:

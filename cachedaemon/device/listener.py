@@ -8,11 +8,13 @@ from cachedaemon.device.company import Company
 from cachedaemon.device.fetcher import Fetcher
 from cachedaemon.device.receiver import Receiver
 from cachedaemon.device.settings import DeviceSettings
+from cachedaemon.device.stats import Counters
 from cachedaemon.device.uplink import Uplink
 from cachedaemon.errors import UserError
 from cachedaemon.host.address import Address
 from cachedaemon.host.client import NETWORK_ERRORS, network_cause, relay_channel, retry_delays
 from cachedaemon.host.multicast import MulticastReceiver, interface_with
+from cachedaemon.host.overhead import datagram_cost, stream_cost
 from cachedaemon.host.tasks import running, wait_for
 from cachedaemon.host.troubles import Troubles
 from cachedaemon.protocol import messages, stream
@@ -42,10 +44,12 @@ class Listener:
         fetcher: Fetcher,
         company: Company,
         uplink: Uplink,
+        counters: Counters,
         troubles: Troubles,
     ) -> None:
         self._settings, self._receiver, self._fetcher = settings, receiver, fetcher
         self._company, self._uplink, self._troubles = company, uplink, troubles
+        self._counters = counters
         self._announced = asyncio.Event()
         self._demotions: asyncio.Queue[messages.Demote] = asyncio.Queue()
         self._renew_seconds = _RENEW_SECONDS
@@ -98,7 +102,8 @@ class Listener:
         self._fetcher.use(link)
         self._company.use(link)
 
-    def _receive(self, datagrams: list[bytes]) -> None:
+    def _receive(self, datagrams: list[bytes], link_bytes: int) -> None:
+        self._counters.link_bytes += link_bytes
         self._receiver.receive(datagrams, time.monotonic())
         self._pass_on()
 
@@ -125,7 +130,7 @@ class Listener:
                     channel.send(stream.Attach(ticket))
                     async for message in channel.messages(stream.FROM_PARENT):
                         if isinstance(message, stream.Packets):
-                            self._receive(message.packets)
+                            self._receive(message.packets, stream_cost(message.packets))
                             await asyncio.sleep(0)
                         elif isinstance(message, stream.Admit) and not admitted:
                             admitted = True
@@ -174,7 +179,7 @@ class Listener:
             while True:
                 if not (datagrams := socket.datagrams(_DATAGRAMS_AT_ONCE)):
                     break
-                self._receive(datagrams)
+                self._receive(datagrams, datagram_cost(datagrams, socket.ipv4))
                 rest = (
                     rest / 2 if len(datagrams) >= batch else min(1.2 * rest + 0.002, _LONGEST_REST)
                 )

@@ -22,6 +22,7 @@ from cachedaemon.device.stats import Counters
 from cachedaemon.device.uplink import Asked, Uplink, pause_after_failure
 from cachedaemon.errors import UserError
 from cachedaemon.host.client import NETWORK_ERRORS, network_cause
+from cachedaemon.host.overhead import TCP_OVERHEAD
 from cachedaemon.host.pacing import Pacer
 from cachedaemon.protocol.limits import MAX_PIECES
 from cachedaemon.protocol.manifest import Content
@@ -190,6 +191,8 @@ class Raiser:
                 if attempt == _ATTEMPTS - 1:
                     raise UserError(f"the origin does not answer: {network_cause(error)}") from None
                 await pause_after_failure()
+        size = sum(len(data or b"") for _, data in received)
+        self._counters.https_link_bytes += round(size * TCP_OVERHEAD)
         self._store(received, growths)
 
     def _store(

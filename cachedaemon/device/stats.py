@@ -14,6 +14,10 @@ class Counters(Struct):
     bytes_filled: int = 0
     bytes_kept: int = 0
     """Cached from received files, at no cost to the link."""
+    link_bytes: int = 0
+    """Every packet that arrived, whoever it was for, with every header down to Ethernet."""
+    https_link_bytes: int = 0
+    """Cells fetched over HTTPS, for delivery and for filling, with headers."""
     files_written: int = 0
     conflicts: int = 0
     files_trashed: int = 0

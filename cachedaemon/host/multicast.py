@@ -66,8 +66,6 @@ class MulticastSender:
         self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 1 << 19)
         self._batching = True
         self._ipv4 = self._socket.family == socket.AF_INET
-        self.header_bytes = 14 + 8 + (20 if self._ipv4 else 40)
-        """What Ethernet, IP and UDP add to each datagram."""
         if self._ipv4:
             self._socket.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, hops)
             self._socket.setsockopt(socket.IPPROTO_IP, _IP_MTU_DISCOVER, _NEVER_FRAGMENT)
@@ -109,6 +107,7 @@ class MulticastSender:
 class MulticastReceiver:
     def __init__(self, group: Address, interface: str | None) -> None:
         family, index = _family(group), interface_index(interface)
+        self.ipv4 = family == socket.AF_INET
         self._socket = socket.socket(family, socket.SOCK_DGRAM)
         self._scratch = memoryview(
             mmap.mmap(-1, batches.SCRATCH_BYTES)

@@ -3,18 +3,16 @@
 import asyncio
 import ctypes
 import logging
-import os
 import resource
 import signal
-import sys
 import time
 from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager, suppress
 from typing import Generic, TypeVar
 
 from cachedaemon.host.failures import debugging, describe, main_cause
+from cachedaemon.host.logs import log_to_stderr
 from cachedaemon.host.notify import feed_watchdog, notify
-from cachedaemon.host.printable import printable
 
 S = TypeVar("S")
 Daemon = Callable[[S], AbstractAsyncContextManager[object]]
@@ -32,7 +30,6 @@ def run_service(daemon: Daemon[S], settings: S, reread: Callable[[], S]) -> None
 
     On SIGHUP, leave it and enter it again if `reread` gives other settings.
     """
-    _log_to_stderr()
     _raise_open_files_limit()
     _keep_freed_memory()
     try:
@@ -41,25 +38,6 @@ def run_service(daemon: Daemon[S], settings: S, reread: Callable[[], S]) -> None
         if debugging():
             raise
         raise main_cause(group) from None
-
-
-class LineFormatter(logging.Formatter):
-    """One line for each record, so that no file or device name can forge another."""
-
-    def format(self, record: logging.LogRecord) -> str:
-        line = record.getMessage()
-        if record.levelno != logging.INFO:
-            line = f"{record.levelname.lower()}: {line}"
-        # The journal adds its own time.
-        if "JOURNAL_STREAM" not in os.environ:
-            line = f"{self.formatTime(record, '%Y-%m-%d %H:%M:%S')} {line}"
-        if not record.exc_info or record.exc_info[1] is None:
-            return printable(line)
-        if debugging():
-            lines = [line, *self.formatException(record.exc_info).split("\n")]
-            return "\n    ".join(map(printable, lines))
-        cause = main_cause(record.exc_info[1])
-        return printable(f"{line} ({type(cause).__name__}: {cause})")
 
 
 class _Service(Generic[S]):
@@ -96,6 +74,7 @@ class _Service(Generic[S]):
         proven: S | None = None
         status = ""
         while not self._stopping:
+            log_to_stderr(as_json=getattr(self._settings, "log_format", None) == "json")
             try:
                 async with self._daemon(self._settings):
                     self._inside, proven = True, self._settings
@@ -129,16 +108,6 @@ def _refuse_reload(error: Exception) -> str:
     line = f"keeping the old settings: {describe(error)}"
     log.error("%s", line)
     return line
-
-
-def _log_to_stderr() -> None:
-    handler = logging.StreamHandler(sys.stderr)
-    handler.setFormatter(LineFormatter())
-    level = logging.DEBUG if debugging() else logging.INFO
-    logging.basicConfig(level=level, handlers=[handler], force=True)
-    logging.captureWarnings(True)
-    for chatty in ("aiohttp.access", "asyncio", "watchdog"):
-        logging.getLogger(chatty).setLevel(logging.WARNING)
 
 
 def _raise_open_files_limit() -> None:

@@ -9,13 +9,12 @@ from typing import Protocol
 from cachedaemon.host.address import Address
 from cachedaemon.host.channel import Channel
 from cachedaemon.host.multicast import MulticastSender, interface_with
+from cachedaemon.host.overhead import datagram_cost, stream_cost
 from cachedaemon.host.troubles import Troubles
 from cachedaemon.protocol import packets, stream
 from cachedaemon.protocol.messages import to_word
 from cachedaemon_origin.rounds import Round
 
-# Ethernet, IP and TCP headers on full segments, and TLS records.
-TCP_OVERHEAD = 1514 / 1448 * (1 + 22 / 16384)
 _PROBE_SECONDS = 0.05
 
 
@@ -63,7 +62,7 @@ class MulticastCarrier:
             await asyncio.sleep(_PROBE_SECONDS)
 
     def cost(self, burst: Sequence[bytes]) -> int:
-        return sum(map(len, burst)) + len(burst) * self._sender.header_bytes
+        return datagram_cost(burst, ipv4=":" not in self.group.host)
 
     def announce(self, round_: Round) -> None:
         """Every device picks out its own packets."""
@@ -94,8 +93,7 @@ class StreamCarrier:
         self._channel = channel
 
     def cost(self, burst: Sequence[bytes]) -> int:
-        # MessagePack adds 3 bytes to a packet. A burst ends in a short TCP segment.
-        return round((sum(map(len, burst)) + 3 * len(burst)) * TCP_OVERHEAD) + 60
+        return stream_cost(burst)
 
     def announce(self, round_: Round) -> None:
         seats = [

@@ -20,6 +20,7 @@ from cachedaemon.coding.geometry import (
 )
 from cachedaemon.errors import PeerError
 from cachedaemon.host.channel import Channel
+from cachedaemon.host.overhead import TCP_OVERHEAD
 from cachedaemon.host.pacing import Allowance
 from cachedaemon.host.tasks import in_thread
 from cachedaemon.protocol import limits
@@ -35,7 +36,6 @@ from cachedaemon.protocol.messages import (
     from_mask,
 )
 from cachedaemon_origin.adviser import Adviser
-from cachedaemon_origin.carriers import TCP_OVERHEAD
 from cachedaemon_origin.catalog import Reading
 from cachedaemon_origin.registry import Account, Denied, Registry
 from cachedaemon_origin.sessions import Sessions

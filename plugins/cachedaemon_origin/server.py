@@ -6,6 +6,8 @@ import socket
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 from functools import partial
+from itertools import product
+from urllib.parse import urlsplit
 
 from aiohttp import web
 
@@ -35,7 +37,7 @@ def create_app(settings: OriginSettings) -> web.Application:
             yield
             opened.clear()
 
-    app = _application(lambda: opened[0])
+    app = _application(lambda: opened[0], {""})
     app.cleanup_ctx.append(lifetime)
     return app
 
@@ -45,21 +47,27 @@ async def run_origin(settings: OriginSettings) -> AsyncIterator[Origin]:
     if settings.listen is None:
         raise UserError("an origin needs --listen")
     url = settings.url and _checked(settings.url)
+    if settings.behind_proxy and not url:
+        raise UserError("--behind-proxy needs --url: the https:// address that the proxy serves")
+    if settings.certificate and not settings.behind_proxy:
+        raise UserError("--certificate is that of a proxy; add --behind-proxy, or leave it out")
     async with Origin.open(settings) as origin:
-        app = _application(lambda: origin)
-        async with listening(app, settings.listen, tls_context(settings.state)) as address:
+        # A proxy may pass the prefix on, or strip it.
+        app = _application(lambda: origin, {"", urlsplit(url or "").path.rstrip("/")})
+        tls = None if settings.behind_proxy else tls_context(settings.state)
+        async with listening(app, settings.listen, tls) as address:
             origin.reachable_at(url or f"https://{_public(address, settings.interface)}")
             log.info("serving %s at %s", settings.catalog, origin.url)
             yield origin
 
 
 def _checked(url: str) -> str:
-    if not re.fullmatch(r"https://[^\s/?#@]+(/[^\s?#]*)?", url):
+    if not re.fullmatch(r"https://[^\s/?#@]+(/[\w./~-]*)?", url):
         raise UserError(f"{url!r} is no address for an origin; write it like https://HOST:PORT")
     return url
 
 
-def _application(origin: Callable[[], Origin]) -> web.Application:
+def _application(origin: Callable[[], Origin], prefixes: set[str]) -> web.Application:
     async def answer(name: str, request: web.Request) -> web.StreamResponse:
         return await origin().routes.answer(name, request)
 
@@ -68,8 +76,8 @@ def _application(origin: Callable[[], Origin]) -> web.Application:
             origin().sessions.cut_off(device)
 
     app = web.Application()
-    for name, method in METHODS.items():
-        app.router.add_route(method, f"/v1/{name}", partial(answer, name))
+    for prefix, (name, method) in product(prefixes, METHODS.items()):
+        app.router.add_route(method, f"{prefix}/v1/{name}", partial(answer, name))
     app.on_shutdown.append(hang_up)
     return app
 

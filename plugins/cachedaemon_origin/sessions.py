@@ -248,7 +248,7 @@ class Sessions:
                 self._register(session, session.peer, levels, serial)
             case messages.AskProbe():
                 if self._carrier and self.multicast:
-                    if not self.multicast.scheduler.backlogs:
+                    if not (self.multicast.scheduler.backlogs or self.outlet.settings.behind_proxy):
                         self._carrier.aim_at(session.channel.local_host)
                     self._carrier.ask_probe()
             case messages.Listen():

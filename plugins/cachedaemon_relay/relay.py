@@ -24,12 +24,15 @@ from cachedaemon.host.client import (
 )
 from cachedaemon.host.identity import Identity
 from cachedaemon.host.listening import listening
+from cachedaemon.host.monitoring import monitoring
+from cachedaemon.host.overhead import stream_cost
 from cachedaemon.host.pacing import Allowance
 from cachedaemon.host.state import claim
 from cachedaemon.host.tasks import running
 from cachedaemon.host.troubles import Troubles
 from cachedaemon.protocol import limits, stream
 from cachedaemon.protocol.invite import parse_invite
+from cachedaemon_relay.metrics import relay_metrics
 from cachedaemon_relay.settings import RelaySettings
 from cachedaemon_relay.stats import Counters, RelayStats
 from cachedaemon_relay.switchboard import Switchboard
@@ -174,7 +177,7 @@ class Relay:
 
 
 def _packet_bytes(message: object) -> int:
-    return sum(map(len, message.packets)) if isinstance(message, stream.Packets) else 0
+    return stream_cost(message.packets) if isinstance(message, stream.Packets) else 0
 
 
 @asynccontextmanager
@@ -187,6 +190,7 @@ async def run_relay(settings: RelaySettings) -> AsyncIterator[Relay]:
             stack.push_async_callback(client.close)
         relay = Relay(settings, clients[0])
         await stack.enter_async_context(serve_admin(settings.state, relay.stats, {}))
+        await stack.enter_async_context(monitoring(settings.metrics, relay.stats, relay_metrics))
         app = web.Application()
         app.router.add_get("/v1/stream", relay.serve_child)
         await stack.enter_async_context(listening(app, settings.listen))

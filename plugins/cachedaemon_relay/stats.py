@@ -4,7 +4,7 @@ from msgspec import Struct
 
 
 class Counters(Struct):
-    """Totals since the relay first started."""
+    """Totals since the relay first started. Bytes are those of packets, with every header."""
 
     bytes_in: int = 0
     bytes_out: int = 0

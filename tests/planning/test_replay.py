@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from cachedaemon.coding.policy import Policy
-from cachedaemon_origin.carriers import TCP_OVERHEAD
+from cachedaemon.host.overhead import TCP_OVERHEAD
 from cachedaemon_origin.planning import caches, wire
 from cachedaemon_origin.planning.log import Log
 from cachedaemon_origin.planning.replay import Choices, replay

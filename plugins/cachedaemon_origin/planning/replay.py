@@ -6,7 +6,7 @@ import numpy as np
 
 from cachedaemon.coding.geometry import FULL_LEVEL
 from cachedaemon.coding.policy import Policy
-from cachedaemon_origin.carriers import TCP_OVERHEAD
+from cachedaemon.host.overhead import TCP_OVERHEAD
 from cachedaemon_origin.planning import caches, coded, wire
 from cachedaemon_origin.planning.log import Floats, Log, Skipped
 from cachedaemon_origin.planning.sharing import Service, share

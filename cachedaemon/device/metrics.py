@@ -1,0 +1,39 @@
+"""What Prometheus sees of a device."""
+
+from collections.abc import Iterator
+
+from cachedaemon.device.stats import DeviceStats
+from cachedaemon.host.monitoring import Metric
+from cachedaemon.protocol.messages import Link
+
+
+def device_metrics(stats: DeviceStats) -> Iterator[Metric]:
+    counters, cache = stats.counters, stats.cache
+    links = {link.value: stats.link == link for link in Link}
+    received = {"link": counters.link_bytes, "https": counters.https_link_bytes}
+    delivered = {
+        "cache": counters.bytes_from_cache,
+        "packets": counters.bytes_from_packets,
+        "https": counters.bytes_from_https,
+        "output": counters.bytes_from_output,
+    }
+    cached = {"fill": counters.bytes_filled, "delivery": counters.bytes_kept}
+    faults = {
+        "dropped_packet": counters.packets_dropped,
+        "rejected_block": counters.blocks_rejected,
+        "rotten_cell": counters.rotten_cells,
+        "conflict": counters.conflicts,
+    }
+    yield Metric("connected", "1 while it is connected to an origin.", stats.connected)
+    yield Metric("link", "1 for the link in use.", links, "link")
+    yield Metric("received_bytes_total", "Packets and cells, with headers.", received, "by")
+    yield Metric("delivered_bytes_total", "Content of requested files.", delivered, "source")
+    yield Metric("cached_bytes_total", "Content added to the cache.", cached, "source")
+    yield Metric("gateway_bytes_total", "Content sent by the gateway.", counters.gateway_bytes)
+    yield Metric("files_written_total", "Files put in the output folder.", counters.files_written)
+    yield Metric("faults_total", "Things that went wrong and were handled.", faults, "kind")
+    yield Metric("cache_bytes", "Content in the cache.", cache.bytes)
+    yield Metric("cache_target_bytes", "What a full cache will hold.", cache.target_bytes)
+    yield Metric("cache_limit_bytes", "The cache-size setting.", cache.limit)
+    yield Metric("filling", "1 while it fills.", cache.filling)
+    yield Metric("catalog_files", "Files in its copy of the manifest.", stats.catalog_files)
