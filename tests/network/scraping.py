@@ -18,6 +18,7 @@ def scrape(site, watcher):
     relay = site.start_relay(*METRICS)
     direct, _ = site.start_devices([FILE] * 2, *METRICS)
     (relayed,) = site.start_devices([FILE], *METRICS, relay=relay)
+    relayed.host.watch(relay.host)
     before = {daemon: daemon.host.traffic() for daemon in site.daemons}
     site.fill([direct, site.devices[1]])
     site.deliver(distinct([direct, site.devices[1]], paths))
@@ -31,7 +32,7 @@ def scrape(site, watcher):
         (direct, "device_received"): after[direct].received - before[direct].received,
         (relayed, "device_received"): after[relayed].received - flooded[relayed].received,
         (relay, "relay_received"): relay.host.received_from(origin.host) - relay_before,
-        (relay, "relay_sent"): after[relay].sent - flooded[relay].sent,
+        (relay, "relay_sent"): relayed.host.received_from(relay.host),
     }
 
     targets = {daemon: f"{daemon.host.ipv4}:9480" for daemon in site.daemons}
