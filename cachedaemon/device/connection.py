@@ -4,8 +4,11 @@ depends on what an earlier one achieved."""
 import asyncio
 import errno
 import logging
+import random
 import socket
+import time
 from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import suppress
 
 from cachedaemon.coding.placement import SCHEME
 from cachedaemon.device.cache import Cache
@@ -23,15 +26,24 @@ from cachedaemon.host.client import (
     retry_delays,
 )
 from cachedaemon.host.failures import describe
-from cachedaemon.host.tasks import running
+from cachedaemon.host.tasks import in_thread, running
 from cachedaemon.host.troubles import Troubles
 from cachedaemon.protocol import messages
 from cachedaemon.protocol.levels import Levels
+from cachedaemon.protocol.manifest import Manifest
 
 log = logging.getLogger(__name__)
 
+RETURN_SECONDS = 30.0
+"""How often a device looks whether an edge that it prefers is back."""
 _WELCOME_SECONDS = 30
+_REFUSED_SECONDS = 600
+_STEADY_SECONDS = 60
 _DISK_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EIO)
+
+
+class _GoingBack(Exception):
+    pass
 
 
 class Connection:
@@ -48,6 +60,8 @@ class Connection:
         self.name = settings.name or socket.gethostname()
         self.url = clients[0].edge.url
         self._refusing: set[OriginClient] = set()
+        self._failures: dict[OriginClient, str] = {}
+        self._unenrolled: dict[OriginClient, str | None] = dict.fromkeys(clients)
         self._settings, self._clients, self._uplink = settings, clients, uplink
         self._catalog, self._cache = catalog, cache
         self._new_listener, self._troubles = new_listener, troubles
@@ -59,30 +73,85 @@ class Connection:
 
     async def run(self) -> None:
         """Tries each origin in order of preference, for ever."""
-        delays = retry_delays()
-        while True:
-            for client in self._clients:
-                trouble = f"the origin at {client.edge.url} closed the connection"
-                try:
-                    await client.enrol("device", self.name)
-                    async with client.channel("control") as channel:
-                        await self._converse(client, channel)
-                except Refused as refusal:
-                    if not any(other.enrolled for other in self._clients):
-                        raise
-                    self._refusing.add(client)
-                    trouble = str(refusal)
-                except NETWORK_ERRORS as error:
-                    trouble = (
-                        f"cannot reach the origin at {client.edge.url}: {network_cause(error)}"
-                    )
-                    if type(error) is OSError and error.errno in _DISK_ERRORS:
-                        trouble = f"cannot save the enrolment: {describe(error)}"
-                if self._uplink.client:
-                    self._uplink.detach()
-                    delays = retry_delays()
-                self._troubles.set("origin", trouble)
-            await asyncio.sleep(next(delays))
+        spares = self._clients if len(self._clients) > 1 else ()
+        async with running(*map(self._enrol_early, spares)):
+            delays = retry_delays()
+            while True:
+                for client in self._clients:
+                    began = time.monotonic()
+                    if await self._visit(client):
+                        delays = retry_delays()
+                        # From the top, unless it drops us so soon that the rest would get no turn.
+                        if not self._failures or time.monotonic() > began + _STEADY_SECONDS:
+                            break
+                await asyncio.sleep(next(delays))
+
+    async def _visit(self, client: OriginClient) -> bool:
+        """Stays as long as it can. Says whether the device got to take part."""
+        trouble: str | None = f"the origin at {client.edge.url} closed the connection"
+        try:
+            await client.enrol("device", self.name)
+            async with client.channel("control") as channel:
+                await self._converse(client, channel)
+        except _GoingBack:
+            trouble = None
+        except Refused as refusal:
+            self._refusing.add(client)
+            trouble = str(refusal)
+            if self.refused and not any(other.enrolled for other in self._clients):
+                raise Refused(self._all_failures(client, trouble)) from None
+        except NETWORK_ERRORS as error:
+            trouble = _cause(client, error)
+        took_part = self._uplink.client is not None
+        self._uplink.detach()
+        if trouble:
+            self._troubles.set("origin", self._all_failures(client, trouble))
+        return took_part
+
+    def _all_failures(self, client: OriginClient, trouble: str) -> str:
+        self._failures[client] = trouble
+        return "; ".join(self._failures[each] for each in self._clients if each in self._failures)
+
+    async def _enrol_early(self, client: OriginClient) -> None:
+        """An invite may have expired by the time that its edge is needed."""
+        for delay in retry_delays():
+            try:
+                await client.enrol("device", self.name)
+                break
+            except Refused as refusal:
+                self._note_spare(client, str(refusal))
+                await asyncio.sleep(_REFUSED_SECONDS)
+            except NETWORK_ERRORS as error:
+                self._note_spare(client, _cause(client, error))
+                await asyncio.sleep(delay)
+        self._note_spare(client, None)
+
+    def _note_spare(self, client: OriginClient, cause: str | None) -> None:
+        self._unenrolled[client] = cause
+        causes = "; ".join(filter(None, self._unenrolled.values()))
+        self._troubles.set("edges", f"not enrolled at every edge: {causes}" if causes else None)
+
+    async def _go_back(self, client: OriginClient) -> None:
+        """Ends the visit once a preferred edge has answered twice running, and all is quiet.
+
+        That edge is most likely the one whose link this device hears.
+        """
+        preferred = self._clients[: self._clients.index(client)]
+        answered: set[OriginClient] = set()
+        while preferred:
+            await asyncio.sleep(RETURN_SECONDS * random.uniform(0.7, 1.3))
+            before, answered = answered, {each for each in preferred if await self._is_fit(each)}
+            if before & answered and self._uplink.seconds_idle > RETURN_SECONDS / 6:
+                log.info("leaving %s, since a preferred edge is back", self.url)
+                raise _GoingBack
+
+    async def _is_fit(self, client: OriginClient) -> bool:
+        """Only an edge that is ready and knows this device answers, with an empty list."""
+        if client.enrolled:
+            with suppress(*NETWORK_ERRORS):
+                async with client.request(f"manifest?since={(1 << 63) - 1}"):
+                    return True
+        return False
 
     async def _converse(self, client: OriginClient, channel: Channel) -> None:
         incoming = channel.messages(messages.FROM_ORIGIN)
@@ -90,18 +159,18 @@ class Connection:
             welcome = await anext(incoming, None)
         if not isinstance(welcome, messages.Welcome):
             raise PeerError("it did not start with Welcome")
-        listener, behind = self._new_listener(), asyncio.Event()
-        async with running(self._take_part(client, channel, welcome, listener, behind)):
-            await self._dispatch(incoming, listener, behind)
+        listener, versions = self._new_listener(), asyncio.Queue[int]()
+        async with running(self._take_part(client, channel, welcome, listener, versions)):
+            await self._dispatch(incoming, listener, versions)
 
     async def _dispatch(
-        self, incoming: AsyncIterator[object], listener: Listener, behind: asyncio.Event
+        self, incoming: AsyncIterator[object], listener: Listener, versions: asyncio.Queue[int]
     ) -> None:
         async for message in incoming:
             if isinstance(message, messages.Registered):
                 self._uplink.acknowledge(message.serial)
             elif isinstance(message, messages.CatalogChanged):
-                behind.set()
+                versions.put_nowait(message.version)
             else:
                 listener.handle(message)
 
@@ -111,29 +180,48 @@ class Connection:
         channel: Channel,
         welcome: messages.Welcome,
         listener: Listener,
-        behind: asyncio.Event,
+        versions: asyncio.Queue[int],
     ) -> None:
-        self._note_staleness(client, welcome.catalog_version < self._catalog.manifest.version)
         if welcome.catalog_version > self._catalog.manifest.version:
             await self._catalog.update(client)
-        contents = self._catalog.manifest.contents.values()
-        levels = {c.number: level for c in contents if (level := self._cache.level(c.id))}
+        self._note_staleness(client, welcome.catalog_version)
         seed = messages.to_word(self._cache.seed)
-        hello = messages.Hello(SCHEME, seed, self._settings.cache_size, Levels.of(levels).pack())
-        channel.send(hello)
+        levels = Levels.of({number: level for number, level in self._levels().items() if level})
+        channel.send(messages.Hello(SCHEME, seed, self._settings.cache_size, levels.pack()))
         self._uplink.attach(client, channel)
         self.url = client.edge.url
         self._refusing.discard(client)
+        self._failures.clear()
         self._troubles.set("origin", None)
         log.info("connected to %s", self.url)
-        async with running(listener.run(welcome, channel.local_host)):
-            while await behind.wait():
-                behind.clear()
+        async with running(listener.run(welcome, channel.local_host), self._go_back(client)):
+            offered = welcome.catalog_version
+            while True:
                 before = self._catalog.manifest
-                await self._catalog.update(client)
-                if self._catalog.manifest is not before:
-                    self._note_staleness(client, False)
+                was_behind, offered = offered < before.version, await versions.get()
+                while not versions.empty():
+                    offered = versions.get_nowait()
+                if offered > before.version:
+                    await self._catalog.update(client)
+                self._note_staleness(client, offered)
+                # An origin forgets the levels of contents that it does not have.
+                if was_behind or await in_thread(_renumbered, before, self._catalog.manifest):
+                    self._uplink.register(self._levels())
 
-    def _note_staleness(self, client: OriginClient, stale: bool) -> None:
+    def _levels(self) -> dict[int, int]:
+        return {c.number: self._cache.level(c.id) for c in self._catalog.manifest.contents.values()}
+
+    def _note_staleness(self, client: OriginClient, offered: int) -> None:
         text = f"{client.edge.url} offers an older catalog than the one we have; ignoring it"
-        self._troubles.set("catalog", text if stale else None)
+        self._troubles.set("catalog", text if offered < self._catalog.manifest.version else None)
+
+
+def _renumbered(before: Manifest, after: Manifest) -> bool:
+    """Whether a number has come to mean another content, as it may if a ledger is lost."""
+    return any(before.contents.get(number, c) != c for number, c in after.contents.items())
+
+
+def _cause(client: OriginClient, error: BaseException) -> str:
+    if type(error) is OSError and error.errno in _DISK_ERRORS:
+        return f"cannot save the enrolment: {describe(error)}"
+    return f"cannot reach the origin at {client.edge.url}: {network_cause(error)}"

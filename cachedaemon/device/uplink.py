@@ -24,7 +24,7 @@ class Uplink:
         """Set while an origin knows this device's cache."""
         self.changed = Signal()
         self._channel: Channel | None = None
-        self._lost_at = time.monotonic()
+        self._lost_at = self._used_at = time.monotonic()
         self._sent = self._registered = 0
 
     def attach(self, client: OriginClient, channel: Channel) -> None:
@@ -41,6 +41,11 @@ class Uplink:
     def seconds_away(self) -> float:
         return 0.0 if self.client else time.monotonic() - self._lost_at
 
+    @property
+    def seconds_idle(self) -> float:
+        """Since a message last went to the origin, or cells came from it."""
+        return time.monotonic() - self._used_at
+
     async def connected(self) -> OriginClient:
         while self.client is None:
             await self.changed.next().wait()
@@ -49,6 +54,7 @@ class Uplink:
     def send(self, message: messages.Message) -> None:
         """With no connection this does nothing: the next one starts by saying everything anew."""
         if self._channel:
+            self._used_at = time.monotonic()
             self._channel.send(message)
 
     def register(self, levels: Mapping[int, int]) -> None:
@@ -80,6 +86,7 @@ class Uplink:
             for content, block, mask in asked:
                 size = mask_size(block_size(content.size, block), mask)
                 present = await body.readexactly(1) == messages.PRESENT
+                self._used_at = time.monotonic()
                 yield (content, block, mask), await body.readexactly(size) if present else None
             await body.read(1)  # Reaching the end lets the connection be used again.
 

@@ -51,6 +51,7 @@ class OriginClient:
         self.edge = edge
         self._identity = identity
         self._invite = invite
+        self._enrolling = asyncio.Lock()
         self._session = aiohttp.ClientSession(
             connector=aiohttp.TCPConnector(ssl=_PinnedKey(edge.pin) if edge.pin else True),
             headers={"Authorization": f"Bearer {secret_for(identity.key, edge)}"},
@@ -68,11 +69,11 @@ class OriginClient:
 
     async def enrol(self, role: Role, name: str) -> None:
         """Spends the invite, unless an earlier run did."""
-        if self._invite and not self.enrolled:
-            async with self.request(
-                "enrol", enrolment(self._identity.key, self._invite, role, name)
-            ):
-                self._identity.remember(self.edge)
+        async with self._enrolling:
+            if self._invite and not self.enrolled:
+                request = enrolment(self._identity.key, self._invite, role, name)
+                async with self.request("enrol", request):
+                    self._identity.remember(self.edge)
 
     @asynccontextmanager
     async def request(self, route: str, body: object = None) -> AsyncIterator[aiohttp.StreamReader]:
@@ -133,6 +134,7 @@ def clients_for(identity: Identity, invites: list[Invite]) -> list[OriginClient]
     """One for each origin: the invited ones in their order, then those remembered."""
     identity.check(invites)
     invited = {invite.edge.url: invite for invite in invites}
+    identity.prefer(list(invited))
     return [OriginClient(identity, invite.edge, invite) for invite in invited.values()] + [
         OriginClient(identity, edge, None)
         for edge in reversed(identity.edges)

@@ -1,6 +1,7 @@
 """Who a device or relay is, and where it has enrolled. This file is all that cannot be rebuilt."""
 
 import secrets
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
 
@@ -29,6 +30,7 @@ class _Stored(_Versioned):
 class Identity:
     def __init__(self, state: Path) -> None:
         self._path = state / FILE_NAME
+        self._preferred: list[str] = []
         try:
             self._stored = self._parse(self._path.read_bytes())
         except FileNotFoundError:
@@ -38,7 +40,7 @@ class Identity:
 
     @property
     def edges(self) -> list[Edge]:
-        """The origins that know this key."""
+        """The origins that know this key, with the most preferred last."""
         return self._stored.edges
 
     def check(self, invites: list[Invite]) -> None:
@@ -57,7 +59,18 @@ class Identity:
 
     def remember(self, edge: Edge) -> None:
         edges = [*(known for known in self.edges if known.url != edge.url), edge]
-        self._save(msgspec.structs.replace(self._stored, edges=edges))
+        self._save(msgspec.structs.replace(self._stored, edges=self._in_order(edges)))
+
+    def prefer(self, urls: list[str]) -> None:
+        """These come first, in this order, also in later runs that name none."""
+        self._preferred = urls
+        if (edges := self._in_order(self.edges)) != self.edges:
+            with suppress(OSError):  # A full disk must not keep a device from starting.
+                self._save(msgspec.structs.replace(self._stored, edges=edges))
+
+    def _in_order(self, edges: list[Edge]) -> list[Edge]:
+        ranks = {url: rank for rank, url in enumerate(reversed(self._preferred), 1)}
+        return sorted(edges, key=lambda edge: ranks.get(edge.url, 0))
 
     def _save(self, stored: _Stored) -> None:
         """The disk comes first: what only memory knew would never be written again."""

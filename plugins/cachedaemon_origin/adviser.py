@@ -14,6 +14,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+from aiohttp import web
 
 from cachedaemon.coding.advice import advise
 from cachedaemon.coding.geometry import CELL_BYTES, MAX_SEATS
@@ -34,6 +35,8 @@ _STEADY_SECONDS = 600.0
 # What ends that time early: this part of the demand has moved, or a link's company by this ratio.
 _PLAIN_SHIFT, _PLAIN_RATIO = 0.05, 1.25
 _ADVICE_KEPT = 32
+# Until its most popular files have had this many requests, an edge knows less than another did.
+_TELLING_REQUESTS = 30
 _COUNT_SECONDS, _SAVE_SECONDS = 1.0, 30.0
 # Counting takes time in proportion to the catalog, so in a large one it is done less often.
 _FILES_COUNTED_A_SECOND = 5000
@@ -66,6 +69,7 @@ class Adviser:
         self._catalog, self._troubles, self._half_life = catalog, troubles, settings.half_life
         self._history = History(settings)
         self._overlaps = self._history.load()
+        self._defers = bool(settings.publisher) and not settings.weight
         self.popular: list[PopularFile] = self._history.most_popular(time.time())
         self._repeats = Repeats(settings.half_life)
         self._requests: defaultdict[int, float] = defaultdict(float)
@@ -106,6 +110,8 @@ class Adviser:
         """Packed, as a change to the advice with the tag `have` if that is still known."""
         async with self._turns[device], self._lock:
             await self._count()
+            if self._knows_less(have):
+                raise web.HTTPConflict(text="this edge has had too few requests to know better")
             await self._look_ahead()
             outlook, company = self._outlook, self._company(link)
             advice = self._given.get(outlook.tags.get((cache_size, company), b""))
@@ -137,6 +143,12 @@ class Adviser:
                     await self._count()
                 if self._unsaved:
                     await self._save()
+
+    def _knows_less(self, have: bytes) -> bool:
+        """A device that gets no advice keeps its last, and so the cache that it came with."""
+        from_elsewhere = have not in (b"", Advice().tag) and have not in self._given
+        requests = sum(file.requests for file in self.popular)
+        return self._defers and from_elsewhere and requests < _TELLING_REQUESTS
 
     async def _count(self) -> None:
         requests, self._requests = self._requests, defaultdict(float)

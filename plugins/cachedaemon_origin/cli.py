@@ -14,11 +14,15 @@ from cachedaemon.host import option_kinds as kinds
 from cachedaemon.host.admin_client import ask, read_stats, wait_if_starting
 from cachedaemon.host.client_options import json_option, state_option
 from cachedaemon.host.options import Setting, daemon_command, parsed_as
+from cachedaemon.host.owner import as_owner_of
 from cachedaemon.host.patterns import PATTERN
+from cachedaemon.host.printable import printable
 from cachedaemon.host.state import refuse_other_role
 from cachedaemon.host.watching import WITH_STATUS_PAGE
-from cachedaemon_origin.settings import OriginSettings
+from cachedaemon_origin.settings import OriginSettings, parse_publisher
 from cachedaemon_origin.weights import HALF_LIFE, WEIGHT
+
+_KEY = kinds.Kind("KEY", lambda text: parse_publisher(text).hex())
 
 
 @click.group()
@@ -34,7 +38,7 @@ def origin() -> None:
     Setting("url", kinds.text("URL"), "The address that invites name, if it is not --listen."),
     Setting("behind_proxy", kinds.SWITCH, "Speak plain HTTP, to a proxy that serves --url."),
     Setting("certificate", kinds.FILE, "The proxy's certificate, for invites to pin."),
-    Setting("publisher", kinds.text("KEY"), "Be an edge: serve what `origin publish` has signed."),
+    Setting("publisher", _KEY, "Be an edge: serve what `origin publish` has signed."),
     Setting("source_cache", kinds.SIZE, "The most to keep on disk of a remote catalog."),
     Setting("poll", kinds.TIME, "How often to look for changes in a remote catalog."),
     Setting("multicast", kinds.GROUP, "Send packets to this multicast group."),
@@ -59,6 +63,34 @@ def serve(settings: OriginSettings) -> AbstractAsyncContextManager[object]:
 
 
 origin.add_command(serve)
+
+
+@origin.command()
+@click.option("--catalog", metavar="LOCATION", help="The folder or s3://BUCKET/PREFIX to publish.")
+@click.option("--include", metavar="PATTERN", multiple=True, help="Publish only files that fit.")
+@click.option("--exclude", metavar="PATTERN", multiple=True, help="Never publish files that fit.")
+@click.option("--settle", metavar="TIME", help="How long a file must stay unchanged. Default: 2s.")
+@click.option("--force", is_flag=True, help="Store everything anew, even if a disk seems missing.")
+@click.option("--state", metavar="DIR", help="Where the signing key and the ledger are kept.")
+@click.option("--config", envvar="CACHEDAEMON_CONFIG", metavar="FILE", help="An origin's settings.")
+def publish(config: str | None, force: bool, **flags: object) -> None:
+    """Hash and sign a catalog for its edges, and print the publisher's key."""
+    try:
+        # Read as `serve` reads them, so one file does for both. Nothing listens here.
+        file = Path(config).expanduser().absolute() if config else None
+        settings = serve.gather(flags | {"listen": "127.0.0.1:1"}, file)
+    except UserError as error:
+        raise click.UsageError(str(error)) from error
+    from cachedaemon_origin import publishing
+
+    with as_owner_of(settings.state):
+        outcome = publishing.publish(settings, force)
+    for note in outcome.skipped:
+        click.echo(printable(f"not published: {note}"), err=True)
+    click.echo(f"The catalog has {count(len(outcome.manifest.entries), 'file')}.", err=True)
+    click.echo(outcome.publisher.hex())
+    if outcome.skipped:
+        raise click.exceptions.Exit(3)
 
 
 @origin.command()

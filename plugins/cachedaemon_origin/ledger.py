@@ -1,5 +1,7 @@
 """What the publisher remembers: which files it has hashed, and which changes it has signed."""
 
+import fcntl
+import os
 import sqlite3
 import threading
 from collections.abc import Iterable, Iterator, Sequence
@@ -9,9 +11,10 @@ from pathlib import Path
 
 from sqlite_utils import Database, Migrations
 
+from cachedaemon.errors import UserError
 from cachedaemon.host.database import open_disposable
 from cachedaemon.protocol.manifest import Content, content_id
-from cachedaemon_origin.catalog import Signed
+from cachedaemon_origin.catalog import Edition, Signed
 from cachedaemon_origin.source import Item, SourceError
 
 migrations = Migrations("catalog")
@@ -32,6 +35,20 @@ def m001_create(db: Database) -> None:
         "CREATE TABLE log (base INTEGER PRIMARY KEY, version INTEGER NOT NULL, data BLOB NOT NULL)"
     )
     db.execute("CREATE TABLE notes (name TEXT PRIMARY KEY, value TEXT NOT NULL)")
+
+
+@contextmanager
+def sole_publisher(state: Path) -> Iterator[None]:
+    """Held by whoever writes the ledger. An edge does not, so `publish` can run beside one."""
+    with open(os.open(state / "catalog.lock", os.O_RDONLY | os.O_CREAT, 0o644)) as lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise UserError(
+                f"`origin publish`, or an origin without --publisher, is using {state}; "
+                "let it finish, or stop it"
+            ) from None
+        yield
 
 
 class Ledger:
@@ -58,13 +75,43 @@ class Ledger:
             return list(map(Signed._make, db.execute(query)))
 
     def memo(self) -> str:
-        with self._transaction() as db:
-            row = db.execute("SELECT value FROM notes WHERE name = 'memo'").fetchone()
-        return str(row[0]) if row else ""
+        return self.note("memo")
 
     def set_memo(self, memo: str) -> None:
+        self.set_note("memo", memo)
+
+    def note(self, name: str) -> str:
         with self._transaction() as db:
-            db.execute("REPLACE INTO notes VALUES ('memo', ?)", [memo])
+            row = db.execute("SELECT value FROM notes WHERE name = ?", [name]).fetchone()
+        return str(row[0]) if row else ""
+
+    def set_note(self, name: str, value: str) -> None:
+        with self._transaction() as db:
+            db.execute("REPLACE INTO notes VALUES (?, ?)", [name, value])
+
+    def last_number(self) -> int:
+        with self._transaction() as db:
+            row = db.execute("SELECT seq FROM sqlite_sequence WHERE name = 'contents'").fetchone()
+        return int(row[0]) if row else 0
+
+    def skip_numbers(self, last: int) -> None:
+        """New contents get numbers above `last`."""
+        if last > self.last_number():
+            with self._transaction() as db:
+                db.execute("DELETE FROM sqlite_sequence WHERE name = 'contents'")
+                db.execute("INSERT INTO sqlite_sequence VALUES ('contents', ?)", [last])
+
+    def restore(self, edition: Edition, lists: Iterable[tuple[Content, bytes]]) -> None:
+        """Replaces all that is remembered with a published edition and its block hashes."""
+        entries = edition.manifest.entries
+        files = ((p, item.stamp, entries[p].content.number) for p, item in edition.items.items())
+        contents = ((c.number, c.id, c.size, hashes) for c, hashes in lists)
+        with self._transaction() as db:
+            for table in ("contents", "files", "log"):
+                db.execute(f"DELETE FROM {table}")
+            db.executemany("INSERT INTO contents VALUES (?, ?, ?, ?)", contents)
+            db.executemany("INSERT INTO files VALUES (?, ?, ?)", (row for row in files if row[1]))
+            db.executemany("INSERT INTO log VALUES (?, ?, ?)", edition.log)
 
     def record(self, hashed: Sequence[tuple[Item, bytes]]) -> list[Content]:
         """Stores each file's block hashes, and returns its content."""

@@ -5,11 +5,12 @@ import logging
 import sqlite3
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
-from pathlib import Path
 from time import time
 
 from cachedaemon.coding import kernels
+from cachedaemon.errors import UserError
 from cachedaemon.host.admin import Handler, Progress, saved_counters, serve_admin
+from cachedaemon.host.monitoring import monitoring
 from cachedaemon.host.state import claim
 from cachedaemon.host.tasks import running
 from cachedaemon.host.troubles import Troubles
@@ -17,15 +18,17 @@ from cachedaemon.protocol.invite import Edge
 from cachedaemon_origin import keys
 from cachedaemon_origin.adviser import Adviser
 from cachedaemon_origin.carriers import MulticastCarrier
-from cachedaemon_origin.folder import FolderSource
-from cachedaemon_origin.ledger import Ledger
+from cachedaemon_origin.follower import Follower, warn_if_published
+from cachedaemon_origin.ledger import Ledger, sole_publisher
+from cachedaemon_origin.metrics import origin_metrics
 from cachedaemon_origin.publisher import Publisher
 from cachedaemon_origin.refresher import Refresher
 from cachedaemon_origin.registry import Account, Registry
 from cachedaemon_origin.routes import Routes
 from cachedaemon_origin.selection import Selection
 from cachedaemon_origin.sessions import Sessions
-from cachedaemon_origin.settings import OriginSettings
+from cachedaemon_origin.settings import OriginSettings, parse_publisher
+from cachedaemon_origin.sources import open_source
 from cachedaemon_origin.stats import Counters, DeviceStats, LinkStats, OriginStats
 
 log = logging.getLogger(__name__)
@@ -41,7 +44,12 @@ class Origin:
         self._reachable = asyncio.Event()
         self._troubles = Troubles()
         selection = Selection(settings.include, settings.exclude)
-        source = FolderSource(Path(settings.catalog), settings.settle, state, selection)
+        if settings.publisher and (settings.include or settings.exclude):
+            raise UserError(
+                "an edge serves all that is published; give --include and --exclude to "
+                "`cachedaemon origin publish`"
+            )
+        opening = open_source(settings, selection)
         self._carrier = None
         if settings.multicast:
             carrier = MulticastCarrier(
@@ -50,16 +58,22 @@ class Origin:
             self._carrier = stack.enter_context(closing(carrier))
         stack.enter_context(claim(state, "origin"))
         self._registry = stack.enter_context(closing(Registry(state)))
-        key = keys.signing_key(state)
-        self._publisher_key = key.public_key().public_bytes_raw()
-        ledger = stack.enter_context(closing(Ledger(state / "catalog.db")))
-        self._refresher = Refresher(
-            source,
-            Publisher(source, ledger, key, selection.accepts),
-            self._troubles,
-            settings.settle,
-            on_edition=lambda: self.sessions.announce_catalog(),
-        )
+        self._source = source = stack.enter_context(opening)
+        self._refresher: Refresher | Follower
+        if settings.publisher:
+            self._publisher_key = parse_publisher(settings.publisher)
+            self._refresher = Follower(
+                settings, source, self._publisher_key, self._troubles, self._announce
+            )
+        else:
+            stack.enter_context(sole_publisher(state))
+            key = keys.signing_key(state)
+            self._publisher_key = key.public_key().public_bytes_raw()
+            ledger = stack.enter_context(closing(Ledger(state / "catalog.db")))
+            publisher = Publisher(source, ledger, key, selection.accepts)
+            self._refresher = Refresher(
+                source, publisher, self._troubles, settings.settle, self._announce
+            )
         self.catalog = self._refresher.catalog
         self._counters = saved_counters(state, Counters)
         self.sessions: Sessions = Sessions(settings, self.catalog, self._counters, self._carrier)
@@ -74,8 +88,13 @@ class Origin:
             origin = cls(settings, stack)
             verbs: dict[str, Handler] = {"cut_off": origin._cut_off, "rescan": origin._rescan}
             await stack.enter_async_context(serve_admin(settings.state, origin.stats, verbs))
+            await stack.enter_async_context(
+                monitoring(settings.metrics, origin.stats, origin_metrics)
+            )
             stack.callback(origin._save)
             work = [origin._publish(), origin._keep_saving(), origin._adviser.run()]
+            if not settings.publisher:
+                work.append(warn_if_published(origin._source, origin._troubles))
             if origin._carrier and origin.sessions.multicast:
                 work += [origin._carrier.answer_probes(), origin.sessions.multicast.run()]
             await stack.enter_async_context(running(*work))
@@ -87,7 +106,10 @@ class Origin:
 
     def reachable_at(self, url: str) -> None:
         """Says where devices find this origin. Invites name it from now on."""
-        pin = keys.pin_of(keys.own_certificate(self.settings.state))
+        certificate = self.settings.certificate
+        if not certificate and not self.settings.behind_proxy:
+            certificate = keys.own_certificate(self.settings.state)
+        pin = keys.pin_of(certificate) if certificate else None
         self._registry.set_edge(Edge(url.rstrip("/"), pin, self._publisher_key))
         self.url = url
         self._reachable.set()
@@ -132,6 +154,9 @@ class Origin:
             last_seen=time() if session else account.last_seen,
             trouble=session.trouble if session else None,
         )
+
+    def _announce(self) -> None:
+        self.sessions.announce_catalog()
 
     async def _cut_off(self, progress: Progress, device: str) -> None:
         self.routes.shut_out({device})

@@ -1,9 +1,11 @@
 """What the operator chooses for an origin. Rates are bytes a second, times seconds."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
 from cachedaemon.coding.policy import Policy
+from cachedaemon.errors import UserError
 from cachedaemon.host.address import Address
 from cachedaemon.host.watching import WithStatusPage
 
@@ -42,3 +44,11 @@ class OriginSettings(WithStatusPage):
     """Patterns, and how many times as popular as its history says each file that fits is."""
     half_life: float = 7 * 86400
     """How long it takes a request to count for half as much."""
+
+
+def parse_publisher(text: str) -> bytes:
+    if not re.fullmatch("[0-9a-fA-F]{64}", text.strip()):
+        raise UserError(
+            "that is no publisher's key; give the line that `cachedaemon origin publish` prints"
+        )
+    return bytes.fromhex(text)

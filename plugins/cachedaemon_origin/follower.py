@@ -1,0 +1,103 @@
+"""Keeping an edge's catalog current: it follows what `origin publish` stores."""
+
+import asyncio
+import logging
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import cast
+
+from cachedaemon.errors import PeerError, UserError
+from cachedaemon.host.tasks import in_thread
+from cachedaemon.host.troubles import Troubles
+from cachedaemon_origin.catalog import Catalog
+from cachedaemon_origin.mirror import Mirror
+from cachedaemon_origin.publication import HEAD, signer_of
+from cachedaemon_origin.settings import OriginSettings
+from cachedaemon_origin.source import Changed, Item, Source, SourceError
+from cachedaemon_origin.vetting import Vetting
+
+log = logging.getLogger(__name__)
+
+_FOLDER_SECONDS = 1.0
+_RETRY_SECONDS = 5.0
+
+
+class Follower:
+    """It is to an edge what the `Refresher` is to an origin that hashes for itself."""
+
+    def __init__(
+        self,
+        settings: OriginSettings,
+        source: Source,
+        publisher: bytes,
+        troubles: Troubles,
+        on_edition: Callable[[], None],
+    ) -> None:
+        self._mirror = Mirror(settings.state / "published", source, publisher)
+        self._vetting = Vetting(source, self._hashes)
+        # Of a source, a catalog uses only `open`.
+        self.catalog = Catalog(cast(Source, self._vetting), self._mirror, self._vetting.suspect)
+        self.scanned = asyncio.Event()
+        self._troubles, self._on_edition = troubles, on_edition
+        local = isinstance(settings.catalog, Path) or "://" not in settings.catalog
+        self._poll = min(settings.poll, _FOLDER_SECONDS) if local else settings.poll
+        self._lock = asyncio.Lock()
+
+    async def run(self) -> None:
+        await self._follow(self._mirror.restore)
+        while True:
+            trouble = await self._follow(self._mirror.update)
+            await asyncio.sleep(min(self._poll, _RETRY_SECONDS) if trouble else self._poll)
+
+    async def rescan(self, force: bool) -> None:
+        if trouble := await self._follow(self._mirror.update):
+            raise UserError(trouble)
+
+    async def _follow(self, step: Callable[[], None]) -> str | None:
+        async with self._lock:
+            trouble = await in_thread(self._take, step)
+            self._troubles.set("catalog", trouble)
+            current, before = self._mirror.current, self.catalog.edition
+            if current and current.edition is not before:
+                self.catalog.edition = current.edition
+                self._vetting.keep_only(current.edition)
+                if current.head.version != before.manifest.version:
+                    log.info("the catalog has %d files", len(current.edition.items))
+                    self._on_edition()
+                self.scanned.set()
+            altered = [item.path for item in self._vetting.altered.copy()]
+            text = (
+                f"{len(altered)} changed or gone since the last publication, such as "
+                f"{min(altered, default='')!r}; run `cachedaemon origin publish`"
+            )
+            self._troubles.set("skipped", text if altered else None)
+            return trouble
+
+    def _take(self, step: Callable[[], None]) -> str | None:
+        try:
+            step()
+        except SourceError as error:
+            return str(error)
+        if current := self._mirror.current:
+            # Built here, in the worker thread, so that the event loop never pays for them.
+            edition = current.edition
+            _ = edition.places, edition.manifest.sizes, edition.manifest.total_bytes
+        return None
+
+    def _hashes(self, item: Item) -> bytes:
+        edition = self.catalog.edition
+        if edition.items.get(item.path) != item:
+            raise Changed("the file is being replaced")
+        return self._mirror.hashes(edition.manifest.entries[item.path].content)
+
+
+async def warn_if_published(source: Source, troubles: Troubles) -> None:
+    """For an origin that is no edge, and may have been meant as one."""
+    with suppress(SourceError, PeerError):
+        if signed := await in_thread(source.read_side, HEAD):
+            troubles.set(
+                "publisher",
+                "this catalog is published for edges, but this origin hashes and signs it for "
+                f"itself; to be an edge, add --publisher {signer_of(signed).hex()}",
+            )

@@ -1,0 +1,197 @@
+"""`origin publish`: one scan, whose result is stored beside the content for edges to serve.
+
+New parts are stored first and the head last, so a crash leaves the edition before. What is stored
+also makes up for a ledger that is lost or out of date, so a number keeps meaning one content.
+"""
+
+import json
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from itertools import chain
+
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+from msgspec.structs import replace
+
+from cachedaemon.errors import PeerError, UserError
+from cachedaemon.host.state import claim, is_claimed, refuse_other_role
+from cachedaemon.protocol.manifest import Content, Manifest
+from cachedaemon_origin import keys
+from cachedaemon_origin.catalog import Edition
+from cachedaemon_origin.ledger import Ledger, sole_publisher
+from cachedaemon_origin.publication import (
+    HEAD,
+    Foreign,
+    Head,
+    NewerFormat,
+    Place,
+    Publication,
+    assemble,
+    checked,
+    describe,
+    list_size,
+    name_of,
+    sign_head,
+    verify_head,
+)
+from cachedaemon_origin.publisher import Publisher, Scan
+from cachedaemon_origin.selection import Selection
+from cachedaemon_origin.settings import OriginSettings
+from cachedaemon_origin.source import Source, SourceError
+from cachedaemon_origin.sources import open_source
+
+PACK_BYTES = 4 << 20
+# An edge may be halfway through the parts of an earlier head, or behind a cache that still has it.
+GRACE_SECONDS = 86400.0
+_SETTLE_PAUSE = 0.3
+_UNFINISHED = "unfinished parts"
+
+
+@dataclass(frozen=True)
+class Outcome:
+    publisher: bytes
+    manifest: Manifest
+    skipped: list[str]
+
+
+def publish(settings: OriginSettings, force: bool = False) -> Outcome:
+    """With `force`, it takes the catalog as it finds it, and stores every part again."""
+    state, selection = settings.state, Selection(settings.include, settings.exclude)
+    with ExitStack() as stack:
+        refuse_other_role(state, "origin")
+        if not is_claimed(state):  # An edge may share the folder, so it is only set up here.
+            with claim(state, "origin"):
+                pass
+        stack.enter_context(sole_publisher(state))
+        source = stack.enter_context(open_source(settings, selection))
+        ledger = stack.enter_context(closing(Ledger(state / "catalog.db")))
+        try:
+            shelf = _Shelf(source, ledger, keys.signing_key(state), force)
+            publisher = Publisher(source, ledger, shelf.key, selection.accepts)
+            scan = _scan(publisher, settings.settle, force)
+            shelf.store(publisher.edition)
+        except SourceError as error:
+            raise UserError(str(error)) from None
+        except Foreign as error:
+            raise UserError(
+                f"{settings.catalog} is published already: {error}; give that publisher's --state, "
+                f"or remove .cachedaemon/{HEAD} there and enrol every device anew"
+            ) from None
+        except NewerFormat as error:
+            raise UserError(f"cannot publish {settings.catalog}: {error}; upgrade") from None
+        except PeerError as error:
+            raise UserError(
+                f"what is published in {settings.catalog} is unsound: {error}; "
+                "add --force to store it anew"
+            ) from None
+    busy = ["some files are still being written; publish again later"] * scan.unsettled
+    return Outcome(shelf.publisher, publisher.edition.manifest, scan.notes + busy)
+
+
+def _scan(publisher: Publisher, settle: float, force: bool) -> Scan:
+    """Files that were written a moment ago are worth a moment's wait."""
+    patient_until = time.monotonic() + settle + 1
+    while True:
+        last = time.monotonic() > patient_until
+        scan = publisher.refresh(lambda edition: None, force, thorough=True)
+        if last or not scan.unsettled:
+            return scan
+        time.sleep(_SETTLE_PAUSE)
+
+
+class _Shelf:
+    """What is stored beside the content. Opening it brings the ledger up to date with that."""
+
+    def __init__(self, source: Source, ledger: Ledger, key: Ed25519PrivateKey, force: bool) -> None:
+        self.key, self.publisher = key, key.public_key().public_bytes_raw()
+        self._source, self._ledger, self._force = source, ledger, force
+        self._signed = source.read_side(HEAD)
+        self._head: Head | None = None
+        self._places: Mapping[Content, Place] = {}
+        if self._signed is None:
+            return
+        try:
+            self._head = verify_head(self._signed, self.publisher)
+            ledger.skip_numbers(self._head.last_number)
+            stored = assemble(self._head, self.publisher, self._part)
+            if self._head.version > max((signed.version for signed in ledger.log()), default=0):
+                ledger.restore(stored.edition, self._lists(stored))
+            self._places = {} if force else stored.places
+        except PeerError as error:
+            if not force or isinstance(error, Foreign | NewerFormat):
+                raise
+
+    def store(self, edition: Edition) -> None:
+        old, now = self._head, time.time()
+        present = old.parts if old and not self._force else set()
+        unfinished = set(json.loads(self._ledger.note(_UNFINISHED) or "[]"))
+
+        def put(part: bytes) -> str:
+            if (name := name_of(part)) not in present:
+                # Nothing lists the stored parts, so one that no head comes to name is noted here.
+                unfinished.add(name)
+                self._ledger.set_note(_UNFINISHED, json.dumps(sorted(unfinished)))
+                self._source.write_side(name, part)
+            return name
+
+        places = self._kept_places(edition.manifest)
+        for contents in _batches(
+            [c for c in edition.manifest.contents.values() if c not in places]
+        ):
+            pack, offset = put(b"".join(map(self._ledger.hashes, contents))), 0
+            for content in contents:
+                places[content] = Place(pack, offset)
+                offset += list_size(content)
+        whole, changes, index = map(put, describe(edition, places))
+        packs = sorted({place.pack for place in places.values()})
+        version, last_number = edition.manifest.version, self._ledger.last_number()
+        head = Head(
+            old.serial if old else 0, version, last_number, whole, changes, index, packs, {}
+        )
+
+        earlier = dict.fromkeys(chain(unfinished, old.parts if old else ()), now)
+        for name, since in ((old.retired if old else {}) | earlier).items():
+            if name in head.parts:
+                continue
+            if name not in earlier and now > since + GRACE_SECONDS:
+                self._source.remove_side(name)
+            else:
+                head.retired[name] = since
+        if head != old:
+            if self._source.read_side(HEAD) != self._signed:
+                raise UserError(
+                    "another `origin publish` has run meanwhile; run only one at a time"
+                )
+            serial = max(head.serial + 1, time.time_ns() // 1_000_000)
+            self._source.write_side(HEAD, sign_head(replace(head, serial=serial), self.key))
+        self._ledger.set_note(_UNFINISHED, "")
+
+    def _kept_places(self, manifest: Manifest) -> dict[Content, Place]:
+        """Packs that are under half full are merged with what is new, so they stay few."""
+        live = {c: self._places[c] for c in manifest.contents.values() if c in self._places}
+        if len(live) == len(manifest.contents) == len(self._places):
+            return live
+        used: dict[str, int] = {}
+        for content, place in live.items():
+            used[place.pack] = used.get(place.pack, 0) + list_size(content)
+        return {c: place for c, place in live.items() if 2 * used[place.pack] >= PACK_BYTES}
+
+    def _lists(self, stored: Publication) -> Iterator[tuple[Content, bytes]]:
+        name, pack = "", b""
+        for content, place in sorted(stored.places.items(), key=lambda item: item[1]):
+            if place.pack != name:
+                name, pack = place.pack, self._part(place.pack)
+            yield content, pack[place.offset : place.offset + list_size(content)]
+
+    def _part(self, name: str) -> bytes:
+        return checked(name, self._source.read_side(name))
+
+
+def _batches(contents: list[Content]) -> Iterator[list[Content]]:
+    start = size = 0
+    for end, content in enumerate(contents, 1):
+        size += list_size(content)
+        if size >= PACK_BYTES or end == len(contents):
+            yield contents[start:end]
+            start, size = end, 0

@@ -1,0 +1,126 @@
+"""Reading a catalog that someone else has hashed.
+
+A file that still has the stamp that the publisher saw is read as it is. Any other may be a faithful
+copy or a new version, so each of its blocks is compared with its hash before a byte of it is used.
+"""
+
+import os
+from collections.abc import Callable
+from contextlib import suppress
+
+from msgspec.structs import replace
+
+from cachedaemon.coding.geometry import BLOCK_BYTES, block_count, block_size
+from cachedaemon.host.files import stamp_of
+from cachedaemon.protocol.manifest import block_hash, hash_at
+from cachedaemon_origin.catalog import Edition
+from cachedaemon_origin.source import Changed, Item, Reader, Source, SourceError
+
+
+class Vetting:
+    """Opens published files, from any thread."""
+
+    def __init__(self, source: Source, hashes: Callable[[Item], bytes]) -> None:
+        self.source, self.hashes = source, hashes
+        self.altered: set[Item] = set()
+        """Those that have turned out not to be what was published."""
+        self._doubted: set[Item] = set()
+        self._sound: dict[Item, tuple[str, set[int]]] = {}
+        """Of local files, the blocks that have matched, and the stamp that the file had here."""
+
+    def open(self, item: Item) -> Reader:
+        if item.stamp and item not in self._doubted:
+            with suppress(Changed):
+                reader = self.source.open(item)
+                return reader if hasattr(reader, "descriptor") else _Hopeful(self, item, reader)
+        return self.open_doubted(item)
+
+    def open_doubted(self, item: Item) -> Reader:
+        self.doubt(item)
+        try:
+            reader = self.source.open(replace(item, stamp=""))
+        except Changed:
+            self.altered.add(item)
+            raise
+        sound: set[int] = set()
+        if (descriptor := getattr(reader, "descriptor", -1)) >= 0:
+            stamp = stamp_of(os.fstat(descriptor))
+            known = self._sound.get(item)
+            sound = known[1] if known and known[0] == stamp else sound
+            self._sound[item] = stamp, sound
+            if len(sound) == block_count(item.size):
+                return reader
+        return _Checked(self, item, reader, sound)
+
+    def doubt(self, item: Item) -> None:
+        self._doubted.add(item)
+
+    def suspect(self, item: Item) -> None:
+        self.doubt(item)
+        self._sound.pop(item, None)
+
+    def keep_only(self, edition: Edition) -> None:
+        for item in self._doubted.copy():
+            if edition.items.get(item.path) != item:
+                self._doubted.discard(item)
+                self.altered.discard(item)
+                self._sound.pop(item, None)
+
+
+class _Checked:
+    def __init__(self, vetting: Vetting, item: Item, reader: Reader, sound: set[int]) -> None:
+        self._vetting, self._item, self._reader, self._sound = vetting, item, reader, sound
+        self.prefetch, self.check, self.close = reader.prefetch, reader.check, reader.close
+
+    def read(self, offset: int, length: int) -> bytes:
+        for block in range(offset // BLOCK_BYTES, block_count(offset + length)):
+            if block not in self._sound:
+                data = self._vet(block)
+                if (offset, length) == (block * BLOCK_BYTES, len(data)):
+                    return data
+        return self._reader.read(offset, length)
+
+    def _vet(self, block: int) -> bytes:
+        item, expected = self._item, hash_at(self._vetting.hashes(self._item), block)
+        try:
+            data = self._reader.read(block * BLOCK_BYTES, block_size(item.size, block))
+            if block_hash(data) != expected:
+                raise Changed(f"{item.path} has changed since it was published")
+        except Changed:
+            self._vetting.altered.add(item)
+            raise
+        self._sound.add(block)
+        if len(self._sound) == block_count(item.size):
+            self._vetting.altered.discard(item)
+        return data
+
+
+class _Hopeful:
+    """A remote file, whose stamp shows to be another only when it is read."""
+
+    def __init__(self, vetting: Vetting, item: Item, reader: Reader) -> None:
+        self._vetting, self._item, self._reader = vetting, item, reader
+        self._untried = True
+
+    def read(self, offset: int, length: int) -> bytes:
+        untried, self._untried = self._untried, False
+        try:
+            return self._reader.read(offset, length)
+        except Changed:
+            self._vetting.doubt(self._item)
+            if not untried:
+                raise
+        stale, self._reader = self._reader, self._vetting.open_doubted(self._item)
+        stale.close()
+        return self._reader.read(offset, length)
+
+    def prefetch(self, offset: int, length: int) -> None:
+        with suppress(SourceError):
+            self._reader.prefetch(offset, length)
+
+    def check(self) -> None:
+        if not self._untried:
+            self._reader.check()
+
+    def close(self) -> None:
+        self._reader.close()
