@@ -12,12 +12,18 @@ from cachedaemon.host.state import ROLES
 
 @click.command()
 @json_option
+@click.option("--watch", is_flag=True, help="Refresh every second, until Ctrl-C.")
 @state_option(*ROLES)
-def stats(state: Path, as_json: bool) -> None:
+def stats(state: Path, as_json: bool, watch: bool) -> None:
     """Show what a device, origin or relay has done.
 
     Works whether or not it is running.
     """
+    if watch:
+        from cachedaemon.cli.stats_watch import watch_stats
+
+        watch_stats(state, as_json)
+        return
     record = read_stats(state)
     if as_json:
         click.echo(json.dumps(record))
