@@ -9,10 +9,13 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from cachedaemon.device.commands import Commands
 from cachedaemon.device.device import Device
 from cachedaemon.device.gateway import Gateway
+from cachedaemon.device.metrics import device_metrics
 from cachedaemon.device.settings import DeviceSettings
+from cachedaemon.device.status.page import status_page
 from cachedaemon.errors import UserError
 from cachedaemon.host.admin import serve_admin
 from cachedaemon.host.listening import listening
+from cachedaemon.host.monitoring import monitoring
 from cachedaemon.host.multicast import interface_index
 from cachedaemon.host.state import claim
 from cachedaemon.host.tasks import in_thread, running
@@ -50,6 +53,8 @@ async def run_device(settings: DeviceSettings) -> AsyncIterator[Device]:
             gateway = listening(Gateway(device, settings.gateway).application(), settings.gateway)
             device.gateway_url = f"http://{await stack.enter_async_context(gateway)}/files/"
             log.info("the gateway is at %s", device.gateway_url)
+        await stack.enter_async_context(status_page(device))
+        await stack.enter_async_context(monitoring(settings.metrics, device.stats, device_metrics))
         commands = Commands(device).handlers
         await stack.enter_async_context(serve_admin(settings.state, device.stats, commands))
         yield device

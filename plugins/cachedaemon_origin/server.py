@@ -19,6 +19,7 @@ from cachedaemon_origin.keys import tls_context
 from cachedaemon_origin.origin import Origin
 from cachedaemon_origin.routes import METHODS
 from cachedaemon_origin.settings import OriginSettings
+from cachedaemon_origin.status.page import status_page
 
 log = logging.getLogger(__name__)
 
@@ -51,7 +52,7 @@ async def run_origin(settings: OriginSettings) -> AsyncIterator[Origin]:
         raise UserError("--behind-proxy needs --url: the https:// address that the proxy serves")
     if settings.certificate and not settings.behind_proxy:
         raise UserError("--certificate is that of a proxy; add --behind-proxy, or leave it out")
-    async with Origin.open(settings) as origin:
+    async with Origin.open(settings) as origin, status_page(origin):
         # A proxy may pass the prefix on, or strip it.
         app = _application(lambda: origin, {"", urlsplit(url or "").path.rstrip("/")})
         tls = None if settings.behind_proxy else tls_context(settings.state)

@@ -1,0 +1,141 @@
+// The device's page.
+
+import { badge, empty, facts, gauge, h, name, note, pager, patch, plain, table, tile } from "./elements.js";
+import { $, ask, onPress, setCondition, setTitle, steerList, watch } from "./page.js";
+import { FULL_LEVEL, LINKS, clock, count, duration, percent, size } from "./words.js";
+
+/** Why a press never reached the daemon, or was turned down, by path. */
+const refusals = new Map();
+let shown;
+
+const query = { q: "", offset: 0 };
+const refresh = watch(query, draw);
+steerList(query, refresh);
+onPress($("files"), press);
+onPress($("transfers"), press);
+
+async function press({ verb, path }) {
+  refusals.delete(path);
+  try {
+    await ask(verb, { path });
+  } catch (error) {
+    refusals.set(path, error.message);
+    patch($("files"), files(shown));
+  }
+  refresh();
+}
+
+function draw(status) {
+  const { stats } = status;
+  announce(shown?.gets ?? [], status.gets);
+  shown = status;
+  setTitle(stats.name || "Device", stats.origin);
+  if (!stats.connected) setCondition("No origin", "bad");
+  else if (stats.troubles.length) setCondition("Needs attention", "warn");
+  else setCondition(...(stats.ready ? ["Ready", "good"] : ["Connecting", "warn"]));
+  patch($("tiles"), tiles(status));
+  patch($("cache"), cache(stats));
+  patch($("transfers"), transfers(status));
+  patch($("output"), "Files go to ", name(status.output));
+  patch($("files"), files(status));
+  patch($("pager"), pager(status.catalog, "file"));
+}
+
+/** Tells screen readers of each file that has just arrived or failed. */
+function announce(before, gets) {
+  const running = new Set(before.filter((get) => get.state === "running").map((get) => get.path));
+  const ended = gets.filter((get) => get.state !== "running" && running.has(get.path));
+  if (ended.length) patch($("news"), ended.map((get) => `${plain(get.path)}: ${get.state}. `));
+}
+
+function tiles(status) {
+  const { stats } = status;
+  const link = {
+    multicast: "coded packets, shared with others",
+    relay: "coded packets, shared with others",
+    https: "on its own, with no coding",
+  };
+  return [
+    tile("Cache", size(stats.cache.bytes), `of at most ${size(stats.cache.limit)}`),
+    tile("Next fill window", ...nextWindow(status)),
+    tile("Link", LINKS[stats.link] ?? "None", link[stats.link] ?? "waiting for the origin"),
+    tile("Catalog", size(stats.catalog_bytes), count(stats.catalog_files, "file")),
+  ];
+}
+
+function nextWindow({ stats: { cache }, now, off_peak }) {
+  if (cache.filling) return ["Filling now", `off-peak: ${off_peak}`];
+  if (cache.next_window === null) return ["Never", "fill with “cachedaemon fill”"];
+  if (cache.next_window <= now) return ["Open now", `off-peak: ${off_peak}`];
+  const wait = duration(cache.next_window - now);
+  return [clock(cache.next_window, { weekday: "short" }), `in ${wait}; off-peak: ${off_peak}`];
+}
+
+function cache({ cache, counters }) {
+  const filled = Math.min(cache.bytes, cache.target_bytes);
+  const faults = counters.rotten_cells;
+  return facts([
+    ["Filled", cache.target_bytes ? gauge(filled, cache.target_bytes, "Cache filled") : "nothing to cache"],
+    ["Holds", `${percent(cache.level, FULL_LEVEL)} of the catalog, from ${count(cache.files, "file")}`],
+    ["Spent off-peak", size(counters.bytes_filled)],
+    cache.budget_left !== null && ["Left tonight", size(cache.budget_left)],
+    ["Saved at peak", size(counters.bytes_from_cache)],
+    ["Received", `${size(counters.bytes_from_packets)} coded, ${size(counters.bytes_from_https)} over HTTPS`],
+    faults > 0 && ["Damage found", count(faults, "cell")],
+  ]);
+}
+
+function transfers({ stats, gets }) {
+  const running = gets.filter((get) => get.state === "running");
+  const ours = new Set(running.map((get) => get.path));
+  const others = stats.transfers.filter((transfer) => !ours.has(transfer.path));
+  const all = [...running, ...others, ...gets.filter((get) => !ours.has(get.path)).reverse()];
+  if (!all.length) return empty("Nothing is on its way. Get a file from the catalog below.");
+  return h("ul", { class: "jobs" }, all.map((job) => {
+    const ended = job.state === "done" || job.state === "failed";
+    return h("li", { "data-key": `${Boolean(job.state)} ${job.path}` },
+      h("div", {},
+        name(job.path), " ", h("span", { class: "quiet small tight" }, size(job.size)),
+        ended ? problem(job) : gauge(job.done, job.size, "Received")),
+      ended && (job.state === "done" ? badge("Done", "good") : badge("Failed", "bad")),
+      job.state && button(ended ? "Clear" : "Cancel", "drop", job.path));
+  }));
+}
+
+const problem = (get) => get?.problem && note(get.problem, get.state === "failed" ? "problem" : "quiet");
+
+const button = (text, verb, path, attributes) =>
+  h("button", { "data-verb": verb, "data-path": path, "aria-label": `${text} ${plain(path)}`, ...attributes }, text);
+
+function files({ catalog, gets, stats }) {
+  if (!catalog.found) {
+    if (stats.catalog_files) return empty("No file matches.");
+    return empty(stats.ready ? "The catalog is empty." : "The catalog has not arrived yet.");
+  }
+  const columns = [
+    ["File", { class: "lead" }], ["Size", { class: "number" }],
+    ["Cached", { class: "number", "data-unit": "cached" }],
+    [h("span", { class: "unseen" }, "Action"), { class: "number action" }],
+  ];
+  return table(columns, catalog.files.map((file) => {
+    const get = gets.find((get) => get.path === file.path);
+    const refusal = refusals.get(file.path);
+    return [
+      file.path,
+      [name(file.path),
+        get?.state === "running" && gauge(get.done, get.size, "Received"),
+        !file.local && (refusal ? note(refusal, "problem") : problem(get))],
+      size(file.size),
+      percent(file.level, FULL_LEVEL),
+      action(file, get?.state, refusal),
+    ];
+  }));
+}
+
+// Always a button, so that the keyboard's place is kept as the file arrives.
+function action({ path, local }, state, refusal) {
+  const idle = { "aria-disabled": "true" };
+  if (state === "running") return button("Getting", "get", path, idle);
+  if (local) return button("✓ Here", "get", path, idle);
+  return button(state === "failed" || refusal ? "Retry" : "Get", "get", path, { class: "inviting" });
+}

@@ -1,0 +1,96 @@
+"""Serving a status page: fixed files that hold no data, and JSON under `api/` behind the guard."""
+
+import logging
+from collections.abc import AsyncIterator, Iterable
+from contextlib import asynccontextmanager
+from importlib.resources import files
+from pathlib import Path
+
+import msgspec
+from aiohttp import web
+from aiohttp.typedefs import Handler
+
+from cachedaemon.host.address import Address
+from cachedaemon.host.listening import listening
+from cachedaemon.status import guard
+
+log = logging.getLogger(__name__)
+
+_LARGEST_REQUEST = 64 << 10
+_TYPES = {".css": "text/css", ".js": "text/javascript"}
+_CHALLENGE = {"WWW-Authenticate": "Bearer"}
+_HEADERS = {
+    # Trusted Types make the browser refuse to turn any string into markup.
+    "Content-Security-Policy": (
+        "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; "
+        "img-src data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; "
+        "require-trusted-types-for 'script'"
+    ),
+    "Cache-Control": "no-store",
+    "Cross-Origin-Resource-Policy": "same-origin",
+    "Referrer-Policy": "same-origin",
+    "X-Content-Type-Options": "nosniff",
+}
+
+
+@asynccontextmanager
+async def serve_page(
+    package: str, api: Iterable[web.RouteDef], address: Address, names: Iterable[str], state: Path
+) -> AsyncIterator[Address]:
+    """`package` holds the role's `body.html`, its `main.js`, and whatever that imports."""
+    token = guard.own_token(state / guard.TOKEN_FILE)
+    own_names = (address.host, *names)
+    frame = (files(__package__) / "frame.html").read_text("utf-8")
+    html = frame.replace("<!-- body -->", (files(package) / "body.html").read_text("utf-8"))
+    assets = {
+        f"/{file.name}": (file.read_text("utf-8"), kind)
+        for folder in (files(__package__), files(package))
+        for file in folder.iterdir()
+        if (kind := _TYPES.get(Path(file.name).suffix))
+    }
+
+    async def page(request: web.Request) -> web.Response:
+        if guard.is_admitted(request, token):
+            return web.Response(text=html, content_type="text/html")
+        # The same page, which then asks for the token.
+        return web.Response(text=html, content_type="text/html", status=401, headers=_CHALLENGE)
+
+    async def asset(request: web.Request) -> web.Response:
+        text, kind = assets[request.path]
+        return web.Response(text=text, content_type=kind)
+
+    @web.middleware
+    async def check(request: web.Request, handler: Handler) -> web.StreamResponse:
+        guard.refuse_other_sites(request, own_names)
+        public = request.match_info.handler in (page, asset)
+        if not public and not guard.is_admitted(request, token):
+            raise web.HTTPUnauthorized(
+                text=f"this needs the token in the state folder's {guard.TOKEN_FILE}",
+                headers=_CHALLENGE,
+            )
+        return await handler(request)
+
+    async def add_headers(request: web.Request, response: web.StreamResponse) -> None:
+        response.headers.update(_HEADERS)
+
+    app = web.Application(middlewares=[check], client_max_size=_LARGEST_REQUEST)
+    app.on_response_prepare.append(add_headers)
+    app.add_routes([web.get("/", page), *(web.get(path, asset) for path in assets), *api])
+    async with listening(app, address) as bound:
+        log.info(
+            "the status page is at http://%s/; other machines need the token in %s",
+            bound,
+            state / guard.TOKEN_FILE,
+        )
+        yield bound
+
+
+def answer(record: object) -> web.Response:
+    return web.Response(body=msgspec.json.encode(record), content_type="application/json")
+
+
+def whole_number(request: web.Request, name: str, default: int) -> int:
+    text = request.query.get(name, str(default))
+    if not (text.isascii() and text.isdigit() and len(text) < 10):
+        raise web.HTTPBadRequest(text=f"{name} must be a whole number of up to nine digits")
+    return int(text)

@@ -1,0 +1,87 @@
+"""What the origin's page asks of the daemon."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from functools import partial
+
+from aiohttp import web
+from msgspec.structs import replace
+
+from cachedaemon.host.tasks import running
+from cachedaemon.status.search import folded, matches
+from cachedaemon.status.server import answer, serve_page, whole_number
+from cachedaemon_origin.origin import Origin
+from cachedaemon_origin.stats import Counters, DeviceStats
+from cachedaemon_origin.status.load import DAY, POINTS, Load
+
+PAGE_DEVICES = 25
+
+
+@asynccontextmanager
+async def status_page(origin: Origin) -> AsyncIterator[None]:
+    settings = origin.settings
+    if settings.status is None:
+        yield
+        return
+    counters = origin.stats().counters  # The origin's own record, which keeps counting.
+    load = Load(counters)
+    routes = [web.get("/api/status", partial(_status, origin, load))]
+    async with (
+        running(_keep_sampling(load, counters)),
+        serve_page(__package__, routes, settings.status, settings.status_host, settings.state),
+    ):
+        yield
+
+
+async def _keep_sampling(load: Load, counters: Counters) -> None:
+    start = time.monotonic()
+    while True:
+        await asyncio.sleep(1 - (time.monotonic() - start) % 1)
+        load.sample(int(time.monotonic() - start), counters)
+
+
+async def _status(origin: Origin, load: Load, request: web.Request) -> web.Response:
+    span, offset = whole_number(request, "span", POINTS), whole_number(request, "offset", 0)
+    if span % POINTS or not 0 < span <= DAY:
+        raise web.HTTPBadRequest(text=f"span must be a multiple of {POINTS} seconds, up to {DAY}")
+    stats = origin.stats()
+    devices = sorted(stats.devices, key=_urgency)
+    found = matches(request.query.get("q", ""), [folded(f"{d.name} {d.id}") for d in devices])
+    offset = min(offset, max(len(found) - 1, 0)) // PAGE_DEVICES * PAGE_DEVICES
+    sending = [
+        {
+            "link": link.name,
+            "fill": round_.fill,
+            "devices": round_.devices,
+            "scheme": round_.plan.scheme,
+            "sent": round_.sent,
+            "packets": round_.stop,
+        }
+        for link in origin.sessions.links
+        for scheduler in link.schedulers
+        for round_ in scheduler.sending
+    ]
+    return answer(
+        {
+            "now": time.time(),
+            "stats": replace(stats, devices=[]),
+            "load": load.series(span),
+            "sending": sending,
+            "devices": {
+                "enrolled": sum(not d.revoked for d in devices if d.role == "device"),
+                "connected": sum(d.connected for d in devices if d.role == "device"),
+                "troubled": sum(bool(d.trouble) for d in devices),
+                "found": len(found),
+                "offset": offset,
+                "page": PAGE_DEVICES,
+                "rows": [devices[place] for place in found[offset : offset + PAGE_DEVICES]],
+            },
+        }
+    )
+
+
+def _urgency(device: DeviceStats) -> tuple[bool, bool, bool, str, str]:
+    """Those in trouble, those away, those that are well, and last the revoked."""
+    return device.revoked, not device.trouble, device.connected, folded(device.name), device.id

@@ -1,0 +1,157 @@
+"""Both pages in headless Chromium, against live daemons."""
+
+import asyncio
+import os
+import re
+
+import pytest
+
+from cachedaemon.coding.policy import Policy
+from cachedaemon.host.windows import NIGHT
+from tests.rig import PATIENCE, noise
+
+playwright = pytest.importorskip("playwright.async_api")
+expect = playwright.expect
+expect.set_options(timeout=PATIENCE * 1000)
+
+CHROMIUM = "/usr/bin/chromium"
+FLAGS = [
+    "--disable-gpu",
+    "--disable-quic",
+    "--no-first-run",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+    "--no-sandbox",
+]
+FILE = "<img src=x onerror=alert(1)>"
+DEVICE = "<marquee>"
+PHONE = {"width": 360, "height": 740}
+
+pytestmark = pytest.mark.skipif(not os.path.exists(CHROMIUM), reason="needs Chromium")
+
+
+@pytest.fixture
+async def page():
+    """The test fails if a script throws, or if the page breaks its own security policy."""
+    faults = []
+    async with playwright.async_playwright() as driver:
+        browser = await driver.chromium.launch(executable_path=CHROMIUM, args=FLAGS)
+        page = await browser.new_page()
+        page.set_default_timeout(PATIENCE * 1000)
+        page.on("pageerror", faults.append)
+        page.on("console", lambda line: "Security Policy" in line.text and faults.append(line.text))
+        yield page
+        await browser.close()
+    assert not faults
+
+
+async def check_looks(page):
+    assert await page.locator("img, marquee").count() == 0
+    await page.set_viewport_size(PHONE)
+    assert await page.evaluate("() => document.documentElement.scrollWidth") <= PHONE["width"]
+    grounds = set()
+    for scheme in ("light", "dark"):
+        await page.emulate_media(color_scheme=scheme)
+        grounds.add(await page.evaluate("() => getComputedStyle(document.body).backgroundColor"))
+    assert len(grounds) == 2
+
+
+async def test_the_origins_page_follows_a_delivery_and_an_outage(rig, page):
+    rig.publish({FILE: noise(1 << 20), "other": noise(1 << 20, 1)})
+    origin = await rig.origin(
+        status=rig.address(), delivery=Policy.XOR, gather=PATIENCE, max_delay=PATIENCE
+    )
+    relay = await rig.relay()
+    devices = [
+        await rig.device(name=name, relay=relay.address, cache_size=1 << 20)
+        for name in (DEVICE, "well")
+    ]
+    await asyncio.gather(*(device.fill() for device in devices))
+
+    # As if through a proxy, so that it asks for the token.
+    await page.set_extra_http_headers({"X-Forwarded-For": "192.0.2.7"})
+    await page.goto(f"http://{origin.settings.status}/")
+    await page.get_by_label("Token").fill("wrong é")
+    await page.keyboard.press("Enter")
+    await expect(page.get_by_text("not this daemon's token")).to_be_visible()
+    await page.keyboard.insert_text((rig.origin_state / "status-token").read_text())
+    await page.keyboard.press("Enter")
+    await expect(page.locator("#rounds")).to_contain_text("No rounds yet")
+
+    await asyncio.gather(devices[0].get(FILE), devices[1].get("other"))
+    await expect(page.locator("#rounds tbody tr").first).to_be_visible()
+    await expect(page.locator("#tiles")).to_contain_text(re.compile(r"\d+% less"))
+    for line in ("sent", "ordinary"):
+        await expect(page.locator(f"#chart .edge.{line}")).to_have_attribute("d", re.compile("^M"))
+    await page.locator("#chart").press("ArrowLeft")
+    await expect(page.locator("#legend")).to_contain_text("bit/s")
+
+    rows = page.locator("#devices tbody tr")
+    await expect(rows.first).to_contain_text(DEVICE)
+    await devices[1].restart(relay=rig.address())
+    await expect(rows.first).to_contain_text(re.compile("well.*Trouble"))
+    await page.get_by_label("Find a device").fill("MARQ")
+    await expect(rows).to_have_count(1)
+    await check_looks(page)
+
+    await origin.stop()
+    await expect(page.locator("#unreachable")).to_contain_text("does not answer")
+    await origin.start()
+    await expect(page.locator("#unreachable")).to_be_hidden()
+
+
+async def test_the_devices_page_finds_and_gets_files_by_keyboard(rig, page):
+    many = {f"many/{number:02}": b"x" for number in range(30)}
+    lure = b"<!doctype html><title>A page from the catalog</title>"
+    rig.publish(
+        {FILE: noise(300_000), "Cafe\u0301/" + "w" * 200: b"long", "lure.html": lure, **many}
+    )
+    origin = await rig.origin()
+    device = await rig.device(
+        name=DEVICE, status=rig.address(), gateway=rig.address(), off_peak=NIGHT
+    )
+    url = f"http://{device.settings.status}/"
+    await page.goto(url)
+    rows = page.locator("#files tbody tr")
+    await expect(page.get_by_role("heading", level=1)).to_have_text(DEVICE)
+    await expect(page.locator("#tiles")).to_contain_text("01:00-06:00")
+    await expect(rows).to_have_count(25)
+    await check_looks(page)
+    await page.get_by_role("button", name="Next").click()
+    await expect(rows).to_have_count(8)
+
+    await page.keyboard.press("/")
+    await page.keyboard.type("ONERROR img")
+    await expect(rows).to_have_count(1)
+    await page.keyboard.press("Tab")
+    await page.keyboard.press("Enter")
+    await expect(page.locator(":focus")).to_have_text("✓ Here")
+    assert device.files() == rig.files(FILE)
+
+    # A file in the way of its folder makes it fail.
+    (device.settings.output / "Cafe\u0301").touch()
+    await page.get_by_label("Search the catalog").fill("café")
+    await expect(rows).to_contain_text(["www"])
+    await rows.get_by_role("button").click()
+    await expect(page.locator("#transfers")).to_contain_text("Failed")
+    await expect(rows.locator(".problem")).to_be_visible()
+    (device.settings.output / "Cafe\u0301").unlink()
+    await rows.get_by_role("button", name="Retry").click()
+    await expect(rows).to_contain_text(["Here"])
+
+    await origin.stop()
+    await page.get_by_label("Search the catalog").fill("many/07")
+    await page.get_by_role("button", name="Get many/07").click()
+    await expect(rows.get_by_role("progressbar")).to_be_visible()
+    await page.get_by_role("button", name="Cancel many/07").click()
+    await expect(page.get_by_role("button", name="Get many/07")).to_be_visible()
+    await origin.start()
+    await rig.until(lambda: device.stats().ready)
+
+    # The gateway is the same site to a browser, but its pages are other people's.
+    await page.goto(f"{device.daemon.gateway_url}lure.html")
+    async with page.expect_response(f"{url}api/status") as refused:
+        await page.evaluate("url => { location = url }", f"{url}api/status")
+    assert (await refused.value).status == 403
+    assert "many/07" not in device.files()
