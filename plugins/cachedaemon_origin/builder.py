@@ -12,6 +12,7 @@ from cachedaemon.coding.masks import Numbers, set_bits
 from cachedaemon.coding.policy import Kind
 from cachedaemon.host import batches
 from cachedaemon.protocol.packets import END_SEQUENCE, Bytes, Seal, combination_tag
+from cachedaemon_origin import sweep
 from cachedaemon_origin.catalog import Catalog, Reading
 from cachedaemon_origin.rounds import Round
 from cachedaemon_origin.source import SourceError
@@ -31,18 +32,23 @@ class Builder:
         self._reading = Reading(catalog)
         self._seal = Seal(round_.key, round_.number, round_.shares.seats)
         self._unreadable: set[int] = set()
+        self._is_remote = False
+        self._sweep = sweep.Sweep(range(0))
 
     def prefetch(self) -> None:
         """Packets take cells from all over, so the disk is asked for them first, in long runs."""
         for number, blocks in self._round.shares.stretches():
             with suppress(SourceError):  # `build` meets it again, and reports it.
-                reader = self._reading.reader(self._round.contents[number])
-                reader.prefetch(blocks.start * BLOCK_BYTES, len(blocks) * BLOCK_BYTES)
+                self._reading.prefetch(self._round.contents[number], blocks)
+                self._is_remote |= self._reading.descriptor(self._round.contents[number]) < 0
 
     def build(self, first: int, last: int) -> Batch:
         plan, self._unreadable = self._round.plan, set()
         kinds, recipients = plan.kinds[first:last], plan.recipients[first:last]
         indices = plan.indices[plan.offsets[first] : plan.offsets[last]]
+        swept = self._sweep.sequences
+        if self._is_remote and not (first in swept and last - 1 in swept):
+            self._sweep_from(first, min(max(last, first + sweep.PACKETS), len(plan.kinds)))
         payloads = self._payloads(first, last)
         if changed := self._reading.changed():
             # One wrong cell would spoil its packet for every member.
@@ -59,16 +65,33 @@ class Builder:
     def close(self) -> None:
         self._reading.close()
 
-    def _payloads(self, first: int, last: int) -> list[Bytes]:
+    def _locate(self, first: int, last: int) -> tuple[Numbers, Numbers, Numbers, Numbers]:
+        """For each cell of these packets: its slot, its place there, its content and its offset."""
         plan, shares = self._round.plan, self._round.shares
-        kinds, masks = plan.kinds[first:last], plan.recipients[first:last]
-        starts = (plan.offsets[first : last + 1] - plan.offsets[first]).astype(np.int64)
-        is_xor = kinds == Kind.XOR.value
+        is_xor, masks = plan.kinds[first:last] == Kind.XOR.value, plan.recipients[first:last]
         _, seats = set_bits(np.where(is_xor, masks, masks & -masks))
         indices = plan.indices[plan.offsets[first] : plan.offsets[last]]
         places, cells = shares.locate(seats << 32 | indices)
-        numbers = shares.numbers[places]
         offsets = shares.blocks[places] * BLOCK_BYTES + cells * CELL_BYTES
+        return places, cells, shares.numbers[places], offsets
+
+    def _sweep_from(self, first: int, last: int) -> None:
+        plan = self._round.plan
+        _, _, numbers, offsets = self._locate(first, last)
+        counts = np.diff(plan.offsets[first : last + 1]).astype(np.int64)
+        sequences = np.repeat(np.arange(first, last), counts)
+        xor = plan.kinds[sequences] == Kind.XOR.value
+        self._sweep = sweep.Sweep(range(first, last))
+        self._sweep.gather(
+            self._reading, self._round.contents, sequences[xor], numbers[xor], offsets[xor]
+        )
+
+    def _payloads(self, first: int, last: int) -> list[Bytes]:
+        plan = self._round.plan
+        kinds = plan.kinds[first:last]
+        starts = (plan.offsets[first : last + 1] - plan.offsets[first]).astype(np.int64)
+        is_xor = kinds == Kind.XOR.value
+        places, cells, numbers, offsets = self._locate(first, last)
 
         # Neighbours of one group are built together: XORs, a block's cells, or one generation.
         heads = starts[:-1]
@@ -77,7 +100,10 @@ class Builder:
         payloads: list[Bytes] = []
         for low, high in pairwise([0, *(np.flatnonzero(np.diff(groups)) + 1).tolist(), len(kinds)]):
             part, number = slice(starts[low], starts[high]), int(numbers[starts[low]])
-            if is_xor[low]:
+            if is_xor[low] and self._is_remote:
+                payloads += self._sweep.payloads(first + low, first + high)
+                self._unreadable |= self._sweep.unreadable.intersection(numbers[part].tolist())
+            elif is_xor[low]:
                 ends = starts[low + 1 : high + 1] - starts[low]
                 payloads += self._xors(ends, numbers[part], offsets[part])
             elif generations[low]:

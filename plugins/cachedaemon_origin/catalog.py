@@ -103,11 +103,18 @@ class Reading:
         """That of a local file, or -1. It stays open while the next hundreds of files are used."""
         return int(getattr(self.reader(content), "descriptor", -1))
 
+    def prefetch(self, content: Content, blocks: range) -> None:
+        start = blocks.start * BLOCK_BYTES
+        self.reader(content).prefetch(start, min(blocks.stop * BLOCK_BYTES, content.size) - start)
+
     def block(self, content: Content, block: int, verify: bool) -> bytes:
         data = self.reader(content).read(block * BLOCK_BYTES, block_size(content.size, block))
         if verify and block_hash(data) != hash_at(self._catalog.hashes(content), block):
+            item, reader = self._open[content.number]
+            if discard := getattr(reader, "discard", None):
+                discard()
             error = Changed("the file no longer matches its hash")
-            self._catalog.blame(self._open[content.number][0], error)
+            self._catalog.blame(item, error)
             raise error
         return data
 

@@ -117,8 +117,9 @@ class FolderSource:
             raise SourceError(f"cannot remove {path}: {error.strerror}") from None
 
     def scan(self, memo: str, thorough: bool) -> Listing:
-        # Through `json`, since msgspec refuses a name that is not UTF-8.
-        before = _Memo(**json.loads(memo)) if memo else None
+        # Through `json`, since msgspec refuses a name that is not UTF-8. The memo may be
+        # that of another kind of source.
+        before = _Memo(**json.loads(memo)) if memo.startswith('{"root"') else None
         if before and before.root != str(self._root):
             before = None
         try:

@@ -7,9 +7,12 @@ complete listing shows that it is gone.
 import logging
 import threading
 import time
-from collections.abc import Callable, Iterator, Set
+from collections import deque
+from collections.abc import Callable, Generator, Iterator, Set
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
@@ -27,13 +30,15 @@ from cachedaemon.protocol.manifest import (
 )
 from cachedaemon_origin.catalog import Edition, Signed
 from cachedaemon_origin.ledger import Ledger
-from cachedaemon_origin.source import Changed, Item, Listing, Source, SourceError
+from cachedaemon_origin.source import Changed, Item, Listing, Source, SourceError, Unavailable
 
 log = logging.getLogger(__name__)
 
 # A device that is further behind than this many changes gets the whole manifest.
 _KEPT_CHANGES = 500
 _READ_BYTES = 16 * BLOCK_BYTES
+# For each worker, so that one slow file does not leave the others idle.
+_QUEUED_FILES = 8
 # During a long scan, hashes are saved and new files published this often.
 _INSTALMENT_SECONDS = 2.0
 # The longest that a vanished file stays listed because a file of its size has not settled.
@@ -82,26 +87,12 @@ class Publisher:
                 del self._files[item.path]
 
         fresh = [item for item in listing.items if not self._is_hashed(item)]
-        hashed: list[tuple[Item, bytes]] = []
-        due = time.monotonic() + _INSTALMENT_SECONDS
         fresh.sort(key=lambda item: (item.size // _READ_BYTES, item.path))
-        for done, item in enumerate(fresh, 1):
-            try:
-                hashed.append((item, hash_blocks(self._blocks(item))))
-            except Changed:
-                listing.unsettled[item.path] = item.size
-                self.suspect(item)
-            except SourceError as error:
-                if self._stopping.is_set():
-                    raise
-                listing.unreadable.add(item.path)
-                listing.notes.append(str(error))
-            if time.monotonic() > due:
-                self._record(hashed)
-                if self.edition.manifest.version:
-                    show(self._publish(listing, [], {item.size for item in fresh[done:]}))
-                due = time.monotonic() + _INSTALMENT_SECONDS
-        self._record(hashed)
+        with closing(self._hashing(fresh)) as results:
+            self._take_hashes(fresh, results, listing, show)
+        none_read = fresh and all(item.path in listing.unreadable for item in listing.items)
+        if none_read and not self.edition.manifest.entries:  # It would pass for an empty catalog.
+            raise SourceError(listing.notes[-1])
         show(self._publish(listing, self._removed(listing), frozenset()))
         if listing.memo != self._memo:
             self._ledger.set_memo(listing.memo)
@@ -124,11 +115,57 @@ class Publisher:
     def _is_hashed(self, item: Item) -> bool:
         return self._files.get(item.path, ("",))[0] == item.stamp
 
-    def _blocks(self, item: Item) -> Iterator[bytes]:
+    def _take_hashes(
+        self,
+        fresh: list[Item],
+        results: Iterator[Callable[[], bytes]],
+        listing: Listing,
+        show: Callable[[Edition], None],
+    ) -> None:
+        hashed: list[tuple[Item, bytes]] = []
+        due = time.monotonic() + _INSTALMENT_SECONDS
+        for done, (item, result) in enumerate(zip(fresh, results, strict=True), 1):
+            try:
+                hashed.append((item, result()))
+            except Changed:
+                listing.unsettled[item.path] = item.size
+                self.suspect(item)
+            except Unavailable:
+                self._record(hashed)
+                raise
+            except SourceError as error:
+                listing.unreadable.add(item.path)
+                listing.notes.append(str(error))
+            if time.monotonic() > due:
+                self._record(hashed)
+                if self.edition.manifest.version:
+                    show(self._publish(listing, [], {item.size for item in fresh[done:]}))
+                due = time.monotonic() + _INSTALMENT_SECONDS
+        self._record(hashed)
+
+    def _hashing(self, items: list[Item]) -> Generator[Callable[[], bytes], None, None]:
+        """For each item in turn, a call that gives its hashes. Later ones may be under way."""
+        workers, abandoned = getattr(self._source, "concurrency", 1), threading.Event()
+        jobs = (partial(hash_blocks, self._blocks(item, abandoned)) for item in items)
+        if workers == 1:
+            yield from jobs
+            return
+        started: deque[Future[bytes]] = deque()
+        with ThreadPoolExecutor(workers, "hash") as pool:
+            try:
+                for job in jobs:
+                    started.append(pool.submit(job))
+                    if len(started) > _QUEUED_FILES * workers:
+                        yield started.popleft().result
+                yield from (future.result for future in started)
+            finally:
+                abandoned.set()
+
+    def _blocks(self, item: Item, abandoned: threading.Event) -> Iterator[bytes]:
         with closing(self._source.open(item)) as reader:
             for offset in range(0, item.size, _READ_BYTES):
-                if self._stopping.is_set():
-                    raise SourceError("the origin is stopping")
+                if self._stopping.is_set() or abandoned.is_set():
+                    raise Unavailable("the origin is stopping")
                 data = reader.read(offset, min(_READ_BYTES, item.size - offset))
                 yield from (data[at : at + BLOCK_BYTES] for at in range(0, len(data), BLOCK_BYTES))
             reader.check()

@@ -3,6 +3,7 @@
 Every method blocks, and is called from a worker thread.
 """
 
+import re
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
@@ -22,6 +23,10 @@ class SourceError(Exception):
 
 class Changed(SourceError):
     """The file is gone, or is no longer the one that was listed."""
+
+
+class Unavailable(SourceError):
+    """The whole source is out of reach, so there is no use in trying its other files."""
 
 
 class Item(Struct, frozen=True, array_like=True, gc=False):
@@ -55,6 +60,7 @@ class Reader(Protocol):
     """One version of one file.
 
     A reader of a local file may also have an int `descriptor`, through which cells are then read.
+    One that caches may have a `discard()`, which is called when its bytes have failed their hash.
     """
 
     def read(self, offset: int, length: int) -> bytes:
@@ -70,6 +76,8 @@ class Reader(Protocol):
 
 
 class Source(Protocol):
+    """It may also have an int `concurrency`: how many files to hash at once, if more than one."""
+
     rescan_seconds: float
     """How often to scan when `watch` reports nothing."""
 
@@ -100,3 +108,8 @@ def side_path(name: str) -> str:
     if fault := path_fault(name):
         raise SourceError(f"the side file {name[:300]!r} {fault}")
     return f"{SIDE_FOLDER}/{name}"
+
+
+def without_secrets(location: object) -> str:
+    """A catalog's location as it may be logged: a URL loses its credentials and its query."""
+    return re.sub(r"(?s)://(?:.*@)?([^?#]*).*", r"://\1", str(location))

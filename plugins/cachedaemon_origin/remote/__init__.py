@@ -1,0 +1,1 @@
+"""Catalogs that lie on another machine: in a bucket, or on a web server."""

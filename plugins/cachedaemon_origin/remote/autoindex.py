@@ -1,0 +1,78 @@
+"""Reading a web server's list of one folder, in HTML or in nginx's JSON."""
+
+import json
+import re
+from contextlib import suppress
+from dataclasses import dataclass
+from html.parser import HTMLParser
+from urllib.parse import SplitResult, unquote, urljoin, urlsplit
+
+_TITLE = re.compile(r"<title>\s*(Index of|Directory listing for) /", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Row:
+    name: str
+    is_folder: bool
+    summary: str = ""
+    """The exact size and time, if the list gives them."""
+
+
+def parse_index(page: bytes, url: str) -> list[Row] | None:
+    """What lies directly in the folder at `url`. None unless `page` is a whole list."""
+    text = page.decode(errors="surrogateescape").strip()
+    rows = _from_json(text) if text.startswith("[") else _from_html(text, url)
+    if rows is None:
+        return None
+    inside = (row for row in rows if row.name not in ("", ".", "..") and "/" not in row.name)
+    return list({row.name: row for row in inside}.values())
+
+
+def _from_json(text: str) -> list[Row] | None:
+    try:
+        entries = json.loads(text)  # msgspec refuses a name that is not UTF-8.
+    except (ValueError, RecursionError):
+        return None
+    rows = []
+    for entry in entries:
+        match entry:
+            case {"name": str(name), "type": "file", "size": int(size), "mtime": str(mtime)}:
+                rows.append(Row(name, False, f"{size} {mtime}"))
+            case {"name": str(name), "type": "file" | "directory" as kind}:
+                rows.append(Row(name, kind == "directory"))
+            case {"name": str(), "type": "other"}:
+                continue
+            case _:
+                return None
+    return rows
+
+
+class _Links(HTMLParser):
+    def __init__(self) -> None:
+        super().__init__()
+        self.targets: list[str] = []
+
+    def handle_starttag(self, tag: str, attrs: list[tuple[str, str | None]]) -> None:
+        if tag == "a" and (target := dict(attrs).get("href")):
+            self.targets.append(target)
+
+
+def _from_html(text: str, url: str) -> list[Row] | None:
+    if not _TITLE.search(text) or not text.lower().endswith("</html>"):
+        return None
+    links, here, rows = _Links(), urlsplit(url), []
+    try:
+        links.feed(text)
+    except AssertionError:  # How the parser refuses a malformed declaration.
+        return None
+    for target in links.targets:
+        with suppress(ValueError):
+            there = urlsplit(urljoin(url, target))
+            if there[:2] == here[:2] and not there.query and _path(there).startswith(_path(here)):
+                name = _path(there).removeprefix(_path(here))
+                rows.append(Row(name.removesuffix("/"), name.endswith("/")))
+    return rows
+
+
+def _path(url: SplitResult) -> str:
+    return unquote(url.path, errors="surrogateescape")

@@ -1,0 +1,196 @@
+"""A catalog in an S3 bucket. An object's stamp is its size and ETag."""
+
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import boto3
+import urllib3
+from botocore import exceptions
+from botocore.config import Config
+from botocore.parsers import ResponseParserError
+
+from cachedaemon.errors import UserError
+from cachedaemon.protocol.limits import MAX_FILES
+from cachedaemon.protocol.manifest import path_fault
+from cachedaemon_origin.remote import store
+from cachedaemon_origin.remote.ranges import range_header, span_of
+from cachedaemon_origin.remote.store import Body, Busy, Glitch, Retries, failure_for
+from cachedaemon_origin.selection import Selection
+from cachedaemon_origin.source import Changed, Item, Listing, SourceError, without_secrets
+
+if TYPE_CHECKING:
+    from types_boto3_s3.type_defs import ListObjectsV2OutputTypeDef, ObjectTypeDef
+
+_THROTTLED = ("SlowDown", "Throttling", "ThrottlingException", "RequestTimeout")
+_BROKEN_OFF = (
+    exceptions.IncompleteReadError,
+    exceptions.ResponseStreamingError,
+    exceptions.FlexibleChecksumError,
+    urllib3.exceptions.HTTPError,
+)
+_MENDS = {
+    400: "check the region and the credentials",
+    403: "check the credentials, and the bucket's policy",
+    404: "check --catalog and AWS_ENDPOINT_URL",
+}
+
+
+class _Missing(Changed):
+    pass
+
+
+class Bucket:
+    def __init__(self, bucket: str, prefix: str, selection: Selection) -> None:
+        self.name = f"s3://{bucket}/{prefix}"
+        self._bucket, self._prefix, self._selection = bucket, prefix, selection
+        config = Config(
+            connect_timeout=store.TIMEOUT_SECONDS,
+            read_timeout=store.TIMEOUT_SECONDS,
+            # boto3 would not repeat a request whose body breaks off, so `Retries` does it all.
+            retries={"mode": "standard", "total_max_attempts": 1},
+            max_pool_connections=4 * store.CONNECTIONS,
+            # Many servers other than Amazon's refuse the newer checksums.
+            request_checksum_calculation="when_required",
+            response_checksum_validation="when_required",
+        )
+        try:
+            self._client = boto3.Session().client("s3", config=config)
+        except (exceptions.BotoCoreError, ValueError) as error:
+            raise UserError(f"cannot use S3: {_line(error)}; check the AWS settings") from None
+
+    def close(self) -> None:
+        self._client.close()
+
+    def list(self, retries: Retries) -> Listing:
+        items: dict[str, Item] = {}
+        listing, token, tokens = Listing(), "", set()
+        while True:
+            page = retries.run(partial(self._page, token))
+            for entry in page.get("Contents", ()):
+                if item := self._item(entry, listing):
+                    items[item.path] = item
+            if len(items) > MAX_FILES:
+                raise SourceError(f"the catalog has over {MAX_FILES} files; --exclude some")
+            if not page["IsTruncated"]:
+                break
+            tokens.add(token)
+            if (token := page.get("NextContinuationToken", "")) in tokens:
+                raise SourceError(f"the listing of {self.name} never ends; check the server")
+        # A bucket may hold both `a` and `a/b`, but no device's disk can.
+        folders = {path[:at] for path in items for at in _slashes(path)}
+        listing.notes += [f"{path!r} is also a folder" for path in folders & items.keys()]
+        listing.items = [item for path, item in items.items() if path not in folders]
+        return listing
+
+    def get(self, item: Item, start: int, stop: int) -> Body:
+        condition: dict[str, Any] = {"IfMatch": item.stamp.partition(" ")[2]} if item.stamp else {}
+        with self._trying("read", item.path):
+            answer = self._client.get_object(
+                Bucket=self._bucket,
+                Key=self._prefix + item.path,
+                Range=range_header(start, stop),
+                **condition,
+            )
+        stream, stamp = answer["Body"], _stamp(item.size, answer.get("ETag", ""))
+
+        def read(size: int) -> bytes:
+            with self._trying("read", item.path):
+                return stream.read(size)
+
+        try:
+            if item.stamp not in ("", stamp):  # Not every server heeds If-Match.
+                raise Changed(f"{item.path!r} has changed")
+            part, length = answer.get("ContentRange"), answer.get("ContentLength")
+            return Body(*span_of(item, (start, stop), part, length), stamp, read, stream.close)
+        except SourceError:
+            stream.close()
+            raise
+
+    def load(self, path: str) -> bytes | None:
+        try:
+            with self._trying("read", path):
+                answer = self._client.get_object(Bucket=self._bucket, Key=self._prefix + path)
+                with closing(answer["Body"]) as stream:
+                    return stream.read()
+        except _Missing:
+            return None
+
+    def save(self, path: str, data: bytes) -> None:
+        with self._trying("write", path):
+            answer = self._client.put_object(
+                Bucket=self._bucket, Key=self._prefix + path, Body=data, CacheControl="no-cache"
+            )
+        if "ETag" not in answer:
+            raise self._not_s3()
+
+    def delete(self, path: str) -> None:
+        with self._trying("remove", path):
+            self._client.delete_object(Bucket=self._bucket, Key=self._prefix + path)
+
+    def _page(self, token: str) -> "ListObjectsV2OutputTypeDef":
+        rest: dict[str, Any] = {"ContinuationToken": token} if token else {}
+        with self._trying("list", ""):
+            page = self._client.list_objects_v2(Bucket=self._bucket, Prefix=self._prefix, **rest)
+        # To boto3, any page of well-formed XHTML is an empty listing.
+        needed = {"Key", "Size", "ETag", "LastModified"}
+        if "IsTruncated" not in page or any(needed - e.keys() for e in page.get("Contents", ())):
+            raise self._not_s3()
+        return page
+
+    def _item(self, entry: "ObjectTypeDef", listing: Listing) -> Item | None:
+        path, size = entry["Key"].removeprefix(self._prefix), entry["Size"]
+        is_marker = not size and (not path or path.endswith(("/", "_$folder$")))
+        if is_marker or not self._selection.accepts(path):
+            return None
+        if fault := path_fault(path):
+            listing.notes.append(f"{path[:300]!r} {fault}")
+            return None
+        mtime_ns = int(entry["LastModified"].timestamp()) * 10**9
+        return Item(path, size, mtime_ns, _stamp(size, entry["ETag"]))
+
+    def _not_s3(self) -> SourceError:
+        return Glitch(f"the answer for {self.name} is not S3's; check AWS_ENDPOINT_URL")
+
+    @contextmanager
+    def _trying(self, verb: str, path: str) -> Iterator[None]:
+        failed = f"cannot {verb} {self.name + path!r}"
+        try:
+            yield
+        except exceptions.ClientError as error:
+            code = error.response.get("Error", {}).get("Code", "")
+            meta = error.response["ResponseMetadata"]
+            status = 503 if code in _THROTTLED else meta["HTTPStatusCode"]
+            if code == "NoSuchKey":
+                raise _Missing(f"{path!r} is gone") from None
+            if status in (412, 416):
+                raise Changed(f"{path!r} has changed") from None
+            text = f"{failed}: {_line(code or status)}; {_MENDS.get(status, 'check the server')}"
+            raise failure_for(status, text, meta["HTTPHeaders"].get("retry-after", "")) from None
+        except exceptions.NoCredentialsError:
+            mend = "set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE"
+            raise SourceError(f"{failed}: there are no credentials; {mend}") from None
+        except _BROKEN_OFF:
+            raise Glitch(f"{failed}: the answer broke off; check the network") from None
+        except (exceptions.ConnectionError, exceptions.HTTPClientError) as error:
+            raise Busy(f"{failed}: {_line(error)}; check the endpoint and the network") from None
+        except exceptions.BotoCoreError as error:
+            raise SourceError(f"{failed}: {_line(error)}; check the AWS settings") from None
+        except (ResponseParserError, ValueError, RuntimeError):  # boto3 cannot parse a field.
+            raise self._not_s3() from None
+
+
+def _stamp(size: int, etag: str) -> str:
+    bare = etag.strip('"')  # Some servers quote it in headers only.
+    return f'{size} "{bare}"'
+
+
+def _slashes(path: str) -> Iterator[int]:
+    at = -1
+    while (at := path.find("/", at + 1)) >= 0:
+        yield at
+
+
+def _line(cause: object) -> str:
+    return " ".join(map(without_secrets, str(cause).split()))[:300]
