@@ -5,6 +5,8 @@ import time
 from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import asynccontextmanager
 
+import aiohttp
+
 from cachedaemon.coding.geometry import MASK_BYTES, block_count, block_size, mask_size
 from cachedaemon.errors import PeerError
 from cachedaemon.host.channel import Channel
@@ -26,6 +28,7 @@ class Uplink:
         self._channel: Channel | None = None
         self._lost_at = self._used_at = time.monotonic()
         self._sent = self._registered = 0
+        self._requests: set[asyncio.Timeout] = set()
 
     def attach(self, client: OriginClient, channel: Channel) -> None:
         self.client, self._channel = client, channel
@@ -35,6 +38,8 @@ class Uplink:
     def detach(self) -> None:
         if self.client:
             self.client, self._channel, self._lost_at = None, None, time.monotonic()
+            while self._requests:
+                self._requests.pop().reschedule(0)
             self.changed.fire()
 
     @property
@@ -90,16 +95,14 @@ class Uplink:
                 yield (content, block, mask), await body.readexactly(size) if present else None
             await body.read(1)  # Reaching the end lets the connection be used again.
 
-        client = await self.connected()
-        async with client.request("cells", messages.CellRequest(pieces, fill)) as body:
+        async with self._request("cells", messages.CellRequest(pieces, fill)) as body:
             yield answers()
 
     async def hashes(self, contents: Sequence[Content]) -> list[bytes | None]:
         """The block hashes of each content, checked against its id; None if it is gone."""
-        client = await self.connected()
         lists: list[bytes | None] = []
         request = messages.HashRequest([content.number for content in contents])
-        async with client.request("hashes", request) as body:
+        async with self._request("hashes", request) as body:
             for content in contents:
                 hashes = None
                 if await body.readexactly(1) == messages.PRESENT:
@@ -109,6 +112,18 @@ class Uplink:
                 lists.append(hashes)
             await body.read(1)
         return lists
+
+    @asynccontextmanager
+    async def _request(self, route: str, body: object) -> AsyncIterator[aiohttp.StreamReader]:
+        """It fails when the connection does, so that a silent origin holds nothing up."""
+        client = await self.connected()
+        async with asyncio.timeout(None) as limit:
+            self._requests.add(limit)
+            try:
+                async with client.request(route, body) as answer:
+                    yield answer
+            finally:
+                self._requests.discard(limit)
 
 
 async def pause_after_failure() -> None:

@@ -30,6 +30,8 @@ def check_disk(patient: Patient) -> Iterator[Finding]:
             yield _sandbox(patient, key, folder) or _writable(patient, key, folder)
     if isinstance(catalog := patient.setting("catalog"), Path):
         yield _sandbox(patient, "catalog", catalog) or _readable(patient, catalog)
+    elif catalog:
+        yield _room_for_source(patient)
     if patient.setting("cache_size"):
         yield _room_for_cache(patient)
 
@@ -84,6 +86,9 @@ def _readable(patient: Patient, catalog: Path) -> Finding:
         user = _name(patient.user)
         mend = f"let {user} read it and enter the folders above it, with chmod or setfacl"
         return Finding("disk", "failed", f"{user} cannot read catalog {catalog}", mend)
+    if patient.setting("publisher") and not os.path.exists(catalog / ".cachedaemon" / "head"):
+        mend = "run `cachedaemon origin publish`, or change catalog"
+        return Finding("disk", "failed", f"nothing is published in catalog {catalog}", mend)
     if not any(catalog.iterdir()):
         mend = "put files there, or mount its disk"
         return Finding("disk", "warning", f"catalog {catalog} is empty", mend)
@@ -103,6 +108,16 @@ def _room_for_cache(patient: Patient) -> Finding:
         f"a cache of {format_size(size)} does not fit: there is room for {format_size(room)}",
         "free some space, lower cache-size, or set cache-dir to a larger disk",
     )
+
+
+def _room_for_source(patient: Patient) -> Finding:
+    """Whether a remote catalog answers shows among the daemon's troubles."""
+    size, disk = patient.setting("source_cache"), shutil.disk_usage(_nearest(patient.state))
+    text = f"the catalog is remote, and up to {format_size(size)} of it is kept here"
+    if size <= disk.total:
+        return Finding("disk", "ok", text)
+    text += f", on a disk of {format_size(disk.total)}"
+    return Finding("disk", "warning", text, "lower source-cache")
 
 
 def _nearest(folder: Path) -> Path:

@@ -57,7 +57,9 @@ def _check_daemon(patient: Patient) -> Iterator[Finding]:
         return
     if patient.stats["ready"]:
         yield Finding("daemon", "ok", f"running and ready in {patient.state}")
-    elif patient.role == "origin" or not patient.stats.get("troubles"):
+    elif not patient.stats.get("troubles") or (
+        patient.role == "origin" and not patient.setting("publisher")
+    ):
         yield Finding("daemon", "warning", "it is still starting", "wait, or see its log")
     else:
         yield Finding("daemon", "failed", "it runs, but is not ready", "see the troubles below")

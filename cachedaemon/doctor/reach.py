@@ -42,7 +42,10 @@ def visit_origins(patient: Patient) -> list[Visit]:
     for invite in [invites] if isinstance(invites, str) else invites:
         edges.append(parse_invite(invite).edge)
     if edges:
-        return [_visit(edge) for edge in {edge.url: edge for edge in edges}.values()]
+        visits = [_visit(edge) for edge in {edge.url: edge for edge in edges}.values()]
+        if patient.role == "device" and any(visit.local_host for visit in visits):
+            return list(map(_excused, visits))
+        return visits
     mend = "see that the origin runs, and set invite to what `cachedaemon origin invite` prints"
     return [Visit(Finding("origin", "failed", f"this {patient.role} has not enrolled", mend))]
 
@@ -60,6 +63,13 @@ def check_ports(patient: Patient) -> Iterator[Finding]:
             yield Finding("origin", "warning", text, "listen on another address, or set url")
         else:
             yield Finding("origin", "ok", f"invites name {url}")
+
+
+def _excused(visit: Visit) -> Visit:
+    """A device needs only one of its edges."""
+    if visit.local_host:
+        return visit
+    return Visit(visit.finding._replace(verdict="warning"))
 
 
 def _visit(edge: Edge) -> Visit:

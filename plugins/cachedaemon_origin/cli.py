@@ -19,10 +19,8 @@ from cachedaemon.host.patterns import PATTERN
 from cachedaemon.host.printable import printable
 from cachedaemon.host.state import refuse_other_role
 from cachedaemon.host.watching import WITH_STATUS_PAGE
-from cachedaemon_origin.settings import OriginSettings, parse_publisher
+from cachedaemon_origin.settings import OriginSettings
 from cachedaemon_origin.weights import HALF_LIFE, WEIGHT
-
-_KEY = kinds.Kind("KEY", lambda text: parse_publisher(text).hex())
 
 
 @click.group()
@@ -38,7 +36,7 @@ def origin() -> None:
     Setting("url", kinds.text("URL"), "The address that invites name, if it is not --listen."),
     Setting("behind_proxy", kinds.SWITCH, "Speak plain HTTP, to a proxy that serves --url."),
     Setting("certificate", kinds.FILE, "The proxy's certificate, for invites to pin."),
-    Setting("publisher", _KEY, "Be an edge: serve what `origin publish` has signed."),
+    Setting("publisher", kinds.text("KEY"), "Be an edge: serve what `origin publish` has signed."),
     Setting("source_cache", kinds.SIZE, "The most to keep on disk of a remote catalog."),
     Setting("poll", kinds.TIME, "How often to look for changes in a remote catalog."),
     Setting("multicast", kinds.GROUP, "Send packets to this multicast group."),

@@ -2,13 +2,12 @@
 
 import asyncio
 import logging
+import threading
 from collections.abc import Callable
 from contextlib import suppress
-from pathlib import Path
 from typing import cast
 
 from cachedaemon.errors import PeerError, UserError
-from cachedaemon.host.tasks import in_thread
 from cachedaemon.host.troubles import Troubles
 from cachedaemon_origin.catalog import Catalog
 from cachedaemon_origin.mirror import Mirror
@@ -40,9 +39,8 @@ class Follower:
         self.catalog = Catalog(cast(Source, self._vetting), self._mirror, self._vetting.suspect)
         self.scanned = asyncio.Event()
         self._troubles, self._on_edition = troubles, on_edition
-        local = isinstance(settings.catalog, Path) or "://" not in settings.catalog
-        self._poll = min(settings.poll, _FOLDER_SECONDS) if local else settings.poll
-        self._lock = asyncio.Lock()
+        self._poll = settings.poll if settings.is_remote else min(settings.poll, _FOLDER_SECONDS)
+        self._lock, self._turn = asyncio.Lock(), threading.Lock()
 
     async def run(self) -> None:
         await self._follow(self._mirror.restore)
@@ -56,7 +54,8 @@ class Follower:
 
     async def _follow(self, step: Callable[[], None]) -> str | None:
         async with self._lock:
-            trouble = await in_thread(self._take, step)
+            # A stop does not wait for the thread, which a slow source may hold until it closes.
+            trouble = await asyncio.to_thread(self._take, step)
             self._troubles.set("catalog", trouble)
             current, before = self._mirror.current, self.catalog.edition
             if current and current.edition is not before:
@@ -76,7 +75,8 @@ class Follower:
 
     def _take(self, step: Callable[[], None]) -> str | None:
         try:
-            step()
+            with self._turn:
+                step()
         except SourceError as error:
             return str(error)
         if current := self._mirror.current:
@@ -95,7 +95,7 @@ class Follower:
 async def warn_if_published(source: Source, troubles: Troubles) -> None:
     """For an origin that is no edge, and may have been meant as one."""
     with suppress(SourceError, PeerError):
-        if signed := await in_thread(source.read_side, HEAD):
+        if signed := await asyncio.to_thread(source.read_side, HEAD):
             troubles.set(
                 "publisher",
                 "this catalog is published for edges, but this origin hashes and signs it for "

@@ -40,7 +40,8 @@ def m001_create(db: Database) -> None:
 @contextmanager
 def sole_publisher(state: Path) -> Iterator[None]:
     """Held by whoever writes the ledger. An edge does not, so `publish` can run beside one."""
-    with open(os.open(state / "catalog.lock", os.O_RDONLY | os.O_CREAT, 0o644)) as lock:
+    lock = os.open(state, os.O_RDONLY | os.O_DIRECTORY)
+    try:
         try:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
@@ -49,6 +50,8 @@ def sole_publisher(state: Path) -> Iterator[None]:
                 "let it finish, or stop it"
             ) from None
         yield
+    finally:
+        os.close(lock)
 
 
 class Ledger:

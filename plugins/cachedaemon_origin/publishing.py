@@ -5,14 +5,15 @@ also makes up for a ledger that is lost or out of date, so a number keeps meanin
 """
 
 import json
+import shutil
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
-from msgspec.structs import replace
+from msgspec import structs
 
 from cachedaemon.errors import PeerError, UserError
 from cachedaemon.host.state import claim, is_claimed, refuse_other_role
@@ -38,7 +39,7 @@ from cachedaemon_origin.publication import (
 from cachedaemon_origin.publisher import Publisher, Scan
 from cachedaemon_origin.selection import Selection
 from cachedaemon_origin.settings import OriginSettings
-from cachedaemon_origin.source import Source, SourceError
+from cachedaemon_origin.source import Source, SourceError, without_secrets
 from cachedaemon_origin.sources import open_source
 
 PACK_BYTES = 4 << 20
@@ -58,15 +59,22 @@ class Outcome:
 def publish(settings: OriginSettings, force: bool = False) -> Outcome:
     """With `force`, it takes the catalog as it finds it, and stores every part again."""
     state, selection = settings.state, Selection(settings.include, settings.exclude)
+    location = without_secrets(settings.catalog)
     with ExitStack() as stack:
         refuse_other_role(state, "origin")
         if not is_claimed(state):  # An edge may share the folder, so it is only set up here.
             with claim(state, "origin"):
                 pass
         stack.enter_context(sole_publisher(state))
+        if settings.is_remote:  # The blocks that it reads must not push out those of an edge.
+            settings = replace(settings, state=state / "publishing")
+            settings.state.mkdir(0o700, exist_ok=True)
+            stack.callback(shutil.rmtree, settings.state, ignore_errors=True)
         source = stack.enter_context(open_source(settings, selection))
         ledger = stack.enter_context(closing(Ledger(state / "catalog.db")))
         try:
+            if not ledger.last_number():
+                source.remove_side("trial")  # A read-only source says so before it is all hashed.
             shelf = _Shelf(source, ledger, keys.signing_key(state), force)
             publisher = Publisher(source, ledger, shelf.key, selection.accepts)
             scan = _scan(publisher, settings.settle, force)
@@ -75,15 +83,14 @@ def publish(settings: OriginSettings, force: bool = False) -> Outcome:
             raise UserError(str(error)) from None
         except Foreign as error:
             raise UserError(
-                f"{settings.catalog} is published already: {error}; give that publisher's --state, "
+                f"{location} is published already: {error}; give that publisher's --state, "
                 f"or remove .cachedaemon/{HEAD} there and enrol every device anew"
             ) from None
         except NewerFormat as error:
-            raise UserError(f"cannot publish {settings.catalog}: {error}; upgrade") from None
+            raise UserError(f"cannot publish {location}: {error}; upgrade") from None
         except PeerError as error:
             raise UserError(
-                f"what is published in {settings.catalog} is unsound: {error}; "
-                "add --force to store it anew"
+                f"what is published in {location} is unsound: {error}; add --force to store it anew"
             ) from None
     busy = ["some files are still being written; publish again later"] * scan.unsettled
     return Outcome(shelf.publisher, publisher.edition.manifest, scan.notes + busy)
@@ -164,7 +171,7 @@ class _Shelf:
                     "another `origin publish` has run meanwhile; run only one at a time"
                 )
             serial = max(head.serial + 1, time.time_ns() // 1_000_000)
-            self._source.write_side(HEAD, sign_head(replace(head, serial=serial), self.key))
+            self._source.write_side(HEAD, sign_head(structs.replace(head, serial=serial), self.key))
         self._ledger.set_note(_UNFINISHED, "")
 
     def _kept_places(self, manifest: Manifest) -> dict[Content, Place]:

@@ -45,6 +45,10 @@ class OriginSettings(WithStatusPage):
     half_life: float = 7 * 86400
     """How long it takes a request to count for half as much."""
 
+    @property
+    def is_remote(self) -> bool:
+        return isinstance(self.catalog, str) and "://" in self.catalog
+
 
 def parse_publisher(text: str) -> bytes:
     if not re.fullmatch("[0-9a-fA-F]{64}", text.strip()):

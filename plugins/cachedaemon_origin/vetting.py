@@ -6,7 +6,7 @@ copy or a new version, so each of its blocks is compared with its hash before a 
 
 import os
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, closing, suppress
 
 from msgspec.structs import replace
 
@@ -33,10 +33,10 @@ class Vetting:
             with suppress(Changed):
                 reader = self.source.open(item)
                 return reader if hasattr(reader, "descriptor") else _Hopeful(self, item, reader)
-        return self.open_doubted(item)
-
-    def open_doubted(self, item: Item) -> Reader:
         self.doubt(item)
+        return self.open_checked(item)
+
+    def open_checked(self, item: Item) -> Reader:
         try:
             reader = self.source.open(replace(item, stamp=""))
         except Changed:
@@ -73,18 +73,19 @@ class _Checked:
         self.prefetch, self.check, self.close = reader.prefetch, reader.check, reader.close
 
     def read(self, offset: int, length: int) -> bytes:
-        for block in range(offset // BLOCK_BYTES, block_count(offset + length)):
-            if block not in self._sound:
-                data = self._vet(block)
-                if (offset, length) == (block * BLOCK_BYTES, len(data)):
-                    return data
-        return self._reader.read(offset, length)
+        blocks = range(offset // BLOCK_BYTES, block_count(offset + length))
+        # Only a local file shows by its stamp that a block is still what it was.
+        if hasattr(self._reader, "descriptor") and self._sound.issuperset(blocks):
+            return self._reader.read(offset, length)
+        skip = offset % BLOCK_BYTES
+        return b"".join(map(self._vet, blocks))[skip : skip + length]
 
     def _vet(self, block: int) -> bytes:
         item, expected = self._item, hash_at(self._vetting.hashes(self._item), block)
         try:
             data = self._reader.read(block * BLOCK_BYTES, block_size(item.size, block))
             if block_hash(data) != expected:
+                _discard(self._reader)
                 raise Changed(f"{item.path} has changed since it was published")
         except Changed:
             self._vetting.altered.add(item)
@@ -106,13 +107,20 @@ class _Hopeful:
         untried, self._untried = self._untried, False
         try:
             return self._reader.read(offset, length)
-        except Changed:
-            self._vetting.doubt(self._item)
+        except SourceError as error:
+            if isinstance(error, Changed):
+                self._vetting.doubt(self._item)
             if not untried:
                 raise
-        stale, self._reader = self._reader, self._vetting.open_doubted(self._item)
-        stale.close()
-        return self._reader.read(offset, length)
+        # Even if the source is away: an earlier run may have cached the file without its stamp.
+        with ExitStack() as undo:
+            checked = undo.enter_context(closing(self._vetting.open_checked(self._item)))
+            data = checked.read(offset, length)
+            undo.pop_all()
+        self._vetting.doubt(self._item)
+        self._reader.close()
+        self._reader = checked
+        return data
 
     def prefetch(self, offset: int, length: int) -> None:
         with suppress(SourceError):
@@ -122,5 +130,13 @@ class _Hopeful:
         if not self._untried:
             self._reader.check()
 
+    def discard(self) -> None:
+        _discard(self._reader)
+
     def close(self) -> None:
         self._reader.close()
+
+
+def _discard(reader: Reader) -> None:
+    if discard := getattr(reader, "discard", None):
+        discard()
