@@ -20,7 +20,7 @@ from msgspec.structs import replace
 
 from cachedaemon.coding.geometry import BLOCK_BYTES, block_count, block_size
 from cachedaemon_origin.remote.blocks import BlockCache, footprint
-from cachedaemon_origin.remote.store import CONNECTIONS, Body, Glitch, Retries, Store
+from cachedaemon_origin.remote.store import CONNECTIONS, Body, Busy, Glitch, Retries, Store
 from cachedaemon_origin.source import Changed, Item
 
 RUN_BLOCKS = 8
@@ -169,7 +169,7 @@ class Fetcher:
                     self._receive(run, body, stop)
             except BaseException as error:
                 body.close()
-                if not isinstance(error, Glitch) or len(run.awaited) == before:
+                if not isinstance(error, Glitch | Busy) or len(run.awaited) == before:
                     raise
             else:
                 self._park(version, body)
