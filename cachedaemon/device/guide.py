@@ -18,7 +18,7 @@ from cachedaemon.device.footprint import Footprint
 from cachedaemon.device.settings import DeviceSettings
 from cachedaemon.device.uplink import Uplink, pause_after_failure
 from cachedaemon.errors import PeerError, UserError
-from cachedaemon.host.client import NETWORK_ERRORS, network_cause
+from cachedaemon.host.client import NETWORK_ERRORS, Declined, network_cause
 from cachedaemon.host.durable import write_durably
 from cachedaemon.host.tasks import in_thread
 from cachedaemon.protocol.advice import MAX_ADVICE_BYTES, Advice, AdviceRequest
@@ -80,6 +80,8 @@ class Guide:
             try:
                 advice = await in_thread(self._advice.updated, await self._ask())
                 break
+            except Declined:
+                return
             except NETWORK_ERRORS as error:
                 if attempt == _ATTEMPTS - 1:
                     log.warning("the origin gives no advice: %s", network_cause(error))

@@ -2,6 +2,7 @@
 
 import asyncio
 import hashlib
+import os
 import random
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager
@@ -25,6 +26,10 @@ TIMEOUT = aiohttp.ClientTimeout(total=None, sock_connect=8, sock_read=60)
 
 class Refused(UserError):
     """The origin will not have us, or is not the one we trust. Trying again will not help."""
+
+
+class Declined(PeerError):
+    """The origin has nothing to give just now, and that is no fault."""
 
 
 NETWORK_ERRORS = (aiohttp.ClientError, OSError, asyncio.IncompleteReadError, PeerError, Refused)
@@ -88,6 +93,8 @@ class OriginClient:
                 said = " ".join((await response.content.read(300)).decode(errors="replace").split())
                 if response.status in (401, 403):
                     raise Refused(f"{self.edge.url} refuses us: {said}")
+                if response.status == 409:
+                    raise Declined(said)
                 raise PeerError(f"it answered {response.status}: {said}")
             yield response.content
 
@@ -151,4 +158,6 @@ def retry_delays() -> Iterator[float]:
 def network_cause(error: BaseException) -> str:
     if isinstance(error, aiohttp.ClientConnectorError):
         error = error.os_error
+    if isinstance(error, ConnectionError) and error.errno:
+        return os.strerror(error.errno).lower()
     return str(error) or ("timed out" if isinstance(error, TimeoutError) else type(error).__name__)

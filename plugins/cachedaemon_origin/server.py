@@ -32,7 +32,7 @@ def create_app(settings: OriginSettings) -> web.Application:
     opened: list[Origin] = []
 
     async def lifetime(app: web.Application) -> AsyncIterator[None]:
-        async with Origin.open(settings) as origin:
+        async with Origin.open(settings) as origin, status_page(origin):
             origin.reachable_at(url)
             opened.append(origin)
             yield

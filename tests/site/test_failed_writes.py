@@ -62,12 +62,12 @@ async def test_enrolment_needs_no_second_invite_whichever_write_fails(rig, origi
         known = len(origin.stats().devices)
         with disk.failing(fault):
             try:
-                await device.start(invite=rig.invite())
+                await device.start(invite=(rig.invite(),))
             except (OSError, UserError):
                 await device.start()  # As a service manager would.
             await device.stop()
         steps = disk.steps.copy()
-        await device.start(invite=None)
+        await device.start(invite=())
         assert len(origin.stats().devices) == known + 1
         disk.steps = steps
 
