@@ -8,6 +8,8 @@ import pytest
 from benchmarks.site import free_port
 from benchmarks.upstreams import NGINX, aws_environment, moto, nginx, s3_client
 from cachedaemon.coding.geometry import BLOCK_BYTES
+from cachedaemon_origin.publishing import publish
+from cachedaemon_origin.settings import OriginSettings
 from cachedaemon_origin.source import Changed, SourceError
 from tests.rig import noise, until
 from tests.sources.upstream import contents, listed
@@ -153,3 +155,22 @@ async def test_a_file_that_nginx_shows_as_just_written_waits(rig, serve, source_
     os.utime(rig.catalog / "old", (1000, 1000))
     listing = source_at(serve(), settle=3600).scan("", True)
     assert ([item.path for item in listing.items], listing.unsettled) == (["old"], {"new": 4})
+
+
+async def check_edge(rig, published_to, read_from):
+    settings = OriginSettings(state=rig.folder / "publisher", catalog=published_to, settle=0)
+    outcome = await asyncio.to_thread(publish, settings)
+    await rig.origin(catalog=read_from, publisher=outcome.publisher.hex())
+    device = await rig.device()
+    await device.get("films")
+    assert device.files() == FILMS
+
+
+async def test_an_edge_serves_what_was_published_to_a_bucket(rig, fill_bucket):
+    fill_bucket("published", FILMS)
+    await check_edge(rig, "s3://published", "s3://published")
+
+
+async def test_an_edge_reads_a_published_folder_through_nginx_without_lists(rig, serve):
+    rig.publish(FILMS)
+    await check_edge(rig, rig.catalog, serve("location / { autoindex off; }"))
