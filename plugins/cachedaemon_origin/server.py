@@ -19,6 +19,7 @@ from cachedaemon_origin.keys import tls_context
 from cachedaemon_origin.origin import Origin
 from cachedaemon_origin.routes import METHODS
 from cachedaemon_origin.settings import OriginSettings
+from cachedaemon_origin.source import without_secrets
 from cachedaemon_origin.status.page import status_page
 
 log = logging.getLogger(__name__)
@@ -58,7 +59,7 @@ async def run_origin(settings: OriginSettings) -> AsyncIterator[Origin]:
         tls = None if settings.behind_proxy else tls_context(settings.state)
         async with listening(app, settings.listen, tls) as address:
             origin.reachable_at(url or f"https://{_public(address, settings.interface)}")
-            log.info("serving %s at %s", settings.catalog, origin.url)
+            log.info("serving %s at %s", without_secrets(settings.catalog), origin.url)
             yield origin
 
 
