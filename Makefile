@@ -7,13 +7,17 @@ BIN := $(VENV)/bin
 # The install compiles the kernels, so a change to them installs again.
 INSTALL_INPUTS := pyproject.toml $(wildcard setup.py) $(shell find cachedaemon -name '*.[ch]')
 
-.PHONY: demo test lint fuzz dev clean
+.PHONY: bench demo test lint fuzz dev clean
 
 demo: $(VENV)/installed
 	$(BIN)/cachedaemon demo
 
 test: dev
 	$(BIN)/python -m pytest -n 2
+
+# Needs Debian's iproute2, nftables, nginx-light, curl, uftp and libisal2.
+bench: $(VENV)/installed
+	$(BIN)/python -m benchmarks.contest
 
 lint: dev
 	$(BIN)/ruff check .

@@ -24,6 +24,7 @@ class Workload:
     """How many random files the catalog has; None for Python's standard library."""
     caches: tuple[float, ...]
     """Each device's cache size, as a share of the catalog."""
+    file_bytes: int = FILE_BYTES
     filled: bool = True
     ipv6: bool = False
 
@@ -56,7 +57,7 @@ class Bench:
             if workload.files is None:
                 site.catalog.add_standard_library()
             else:
-                site.catalog.add_random(workload.files, FILE_BYTES)
+                site.catalog.add_random(workload.files, workload.file_bytes)
             site.start_origin()
             site.start_devices(workload.cache_sizes(site.catalog))
             if workload.filled:

@@ -118,7 +118,8 @@ async def _work(invite: str, catalog: Path, wanted: list[int]) -> None:
         print(sum(device.output(number) == data[number] for device, number in pairs), flush=True)
 
 
-def measure(count: int) -> list[Figure]:
+def measure(count: int) -> tuple[list[Figure], float]:
+    """Also returns the origin's CPU seconds."""
     wanted = requests(count)
     with Network() as network, Site(network) as site:
         site.catalog.add_random(FILES, FILE_BYTES)
@@ -157,7 +158,7 @@ def measure(count: int) -> list[Figure]:
         Figure(f"or {lacking * len(set(wanted)):.0f} if they also multicast"),
         Figure(f"origin {usage.cpu_seconds - used.cpu_seconds:.1f} CPU s"),
         Figure(f"{time.monotonic() - began:.0f} s"),
-    ]
+    ], usage.cpu_seconds - used.cpu_seconds
 
 
 def main() -> int:
@@ -171,7 +172,7 @@ def main() -> int:
         asyncio.run(asyncio.wait_for(_work(invite, Path(catalog), wanted), DEADLINE))
         return 0
     isolate()
-    figures = measure(arguments.devices)
+    figures, _ = measure(arguments.devices)
     print(", ".join(map(str, figures)))
     return 0 if all(figure.met for figure in figures) else 1
 

@@ -1,6 +1,8 @@
 """A measured figure beside its goal."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from statistics import median
 
 
 @dataclass(frozen=True)
@@ -26,3 +28,14 @@ def at_least(name: str, value: float, limit: float) -> Figure:
 def near(name: str, value: float, goal: float, tolerance: float) -> Figure:
     met = abs(value - goal) <= tolerance * goal
     return Figure(f"{name} {value:.3f}", f"{goal:g} within {tolerance:.0%}", met)
+
+
+def spread(
+    name: str, values: Sequence[float], *, least: float | None = None, most: float | None = None
+) -> Figure:
+    """The median of several runs, and their range."""
+    middle = median(values)
+    text = f"{name} {middle:.3g} [{min(values):.3g} to {max(values):.3g}]"
+    if least is not None:
+        return Figure(text, f">= {least:g}", middle >= least)
+    return Figure(text) if most is None else Figure(text, f"<= {most:g}", middle <= most)

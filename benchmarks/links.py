@@ -9,33 +9,35 @@ import shutil
 import signal
 import sys
 import tempfile
+from collections.abc import Mapping
 from pathlib import Path
 
 from benchmarks.bench import Bench
-from benchmarks.cases import CASES
+from benchmarks.cases import CASES, Case
 from benchmarks.daemon import SiteError
 from benchmarks.network import NetworkError, isolate
 
-NAME_WIDTH = max(map(len, CASES))
+NAME_WIDTH = 14
 
 
-def parse_arguments() -> argparse.Namespace:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.links", description=__doc__)
+def parse_arguments(cases: Mapping[str, Case], default: str) -> argparse.Namespace:
+    program = sys.modules["__main__"]
+    parser = argparse.ArgumentParser(f"python -m {program.__spec__.name}", None, program.__doc__)
     parser.add_argument(
-        "cases", nargs="*", metavar="CASE", default=["headline"], help="or all; default: headline"
+        "cases", nargs="*", metavar="CASE", default=[default], help=f"or all; default: {default}"
     )
     parser.add_argument("--list", action="store_true", help="describe the cases")
     parser.add_argument("--keep", action="store_true", help="keep the logs and the last site")
     arguments = parser.parse_args()
-    if unknown := set(arguments.cases) - {"all", *CASES}:
+    if unknown := set(arguments.cases) - {"all", *cases}:
         parser.error(f"no case named {', '.join(sorted(unknown))}: see --list")
     return arguments
 
 
-def measure(name: str, bench: Bench) -> bool:
+def measure(name: str, case: Case, bench: Bench) -> bool:
     """Run a case, print its line, and say whether it met its goals."""
     try:
-        figures = CASES[name](bench)
+        figures = case(bench)
     except (SiteError, NetworkError) as error:
         print(f"{name:{NAME_WIDTH}}  FAILED  {error}", flush=True)
         return False
@@ -45,21 +47,21 @@ def measure(name: str, bench: Bench) -> bool:
     return met
 
 
-def main() -> int:
-    arguments = parse_arguments()
+def main(cases: Mapping[str, Case], default: str) -> int:
+    arguments = parse_arguments(cases, default)
     if arguments.list:
-        for name, case in CASES.items():
+        for name, case in cases.items():
             print(f"{name:{NAME_WIDTH}}  {case.__doc__}")
         return 0
 
     isolate()
     # Unwind on SIGTERM as on Ctrl-C, so that no daemon outlives the run.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    names = [name for name in CASES if {name, "all"} & set(arguments.cases)]
+    names = [name for name in cases if {name, "all"} & set(arguments.cases)]
     folder = Path(tempfile.mkdtemp(prefix="cachedaemon-"))
     bench = Bench(folder)
     try:
-        results = [measure(name, bench) for name in names]
+        results = [measure(name, cases[name], bench) for name in names]
     except KeyboardInterrupt:
         return 1
     finally:
@@ -71,4 +73,4 @@ def main() -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(main(CASES, "headline"))

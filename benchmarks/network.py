@@ -137,10 +137,13 @@ class Network:
 
     With `membership_seconds` the bridge is a querier that asks too seldom: it stops forwarding a
     group to a host that long after the host last reported its membership.
+
+    With `batches`, segmentation offload stays on. That is faster, but a batch then crosses the
+    bridge whole: counters miss its headers, and one drop loses all of it.
     """
 
-    def __init__(self, *, membership_seconds: float | None = None) -> None:
-        self._membership_seconds = membership_seconds
+    def __init__(self, *, membership_seconds: float | None = None, batches: bool = False) -> None:
+        self._membership_seconds, self._batches = membership_seconds, batches
         self._hosts: dict[str, Host] = {}
         self._teardown = ExitStack()
 
@@ -165,15 +168,11 @@ class Network:
     def __exit__(self, *_: object) -> None:
         self._teardown.close()
 
-    def host(self, name: str, *, batches: bool = False) -> Host:
-        """The host of that name, made at first use. Addresses follow the order of making.
-
-        With `batches`, segmentation offload stays on. That is faster, but a batch then crosses the
-        bridge whole: counters miss its headers, and one drop loses all of it.
-        """
+    def host(self, name: str) -> Host:
+        """The host of that name, made at first use. Addresses follow the order of making."""
         if name not in self._hosts:
             host = Host(name, len(self._hosts) + 1)
-            self._plug_in(host, batches)
+            self._plug_in(host, self._batches)
             self._hosts[name] = host
         return self._hosts[name]
 

@@ -28,9 +28,6 @@ PATIENCE = 1200
 
 def large(network: Network) -> Iterator[Figure]:
     """One file, part of it cached, by multicast: offsets and counters pass 32 bits."""
-    # Nothing here is counted at an interface, so batches may cross the bridge whole.
-    for name in ("origin", "device-0"):
-        network.host(name, batches=True)
     with Site(network) as site:
         paths = site.catalog.add_random(1, LARGE_BYTES)
         site.start_origin()
@@ -129,7 +126,8 @@ def main() -> int:
     isolate()
     met = True
     for name in names:
-        with Network() as network:
+        # Nothing of the large file is counted at an interface, so its batches may cross whole.
+        with Network(batches=name == "large") as network:
             for figure in CASES[name](network):
                 print(f"{name}: {figure}", flush=True)
                 met &= figure.met
