@@ -6,6 +6,10 @@ its members holds the cells of all the others, so it can cancel them and keep it
 A packet starts from the least-held cell that is left, whose holders are the candidates. The
 candidate with the most cells left adds one that all members hold: one that keeps other candidates
 in play, and among those the least held. The candidates narrow to that cell's holders, and so on.
+Among equally held cells, one that would otherwise need a packet of its own goes first.
+
+Once the members are known, each takes the least-held cell that the others hold. A packet that left
+a candidate out is grown again from that candidate, and the one with the scarcest cells is sent.
 """
 
 from dataclasses import dataclass

@@ -37,20 +37,50 @@ def test_idle_seats_and_a_cells_own_seat_change_nothing():
     ("devices", "level", "cells", "rate"),
     [
         (2, 128, 16_384, 0.75),
-        (8, 64, 16_384, 2.73),
-        (20, 64, 1_024, 4.14),
-        (20, 64, 4_096, 3.72),
-        (20, 64, 16_384, 3.45),
-        (20, 64, 65_536, 3.27),
-        (20, 26, 16_384, 8.06),
-        (20, 128, 16_384, 1.32),
-        (63, 26, 16_384, 14.69),
+        (8, 64, 16_384, 2.72),
+        (20, 64, 1_024, 4.03),
+        (20, 64, 4_096, 3.64),
+        (20, 64, 16_384, 3.38),
+        (20, 64, 65_536, 3.21),
+        (20, 26, 16_384, 8.05),
+        (20, 128, 16_384, 1.305),
+        (63, 26, 16_384, 14.30),
+        (64, 64, 1_024, 10.15),
     ],
 )
 def test_the_cover_reaches_its_reference_rate(devices, level, cells, rate):
     if devices * cells > 50_000 and not kernels.NAME.startswith("C"):
         pytest.skip("too slow without the extension")
-    assert len(cover(*wanted_cells(devices, level, cells)).recipients) / cells <= rate * 1.01
+    assert len(cover(*wanted_cells(devices, level, cells)).recipients) / cells <= rate * 1.002
+
+
+def packets_of(*cells):
+    """The cover of (seat, holders) pairs, as a set of tuples of their positions."""
+    seats = np.array([seat for seat, _ in cells])
+    found = cover(seats, np.array([sum(1 << each for each in by) for _, by in cells], np.uint64))
+    ends = np.cumsum(np.bitwise_count(found.recipients), dtype=int)
+    return {tuple(packet.tolist()) for packet in np.split(found.cells, ends[:-1])}
+
+
+def test_a_gap_is_filled_by_the_cell_that_would_otherwise_go_alone():
+    # Cells 1 and 2 could each join cell 0, but cell 1 has a perfect packet with cells 3 and 4.
+    cells = (0, [1]), (1, [0, 2]), (1, [0, 3]), (0, [1, 2]), (2, [0, 1]), (3, [])
+    assert packets_of(*cells) == {(0, 2), (3, 1, 4), (5,)}
+
+
+def test_cells_with_the_same_holders_pair_up_from_the_front_of_unequal_shares():
+    cells = [(0, [1])] * 5 + [(1, [0])] * 2
+    assert packets_of(*cells) == {(0, 5), (1, 6), (2,), (3,), (4,)}
+
+
+@pytest.mark.parametrize(("devices", "level", "front"), [(2, 128, 0.49), (8, 64, 0.42)])
+def test_members_lie_near_each_other_in_their_shares(devices, level, front):
+    # With all members at one place, a packet's earliest would be half way along on average.
+    seats, holders = wanted_cells(devices, level, 4096)
+    found, share = cover(seats, holders), len(seats) // devices
+    sizes = np.bitwise_count(found.recipients).astype(int)
+    earliest = np.minimum.reduceat(found.cells % share, np.cumsum(sizes) - sizes)
+    assert earliest.mean() / share > front
 
 
 def test_the_papers_subset_loop_needs_three_times_the_packets_on_short_files():

@@ -91,6 +91,14 @@ def test_the_cover_equals_its_twin(each_set, seats, count, fraction, members, se
     same("cover", *random_cells(np.random.default_rng(seed), seats, count, fraction), members)
 
 
+@settings(seeded, max_examples=15)
+@given(st.integers(1, 8), st.integers(0, 1500), st.floats(0.1, 0.9), seeds)
+def test_the_cover_equals_its_twin_where_many_cells_have_the_same_holders(
+    seats, count, fraction, seed
+):
+    same("cover", *random_cells(np.random.default_rng(seed), seats, count, fraction), 32)
+
+
 def test_the_cover_equals_its_twin_on_queues_of_several_pages():
     arguments = *random_cells(np.random.default_rng(1), 14, 64_000, 0.4), 32
     expected = twins.cover(*arguments)

@@ -1,9 +1,9 @@
 /* The greedy clique cover that cover.py describes.
  *
- * Each seat has a queue of its cells, least held first, cut into pages. A page has one bitset for
- * each holder, so that "which of these cells do all those seats hold" is a few vector ANDs. A
- * search leaves a page as soon as it cannot beat the best cell so far, and ends at the first cell
- * that keeps every candidate. Queues are repacked as they empty, which never changes their order.
+ * Each seat has a queue of its cells, in the order of cover_order.c, cut into pages. A page has one
+ * bitset for each holder, so that "which of these cells do all those seats hold" is a few vector
+ * ANDs. A search leaves a page as soon as it cannot beat the best cell so far, and ends at the
+ * first cell that keeps every candidate. Queues are repacked as they empty, in the same order.
  */
 #include <stdlib.h>
 #include <string.h>
@@ -12,6 +12,10 @@
 
 /* A page is as much as fits in vector registers. */
 enum { PAGE_WORDS = 32, PAGE_CELLS = PAGE_WORDS * 64 };
+/* A packet that leaves a candidate out is grown again, up to this many times in all. */
+enum { TRIES = 3 };
+
+static const uint32_t SENT = UINT32_MAX;
 
 typedef struct {
     _Alignas(64) uint64_t words[PAGE_WORDS];
@@ -21,6 +25,10 @@ typedef struct {
     /* By place in the queue: the cell's position in the input, and its useful holders. */
     uint32_t *numbers;
     uint64_t *holders;
+    /* The cells in the order in which they open packets, from the last that did. */
+    const uint32_t *openers;
+    /* By position in the input: the cell's place in its queue, or SENT. All queues share this. */
+    uint32_t *places;
     /* Holder after holder, `pages` bitsets for each. The queue's own seat marks unsent cells. */
     Bitset *bitsets;
     /* Places in use, cells not yet sent, and the place of the first of those. */
@@ -45,9 +53,11 @@ static void index_queue(Queue *queue)
 {
     queue->pages = page_count(queue->left);
     memset(queue->bitsets, 0, queue->all_seats * queue->pages * sizeof(Bitset));
-    for (size_t place = 0; place < queue->left; place++)
+    for (size_t place = 0; place < queue->left; place++) {
+        queue->places[queue->numbers[place]] = (uint32_t)place;
         EACH_BIT(seats, queue->holders[place] | bit(queue->seat))
             *word_of(queue, lowest(seats), place) |= bit(place % 64);
+    }
     queue->length = queue->left;
     queue->head = 0;
     queue->fewest_holders = (unsigned)__builtin_popcountll(queue->holders[0]);
@@ -67,6 +77,7 @@ static void repack(Queue *queue)
 INLINE void remove_cell(Queue *queue, size_t place)
 {
     *word_of(queue, queue->seat, place) ^= bit(place % 64);
+    queue->places[queue->numbers[place]] = SENT;
     if (!--queue->left)
         return;
     if (queue->length > PAGE_CELLS && queue->left < queue->length / 2)
@@ -76,6 +87,13 @@ INLINE void remove_cell(Queue *queue, size_t place)
             queue->head++;
         queue->fewest_holders = (unsigned)__builtin_popcountll(queue->holders[queue->head]);
     }
+}
+
+INLINE uint32_t next_opener(Queue *queue)
+{
+    while (queue->places[*queue->openers] == SENT)
+        queue->openers++;
+    return queue->places[*queue->openers];
 }
 
 INLINE void narrow(Bitset *cells, const Bitset *held)
@@ -148,31 +166,86 @@ INLINE unsigned next_seat(const Queue *queues, uint64_t seats, bool starting)
     return 63 - (best & 63);
 }
 
+typedef struct {
+    uint64_t members;
+    /* By seat: the place of its cell in its queue. */
+    uint32_t places[MAX_SEATS];
+} Packet;
+
+/* Add members to a packet that has only its first, beginning with the seat `second`. */
+INLINE void grow(const Queue *queues, Packet *packet, uint64_t candidates, unsigned second,
+                 unsigned max_members)
+{
+    uint64_t opener = packet->members, kept[MAX_SEATS];
+    for (unsigned size = 1, seat = second; candidates && size < max_members;
+         seat = next_seat(queues, candidates, false)) {
+        candidates ^= bit(seat);
+        ptrdiff_t place = search(&queues[seat], packet->members, candidates);
+        if (place < 0)
+            continue;
+        packet->places[seat] = (uint32_t)place;
+        packet->members |= bit(seat);
+        kept[seat] = candidates &= queues[seat].holders[place];
+        size++;
+    }
+    /* A cell that was chosen for a candidate who never joined may be more held than it need be. */
+    EACH_BIT(rest, packet->members ^ opener) {
+        unsigned seat = lowest(rest);
+        if (kept[seat] & ~packet->members)
+            packet->places[seat] = (uint32_t)search(&queues[seat], packet->members, 0);
+    }
+}
+
+/* Each cell counts, and the more so the fewer hold it, since it is then harder to place. */
+INLINE unsigned worth(const Queue *queues, const Packet *packet)
+{
+    unsigned total = 0;
+    EACH_BIT(rest, packet->members) {
+        uint64_t holders = queues[lowest(rest)].holders[packet->places[lowest(rest)]];
+        total += 65536 / (1 + (unsigned)__builtin_popcountll(holders));
+    }
+    return total;
+}
+
+INLINE void next_packet(Queue *queues, uint64_t waiting, unsigned max_members, Packet *best)
+{
+    unsigned first = next_seat(queues, waiting, true), best_worth = 0;
+    best->members = bit(first);
+    best->places[first] = next_opener(&queues[first]);
+    uint64_t candidates = queues[first].holders[best->places[first]] & waiting;
+    uint64_t untried = candidates;
+    for (unsigned tries = 0; untried && tries < TRIES; tries++) {
+        Packet packet;
+        packet.members = bit(first);
+        packet.places[first] = best->places[first];
+        unsigned second = next_seat(queues, untried, false);
+        grow(queues, &packet, candidates, second, max_members);
+        untried &= ~(packet.members | bit(second));
+        unsigned its_worth = worth(queues, &packet);
+        if (its_worth > best_worth) {
+            best_worth = its_worth;
+            best->members = packet.members;
+            EACH_BIT(rest, packet.members)
+                best->places[lowest(rest)] = packet.places[lowest(rest)];
+        }
+    }
+}
+
 INLINE ptrdiff_t drain(Queue *queues, uint64_t waiting, unsigned max_members, uint64_t *recipients,
                        uint32_t *cells)
 {
     ptrdiff_t packets = 0;
     while (waiting) {
-        uint32_t packet[MAX_SEATS];
-        uint64_t members = 0, candidates = waiting;
-        for (unsigned size = 0; candidates && size < max_members;) {
-            unsigned seat = next_seat(queues, candidates, !size);
-            Queue *queue = &queues[seat];
-            candidates ^= bit(seat);
-            ptrdiff_t place = size ? search(queue, members, candidates) : (ptrdiff_t)queue->head;
-            if (place < 0)
-                continue;
-            packet[seat] = queue->numbers[place];
-            candidates &= queue->holders[place];
-            members |= bit(seat);
-            size++;
-            remove_cell(queue, (size_t)place);
+        Packet best;
+        next_packet(queues, waiting, max_members, &best);
+        recipients[packets++] = best.members;
+        EACH_BIT(rest, best.members) {
+            Queue *queue = &queues[lowest(rest)];
+            *cells++ = queue->numbers[best.places[queue->seat]];
+            remove_cell(queue, best.places[queue->seat]);
             if (!queue->left)
-                waiting ^= bit(seat);
+                waiting ^= bit(queue->seat);
         }
-        recipients[packets++] = members;
-        EACH_BIT(rest, members)
-            *cells++ = packet[lowest(rest)];
     }
     return packets;
 }
@@ -205,25 +278,6 @@ static Drain *drain_for(const InstructionSet *set)
     return drain_anywhere;
 }
 
-/* A stable counting sort by seat, and then by number of useful holders. */
-static void sort_cells(const uint8_t *seats, const uint64_t *holders, size_t count,
-                       uint64_t waiting, uint32_t *numbers, uint64_t *sorted)
-{
-    uint32_t next[MAX_SEATS * MAX_SEATS + 1] = {0};
-    for (size_t at = 0; at < count; at++) {
-        uint64_t useful = holders[at] & waiting & ~bit(seats[at]);
-        next[seats[at] * MAX_SEATS + __builtin_popcountll(useful) + 1]++;
-    }
-    for (unsigned group = 0; group < MAX_SEATS * MAX_SEATS; group++)
-        next[group + 1] += next[group];
-    for (size_t at = 0; at < count; at++) {
-        uint64_t useful = holders[at] & waiting & ~bit(seats[at]);
-        uint32_t place = next[seats[at] * MAX_SEATS + __builtin_popcountll(useful)]++;
-        numbers[place] = (uint32_t)at;
-        sorted[place] = useful;
-    }
-}
-
 ptrdiff_t cover(const InstructionSet *set, const uint8_t *seats, const uint64_t *holders,
                 size_t count, unsigned max_members, uint64_t *recipients, uint32_t *cells)
 {
@@ -241,17 +295,20 @@ ptrdiff_t cover(const InstructionSet *set, const uint8_t *seats, const uint64_t 
         pages += page_count(queues[lowest(rest)].left);
 
     uint32_t *numbers = calloc(count, sizeof *numbers);
+    uint32_t *openers = calloc(count, sizeof *openers), *places = calloc(count, sizeof *places);
     uint64_t *sorted = calloc(count, sizeof *sorted);
     Bitset *bitsets = aligned_alloc(_Alignof(Bitset), pages * all_seats * sizeof(Bitset));
     ptrdiff_t packets = -1;
-    if (numbers && sorted && bitsets) {
-        sort_cells(seats, holders, count, waiting, numbers, sorted);
+    if (numbers && openers && places && sorted && bitsets &&
+        order_cells(seats, holders, count, waiting, openers, numbers, sorted)) {
         size_t first_cell = 0, first_page = 0;
         EACH_BIT(rest, waiting) {
             Queue *queue = &queues[lowest(rest)];
             queue->seat = lowest(rest);
             queue->all_seats = all_seats;
             queue->numbers = numbers + first_cell;
+            queue->openers = openers + first_cell;
+            queue->places = places;
             queue->holders = sorted + first_cell;
             queue->bitsets = bitsets + first_page * all_seats;
             index_queue(queue);
@@ -261,6 +318,8 @@ ptrdiff_t cover(const InstructionSet *set, const uint8_t *seats, const uint64_t 
         packets = drain_for(set)(queues, waiting, max_members, recipients, cells);
     }
     free(numbers);
+    free(openers);
+    free(places);
     free(sorted);
     free(bitsets);
     return packets;

@@ -71,7 +71,13 @@ typedef struct {
 void eliminate(const InstructionSet *set, uint64_t unknown, const uint64_t *tags, size_t count,
                Solution *solution);
 
-/* cover.c */
+/* cover.c, cover_order.c */
+
+/* Write each queue's cells, by position in the input, and their holders among the `waiting` seats.
+ * `openers` gets the same cells, in the input's order where they are equally held.
+ * There is at least one cell. Returns false if memory ran out. */
+bool order_cells(const uint8_t *seats, const uint64_t *holders, size_t count, uint64_t waiting,
+                 uint32_t *openers, uint32_t *numbers, uint64_t *sorted);
 
 /* Both outputs have room for `count` entries. Returns the packets, or -1 if memory ran out. */
 ptrdiff_t cover(const InstructionSet *set, const uint8_t *seats, const uint64_t *holders,
