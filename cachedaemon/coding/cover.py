@@ -4,9 +4,9 @@ Every cell goes into exactly one packet. A packet has at most one cell for each 
 its members holds the cells of all the others, so it can cancel them and keep its own.
 
 A packet starts from the least-held cell that is left, whose holders are the candidates. The
-candidate with the most cells left adds one that all members hold: one that keeps other candidates
-in play, and among those the least held. The candidates narrow to that cell's holders, and so on.
-Among equally held cells, one that would otherwise need a packet of its own goes first.
+candidate with the most cells left adds one that all members hold: one that keeps the most other
+candidates in play, among those the least held, and then one that would otherwise need a packet of
+its own. The candidates narrow to that cell's holders, and so on.
 
 Once the members are known, each takes the least-held cell that the others hold. A packet that left
 a candidate out is grown again from that candidate, and the one with the scarcest cells is sent.

@@ -24,8 +24,8 @@ def cover_rate(K: Reals, q: Reals, cells: float) -> Reals:
     q, some = np.clip(q, _TINY, 1 - _TINY), np.maximum(K, 1)
     unlimited = np.maximum(some * q / -np.expm1(some * np.log1p(-q)) - 1, _TINY)
     length = np.log(np.clip(cells, 2, MAX_SHARE_CELLS))
-    ceiling = 0.61 * length**1.368 * some**-0.11 * (-np.log(q)) ** -0.76
-    companions = (unlimited**-1.4 + ceiling**-1.4) ** (-1 / 1.4)
+    ceiling = 0.59 * length**1.474 * some**-0.125 * (-np.log(q)) ** -0.772
+    companions = (unlimited**-1.283 + ceiling**-1.283) ** (-1 / 1.283)
     rate: Reals = K * (1 - q) / (1 + companions)
     return rate
 

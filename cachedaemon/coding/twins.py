@@ -9,6 +9,7 @@ import struct
 from collections import Counter, OrderedDict
 from collections.abc import Iterator, Sequence
 from itertools import count, islice
+from operator import or_
 from typing import TypeAlias
 
 import numpy as np
@@ -226,13 +227,17 @@ class _Queue:
         self.fewest = self.masks[0].bit_count()
 
     def search(self, members: int, candidates: int) -> int:
-        """The place of the best cell that all `members` hold, or -1."""
+        """Of the cells that all members hold, the first that most candidates hold, or -1."""
         fitting = self.unsent
         for seat in bits(members):
             fitting &= self.held_by[seat]
-        for seat in bits(candidates if fitting else 0):
-            fitting = fitting & self.held_by[seat] or fitting
-        return next(bits(fitting), -1)
+        # Entry n has the cells that n or more of the candidates hold.
+        keeping = [fitting]
+        for seat in bits(candidates):
+            more = [cells & self.held_by[seat] for cells in keeping]
+            keeping[1:] = map(or_, keeping[1:], more)
+            keeping += filter(None, more[-1:])
+        return next(bits(keeping[-1]), -1)
 
     def remove(self, place: int) -> None:
         del self.openers[place]

@@ -2,8 +2,8 @@
  *
  * Each seat has a queue of its cells, in the order of cover_order.c, cut into pages. A page has one
  * bitset for each holder, so that "which of these cells do all those seats hold" is a few vector
- * ANDs. A search leaves a page as soon as it cannot beat the best cell so far, and ends at the
- * first cell that keeps every candidate. Queues are repacked as they empty, in the same order.
+ * ANDs. A search ends at the first cell that keeps every candidate. Only if there is none does it
+ * count the candidates that each cell keeps. Queues are repacked as they empty, in the same order.
  */
 #include <stdlib.h>
 #include <string.h>
@@ -118,37 +118,77 @@ INLINE unsigned first_of(const Bitset *cells)
     return word * 64 + lowest(cells->words[word]);
 }
 
-/* The place of the best cell that all members hold, or -1. Of two cells, the better is held by the
- * lowest candidate that holds just one of them. If there is none, it is the earlier. */
+/* The unsent cells of a page that all these seats hold. */
+INLINE void held_by_all(const Queue *queue, size_t page, uint64_t seats, Bitset *cells)
+{
+    const Bitset *held = queue->bitsets + page;
+    *cells = held[queue->seat * queue->pages];
+    EACH_BIT(rest, seats)
+        narrow(cells, &held[lowest(rest) * queue->pages]);
+}
+
+/* The place of the first cell that all these seats hold, or -1. */
+INLINE ptrdiff_t first_fit(const Queue *queue, uint64_t seats)
+{
+    for (size_t page = queue->head / PAGE_CELLS; page < queue->pages; page++) {
+        Bitset cells;
+        held_by_all(queue, page, seats, &cells);
+        if (overlap(&cells, &cells))
+            return (ptrdiff_t)(page * PAGE_CELLS + first_of(&cells));
+    }
+    return -1;
+}
+
+/* Keep those of a page's cells that the most candidates hold. All cells are counted at once, in
+ * binary, with one bitset for each digit. */
+INLINE void keep_most_held(const Queue *queue, size_t page, uint64_t candidates, unsigned digits,
+                           Bitset *cells)
+{
+    const Bitset *held = queue->bitsets + page;
+    Bitset counts[6];
+    memset(counts, 0, digits * sizeof *counts);
+    EACH_BIT(rest, candidates) {
+        const uint64_t *words = held[lowest(rest) * queue->pages].words;
+        for (unsigned word = 0; word < PAGE_WORDS; word++) {
+            uint64_t carry = words[word];
+#pragma GCC unroll 6
+            for (unsigned digit = 0; digit < digits; digit++) {
+                uint64_t before = counts[digit].words[word];
+                counts[digit].words[word] ^= carry;
+                carry &= before;
+            }
+        }
+    }
+    for (unsigned digit = digits; digit--;)
+        if (overlap(cells, &counts[digit]))
+            narrow(cells, &counts[digit]);
+}
+
+/* Of the cells that all members hold, the place of the first that most candidates hold, or -1. */
 INLINE ptrdiff_t search(const Queue *queue, uint64_t members, uint64_t candidates)
 {
-    ptrdiff_t best = -1;
-    uint64_t best_keeps = 0;
-    size_t pages = queue->pages;
-    for (size_t page = queue->head / PAGE_CELLS; page < pages; page++) {
-        const Bitset *held = queue->bitsets + page;
-        Bitset cells = held[queue->seat * pages];
-        EACH_BIT(seats, members)
-            narrow(&cells, &held[lowest(seats) * pages]);
-
-        /* Follow the best so far, until a cell here keeps a candidate that it loses. */
-        bool better = best < 0 && overlap(&cells, &cells);
-        uint64_t rest = candidates;
-        for (; best >= 0 && rest & ~best_keeps; rest &= rest - 1)
-            if (best_keeps & bit(lowest(rest)))
-                narrow(&cells, &held[lowest(rest) * pages]);
-            else if ((better = overlap(&cells, &held[lowest(rest) * pages])))
-                break;
-        if (!better)
+    ptrdiff_t best = first_fit(queue, members | candidates);
+    if (best >= 0)
+        return best;
+    int all = __builtin_popcountll(candidates), most = -1;
+    for (size_t page = queue->head / PAGE_CELLS; page < queue->pages && most < all - 1; page++) {
+        Bitset cells;
+        held_by_all(queue, page, members, &cells);
+        if (!overlap(&cells, &cells))
             continue;
-
-        EACH_BIT(seats, rest)
-            if (overlap(&cells, &held[lowest(seats) * pages]))
-                narrow(&cells, &held[lowest(seats) * pages]);
-        best = (ptrdiff_t)(page * PAGE_CELLS + first_of(&cells));
-        best_keeps = queue->holders[best] & candidates;
-        if (best_keeps == candidates)
-            break;
+        /* A constant number of digits lets the compiler unroll the sums. */
+        if (all < 8)
+            keep_most_held(queue, page, candidates, 3, &cells);
+        else if (all < 16)
+            keep_most_held(queue, page, candidates, 4, &cells);
+        else
+            keep_most_held(queue, page, candidates, 6, &cells);
+        size_t place = page * PAGE_CELLS + first_of(&cells);
+        int kept = __builtin_popcountll(queue->holders[place] & candidates);
+        if (kept > most) {
+            most = kept;
+            best = (ptrdiff_t)place;
+        }
     }
     return best;
 }
@@ -192,7 +232,7 @@ INLINE void grow(const Queue *queues, Packet *packet, uint64_t candidates, unsig
     EACH_BIT(rest, packet->members ^ opener) {
         unsigned seat = lowest(rest);
         if (kept[seat] & ~packet->members)
-            packet->places[seat] = (uint32_t)search(&queues[seat], packet->members, 0);
+            packet->places[seat] = (uint32_t)first_fit(&queues[seat], packet->members);
     }
 }
 
