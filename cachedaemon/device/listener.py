@@ -180,9 +180,8 @@ class Listener:
                 if not (datagrams := socket.datagrams(_DATAGRAMS_AT_ONCE)):
                     break
                 self._receive(datagrams, datagram_cost(datagrams, socket.ipv4))
-                rest = (
-                    rest / 2 if len(datagrams) >= batch else min(1.2 * rest + 0.002, _LONGEST_REST)
-                )
+                longest = min(_LONGEST_REST, self._receiver.progress_seconds)
+                rest = rest / 2 if len(datagrams) >= batch else min(1.2 * rest + 0.002, longest)
                 await asyncio.sleep(0 if len(datagrams) >= _DATAGRAMS_AT_ONCE else rest)
             rest = 0
 

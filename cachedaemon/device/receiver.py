@@ -68,6 +68,11 @@ class Receiver:
         """While this holds, call `tick` every few hundredths of a second."""
         return bool(self._rounds)
 
+    @property
+    def progress_seconds(self) -> float:
+        """How often the origin wants to hear what has arrived."""
+        return min((round_.progress_seconds for round_ in self._rounds.values()), default=math.inf)
+
     def silent_for(self, now: float) -> float:
         """How long packets have been due without any arriving."""
         due = any(round_.linger > _REORDER_SECONDS for round_ in self._rounds.values())
@@ -130,7 +135,9 @@ class Receiver:
                 round_.sequence > round_.told_sequence
                 and round_.progress_seconds < math.inf
                 and now - round_.told_at >= round_.progress_seconds
-                and round_.heard_at == now  # or the origin would take our pause for queueing
+                # Otherwise the origin would take our pause since the last packet for queueing.
+                and round_.heard_at == now
+                and round_.linger == math.inf
             ):
                 round_.told_sequence, round_.told_at = round_.sequence, now
                 self.outbox.append(

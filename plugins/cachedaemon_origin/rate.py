@@ -76,6 +76,8 @@ class RateControl:
         self._starting = ceiling is None
         self._calm_steps = 0
         self._slowed = False
+        self._carried = 0.0
+        """What got through when the link was last congested, until the rate is back there."""
         self._sole_witness: str | None = None
         """The device on whose word alone the last step was taken."""
         self._stepped_to = self._others_rate = self.rate
@@ -166,14 +168,20 @@ class RateControl:
         else:
             congested = excess > (0.15 if self._starting else 0.01) or queue > _QUEUE_SECONDS
 
+        sure = self._slowed or self._starting or excess > 0.01
         self._slowed = congested
         if congested:
             carried = offered * min(1.0, (1 - loss) / (1 - self._random_loss))
             # Heavy overload leaves a full queue. Unless it drains, it passes for the link's delay.
             margin = 0.75 if excess > _MOST_RANDOM_LOSS else 0.93
-            self.rate = max(MIN_RATE, self.rate / 5, margin * min(self.rate, carried))
+            # One late report may only mean that a device was busy for a moment.
+            least = self.rate * (0.2 if sure else 0.75)
+            self._carried = min(self.rate, carried)
+            self.rate = max(MIN_RATE, least, margin * self._carried)
             self._starting, self._calm_steps = False, 0
-        elif offered > 0.7 * self.rate:  # A rate that goes unused proves nothing.
+        # A rate that goes unused proves nothing, and less still while a queue is forming.
+        elif offered > (0.7 if queue < _QUEUE_SECONDS / 4 else 0.9) * self.rate:
             self._calm_steps += 1
             self.rate *= 1.6 if self._starting else min(1.25, 1 + 0.015 * self._calm_steps)
+            self.rate, self._carried = max(self.rate, 0.98 * self._carried), 0.0
             self.rate = min(self.rate, self._ceiling or math.inf)
