@@ -11,7 +11,7 @@ from array import array
 
 from cachedaemon.coding import _native, twins
 from cachedaemon.host import batches
-from cachedaemon.protocol import framing
+from cachedaemon.protocol import framing, sealing
 
 SETS = _native.instruction_sets()
 FILE = os.memfd_create("cells")
@@ -103,6 +103,15 @@ def headers(data):
     compare(_native.frame, framing.frame_twin, number, draw.below(1 << 31), width, *columns)
 
 
+def seals(data):
+    draw = Arguments(data)
+    key, packets = draw.about(16), draw.some(4, lambda: draw.exactly(draw.below(120)))
+    lengths = array("q", [draw.below(100) for _ in packets]).tobytes()
+    if _native.find_cipher():
+        compare(_native.seal, sealing.seal_twin, key, packets, packets[: draw.near(len(packets))])
+        compare(_native.unseal, sealing.unseal_twin, key, packets, lengths)
+
+
 def system_calls(data):
     draw = Arguments(data)
 
@@ -127,5 +136,5 @@ def system_calls(data):
 EXAMPLES = [random.Random(seed).randbytes(1000) for seed in range(20)]
 TARGETS = {
     f"c-{target.__name__.replace('_', '-')}": (target, EXAMPLES)
-    for target in (placement, linear, cover, headers, system_calls)
+    for target in (placement, linear, cover, headers, seals, system_calls)
 }

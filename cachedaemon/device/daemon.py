@@ -41,6 +41,7 @@ async def run_device(settings: DeviceSettings) -> AsyncIterator[Device]:
             device.connection.run(),
             device.catalog.keep_saved(),
             device.staging.fetch_hashes(),
+            device.staging.flush(),
             device.fetcher.run(),
             device.filler.run(),
             device.filler.keep_shares(),

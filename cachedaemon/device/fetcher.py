@@ -254,6 +254,7 @@ class Fetcher:
         self._assembler.forget(key)
         del self._asked[key]
         transfer.accept(key[1])
+        self._staging.note_progress(transfer)
         for need in asked.needs:
             need.asked.remove(key[1])
             if not need.exhausted and len(need.asked) <= WINDOW_BLOCKS - _TOP_UP_BLOCKS:

@@ -20,7 +20,7 @@ from cachedaemon.device.stats import Counters
 from cachedaemon.device.transfer import Transfer, Unavailable
 from cachedaemon.device.uplink import Uplink, pause_after_failure
 from cachedaemon.host.client import NETWORK_ERRORS
-from cachedaemon.host.files import write_at
+from cachedaemon.host.files import start_writing, write_at
 from cachedaemon.host.tasks import in_thread
 from cachedaemon.protocol.limits import MAX_PIECES
 from cachedaemon.protocol.manifest import Content, block_hash, content_id
@@ -29,6 +29,7 @@ from cachedaemon.protocol.shares import Shares
 # An unfinished file that nobody has asked for again is deleted after this long.
 _KEEP_SECONDS = 3 * 86400
 _HASH_ATTEMPTS = 5
+_FLUSH_BYTES = 16 << 20
 
 
 class Staging:
@@ -45,6 +46,7 @@ class Staging:
         self._room = asyncio.Semaphore(
             min(8192, resource.getrlimit(resource.RLIMIT_NOFILE)[0] // 2)
         )
+        self._flush_due = asyncio.Event()
         self._hash_queue: asyncio.Queue[tuple[Content, asyncio.Future[bytes]]] = asyncio.Queue()
 
     @asynccontextmanager
@@ -108,6 +110,22 @@ class Staging:
                 write_at(transfer.file, data, offset)
             except OSError as error:
                 transfer.fail(OSError(error.errno, error.strerror, str(self.folder)))
+
+    def note_progress(self, transfer: Transfer) -> None:
+        if transfer.bytes_done >= transfer.bytes_flushed + _FLUSH_BYTES:
+            self._flush_due.set()
+
+    async def flush(self) -> None:
+        """Keeps the disk busy during a long transfer, instead of all at its end."""
+        while await self._flush_due.wait():
+            self._flush_due.clear()
+            for transfer in list(self.transfers.values()):
+                due = transfer.bytes_done >= transfer.bytes_flushed + _FLUSH_BYTES
+                if due and self._users[transfer]:
+                    transfer.bytes_flushed = transfer.bytes_done
+                    # The transfer may close its own descriptor meanwhile.
+                    with suppress(OSError), open(os.dup(transfer.file), "rb", 0) as file:
+                        await in_thread(start_writing, file.fileno())
 
     async def fetch_hashes(self) -> None:
         """Gets the hash lists of all the files that are opening, in one request."""

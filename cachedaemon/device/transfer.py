@@ -26,7 +26,7 @@ class Transfer:
         self.file = os.open(self.path, os.O_RDWR | os.O_CREAT, 0o666)
         self.verified = bytearray(block_count(content.size))
         self.blocks_left = len(self.verified)
-        self.bytes_done = 0
+        self.bytes_done = self.bytes_flushed = 0
         self.changed = Signal()
         self.failure: Exception | None = None
         self.placed = False

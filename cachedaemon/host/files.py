@@ -7,6 +7,7 @@ from pathlib import Path
 
 _libc = ctypes.CDLL(None, use_errno=True)
 _AT_FDCWD, _RENAME_NOREPLACE = -100, 1
+_SYNC_FILE_RANGE_WRITE = 2
 _READ_AHEAD_BYTES = 1 << 19
 
 
@@ -27,6 +28,11 @@ def read_ahead(file: int, offset: int, length: int) -> None:
     for start in range(offset, offset + length, _READ_AHEAD_BYTES):
         size = min(_READ_AHEAD_BYTES, offset + length - start)
         os.posix_fadvise(file, start, size, os.POSIX_FADV_WILLNEED)
+
+
+def start_writing(file: int) -> None:
+    """Has the disk begin on what is written so far, so that the final sync is short. Blocks."""
+    _libc.sync_file_range(file, ctypes.c_int64(0), ctypes.c_int64(0), _SYNC_FILE_RANGE_WRITE)
 
 
 def sync_disk(file: int) -> None:

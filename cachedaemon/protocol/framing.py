@@ -15,7 +15,6 @@ from cachedaemon.coding.policy import Kind
 VERSION = 1
 TAG_BYTES = 16
 FIXED = struct.Struct(">BBHI")
-NONCE_PADDING = bytes(4)
 
 
 def header(
@@ -28,26 +27,26 @@ def header(
 
 def frame_twin(
     number: int, first: int, mask_bytes: int, kinds: bytes, recipients: bytes, indices: bytes
-) -> tuple[list[bytes], list[bytes]]:
-    """The nonces and the headers of consecutive packets of a plan."""
+) -> list[bytes]:
+    """The headers of consecutive packets of a plan."""
     headers: list[bytes] = []
     all_indices, used = array("H", indices), 0
     for sequence, (kind, mask) in enumerate(zip(kinds, array("Q", recipients), strict=True), first):
         own = all_indices[used : (used := used + (mask.bit_count() if kind == Kind.XOR else 1))]
         headers.append(header(kind, number, sequence, mask_bytes, mask, own))
-    return [each[: FIXED.size] + NONCE_PADDING for each in headers], headers
+    return headers
 
 
 def sift_twin(
     packets: Sequence[bytes], number: int, seats: int, mask_bytes: int
-) -> tuple[list[bytes], list[bytes], list[bytes], list[bytes], bytes, bytes]:
+) -> tuple[list[bytes], list[bytes], bytes, bytes]:
     """Picks out one round's cells and combinations for these seats, and skips the round's others.
 
-    Returns their nonces, sealed bodies and headers; the strangers, which are all other datagrams;
-    four int64 for each (kind, sequence, the name of our cell, and where its other names end); and
-    those other names.
+    Returns them; the strangers, which are all other datagrams; five int64 for each (kind,
+    sequence, the name of our cell, where its other names end, and the header's length); and those
+    other names.
     """
-    bodies, headers, strangers, notes, others = [], [], [], array("q"), array("q")
+    kept, strangers, notes, others = [], [], array("q"), array("q")
     start = FIXED.size + mask_bytes
     for packet in packets:
         fixed = FIXED.unpack_from(packet) if len(packet) >= start + TAG_BYTES else (0, 0, 0, 0)
@@ -67,11 +66,9 @@ def sift_twin(
         names = {seat: seat << 32 | index for seat, index in zip(members, indices, strict=True)}
         own = names.pop(next(bits(recipients & seats if kind == Kind.XOR else recipients)))
         others.extend(names.values())
-        notes.extend((kind, sequence, own, len(others)))
-        bodies.append(packet[end:])
-        headers.append(packet[:end])
-    nonces = [each[: FIXED.size] + NONCE_PADDING for each in headers]
-    return nonces, bodies, headers, strangers, notes.tobytes(), others.tobytes()
+        notes.extend((kind, sequence, own, len(others), end))
+        kept.append(packet)
+    return kept, strangers, notes.tobytes(), others.tobytes()
 
 
 frame, sift = frame_twin, sift_twin

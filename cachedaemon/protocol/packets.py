@@ -7,21 +7,18 @@ first eight bytes are unique in its round, so they serve as the nonce.
 """
 
 from collections.abc import Sequence
-from operator import add
-from typing import NamedTuple
+from itertools import compress
+from typing import NamedTuple, cast
 
 import numpy as np
-from cryptography.exceptions import InvalidTag
-from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from numpy.typing import NDArray
 
 from cachedaemon.coding.geometry import CELL_BYTES, MAX_MEMBERS
 from cachedaemon.coding.masks import Masks, Numbers
 from cachedaemon.coding.policy import Kind
-from cachedaemon.protocol import framing
-from cachedaemon.protocol.framing import FIXED, NONCE_PADDING, TAG_BYTES, VERSION
-
-Bytes = bytes | bytearray | memoryview
+from cachedaemon.protocol import framing, sealing
+from cachedaemon.protocol.framing import FIXED, TAG_BYTES, VERSION
+from cachedaemon.protocol.sealing import Bytes
 
 KEY_BYTES = 16
 TOKEN_BYTES = 8
@@ -70,15 +67,14 @@ class Seal:
     """Seals and opens the packets of one round."""
 
     def __init__(self, key: bytes, number: int, seats: int) -> None:
-        self._aead = AESGCM(key)
-        self._number = number
+        self._key, self._number = key, number
         self._mask_bytes = -(-seats // 8)
 
     def seal(
         self, kind: int, sequence: int, recipients: int, indices: Sequence[int], payload: Bytes
     ) -> bytes:
         header = framing.header(kind, self._number, sequence, self._mask_bytes, recipients, indices)
-        return header + self._aead.encrypt(header[: FIXED.size] + NONCE_PADDING, payload, header)
+        return sealing.seal(self._key, [header], [payload])[0]
 
     def seal_all(
         self,
@@ -90,40 +86,30 @@ class Seal:
     ) -> list[bytes]:
         """The packets from sequence number `first` on."""
         columns = kinds.tobytes(), recipients.tobytes(), indices.tobytes()
-        nonces, headers = framing.frame(self._number, first, self._mask_bytes, *columns)
-        return list(map(add, headers, map(self._aead.encrypt, nonces, payloads, headers)))
+        headers = framing.frame(self._number, first, self._mask_bytes, *columns)
+        return sealing.seal(self._key, headers, payloads)
 
     def open_all(self, datagrams: list[bytes], seats: int) -> tuple[Opened | None, list[bytes]]:
         """The cells and combinations for these seats, and what is no such packet of this round."""
-        nonces, bodies, headers, strangers, notes, others = framing.sift(
+        kept, strangers, notes, others = framing.sift(
             datagrams, self._number, seats, self._mask_bytes
         )
-        if not nonces:
+        if not kept:
             return None, strangers
-        try:
-            payloads = list(map(self._aead.decrypt, nonces, bodies, headers))
-        except InvalidTag:
-            sorted_out: dict[bool, list[bytes]] = {True: [], False: strangers}
-            for header, body in zip(headers, bodies, strict=True):
-                sorted_out[self._opens(header, body)].append(header + body)
-            return self.open_all(sorted_out[True], seats)[0], strangers
-        kinds, sequences, names, ends = np.frombuffer(notes, np.int64).reshape(-1, 4).T
-        cancelled = np.frombuffer(others, np.int64)
-        return Opened(payloads, kinds, sequences, names, ends, cancelled), strangers
+        kinds, sequences, names, ends, lengths = np.frombuffer(notes, np.int64).reshape(-1, 5).T
+        payloads = sealing.unseal(self._key, kept, lengths.tobytes())
+        if not all(payloads) and None in payloads:
+            authentic = [payload is not None for payload in payloads]
+            strangers += compress(kept, (not each for each in authentic))
+            return self.open_all(list(compress(kept, authentic)), seats)[0], strangers
+        cancelled, opened = np.frombuffer(others, np.int64), cast(list[bytes], payloads)
+        return Opened(opened, kinds, sequences, names, ends, cancelled), strangers
 
     def is_end(self, packet: bytes) -> bool:
-        size = FIXED.size + self._mask_bytes
-        header = read_header(packet)
-        return bool(
-            header and header.kind == Kind.END and self._opens(packet[:size], packet[size:])
-        )
-
-    def _opens(self, header: bytes, body: bytes) -> bool:
-        try:
-            self._aead.decrypt(header[: FIXED.size] + NONCE_PADDING, body, header)
-        except InvalidTag:
+        size, header = FIXED.size + self._mask_bytes, read_header(packet)
+        if not header or header.kind != Kind.END or len(packet) < size + TAG_BYTES:
             return False
-        return True
+        return sealing.unseal(self._key, [packet], np.int64(size).tobytes())[0] is not None
 
 
 def probe(token: bytes, full_size: bool) -> bytes:

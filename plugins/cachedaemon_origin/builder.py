@@ -11,7 +11,8 @@ from cachedaemon.coding.geometry import BLOCK_BYTES, CELL_BYTES, GENERATION_BYTE
 from cachedaemon.coding.masks import Numbers, set_bits
 from cachedaemon.coding.policy import Kind
 from cachedaemon.host import batches
-from cachedaemon.protocol.packets import END_SEQUENCE, Bytes, Seal, combination_tag
+from cachedaemon.protocol.packets import END_SEQUENCE, Seal, combination_tag
+from cachedaemon.protocol.sealing import Bytes
 from cachedaemon_origin import sweep
 from cachedaemon_origin.catalog import Catalog, Reading
 from cachedaemon_origin.rounds import Round

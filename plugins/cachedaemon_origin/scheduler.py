@@ -189,7 +189,8 @@ class Scheduler:
         round_.marks.append(Mark(round_.sent, now, self._link_bytes))
 
     def _seat(self, waiting: list[Backlog], packets: int) -> Seating:
-        return seat(waiting, packets, self.policy not in (Policy.XOR, Policy.UNCODED))
+        may_share_seats = self.policy not in (Policy.XOR, Policy.UNCODED)
+        return seat(waiting, packets, may_share_seats, self.timing.max_delay / 2)
 
     # Timing.
 

@@ -21,6 +21,8 @@ MAX_ROUND_CELLS = 20 * MAX_SHARE_CELLS
 # A round among 64 devices that cache a part q costs each about 1 / (40 q) of what it lacks. So a
 # file is cheaper alone, as combinations, once 40 q devices want it.
 _CROWD_FACTOR = 40
+# The planner places about this many cells a second, over the square of the number of seats.
+_PLANNER_SPEED = 2e9
 _FILES_SURVEYED = 256
 _GUESTS = 8
 
@@ -55,10 +57,15 @@ class Seating:
     """No device with waiting blocks is left out."""
 
 
-def seat(backlogs: list[Backlog], packets: int, may_share_seats: bool) -> Seating:
-    """`backlogs` all have waiting blocks. `packets` is how long a round may be."""
+def seat(
+    backlogs: list[Backlog], packets: int, may_share_seats: bool, plan_seconds: float
+) -> Seating:
+    """`backlogs` all have waiting blocks. `packets` is how long a round may be, and
+    `plan_seconds` about how long its plan may take."""
+    plannable = int(plan_seconds * _PLANNER_SPEED / min(len(backlogs), MAX_SEATS) ** 3)
     if len(backlogs) <= MAX_SEATS:
-        shares = _private_shares({backlog: list(backlog.waiting) for backlog in backlogs}, packets)
+        files = {backlog: list(backlog.waiting) for backlog in backlogs}
+        shares = _private_shares(files, min(packets, plannable))
         return Seating(shares, shared_seats=False, everyone=True)
 
     packets //= 4  # Others are waiting for their turn.
@@ -78,7 +85,8 @@ def seat(backlogs: list[Backlog], packets: int, may_share_seats: bool) -> Seatin
     files = {backlog: [n for n in backlog.waiting if n not in popular] for backlog in backlogs}
     files = {backlog: numbers for backlog, numbers in files.items() if numbers}
     seated = {b: files[b] for b in _group_of(first, files, MAX_SEATS - len(guests))}
-    shares = _private_shares({b: [number] for b, number in guests.items()} | seated, packets)
+    invited = {b: [number] for b, number in guests.items()}
+    shares = _private_shares(invited | seated, min(packets, plannable))
     return Seating(shares, shared_seats=False, everyone=False)
 
 

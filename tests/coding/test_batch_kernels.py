@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cachedaemon.host import batches
-from cachedaemon.protocol import framing
+from cachedaemon.protocol import framing, sealing
 
 native = pytest.importorskip("cachedaemon.coding._native")
 
@@ -33,14 +33,33 @@ def test_framing_and_sifting_equal_their_twins_on_sound_and_damaged_packets(seed
     plan = (7, chance.getrandbits(31), mask_bytes, kinds, bytes(masks), chance.randbytes(2000))
     assert native.frame(*plan) == framing.frame_twin(*plan)
 
-    packets = [
-        bytearray(h + chance.randbytes(chance.randrange(50))) for h in native.frame(*plan)[1]
-    ]
+    packets = [bytearray(h + chance.randbytes(chance.randrange(50))) for h in native.frame(*plan)]
     for packet in packets[::3]:
         packet[chance.randrange(len(packet))] = chance.choice([0, 255, chance.randrange(256)])
     packets += [b"", b"\1" + bytes([16 + mask_bytes]) + b"\0\7" + b"\xff" * 200]
     batch = (list(map(bytes, packets)), 7, chance.getrandbits(64), mask_bytes)
     assert native.sift(*batch) == framing.sift_twin(*batch)
+
+
+needs_cipher = pytest.mark.skipif(not native.find_cipher(), reason="Python has no shared libcrypto")
+
+
+@needs_cipher
+@seeded
+@given(seeds)
+def test_sealing_equals_its_twin_and_any_changed_bit_is_refused(seed):
+    chance = random.Random(seed)
+    key, count = chance.randbytes(16), chance.choice([0, 3, 40])
+    headers = [chance.randbytes(chance.randint(8, 80)) for _ in range(count)]
+    payloads = [chance.randbytes(chance.choice([0, 1, 16, 700, 1344])) for _ in headers]
+    packets = native.seal(key, headers, payloads)
+    assert packets == sealing.seal_twin(key, headers, payloads)
+    for at in range(0, count, 2):
+        damaged = bytearray(packets[at])
+        damaged[chance.randrange(len(damaged))] ^= 1 << chance.randrange(8)
+        packets[at], payloads[at] = bytes(damaged), None
+    batch = (key, packets, bytes(array("q", map(len, headers))))
+    assert native.unseal(*batch) == sealing.unseal_twin(*batch) == payloads
 
 
 @seeded
@@ -86,6 +105,11 @@ def test_batches_that_do_not_add_up_are_refused():
         (native.frame, (0, 0, 1, b"\0\0", one, bytes(4))),
         (native.frame, (0, 0, 1, b"\1", one, bytes(2))),
         (native.sift, ([], 0, 1, 0)),
+        (native.seal, (b"short", [], [])),
+        (native.seal, (bytes(16), [bytes(7)], [b""])),
+        (native.seal, (bytes(16), [bytes(8)], [])),
+        (native.unseal, (bytes(16), [bytes(99)], one)),
+        (native.unseal, (bytes(16), [bytes(24)], array("q", [9]).tobytes())),
         (native.gather, ([b""], one, bytes(64))),
         (native.gather, ([b"", b""], one, bytes(96))),
         (native.datagrams, (0, bytearray(10), 1)),

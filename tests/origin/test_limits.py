@@ -136,7 +136,7 @@ def test_a_device_may_want_only_so_many_blocks():
 )
 def test_shares_and_rounds_stop_at_their_limits(devices, most):
     backlogs = [backlog_wanting(most // devices + 1, str(name)) for name in range(devices)]
-    assert sum(len(share.blocks) for share in seat(backlogs, 1 << 30, True).shares) == most
+    assert sum(len(share.blocks) for share in seat(backlogs, 1 << 30, True, 60).shares) == most
 
 
 async def test_a_stranger_costs_no_signature_check_and_no_write(rig, origin, client, monkeypatch):

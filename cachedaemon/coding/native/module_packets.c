@@ -1,9 +1,10 @@
 /* Packet headers, a batch at a time. protocol/framing.py has the twins, and says what each gives. */
 #include "module.h"
 
-enum { VERSION = 1, FIXED_BYTES = 8, NONCE_BYTES = 12, TAG_BYTES = 16, MAX_MEMBERS = 32 };
+enum { VERSION = 1, FIXED_BYTES = 8, TAG_BYTES = 16, MAX_MEMBERS = 32 };
 enum { XOR = 1, LINEAR = 2, LONGEST_HEADER = FIXED_BYTES + 8 + 2 * MAX_MEMBERS };
-enum { NONCES, BODIES, HEADERS, STRANGERS, LISTS };
+enum { KEPT, STRANGERS, LISTS };
+enum { NOTE_WORDS = 5 };
 
 static bool append(PyObject *list, const uint8_t *bytes, size_t count)
 {
@@ -11,12 +12,6 @@ static bool append(PyObject *list, const uint8_t *bytes, size_t count)
     bool done = item && PyList_Append(list, item) == 0;
     Py_XDECREF(item);
     return done;
-}
-
-static bool append_nonce(PyObject *list, const uint8_t *header)
-{
-    uint8_t nonce[NONCE_BYTES] = {0};
-    return append(list, memcpy(nonce, header, FIXED_BYTES), sizeof nonce);
 }
 
 static uint64_t big_endian(const uint8_t *bytes, unsigned count)
@@ -64,7 +59,7 @@ static bool sift_one(Sieve *sieve, PyObject *item)
     if (count > MAX_MEMBERS || size < end + 2 * count + TAG_BYTES)
         return PyList_Append(sieve->results[STRANGERS], item) == 0;
 
-    int64_t *note = sieve->notes + 4 * sieve->kept++;
+    int64_t *note = sieve->notes + NOTE_WORDS * sieve->kept++;
     EACH_BIT(rest, members) {
         int64_t name = (int64_t)((uint64_t)lowest(rest) << 32 | big_endian(packet + end, 2));
         *(lowest(rest) == own ? &note[2] : &sieve->others[sieve->other_count++]) = name;
@@ -73,9 +68,8 @@ static bool sift_one(Sieve *sieve, PyObject *item)
     note[0] = (int64_t)kind;
     note[1] = (int64_t)big_endian(packet + 4, 4);
     note[3] = (int64_t)sieve->other_count;
-    return append_nonce(sieve->results[NONCES], packet) &&
-           append(sieve->results[BODIES], packet + end, size - end) &&
-           append(sieve->results[HEADERS], packet, end);
+    note[4] = (int64_t)end;
+    return PyList_Append(sieve->results[KEPT], item) == 0;
 }
 
 PyObject *py_sift(PyObject *Py_UNUSED(module), PyObject *args)
@@ -91,7 +85,7 @@ PyObject *py_sift(PyObject *Py_UNUSED(module), PyObject *args)
     if (!packets)
         return NULL;
     size_t count = (size_t)PyTuple_Size(packets);
-    sieve.notes = PyMem_New(int64_t, 4 * count);
+    sieve.notes = PyMem_New(int64_t, NOTE_WORDS * count);
     sieve.others = PyMem_New(int64_t, MAX_MEMBERS * count);
     bool well = (sieve.notes && sieve.others) || PyErr_NoMemory();
     for (unsigned at = 0; well && at < LISTS; at++)
@@ -99,9 +93,8 @@ PyObject *py_sift(PyObject *Py_UNUSED(module), PyObject *args)
     for (size_t at = 0; well && at < count; at++)
         well = sift_one(&sieve, PyTuple_GetItem(packets, (Py_ssize_t)at));
     if (well)
-        result = Py_BuildValue("OOOOy#y#", sieve.results[NONCES], sieve.results[BODIES],
-                               sieve.results[HEADERS], sieve.results[STRANGERS],
-                               (char *)sieve.notes, (Py_ssize_t)sieve.kept * 32,
+        result = Py_BuildValue("OOy#y#", sieve.results[KEPT], sieve.results[STRANGERS],
+                               (char *)sieve.notes, (Py_ssize_t)sieve.kept * NOTE_WORDS * 8,
                                (char *)sieve.others, (Py_ssize_t)sieve.other_count * 8);
     for (unsigned at = 0; at < LISTS; at++)
         Py_XDECREF(sieve.results[at]);
@@ -112,8 +105,7 @@ PyObject *py_sift(PyObject *Py_UNUSED(module), PyObject *args)
 }
 
 static bool frame_all(uint64_t number, uint64_t first, uint64_t mask_bytes, const Py_buffer *kinds,
-                      const Py_buffer *masks, const Py_buffer *indices, PyObject *nonces,
-                      PyObject *headers)
+                      const Py_buffer *masks, const Py_buffer *indices, PyObject *headers)
 {
     size_t used = 0;
     for (size_t at = 0; at < (size_t)kinds->len; at++) {
@@ -134,7 +126,7 @@ static bool frame_all(uint64_t number, uint64_t first, uint64_t mask_bytes, cons
             ITEM(index, indices, used);
             end = put_big_endian(end, index, 2);
         }
-        if (!append_nonce(nonces, header) || !append(headers, header, (size_t)(end - header)))
+        if (!append(headers, header, (size_t)(end - header)))
             return false;
     }
     return true;
@@ -147,13 +139,11 @@ PyObject *py_frame(PyObject *Py_UNUSED(module), PyObject *args)
     if (!PyArg_ParseTuple(args, "O&O&O&y*y*y*", as_word, &number, as_word, &first, as_word,
                           &mask_bytes, &kinds, &masks, &indices))
         return NULL;
-    PyObject *nonces = PyList_New(0), *headers = PyList_New(0), *result = NULL;
+    PyObject *headers = PyList_New(0), *result = NULL;
     if (mask_bytes < 1 || mask_bytes > 8 || masks.len != 8 * kinds.len)
         refuse("expected a mask of 1 to 8 bytes for each packet");
-    else if (nonces && headers &&
-             frame_all(number, first, mask_bytes, &kinds, &masks, &indices, nonces, headers))
-        result = PyTuple_Pack(2, nonces, headers);
-    Py_XDECREF(nonces);
+    else if (headers && frame_all(number, first, mask_bytes, &kinds, &masks, &indices, headers))
+        result = Py_NewRef(headers);
     Py_XDECREF(headers);
     PyBuffer_Release(&kinds);
     PyBuffer_Release(&masks);
