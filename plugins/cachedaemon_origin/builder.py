@@ -116,7 +116,8 @@ class Builder:
 
     def _plain(self, number: int, offsets: list[int]) -> list[Bytes]:
         start = min(offsets)
-        run = memoryview(self._read(number, start, max(offsets) + CELL_BYTES - start))
+        # Copies, since a memoryview for each cell would keep the garbage collector busy.
+        run = self._read(number, start, max(offsets) + CELL_BYTES - start)
         return [run[offset - start : offset - start + CELL_BYTES] for offset in offsets]
 
     def _combinations(self, number: int, offset: int, sequences: range) -> list[bytes]:

@@ -13,6 +13,8 @@ from typing import NamedTuple
 
 START_RATE = 1e6
 MIN_RATE = 16e3
+# A link that carries this much is no narrow one, and its limit is sought in longer leaps.
+_FAST_RATE = 10e6
 # Queueing that counts as congestion. It is above the jitter of a busy home device.
 _QUEUE_SECONDS = 0.04
 # An operator who names a rate means it: only clear overload overrides that.
@@ -182,6 +184,7 @@ class RateControl:
         # A rate that goes unused proves nothing, and less still while a queue is forming.
         elif offered > (0.7 if queue < _QUEUE_SECONDS / 4 else 0.9) * self.rate:
             self._calm_steps += 1
-            self.rate *= 1.6 if self._starting else min(1.25, 1 + 0.015 * self._calm_steps)
+            leap = 1.6 if self.rate < _FAST_RATE else 2.2
+            self.rate *= leap if self._starting else min(1.25, 1 + 0.015 * self._calm_steps)
             self.rate, self._carried = max(self.rate, 0.98 * self._carried), 0.0
             self.rate = min(self.rate, self._ceiling or math.inf)

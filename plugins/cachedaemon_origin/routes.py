@@ -5,7 +5,7 @@ import logging
 import sqlite3
 import time
 from collections.abc import Awaitable, Callable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, suppress, contextmanager
 from typing import TypeVar
 
 from aiohttp import web
@@ -226,6 +226,10 @@ class Routes:
         """The answers to these pieces, and the size of the blocks that they are from."""
         contents = self._catalog.manifest.contents
         answers: list[tuple[int, list[bytes], int]] = []
+        for piece in pieces:  # A remote source then fetches them side by side.
+            with suppress(KeyError, SourceError):
+                if piece.block < block_count((known := contents[piece.number]).size):
+                    reading.prefetch(known, range(piece.block, piece.block + 1))
         for piece in pieces:
             content, mask = contents.get(piece.number), from_mask(piece.mask)
             parts, length = [ABSENT], 0
