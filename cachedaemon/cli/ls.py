@@ -28,7 +28,7 @@ def ls(state: Path, paths: tuple[str, ...], as_json: bool) -> None:
         heading = ("SIZE", "MODIFIED", "CACHED", "LOCAL", "PATH")
         say(*table([heading, *map(_row, files)], "><><<"))
     finish(
-        [f"{path} is not in the catalog; see `cachedaemon ls`" for path in unknown],
+        [f"{path!r} is not in the catalog; see `cachedaemon ls`" for path in unknown],
         something_done=bool(files),
     )
 

@@ -1,7 +1,4 @@
-"""The executable. It loads only the verb that was asked for, and words every failure as a line.
-
-Exit status: 0 done, 1 failed, 2 wrong usage, 3 done in part.
-"""
+"""The executable. It loads only the verb that was asked for, and words every failure as a line."""
 
 import io
 import os
@@ -20,6 +17,16 @@ from cachedaemon.host.printable import printable
 VERBS = ("run", "fill", "get", "ls", "verify", "stats", "doctor", "install", "completion", "demo")
 """Each is a command of that name in the module of that name."""
 
+_MEANT = {
+    "device": "run",
+    "sync": "run --sync PATTERN",
+    "gateway": "run --gateway PORT",
+    "list": "ls",
+    "help": "--help",
+    "version": "--version",
+}
+"""Words that people try as verbs, and what does the job."""
+
 
 class _Verbs(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
@@ -35,15 +42,29 @@ class _Verbs(click.Group):
         self, ctx: click.Context, args: list[str]
     ) -> tuple[str | None, click.Command | None, list[str]]:
         if not ctx.resilient_parsing and self.get_command(ctx, args[0]) is None:
-            from difflib import get_close_matches
-
-            close = get_close_matches(args[0], self.list_commands(ctx), n=1)
-            mend = f"did you mean {close[0]!r}?" if close else "see `cachedaemon --help`"
+            meant = self._guess(ctx, args[0])
+            mend = f"did you mean {meant!r}?" if meant else "see `cachedaemon --help`"
             raise click.UsageError(f"there is no command {args[0]!r}; {mend}")
         return super().resolve_command(ctx, args)
 
+    def _guess(self, ctx: click.Context, word: str) -> str | None:
+        from difflib import get_close_matches
 
-@click.group(cls=_Verbs, context_settings={"help_option_names": ["-h", "--help"]})
+        meanings = {name: name for name in self.list_commands(ctx)}
+        for name in plugins.command_names():
+            with suppress(UserError):  # A broken plugin has nothing to do with this mistake.
+                if isinstance(group := plugins.load_command(name), click.Group):
+                    meanings = {verb: f"{name} {verb}" for verb in group.commands} | meanings
+        meanings = _MEANT | meanings
+        close = get_close_matches(word, meanings, n=1)
+        return meanings[close[0]] if close else None
+
+
+@click.group(
+    cls=_Verbs,
+    context_settings={"help_option_names": ["-h", "--help"]},
+    epilog="Exit status: 0 done, 1 failed, 2 wrong usage, 3 done in part.",
+)
 @click.version_option(package_name="cachedaemon", message="%(prog)s %(version)s")
 def cachedaemon() -> None:
     """File sync and CDN caching for many devices behind one narrow link, by coded caching."""
@@ -72,7 +93,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _describe_usage(error: click.UsageError) -> str:
-    line = error.format_message()
+    # Click lists the choices of a missing argument on lines of their own.
+    line = error.format_message().replace("\n\t", " ")
+    at_top = error.ctx is not None and error.ctx.parent is None
+    if at_top and getattr(error, "option_name", None) in ("--state", "--config"):
+        return f"{line.partition('.')[0]} here; put it after the command"
     if "; " in line or line.endswith(("?", "?)")):
         return line
     command = error.ctx.command_path if error.ctx else "cachedaemon"

@@ -120,8 +120,13 @@ def _resolve(manifest: Manifest, typed: list[str]) -> tuple[list[str], list[str]
         elif below := [entry.path for entry in manifest.under("" if path == "." else path)]:
             found |= dict.fromkeys(sorted(below))
         elif path != ".":
-            similar = islice(manifest.entries, 5000 if len(unknown) < 3 else 0)
-            guess = get_close_matches(path, list(similar), 1, cutoff=0.8)
-            hint = f"did you mean {guess[0]!r}?" if guess else "see `cachedaemon ls`"
-            unknown.append(f"{text!r} is not in the catalog; {hint}")
+            similar = list(islice(manifest.entries, 5000 if len(unknown) < 3 else 0))
+            unknown.append(f"{text!r} is not in the catalog; {_hint(path, similar)}")
     return list(found), unknown
+
+
+def _hint(path: str, files: list[str]) -> str:
+    if "*" in path:
+        return "name files or folders, since only `run --sync` takes patterns"
+    guess = get_close_matches(path, {*files, *map(posixpath.dirname, files)}, 1, cutoff=0.8)
+    return f"did you mean {guess[0]!r}?" if guess else "see `cachedaemon ls`"

@@ -49,6 +49,8 @@ class Disk:
                 mounts = _Mounts(FORMAT, str(self._folder), anchors)
                 write_durably(self._path, msgspec.json.encode(mounts))
                 self._anchors = anchors
+        except FileExistsError:
+            return f"the {self._purpose} folder {self._folder} is no folder; give another path"
         except OSError as error:
             return (
                 f"cannot use the {self._purpose} folder {self._folder}: {error.strerror}; "

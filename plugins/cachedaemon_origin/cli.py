@@ -45,7 +45,7 @@ def origin() -> None:
     Setting("gather", kinds.TIME, "On an idle link, the longest a request waits for company."),
     Setting("max_delay", kinds.TIME, "On a busy link, the longest a request waits for a round."),
     Setting("delivery", kinds.choice(Policy), "How to code each round."),
-    Setting("multicast_hops", kinds.COUNT, "How many routers multicast may reach: its TTL."),
+    Setting("multicast_hops", kinds.COUNT, "The TTL of multicast; 1 keeps it on one segment."),
     Setting("settle", kinds.TIME, "How long a file must stay unchanged to be published."),
     Setting("include", kinds.many(PATTERN), "Publish only files that fit, like *.mp4 or films/."),
     Setting("exclude", kinds.many(PATTERN), "Never publish files that fit, like *.part or .git/."),
@@ -69,10 +69,13 @@ origin.add_command(serve)
 @click.option("--exclude", metavar="PATTERN", multiple=True, help="Never publish files that fit.")
 @click.option("--settle", metavar="TIME", help="How long a file must stay unchanged. Default: 2s.")
 @click.option("--force", is_flag=True, help="Store everything anew, even if a disk seems missing.")
-@click.option("--state", metavar="DIR", help="Where the signing key and the ledger are kept.")
+@click.option("--state", metavar="DIR", help="Where to keep the signing key and the hashes.")
 @click.option("--config", envvar="CACHEDAEMON_CONFIG", metavar="FILE", help="An origin's settings.")
 def publish(config: str | None, force: bool, **flags: object) -> None:
-    """Hash and sign a catalog for its edges, and print the publisher's key."""
+    """Hash and sign a catalog for its edges.
+
+    Prints the publisher's key, for `origin serve --publisher`. Exits with 3 if it skips files.
+    """
     try:
         # Read as `serve` reads them, so one file does for both. Nothing listens here.
         file = Path(config).expanduser().absolute() if config else None

@@ -66,6 +66,20 @@ async def test_a_refused_invite_says_why(rig, fault):
     assert f"the invite {fault}" in await run(rig, invite)
 
 
+async def test_a_file_is_no_output_folder(rig):
+    await rig.origin()
+    (rig.folder / "output").touch()
+    assert "output is no folder" in await run(rig, rig.invite())
+
+
+async def test_a_misspelt_folder_and_a_pattern_each_get_their_mend(rig):
+    rig.publish({"films/a.mkv": b"film"})
+    await rig.origin()
+    misspelt, pattern = (await (await rig.device()).get("flims", "films/*.mkv"))["problems"]
+    assert "did you mean 'films'?" in misspelt
+    assert "--sync" in pattern
+
+
 async def test_an_unknown_path_is_named(rig):
     await rig.origin()
     state = (await rig.device()).settings.state

@@ -12,6 +12,14 @@ PROGRAM = (sys.executable, "-m", "cachedaemon")
     ("command", "status", "cause"),
     [
         ("stat", 2, "did you mean 'stats'"),
+        ("invite", 2, "did you mean 'origin invite'"),
+        ("publsh", 2, "did you mean 'origin publish'"),
+        ("device", 2, "did you mean 'run'"),
+        ("sync", 2, "did you mean 'run --sync PATTERN'"),
+        ("xyzzy", 2, "see `cachedaemon --help`"),
+        ("--state here stats", 2, "put it after the command"),
+        ("install", 2, "device, origin, relay"),
+        ("completion", 2, "bash, zsh, fish"),
         ("get", 2, "PATH"),
         ("run --output out", 2, "missing --cache-size"),
         ("run --output out --cache-size 1,500MB", 2, "--cache-size: the comma"),
@@ -46,6 +54,12 @@ async def test_help_lists_the_plugins_verbs_too(cli):
     assert outcome.status == 0
     assert all(f"\n  {verb} " in outcome.out for verb in ("run", "demo", "origin", "plan", "relay"))
     assert (await cli("--version")).out.startswith("cachedaemon ")
+
+
+@pytest.mark.parametrize("group", [[], ["origin"]])
+async def test_help_cuts_no_summary_short(cli, group):
+    outcome = await cli(*group, "--help")
+    assert "..." not in outcome.out.split("Commands:")[1]
 
 
 @pytest.mark.parametrize("verb", ["stats --json", "get a", "fill", "ls"])

@@ -97,7 +97,7 @@ _TIME = _within(kinds.TIME, 0.001, 86_400)
 @_option("--devices", _within(kinds.COUNT, 1, MAX_DEVICES), "How many devices ask at once.")
 @_option("--files", _within(kinds.COUNT, 1, MAX_FILES), "How many files the catalog has.")
 @_option("--cache", kinds.Kind("FILES|SIZE", _parse_cache), "Each cache, like 25 (files) or 2GB.")
-@_option("--file-size", _within(kinds.SIZE, 1, MAX_FILE_BYTES), "Run the real planner on these.")
+@_option("--file-size", _within(kinds.SIZE, 1, MAX_FILE_BYTES), "Plan real rounds of such files.")
 @_option("--zipf", _within(_NUMBER, 0, 10), "Draw requests by a Zipf law with this exponent.")
 @_option("--plot", kinds.FILE, "Draw rate against cache size, as PNG, SVG or PDF.")
 @click.option(
