@@ -71,7 +71,10 @@ def deal(sizes: dict[str, int], devices: int) -> list[list[str]]:
 
 
 def _walk(folder: Path) -> Iterator[str]:
-    for parent, _, names in os.walk(folder):
+    for parent, folders, names in os.walk(folder):
+        # An origin never lists what `origin publish` has stored, so no device could ask for it.
+        if Path(parent) == folder and ".cachedaemon" in folders:
+            folders.remove(".cachedaemon")
         for name in names:
             yield str(Path(parent, name).relative_to(folder))
 

@@ -20,6 +20,13 @@ def test_a_large_folder_gives_a_bounded_sample_of_regular_files(tmp_path, monkey
     assert sizes == {"huge": 10, "large": 9, "small": 3}
 
 
+def test_what_publishing_has_stored_is_not_sampled(tmp_path):
+    for name in ("film", ".cachedaemon/head", "nested/.cachedaemon/head"):
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_bytes(b"x")
+    assert choose_sample(tmp_path).paths == ["film", "nested/.cachedaemon/head"]
+
+
 def test_devices_ask_for_different_files_in_equal_amounts():
     assert deal({"a": 6, "b": 3, "c": 3}, 2) == [["a"], ["b", "c"]]
     assert deal({"a": 6}, 2) == [["a"], ["a"]]
