@@ -38,7 +38,7 @@ class _Choices:
     """The ways to deliver one round. Each cover is run only when needed, and at most once."""
 
     def __init__(self, demand: Demand) -> None:
-        self._wants = wants = Wants(demand)
+        self.wants = wants = Wants(demand)
         self._holders = demand.holders
         block_costs = wants.costs.reshape(-1, GENERATIONS).sum(axis=1)
         self._linear_costs = np.bincount(wants.files, block_costs)
@@ -50,7 +50,7 @@ class _Choices:
     @cached_property
     def _xor(self) -> Xor:
         assert self._holders is not None
-        return Xor(self._wants, self._holders)
+        return Xor(self.wants, self._holders)
 
     @cached_property
     def all_xor(self) -> _Mix:
@@ -61,7 +61,7 @@ class _Choices:
         best = self.all_linear
         if not self.can_xor or self._holders is None or not self._holders.any():
             return best
-        wants = self._wants
+        wants = self.wants
         shared = np.zeros_like(best.linear_files)
         shared[wants.files[np.bincount(wants.blocks) > 1]] = True
         surely_linear = self._linear_costs < np.bincount(wants.files, self._xor.floors)
@@ -75,18 +75,18 @@ class _Choices:
         return best
 
     def _floor(self, linear_files: NDArray[np.bool_]) -> float:
-        rest = self._xor.floor(~linear_files[self._wants.files])
+        rest = self._xor.floor(~linear_files[self.wants.files])
         return rest + float(self._linear_costs[linear_files].sum())
 
     def _mix(self, linear_files: NDArray[np.bool_]) -> _Mix:
-        packets = self._xor.packets(~linear_files[self._wants.files])
+        packets = self._xor.packets(~linear_files[self.wants.files])
         count = sum(len(part.recipients) for part in packets)
         return _Mix(linear_files, packets, count + int(self._linear_costs[linear_files].sum()))
 
     def packets(self, mix: _Mix) -> list[Packets]:
         if not mix.linear_files.any():
             return mix.xor_packets
-        return mix.xor_packets + schemes.linear(self._wants, mix.linear_files[self._wants.files])
+        return mix.xor_packets + schemes.linear(self.wants, mix.linear_files[self.wants.files])
 
 
 def plan(demand: Demand, policy: Policy, cached_files: float) -> Plan:
@@ -95,10 +95,13 @@ def plan(demand: Demand, policy: Policy, cached_files: float) -> Plan:
         raise ValueError("a seat is 0 to 63")
     cells = int(np.bitwise_count(demand.wanted).sum())
     if not cells:
-        return _in_order(schemes.uncoded(demand), "nothing is wanted", None)
+        none = np.zeros(0, np.int64)
+        nothing = Packets(Kind.PLAIN, none.astype(np.uint64), none, none)
+        return _in_order([nothing], "nothing is wanted", None)
     choices = _Choices(demand)
     if policy is Policy.UNCODED:
-        parts, count, why = schemes.uncoded(demand), cells, "the policy is uncoded"
+        parts, why = schemes.uncoded(choices.wants), "the policy is uncoded"
+        count = len(parts[0].recipients)
     else:
         mix, why = _choose(choices, policy, cached_files)
         parts, count = choices.packets(mix), mix.count

@@ -105,12 +105,9 @@ class Wants:
         return Packets(kind, recipients, self.fronts[blocks], self.starts[rows] + places)
 
 
-def uncoded(demand: Demand) -> list[Packets]:
-    """Each wanted cell of each row by itself."""
-    words, bits = set_bits(demand.wanted)
-    starts = demand.starts.astype(np.int64)[words >> 2]
-    indices = starts + (words & 3) * GENERATION_CELLS + bits
-    return [Packets(Kind.PLAIN, single_bits(demand.seats)[words >> 2], starts, indices)]
+def uncoded(wants: Wants) -> list[Packets]:
+    """Each wanted cell once, to all the seats that want it."""
+    return [_plain(wants, wants.cells(wants.wanted))]
 
 
 def _plain(wants: Wants, cells: Cells) -> Packets:

@@ -42,6 +42,7 @@ def origin() -> None:
     Setting("multicast", kinds.GROUP, "Send packets to this multicast group."),
     Setting("interface", kinds.text("NAME"), "The network interface that multicast leaves by."),
     Setting("rate", kinds.RATE, "The most to put on a shared link, like 50Mbit, with headers."),
+    Setting("fill_rate", kinds.RATE, "The same, for devices that fill together."),
     Setting("gather", kinds.TIME, "On an idle link, the longest a request waits for company."),
     Setting("max_delay", kinds.TIME, "On a busy link, the longest a request waits for a round."),
     Setting("delivery", kinds.choice(Policy), "How to code each round."),

@@ -27,11 +27,8 @@ _STORING_SECONDS = 5.0
 class FillScheduler(Scheduler):
     fill = True
 
-    def __init__(self, delivery: Scheduler) -> None:
-        # With no holders to code for, XOR delivery sends each distinct cell plain.
-        super().__init__(
-            Timing(0, 1, delivery.timing.rate), Policy.XOR, Counters(), delivery.random
-        )
+    def __init__(self, delivery: Scheduler, rate: float | None) -> None:
+        super().__init__(Timing(0, 1, rate), Policy.UNCODED, Counters(), delivery.random)
         self._delivery = delivery
         self._numbers = delivery._numbers
         self._told: dict[str, bool] = {}

@@ -45,7 +45,7 @@ class SharedLink:
         timing = Timing(settings.gather, settings.max_delay, settings.rate)
         self.name = name
         self.scheduler = Scheduler(timing, settings.delivery, outlet.counters, secrets.token_bytes)
-        self.fills = FillScheduler(self.scheduler)
+        self.fills = FillScheduler(self.scheduler, settings.fill_rate)
         self.schedulers = (self.scheduler, self.fills)
         for scheduler in self.schedulers:
             scheduler.set_manifest(outlet.catalog.manifest)
@@ -161,8 +161,8 @@ class SharedLink:
     async def _pace(self, scheduler: Scheduler, link_bytes: float) -> None:
         now = time.monotonic()
         self._pacer.rate = scheduler.control.rate
-        delays = (pacer.reserve(link_bytes, now) for pacer in (self._pacer, self._outlet.pacer))
-        await asyncio.sleep(max(delays))
+        pacers = [self._pacer] if scheduler.fill else [self._pacer, self._outlet.pacer]
+        await asyncio.sleep(max(pacer.reserve(link_bytes, now) for pacer in pacers))
 
     def _record(self, round_: Round) -> None:
         plan = round_.plan

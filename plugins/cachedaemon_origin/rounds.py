@@ -109,7 +109,7 @@ class Round:
             files=np.array([slot.number for slot in slots]),
             starts=self.shares.starts[[row.place for row in self.rows]],
             wanted=np.frombuffer(join_masks(masks), "<u8").reshape(len(masks), -1),
-            holders=None if self.shared_seats else self._holders(),
+            holders=None if self.shared_seats or self.fill else self._holders(),
         )
         self.plan = delivery.plan(self.demand, policy, self._cached_files)
         self.stop = len(self.plan.kinds)
@@ -165,8 +165,6 @@ class Round:
         return received
 
     def _holders(self) -> NDArray[np.uint64]:
-        if self.fill:
-            return np.zeros((len(self._blocks), BLOCK_CELLS), np.uint64)
         numbers = [number for number, _ in self._blocks]
         holders = placement.holders(
             [peer.seed for peer in self._peers],

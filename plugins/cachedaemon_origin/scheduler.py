@@ -55,7 +55,7 @@ class Scheduler:
         self.backlogs: dict[str, Backlog] = {}
         self.sending: deque[Round] = deque()
         self.outbox: list[tuple[str, messages.Message]] = []
-        self.timing, self._counters, self.random = timing, counters, random
+        self._timing, self._counters, self.random = timing, counters, random
         self._open: dict[int, Round] = {}
         self._numbers = count(int.from_bytes(random(2), "big") + 1)
         self._asked: set[str] = set()
@@ -144,7 +144,7 @@ class Scheduler:
         if not waiting:
             return None
 
-        packets = self.control.rate * self.timing.max_delay * _ROUND_DELAYS / PACKET_BYTES
+        packets = self.control.rate * self._timing.max_delay * _ROUND_DELAYS / PACKET_BYTES
         seating, number = self._seat(waiting, int(packets)), next(self._numbers) % ROUND_NUMBERS
         round_ = Round(number, self.random(KEY_BYTES), seating, self.manifest, self.fill)
         for member in round_.members.values():
@@ -190,26 +190,26 @@ class Scheduler:
 
     def _seat(self, waiting: list[Backlog], packets: int) -> Seating:
         may_share_seats = self.policy not in (Policy.XOR, Policy.UNCODED)
-        return seat(waiting, packets, may_share_seats, self.timing.max_delay / 2)
+        return seat(waiting, packets, may_share_seats, self._timing.max_delay / 2)
 
     # Timing.
 
     @property
     def _lead(self) -> float:
         """How long before a round ends the next must be drafted."""
-        return min(1.5 * self._plan_seconds + 0.03, self.timing.max_delay / 2)
+        return min(1.5 * self._plan_seconds + 0.03, self._timing.max_delay / 2)
 
     @property
     def _patience(self) -> float:
         """How long a neglected file waits for a cut. Planning then takes a small part of a core."""
-        return min(max(0.1, 4 * self._plan_seconds), self.timing.max_delay - self._lead)
+        return min(max(0.1, 4 * self._plan_seconds), self._timing.max_delay - self._lead)
 
     def _seconds_left(self, round_: Round) -> float:
         return (round_.stop - round_.sent) * PACKET_BYTES / self.control.rate
 
     def _cut_if_due(self, round_: Round, now: float) -> None:
         # In a crowd, a cut costs a large plan, so a newcomer waits as long as it may.
-        patience = self._patience if self._everyone_seated else self.timing.max_delay - self._lead
+        patience = self._patience if self._everyone_seated else self._timing.max_delay - self._lead
         neglected = now >= self._neglected_since + patience
         stale = self._stale and (not round_.members or now >= self._drafted_at + self._patience)
         if neglected or stale or now >= round_.review_at:
@@ -240,7 +240,7 @@ class Scheduler:
 
     def _want(self, backlog: Backlog, want: messages.Want, now: float) -> None:
         if want.gather and not any(other.files for other in self.backlogs.values()):
-            self._gather_until = now + self.timing.gather
+            self._gather_until = now + self._timing.gather
         self._asked.add(backlog.peer.id)
         numbers = {span.number for span in want.spans}
         for span in want.spans:

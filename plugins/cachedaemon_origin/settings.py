@@ -31,6 +31,8 @@ class OriginSettings(WithStatusPage):
     multicast: Address | None = None
     interface: str | None = None
     rate: float | None = None
+    fill_rate: float | None = None
+    """What `rate` is to delivery, for devices that fill together."""
     gather: float = 0.03
     max_delay: float = 2.0
     delivery: Policy = Policy.THRESHOLD

@@ -249,9 +249,11 @@ def test_empty_caches_share_plain_cells(policy):
 
 
 @pytest.mark.parametrize("crowd", [False, True])
-def test_uncoded_sends_each_device_its_own_copy(crowd):
-    result = plan(even_round(1, 1, 64, [0] * 3, crowd=crowd).demand, Policy.UNCODED, 2)
-    assert result.kinds.tolist() == [Kind.PLAIN] * 3 * 192
+def test_uncoded_sends_each_wanted_cell_once(crowd):
+    demand = even_round(1, 1, 64, [0] * 3, crowd=crowd).demand
+    result = plan(demand, Policy.UNCODED, 2)
+    wanted_by_any = np.bitwise_or.reduce(demand.wanted)
+    assert result.kinds.tolist() == [Kind.PLAIN] * int(np.bitwise_count(wanted_by_any).sum())
 
 
 def test_a_seat_gets_two_spare_combinations_and_one_that_needs_none_gets_none():

@@ -37,7 +37,7 @@ async def assert_sound(device):
 
 
 async def test_caches_that_fill_together_cost_about_one_catalog(rig):
-    origin, devices = await site(rig, [0.5, 0.5, 0.7, 0.3, 1.0], rate=5e7)
+    origin, devices = await site(rig, [0.5, 0.5, 0.7, 0.3, 1.0], fill_rate=5e7)
     await asyncio.gather(*(device.fill() for device in devices))
     assert CATALOG < origin.counters.fill_bytes < 1.15 * CATALOG
     assert origin.counters.packet_bytes == origin.counters.no_cache_bytes == 0
@@ -45,7 +45,7 @@ async def test_caches_that_fill_together_cost_about_one_catalog(rig):
 
 
 async def test_lost_cells_are_sent_again(rig):
-    origin, devices = await site(rig, [0.5, 0.5], rate=5e7)
+    origin, devices = await site(rig, [0.5, 0.5], fill_rate=5e7)
     company, calls = devices[0].daemon.filler._raiser._company, iter(range(10**9))
     add_cell = company.add_cell
     company.add_cell = lambda *cell: next(calls) % 10 and add_cell(*cell)
@@ -55,19 +55,19 @@ async def test_lost_cells_are_sent_again(rig):
 
 
 async def test_a_fill_outlives_its_company_and_its_origin(rig, monkeypatch):
-    origin, (stayer, leaver) = await site(rig, [0.5, 0.5], rate=1e6)
+    origin, (stayer, leaver) = await site(rig, [0.5, 0.5], fill_rate=1e6)
     filling = asyncio.create_task(stayer.fill())
     other = asyncio.create_task(leaver.fill())
     await rig.until(lambda: stayer.counters.bytes_filled)
     other.cancel()
     await leaver.stop()
-    await origin.restart(rate=5e7)
+    await origin.restart(fill_rate=5e7)
     await filling
     await assert_sound(stayer)
 
 
 async def test_delivery_goes_before_a_shared_fill(rig):
-    origin, devices = await site(rig, [1, 1], rate=5e5)
+    origin, devices = await site(rig, [1, 1], fill_rate=5e5)
     fills_ = [asyncio.create_task(device.fill()) for device in devices]
     await rig.until(lambda: origin.counters.fill_bytes)
     asker = await rig.device(relay=devices[0].settings.relay)
