@@ -37,7 +37,7 @@ NARROW: dict[str, Fault] = {"origin": lambda host: host.shape_egress(megabits=50
 BULK = Workload(files=1, file_bytes=256 * MIB, caches=(0.0,) * 8, filled=False)
 # uftp's rate leaves out Ethernet's header and its own. This fills the link without overflowing it.
 UFTP_NARROW_MEGABITS = 48.0
-UFTP_BULK_MEGABITS = (None, 400, 800, 1600)
+UFTP_BULK_MEGABITS = (None, 250, 320, 400)
 
 
 def ratios(above: list[float], below: list[float]) -> list[float]:
