@@ -34,7 +34,7 @@ from benchmarks.site import Site
 
 RUNS = range(int(os.environ.get("REPEATS", "3")))
 NARROW: dict[str, Fault] = {"origin": lambda host: host.shape_egress(megabits=50)}
-BULK = Workload(files=1, file_bytes=256 * MIB, caches=(0.0,) * 8, filled=False)
+BULK = Workload(files=1, file_bytes=256 * MIB, caches=(0.25,) * 8, filled=False)
 # uftp's rate leaves out Ethernet's header and its own. This fills the link without overflowing it.
 UFTP_NARROW_MEGABITS = 48.0
 UFTP_BULK_MEGABITS = (None, 250, 320, 400)

@@ -42,6 +42,8 @@ _MOST_SPREAD = 300
 # A full cache is looked over this often in the window, in case its files have been deleted.
 _AUDIT_SECONDS = 3600.0
 _RETRY_SECONDS = 20.0
+# A request is often followed at once by the next, which should have the disk to itself.
+_KEEP_PAUSE = 0.5
 
 
 def start_spread(schedule: Schedule, now: float) -> int:
@@ -91,13 +93,14 @@ class Filler:
 
     async def keep_shares(self) -> None:
         while await self._offered.wait():
-            while self._delivering():
-                await asyncio.sleep(0.2)
-            async with self._lock:
-                await self._guide.plan()
-                await self._keep_some()
-            if not self._keeper.waiting:
-                self._offered.clear()
+            await asyncio.sleep(_KEEP_PAUSE)
+            while self._keeper.waiting:
+                while self._delivering():
+                    await asyncio.sleep(0.2)
+                async with self._lock:
+                    await self._guide.plan()
+                    await self._keep_some()
+            self._offered.clear()
 
     def reconsider(self) -> None:
         """The catalog or the cache has changed."""

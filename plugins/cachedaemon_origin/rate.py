@@ -86,7 +86,11 @@ class RateControl:
         """The rate after the last step, and after the last one that was not that device's."""
 
     def progress_seconds(self, reporters: int) -> float:
-        return 0.3 if self._ceiling else max(0.025, 0.004 * reporters)
+        if self._ceiling:
+            return 0.3
+        if self._starting and self.rate < _FAST_RATE:  # Each step up waits for two reports.
+            return max(0.01, 0.0015 * reporters)
+        return max(0.04, 0.005 * reporters)
 
     def expect(self, devices: list[str], now: float) -> None:
         """A round starts, and these will report their progress."""

@@ -133,7 +133,10 @@ class Scheduler:
             return None
         if self.sending:
             self._cut_if_due(self.sending[0], now)
-            if self._seconds_left(self.sending[0]) > self._lead:
+            # The next plan may be larger than the last, and an idle link is the dearer mistake.
+            if self._seconds_left(self.sending[0]) > min(
+                3 * self._lead, self._timing.max_delay / 2
+            ):
                 return None
         elif (now < self._gather_until and len(self._asked) < len(self.backlogs)) or (
             self._open and now < self._neglected_since + _REPORT_WAIT < math.inf
