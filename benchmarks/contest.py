@@ -180,8 +180,8 @@ def lone(bench: Bench) -> list[Figure]:
 def combinations(bench: Bench) -> list[Figure]:
     """GF(256) combinations of a generation of 64, against ISA-L."""
     ours, theirs = map(list, zip(*(field.speeds() for _ in RUNS), strict=True))
-    speeds = [speed / 1e6 for speed in ours]
-    return [spread("MB/s", speeds), spread("times ISA-L's", ratios(ours, theirs), least=0.9)]
+    speeds = [speed / 1e9 for speed in ours]
+    return [spread("GB/s", speeds), spread("times ISA-L's", ratios(ours, theirs), least=0.9)]
 
 
 def growth(bench: Bench) -> list[Figure]:
