@@ -28,6 +28,8 @@ from cachedaemon.host.admin_client import ask, read_stats
 LARGE = {f"large/{n}": blocks * BLOCK_BYTES for n, blocks in enumerate((1, 2, 2, 4))}
 SMALL = {f"small/{n}": size for n, size in enumerate((0, 700, 30_000, 100_000))}
 CACHE_SIZE = 4 * BLOCK_BYTES
+# Nor may popularity move it: with requests forgotten so soon, any fall in a level is a loss.
+NO_HISTORY = ("--half-life", "1s")
 PHASES = ("filling", "delivery", "catalog change")
 LONGEST_DELAY = {"filling": 0.3, "delivery": 0.4, "catalog change": 0.15}
 PATIENCE = 120
@@ -45,7 +47,7 @@ class Trial:
         self._clock = 1_600_000_000
         for path, size in (LARGE | SMALL).items():
             self._publish(path, size)
-        site.start_origin("--rate", "10MB", "--settle", "50ms")
+        site.start_origin("--rate", "10MB", "--settle", "50ms", *NO_HISTORY)
         options = ("--off-peak", "always", "--fill-rate", "2MB", "--reserve", "0")
         site.start_devices([CACHE_SIZE], *options, relay=site.start_relay())
         site.start_devices([CACHE_SIZE], *options, relay=site.relays[0])
