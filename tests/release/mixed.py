@@ -1,0 +1,27 @@
+"""A coded round in which the version changes at every hop. Run as a program, in namespaces."""
+
+import sys
+
+from tests.release.daemons import coded_round, fill, open_site, wait_ready
+from tests.release.programs import CURRENT, released
+
+
+def mixed_round(site, ours, theirs):
+    origin = site.origin(ours, "origin", 7700)
+    wait_ready(origin)
+    invite = ("--invite", origin.invite())
+    upper = site.relay(theirs, "upper", 7701, *invite)
+    lower = site.relay(ours, "lower", 7702, *invite, "--parent", upper.address)
+    wait_ready(upper, lower)
+    ann = site.device(theirs, "ann", 7703, *invite, "--relay", lower.address)
+    bo = site.device(theirs, "bo", 7704, *invite, "--relay", lower.address)
+    wait_ready(ann, bo)
+    fill(ann, bo)
+    coded_round(origin, ann, bo)
+
+
+if __name__ == "__main__":
+    version, origin_is = sys.argv[1:]
+    old = released(version)
+    with open_site() as site:
+        mixed_round(site, *{"released": (old, CURRENT), "current": (CURRENT, old)}[origin_is])

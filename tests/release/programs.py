@@ -1,0 +1,98 @@
+"""The checkout and each release, as programs to run."""
+
+import io
+import os
+import site
+import subprocess
+import sys
+import tarfile
+import tempfile
+import tomllib
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import pytest
+
+# After adding a line, run `python -m tests.release.record VERSION`.
+RELEASES = {
+    "0.1.0": "c6328cb689c35a1481bd5da52d4baffb31b38784",
+}
+HERE = Path(__file__).resolve().parent
+ROOT = HERE.parents[1]
+
+_LOAD_EVERYTHING = """
+import sys, cachedaemon.cli.main
+from importlib.metadata import distribution, entry_points
+print(distribution("cachedaemon").locate_file(""))
+for entry in entry_points(group="cachedaemon.commands"):
+    entry.load()
+for name, module in sys.modules.items():
+    if name.startswith("cachedaemon"):
+        print(module.__file__)
+"""
+
+
+@dataclass(frozen=True)
+class Program:
+    python: tuple[str, ...]
+    """An interpreter that imports this version."""
+
+    def command(self, *arguments):
+        return [*self.python, "-m", "cachedaemon", *map(str, arguments)]
+
+
+CURRENT = Program((sys.executable, "-P"))
+
+
+def require_commit(version):
+    commit = RELEASES[version]
+    found = subprocess.run(["git", "cat-file", "-e", commit], cwd=ROOT, capture_output=True)
+    if found.returncode:
+        give_up = pytest.fail if os.environ.get("CI") == "true" else pytest.skip
+        give_up(f"release {version} needs commit {commit}; fetch the whole history")
+
+
+def released(version):
+    """It borrows the checkout's libraries, and runs the Python twins to save compiling."""
+    folder = ROOT / "build/releases" / RELEASES[version]
+    if not folder.exists():
+        _unpack(RELEASES[version], folder)
+    path = os.pathsep.join(map(str, [folder, folder / "plugins", *site.getsitepackages()]))
+    # -S leaves out the hook by which an editable install finds the checkout.
+    program = Program(("env", f"PYTHONPATH={path}", sys.executable, "-P", "-S"))
+    loaded = subprocess.check_output([*program.python, "-c", _LOAD_EVERYTHING], text=True)
+    assert "cachedaemon_origin" in loaded
+    strays = [line for line in loaded.splitlines() if not Path(line).is_relative_to(folder)]
+    assert not strays, f"release {version} runs code that is not its own: {strays}"
+    return program
+
+
+def _unpack(commit, folder):
+    archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
+    folder.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
+        tree = Path(scratch, "tree")
+        extract(io.BytesIO(archive), tree)
+        _write_metadata(tree)
+        with suppress(OSError):  # Another test process was quicker.
+            tree.rename(folder)
+
+
+def extract(file, folder):
+    with tarfile.open(fileobj=file) as archive:
+        archive.extraction_filter = getattr(tarfile, "tar_filter", None)  # New in Python 3.11.4.
+        archive.extractall(folder)
+
+
+def _write_metadata(tree):
+    """What an install would write, so that the release finds its own plugins."""
+    project = tomllib.loads((tree / "pyproject.toml").read_text())["project"]
+    name, version = project["name"], project["version"]
+    folder = tree / f"{name}-{version}.dist-info"
+    folder.mkdir()
+    (folder / "METADATA").write_text(f"Metadata-Version: 2.1\nName: {name}\nVersion: {version}\n")
+    with (folder / "entry_points.txt").open("w") as file:
+        groups = {"console_scripts": project["scripts"], **project["entry-points"]}
+        for group, entries in groups.items():
+            print(f"[{group}]", *(f"{k} = {v}" for k, v in entries.items()), sep="\n", file=file)

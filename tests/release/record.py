@@ -1,0 +1,24 @@
+"""Records what a release stores and offers: `python -m tests.release.record VERSION`.
+
+Run it once for each release, after giving new settings, routes and public names their place in
+`declared.py` and `surface.py`. A record is never made again to let a change pass.
+"""
+
+import shutil
+import sys
+
+from benchmarks.network import isolate
+from tests.release import saved
+from tests.release.daemons import SITE, open_site
+from tests.release.programs import HERE, released
+from tests.release.surface import surface
+
+if __name__ == "__main__":
+    isolate()
+    program, folder = released(sys.argv[1]), HERE / sys.argv[1]
+    folder.mkdir(exist_ok=True)
+    with open_site() as site:
+        saved.write(site, program, folder / "state.tar.xz")
+    shutil.rmtree(SITE)
+    with open_site() as site:
+        (folder / "surface.txt").write_text("\n".join(surface(site, program)) + "\n")
