@@ -23,6 +23,7 @@ lint: dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 fuzz: dev
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check atheris

@@ -20,9 +20,9 @@ setup(
     cmdclass={"build_py": BuildWithTemplates},
     ext_modules=[
         Extension(
-            "cachedaemon.coding._native",
-            sources=sorted(glob("cachedaemon/coding/native/*.c")),
-            depends=sorted(glob("cachedaemon/coding/native/*.h")),
+            "cachedaemon.kernels._native",
+            sources=sorted(glob("cachedaemon/kernels/native/*.c")),
+            depends=sorted(glob("cachedaemon/kernels/native/*.h")),
             define_macros=[("Py_LIMITED_API", "0x030B0000")],
             extra_compile_args=["-std=c11", "-O3", "-fvisibility=hidden"],
             py_limited_api=True,

@@ -13,9 +13,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
-from benchmarks import crowd, field, links, peers
-from benchmarks.bench import FILE_BYTES, Bench, Workload
-from benchmarks.cases import (
+from benchmarks import crowd, field, links
+from benchmarks.link_cases import (
     HEADLINE,
     HEADLINE_OPTIONS,
     PATIENCE,
@@ -25,12 +24,14 @@ from benchmarks.cases import (
     one_file_each,
     running,
 )
-from benchmarks.catalog import MIB
-from benchmarks.daemon import SiteError
-from benchmarks.delivery import Delivery, Request
-from benchmarks.figures import Figure, at_most, spread
-from benchmarks.network import Network
-from benchmarks.site import Site
+from benchmarks.testbed import peers
+from benchmarks.testbed.catalog import MIB
+from benchmarks.testbed.daemon import SiteError
+from benchmarks.testbed.delivery import Delivery, Request
+from benchmarks.testbed.figures import Figure, at_most, spread
+from benchmarks.testbed.filled_sites import FILE_BYTES, Bench, Workload
+from benchmarks.testbed.network import Network
+from benchmarks.testbed.site import Site
 
 RUNS = range(int(os.environ.get("REPEATS", "3")))
 NARROW: dict[str, Fault] = {"origin": lambda host: host.shape_egress(megabits=50)}

@@ -18,20 +18,20 @@ from contextlib import AsyncExitStack, closing
 from functools import partial
 from pathlib import Path
 
-from benchmarks.catalog import MIB
-from benchmarks.figures import Figure, at_most
-from benchmarks.network import Network, isolate
 from benchmarks.simulation.content import Library
 from benchmarks.simulation.device import Device
 from benchmarks.simulation.network import Hop
-from benchmarks.site import IPV4_GROUP, Site
-from cachedaemon.coding.geometry import FULL_LEVEL
+from benchmarks.testbed.catalog import MIB
+from benchmarks.testbed.figures import Figure, at_most
+from benchmarks.testbed.network import Network, isolate
+from benchmarks.testbed.site import IPV4_GROUP, Site
+from cachedaemon.cells.geometry import FULL_LEVEL
 from cachedaemon.coding.placement import SCHEME
-from cachedaemon.device.catalog import Catalog
-from cachedaemon.host.channel import Channel
-from cachedaemon.host.client import clients_for
-from cachedaemon.host.identity import Identity
-from cachedaemon.host.multicast import MulticastReceiver
+from cachedaemon.device.store.manifest_copy import Catalog
+from cachedaemon.host.network.channel import Channel
+from cachedaemon.host.network.multicast import MulticastReceiver
+from cachedaemon.host.network.origin_client import clients_for
+from cachedaemon.host.storage.identity import Identity
 from cachedaemon.host.units import parse_group
 from cachedaemon.protocol import messages
 from cachedaemon.protocol.invite import parse_invite

@@ -6,11 +6,11 @@ arrival at the origin to the last packet.
 
 import sys
 
-from benchmarks.bench import FILE_BYTES
-from benchmarks.figures import at_least
 from benchmarks.simulation.network import Hop
 from benchmarks.simulation.world import World
-from cachedaemon_origin.scheduler import Timing
+from benchmarks.testbed.figures import at_least
+from benchmarks.testbed.filled_sites import FILE_BYTES
+from cachedaemon_origin.delivery.scheduler import Timing
 
 RATE = 50e6 / 8
 DELAY = 0.3

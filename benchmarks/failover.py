@@ -8,9 +8,9 @@ import sys
 import time
 from contextlib import ExitStack
 
-from benchmarks.daemon import Daemon, Server, SiteError
-from benchmarks.network import Network, isolate
-from benchmarks.site import IPV4_GROUP, PORT, Site
+from benchmarks.testbed.daemon import Daemon, Server, SiteError
+from benchmarks.testbed.network import Network, isolate
+from benchmarks.testbed.site import IPV4_GROUP, PORT, Site
 
 # The first edge would take this long, so the kill always comes midway.
 _SLOW_SECONDS = 20

@@ -10,9 +10,10 @@ import random
 import time
 from collections.abc import Callable
 
-from benchmarks.daemon import SiteError
-from cachedaemon.coding import kernels, linear
-from cachedaemon.coding.geometry import CELL_BYTES, GENERATION_BYTES, GENERATION_CELLS
+from benchmarks.testbed.daemon import SiteError
+from cachedaemon import kernels
+from cachedaemon.cells.geometry import CELL_BYTES, GENERATION_BYTES, GENERATION_CELLS
+from cachedaemon.coding import linear
 
 ROWS = 48
 CALLS = 400

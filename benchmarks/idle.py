@@ -7,8 +7,8 @@ import argparse
 import sys
 import time
 
-from benchmarks.figures import Figure, at_most
-from benchmarks.site import Site
+from benchmarks.testbed.figures import Figure, at_most
+from benchmarks.testbed.site import Site
 
 
 def measure(seconds: float, files: int) -> list[Figure]:

@@ -18,11 +18,11 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
-from benchmarks.daemon import Daemon, Device, SiteError
-from benchmarks.site import Site
-from cachedaemon.coding.geometry import BLOCK_BYTES
+from benchmarks.testbed.daemon import Daemon, Device, SiteError
+from benchmarks.testbed.site import Site
+from cachedaemon.cells.geometry import BLOCK_BYTES
 from cachedaemon.errors import UserError
-from cachedaemon.host.admin_client import ask, read_stats
+from cachedaemon.host.admin.client import ask, read_stats
 
 # The files that change are whole blocks, so the level that fits the cache stays the same.
 LARGE = {f"large/{n}": blocks * BLOCK_BYTES for n, blocks in enumerate((1, 2, 2, 4))}

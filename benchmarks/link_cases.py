@@ -9,11 +9,11 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache, partial
 
-from benchmarks.bench import Bench, Workload
-from benchmarks.delivery import Delivery, Midway, Request
-from benchmarks.figures import Figure, at_least, at_most, near
-from benchmarks.network import Host, Network
-from benchmarks.site import Site
+from benchmarks.testbed.delivery import Delivery, Midway, Request
+from benchmarks.testbed.figures import Figure, at_least, at_most, near
+from benchmarks.testbed.filled_sites import Bench, Workload
+from benchmarks.testbed.network import Host, Network
+from benchmarks.testbed.site import Site
 
 Case = Callable[[Bench], list[Figure]]
 Fault = Callable[[Host], None]

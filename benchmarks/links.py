@@ -12,10 +12,10 @@ import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 
-from benchmarks.bench import Bench
-from benchmarks.cases import CASES, Case
-from benchmarks.daemon import SiteError
-from benchmarks.network import NetworkError, isolate
+from benchmarks.link_cases import CASES, Case
+from benchmarks.testbed.daemon import SiteError
+from benchmarks.testbed.filled_sites import Bench
+from benchmarks.testbed.network import NetworkError, isolate
 
 NAME_WIDTH = 14
 

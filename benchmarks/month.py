@@ -18,13 +18,13 @@ from dataclasses import astuple, dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from benchmarks.figures import Figure
 from benchmarks.placement import round_rate, zipf
+from benchmarks.testbed.figures import Figure
+from cachedaemon.cells.geometry import BLOCK_CELLS, CELL_BYTES, FULL_LEVEL
 from cachedaemon.coding import placement
-from cachedaemon.coding.advice import advise
-from cachedaemon.coding.geometry import BLOCK_CELLS, CELL_BYTES, FULL_LEVEL
-from cachedaemon.coding.popularity import Popularity
-from cachedaemon.coding.steering import steer
+from cachedaemon.levels.advice import advise
+from cachedaemon.levels.popularity import Popularity
+from cachedaemon.levels.steering import steer
 
 DEVICES, FILES, CACHED, REPLACED = 20, 100, 25, 10
 DAY = 86_400

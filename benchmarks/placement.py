@@ -17,12 +17,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from benchmarks.figures import Figure, at_most
+from benchmarks.testbed.figures import Figure, at_most
+from cachedaemon.cells.geometry import BLOCK_CELLS, CELL_BYTES, FULL_LEVEL
 from cachedaemon.coding import placement
-from cachedaemon.coding.advice import advise
-from cachedaemon.coding.delivery import Demand, plan
-from cachedaemon.coding.geometry import BLOCK_CELLS, CELL_BYTES, FULL_LEVEL
+from cachedaemon.coding.planner import Demand, plan
 from cachedaemon.coding.policy import Policy
+from cachedaemon.levels.advice import advise
 
 EXPONENTS = [0, 0.4, 0.8, 1.2, 1.6]
 FRACTIONS = [0.01, 0.03, 0.1, 0.25, 0.5]

@@ -12,9 +12,10 @@ import time
 import numpy as np
 from numpy.typing import NDArray
 
-from cachedaemon.coding import kernels, placement, rates
+from cachedaemon import kernels
+from cachedaemon.cells.geometry import BLOCK_CELLS, FULL_LEVEL
+from cachedaemon.coding import paper_loads, placement
 from cachedaemon.coding.cover import cover
-from cachedaemon.coding.geometry import BLOCK_CELLS, FULL_LEVEL
 
 # Devices, the cached fraction, and the cells of one file.
 SITES = [
@@ -70,7 +71,7 @@ def measure(devices: int, fraction: float, cells: int) -> list[str]:
         str(fraction),
         f"{cells:,}",
         *(f"{count / cells:.2f}" for count in counts),
-        f"{rates.xor(devices, FULL_LEVEL, level):.2f}",
+        f"{paper_loads.xor(devices, FULL_LEVEL, level):.2f}",
         f"{len(seats) / seconds:,.0f}",
     ]
 

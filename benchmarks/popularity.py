@@ -9,13 +9,13 @@ import threading
 from contextlib import suppress
 from pathlib import Path
 
-from benchmarks.catalog import MIB
-from benchmarks.daemon import Device
-from benchmarks.delivery import Request
-from benchmarks.figures import Figure, at_most
-from benchmarks.site import Site
-from cachedaemon.coding.geometry import CELL_BYTES
-from cachedaemon.device.layout import SLOT_BYTES
+from benchmarks.testbed.catalog import MIB
+from benchmarks.testbed.daemon import Device
+from benchmarks.testbed.delivery import Request
+from benchmarks.testbed.figures import Figure, at_most
+from benchmarks.testbed.site import Site
+from cachedaemon.cells.geometry import CELL_BYTES
+from cachedaemon.device.store.cache_layout import SLOT_BYTES
 
 FILES, FILE_BYTES, DEVICES, VIEWINGS = 12, 2 * MIB, 3, 3
 CACHE_BYTES = FILES * FILE_BYTES // 4

@@ -17,7 +17,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.figures import at_most
+from benchmarks.testbed.figures import at_most
 
 _START = 1_767_225_600
 _DAY = 86_400

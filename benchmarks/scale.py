@@ -12,13 +12,13 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 
-from benchmarks.catalog import MIB
-from benchmarks.daemon import Device, SiteError
-from benchmarks.delivery import Request
-from benchmarks.figures import Figure, at_most
-from benchmarks.network import Network, isolate
-from benchmarks.site import Site
-from cachedaemon.host.admin_client import read_stats
+from benchmarks.testbed.catalog import MIB
+from benchmarks.testbed.daemon import Device, SiteError
+from benchmarks.testbed.delivery import Request
+from benchmarks.testbed.figures import Figure, at_most
+from benchmarks.testbed.network import Network, isolate
+from benchmarks.testbed.site import Site
+from cachedaemon.host.admin.client import read_stats
 
 LARGE_BYTES = 5 << 30
 MANY_FILES = 100_000

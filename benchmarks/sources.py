@@ -16,13 +16,19 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from benchmarks.bench import Bench
-from benchmarks.cases import HEADLINE, HEADLINE_GOAL, HEADLINE_OPTIONS, link_load, one_file_each
-from benchmarks.daemon import SiteError
-from benchmarks.figures import Figure
-from benchmarks.network import Network, NetworkError, isolate
-from benchmarks.site import Site
-from benchmarks.upstreams import aws_environment, moto, nginx
+from benchmarks.link_cases import (
+    HEADLINE,
+    HEADLINE_GOAL,
+    HEADLINE_OPTIONS,
+    link_load,
+    one_file_each,
+)
+from benchmarks.testbed.daemon import SiteError
+from benchmarks.testbed.figures import Figure
+from benchmarks.testbed.filled_sites import Bench
+from benchmarks.testbed.network import Network, NetworkError, isolate
+from benchmarks.testbed.site import Site
+from benchmarks.testbed.upstreams import aws_environment, moto, nginx
 
 PORT = 8000
 TINY_FILES = 1100
@@ -35,7 +41,9 @@ def upstream(name: str, site: Site, network: Network) -> Iterator[str]:
     host, folder = network.host("origin"), site.catalog.folder
     if name == "s3":
         with moto(PORT, host) as endpoint:
-            host.run(sys.executable, "-m", "benchmarks.upstreams", endpoint, str(folder), "films")
+            host.run(
+                sys.executable, "-m", "benchmarks.testbed.upstreams", endpoint, str(folder), "films"
+            )
             yield "s3://films"
     else:
         with nginx(folder, site.folder / "nginx", PORT, host=host) as url:

@@ -11,8 +11,8 @@ import sys
 import time
 from contextlib import closing
 
-from benchmarks.figures import Figure, at_most
-from benchmarks.site import Site, free_port
+from benchmarks.testbed.figures import Figure, at_most
+from benchmarks.testbed.site import Site, free_port
 
 LOOKS = 30
 

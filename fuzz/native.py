@@ -9,9 +9,7 @@ import socket
 import struct
 from array import array
 
-from cachedaemon.coding import _native, twins
-from cachedaemon.host import batches
-from cachedaemon.protocol import framing, sealing
+from cachedaemon.kernels import _native, coding_twins, framing, sealing, system_calls
 
 SETS = _native.instruction_sets()
 FILE = os.memfd_create("cells")
@@ -53,7 +51,7 @@ def compare(kernel, twin, *arguments):
 
 
 def compare_named(name, *arguments):
-    compare(getattr(_native, name), getattr(twins, name), *arguments)
+    compare(getattr(_native, name), getattr(coding_twins, name), *arguments)
 
 
 def placement(data):
@@ -112,17 +110,17 @@ def seals(data):
         compare(_native.unseal, sealing.unseal_twin, key, packets, lengths)
 
 
-def system_calls(data):
+def reads(data):
     draw = Arguments(data)
 
     def read():
         file = (FILE, FILE, -1, 1 << 40)[draw.below(4)]
-        check = draw.below(1 << 32) if draw.below(2) else batches.UNCHECKED
+        check = draw.below(1 << 32) if draw.below(2) else system_calls.UNCHECKED
         return struct.pack("4q", file, draw.below(6100) - 1, draw.below(1400) - 1, check)
 
-    reads, bases = draw.some(6, read), draw.some(3, lambda: bytes(draw.below(1400)))
-    ends = array("q", [draw.near(draw.below(len(reads) + 1)) for _ in bases]).tobytes()
-    compare(_native.gather, batches.gather_twin, bases, ends, b"".join(reads))
+    cells, bases = draw.some(6, read), draw.some(3, lambda: bytes(draw.below(1400)))
+    ends = array("q", [draw.near(draw.below(len(cells) + 1)) for _ in bases]).tobytes()
+    compare(_native.gather, system_calls.gather_twin, bases, ends, b"".join(cells))
 
     sent = draw.some(8, lambda: draw.exactly(draw.below(2000)))
     scratch = memoryview(bytearray(draw.below(3) * 65536 + 65536))
@@ -136,5 +134,5 @@ def system_calls(data):
 EXAMPLES = [random.Random(seed).randbytes(1000) for seed in range(20)]
 TARGETS = {
     f"c-{target.__name__.replace('_', '-')}": (target, EXAMPLES)
-    for target in (placement, linear, cover, headers, seals, system_calls)
+    for target in (placement, linear, cover, headers, seals, reads)
 }

@@ -12,15 +12,15 @@ from contextlib import suppress
 import numpy as np
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
-from cachedaemon.coding.policy import Kind
+from cachedaemon.cells.packet_kind import Kind
 from cachedaemon.errors import PeerError, UserError
-from cachedaemon.protocol import manifest, packets, stream
+from cachedaemon.protocol import manifest, packets, relay_stream
 from cachedaemon.protocol import messages as m
 from cachedaemon.protocol.credentials import Enrolment, enrolment
 from cachedaemon.protocol.encoding import decode, encode
 from cachedaemon.protocol.invite import Edge, Invite, format_invite, parse_invite
 from cachedaemon.protocol.levels import Levels
-from cachedaemon.protocol.shares import Shares
+from cachedaemon.protocol.portions import Shares
 from cachedaemon_relay.switchboard import Switchboard
 
 KEY = Ed25519PrivateKey.from_private_bytes(bytes(32))
@@ -34,8 +34,8 @@ PACKETS = [
     SEAL.seal(Kind.END, packets.END_SEQUENCE, 255, [], b""),
     packets.probe(bytes(8), False),
 ]
-TICKET = bytes(stream.TICKET_BYTES)
-HANDLE = stream.handle_of(TICKET)
+TICKET = bytes(relay_stream.TICKET_BYTES)
+HANDLE = relay_stream.handle_of(TICKET)
 LEVELS = Levels.of({1: 64, 5: 256}).pack()
 SHARES = Shares([(0, 1, 0, 256), (0, 1, 1, 3), (2, 5, 0, 9)]).pack()
 ENTRY = manifest.Entry("a/b", manifest.Content(1, bytes(32), 10), 5, False)
@@ -90,14 +90,14 @@ def table(data):
 
 def relay_stream(data):
     board = Switchboard()
-    board.from_child("child", stream.Attach(TICKET))
-    board.from_parent(stream.Route(1, [(HANDLE, m.to_word(1))]))
+    board.from_child("child", relay_stream.Attach(TICKET))
+    board.from_parent(relay_stream.Route(1, [(HANDLE, m.to_word(1))]))
     with suppress(PeerError):
-        stream.ON_PRESENCE.decode(data)
+        relay_stream.ON_PRESENCE.decode(data)
     with suppress(PeerError):
-        board.from_child("stranger", stream.FROM_CHILD.decode(data))
+        board.from_child("stranger", relay_stream.FROM_CHILD.decode(data))
     with suppress(PeerError):
-        board.from_parent(stream.FROM_PARENT.decode(data))
+        board.from_parent(relay_stream.FROM_PARENT.decode(data))
     board.remove("child")
     board.remove("stranger")
     assert board.devices == 0
@@ -124,13 +124,13 @@ CONTROL = [
     enrolment(KEY, INVITE, "device", "name"),
 ]
 STREAM = [
-    stream.Attach(TICKET),
-    stream.Detach(HANDLE),
-    stream.Ticket(TICKET),
-    stream.Admit(HANDLE),
-    stream.Dismiss(HANDLE),
-    stream.Route(1, [(HANDLE, bytes(8))]),
-    stream.Packets(PACKETS),
+    relay_stream.Attach(TICKET),
+    relay_stream.Detach(HANDLE),
+    relay_stream.Ticket(TICKET),
+    relay_stream.Admit(HANDLE),
+    relay_stream.Dismiss(HANDLE),
+    relay_stream.Route(1, [(HANDLE, bytes(8))]),
+    relay_stream.Packets(PACKETS),
 ]
 # Each target, and the well-formed inputs that it starts from.
 TARGETS = {

@@ -15,11 +15,11 @@ trap 'rm -rf "$work"' EXIT
 mkdir -p "$kept"
 cp -r "$root/cachedaemon" "$root/plugins/cachedaemon_relay" "$root/fuzz" "$work"
 cd "$work"
-rm -f cachedaemon/coding/*.so
+rm -f cachedaemon/kernels/*.so
 include=$("$python" -c 'import sysconfig; print(sysconfig.get_path("include"))')
 gcc -std=c11 -O1 -g -shared -fPIC -DPy_LIMITED_API=0x030B0000 \
     -fsanitize=address,undefined -fno-sanitize-recover=all -fno-omit-frame-pointer \
-    -isystem "$include" cachedaemon/coding/native/*.c -o cachedaemon/coding/_native.abi3.so
+    -isystem "$include" cachedaemon/kernels/native/*.c -o cachedaemon/kernels/_native.abi3.so
 
 # Python's own allocator would hide overruns of small objects, and it frees little at exit.
 # The sanitizer must find the C++ library at start-up, since atheris throws exceptions.
@@ -30,7 +30,7 @@ sanitized() {
 unset CACHEDAEMON_KERNELS
 sanitized -c '
 import os
-from cachedaemon.coding import _native
+from cachedaemon.kernels import _native
 assert _native.__file__.startswith(os.getcwd()), "imported a build without the sanitizers"'
 
 targets=${*:-$(sanitized -m fuzz 2>"$kept/list.log")}

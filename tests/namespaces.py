@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks.network import isolated
+from benchmarks.testbed.network import isolated
 
 
 def run_isolated(module, *arguments):

@@ -21,12 +21,12 @@ from dataclasses import replace
 from cachedaemon.device.commands import Commands
 from cachedaemon.device.daemon import run_device
 from cachedaemon.device.settings import DeviceSettings
-from cachedaemon.host import identity
 from cachedaemon.host.address import Address
-from cachedaemon.host.admin_client import ask
+from cachedaemon.host.admin.client import ask
 from cachedaemon.host.failures import main_cause
-from cachedaemon.host.windows import NEVER
-from cachedaemon_origin.invites import create_invite
+from cachedaemon.host.settings.off_peak import NEVER
+from cachedaemon.host.storage import identity
+from cachedaemon_origin.access.invites import create_invite
 from cachedaemon_origin.server import run_origin
 from cachedaemon_origin.settings import OriginSettings
 from cachedaemon_relay.relay import run_relay

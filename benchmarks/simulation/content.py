@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping
 
-from cachedaemon.coding.geometry import BLOCK_BYTES
+from cachedaemon.cells.geometry import BLOCK_BYTES
 from cachedaemon.protocol.manifest import Content, Entry, Manifest, content_id, hash_blocks
-from cachedaemon_origin.catalog import Catalog, Edition
+from cachedaemon_origin.catalog.served import Catalog, Edition
 from cachedaemon_origin.source import Item
 
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from benchmarks.simulation.content import Library
 from benchmarks.simulation.network import Clock, Hop
-from cachedaemon.coding.geometry import (
+from cachedaemon.cells.geometry import (
     BLOCK_BYTES,
     CELL_BYTES,
     all_cells,
@@ -15,14 +15,14 @@ from cachedaemon.coding.geometry import (
     block_size,
 )
 from cachedaemon.coding.placement import block_ranks, held_mask
-from cachedaemon.device.assembler import Assembler, Cancel, Key
-from cachedaemon.device.receiver import Receiver
-from cachedaemon.device.spool import Spool
+from cachedaemon.device.receiving.assembler import Assembler, Cancel, Key
+from cachedaemon.device.receiving.round_receiver import Receiver
+from cachedaemon.device.receiving.spool import Spool
 from cachedaemon.device.stats import Counters
 from cachedaemon.protocol import messages
 from cachedaemon.protocol.levels import Levels
-from cachedaemon.protocol.shares import Shares
-from cachedaemon_origin.backlog import Peer
+from cachedaemon.protocol.portions import Shares
+from cachedaemon_origin.delivery.backlog import Peer
 
 _TICK_SECONDS = 0.05
 

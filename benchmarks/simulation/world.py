@@ -11,9 +11,9 @@ from benchmarks.simulation.device import Device
 from benchmarks.simulation.network import WIRE_HEADER_BYTES, Clock, Hop
 from cachedaemon.coding.policy import Policy
 from cachedaemon.protocol import messages
-from cachedaemon_origin.builder import Builder
-from cachedaemon_origin.rounds import Round
-from cachedaemon_origin.scheduler import Scheduler, Timing
+from cachedaemon_origin.delivery.packet_builder import Builder
+from cachedaemon_origin.delivery.rounds import Round
+from cachedaemon_origin.delivery.scheduler import Scheduler, Timing
 from cachedaemon_origin.stats import Counters
 
 _POLL_SECONDS = 0.01

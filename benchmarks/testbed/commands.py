@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from benchmarks.daemon import Daemon, SiteError
+from benchmarks.testbed.daemon import Daemon, SiteError
 
 POLL_SECONDS = 0.02
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from benchmarks.network import Host
+from benchmarks.testbed.network import Host
 
 COMMAND_SECONDS = 60
 STOP_SECONDS = 15

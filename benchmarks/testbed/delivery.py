@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
-from benchmarks.daemon import Device, Usage
+from benchmarks.testbed.daemon import Device, Usage
 from cachedaemon_origin.stats import OriginStats
 
 

@@ -11,9 +11,9 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from benchmarks.catalog import MIB, Catalog
-from benchmarks.network import Network
-from benchmarks.site import Site
+from benchmarks.testbed.catalog import MIB, Catalog
+from benchmarks.testbed.network import Network
+from benchmarks.testbed.site import Site
 
 FILE_BYTES = 21 * MIB
 

@@ -9,9 +9,9 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from benchmarks.catalog import Catalog
-from benchmarks.daemon import SiteError
-from benchmarks.network import INTERFACE, Host
+from benchmarks.testbed.catalog import Catalog
+from benchmarks.testbed.daemon import SiteError
+from benchmarks.testbed.network import INTERFACE, Host
 
 DEADLINE = 600
 # The largest block that fits an MTU of 1,500 with encryption, and buffers as large as ours.

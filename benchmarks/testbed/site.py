@@ -23,11 +23,11 @@ from typing import Self
 
 import msgspec
 
-from benchmarks.catalog import Catalog
-from benchmarks.commands import Command, run_together
-from benchmarks.daemon import Daemon, Device, Server, SiteError
-from benchmarks.delivery import Delivery, Midway, Request
-from benchmarks.network import Host, Network
+from benchmarks.testbed.catalog import Catalog
+from benchmarks.testbed.commands import Command, run_together
+from benchmarks.testbed.daemon import Daemon, Device, Server, SiteError
+from benchmarks.testbed.delivery import Delivery, Midway, Request
+from benchmarks.testbed.network import Host, Network
 from cachedaemon_origin.stats import OriginStats
 
 PORT = 7700

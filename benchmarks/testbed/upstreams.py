@@ -1,6 +1,6 @@
 """Real servers for a catalog to lie on, on 127.0.0.1: moto's S3 server, and nginx.
 
-`python -m benchmarks.upstreams ENDPOINT FOLDER BUCKET` copies a folder into a new bucket.
+`python -m benchmarks.testbed.upstreams ENDPOINT FOLDER BUCKET` copies a folder into a new bucket.
 """
 
 import os
@@ -15,8 +15,8 @@ from typing import TYPE_CHECKING
 
 import boto3
 
-from benchmarks.daemon import SiteError
-from benchmarks.network import SYSTEM_PATH, Host
+from benchmarks.testbed.daemon import SiteError
+from benchmarks.testbed.network import SYSTEM_PATH, Host
 
 if TYPE_CHECKING:
     from types_boto3_s3 import S3Client

@@ -1,1 +1,4 @@
-"""The command line, one file for each verb."""
+"""The command line, one file for each verb.
+
+May import the rest of the core.
+"""

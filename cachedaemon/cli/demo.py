@@ -18,7 +18,7 @@ from cachedaemon.cli.demo_catalog import (
 from cachedaemon.cli.demo_site import Site, free_address, temporary_site
 from cachedaemon.cli.report import count, level_percent, say, table
 from cachedaemon.errors import UserError
-from cachedaemon.host.admin_client import ask, read_stats
+from cachedaemon.host.admin.client import ask, read_stats
 from cachedaemon.host.units import format_size
 
 _MOST_DEVICES = 8
@@ -116,7 +116,7 @@ def _deliver(site: Site, devices: list[str]) -> list[dict[str, int]]:
 
 
 def _report(origin: dict[str, Any], requests: list[dict[str, int]], level: float) -> None:
-    from cachedaemon.coding.rates import decentralized
+    from cachedaemon.coding.paper_loads import decentralized
 
     counters = origin["counters"]
     # The paper knows only equal files, so each device's request stands for one.

@@ -15,8 +15,8 @@ from pathlib import Path
 from typing import Any
 
 from cachedaemon.errors import UserError
-from cachedaemon.host.admin_client import read_stats
-from cachedaemon.host.admin_wire import SOCKET
+from cachedaemon.host.admin.client import read_stats
+from cachedaemon.host.admin.wire import SOCKET
 
 PROGRAM = (sys.executable, "-m", "cachedaemon")
 PATIENCE = 120.0

@@ -6,11 +6,11 @@ from pathlib import Path
 import click
 
 from cachedaemon.cli.report import say
-from cachedaemon.host import option_kinds as kinds
-from cachedaemon.host.client_options import json_option
-from cachedaemon.host.completion import completer
-from cachedaemon.host.options import parsed_as
-from cachedaemon.host.state import ROLES
+from cachedaemon.host.settings import option_kinds as kinds
+from cachedaemon.host.settings.client_options import json_option
+from cachedaemon.host.settings.completion import completer
+from cachedaemon.host.settings.options import parsed_as
+from cachedaemon.host.storage.state_folder import ROLES
 
 
 @click.command()

@@ -6,10 +6,10 @@ import click
 
 from cachedaemon.cli.progress import progress_display
 from cachedaemon.cli.report import count, finish, say
-from cachedaemon.host import option_kinds as kinds
-from cachedaemon.host.admin_client import ask
-from cachedaemon.host.client_options import state_option
-from cachedaemon.host.options import parsed_as
+from cachedaemon.host.admin.client import ask
+from cachedaemon.host.settings import option_kinds as kinds
+from cachedaemon.host.settings.client_options import state_option
+from cachedaemon.host.settings.options import parsed_as
 from cachedaemon.host.units import format_size
 
 

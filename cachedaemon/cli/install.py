@@ -7,11 +7,11 @@ import click
 
 from cachedaemon.cli.report import say
 from cachedaemon.errors import UserError
-from cachedaemon.host import option_kinds as kinds
-from cachedaemon.host.completion import completer
-from cachedaemon.host.installation import Service, out_of_reach, own_program
-from cachedaemon.host.options import parsed_as
-from cachedaemon.host.state import ROLES
+from cachedaemon.host.service.installation import Service, out_of_reach, own_program
+from cachedaemon.host.settings import option_kinds as kinds
+from cachedaemon.host.settings.completion import completer
+from cachedaemon.host.settings.options import parsed_as
+from cachedaemon.host.storage.state_folder import ROLES
 
 
 @click.command()
@@ -50,7 +50,7 @@ def install(role: str, user: bool, root: Path) -> None:
 
 
 def _write(path: Path, text: str, mode: int) -> None:
-    from cachedaemon.host.durable import write_durably
+    from cachedaemon.host.storage.durable import write_durably
 
     # The service must get through the new folders, whatever root's own mask is.
     mask = os.umask(0o022)

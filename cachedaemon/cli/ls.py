@@ -7,8 +7,8 @@ from typing import Any
 import click
 
 from cachedaemon.cli.report import finish, level_percent, local_time, say, table
-from cachedaemon.host.admin_client import ask
-from cachedaemon.host.client_options import json_option, state_option
+from cachedaemon.host.admin.client import ask
+from cachedaemon.host.settings.client_options import json_option, state_option
 from cachedaemon.host.units import format_size
 
 

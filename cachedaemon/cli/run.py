@@ -3,10 +3,10 @@
 from contextlib import AbstractAsyncContextManager
 
 from cachedaemon.device.settings import DeviceSettings
-from cachedaemon.host import option_kinds as kinds
-from cachedaemon.host.options import Setting, daemon_command
-from cachedaemon.host.patterns import PATTERN
-from cachedaemon.host.watching import WITH_STATUS_PAGE
+from cachedaemon.host.settings import option_kinds as kinds
+from cachedaemon.host.settings.monitoring_options import WITH_STATUS_PAGE
+from cachedaemon.host.settings.options import Setting, daemon_command
+from cachedaemon.host.settings.patterns import PATTERN
 
 
 @daemon_command(

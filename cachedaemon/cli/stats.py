@@ -5,9 +5,9 @@ from pathlib import Path
 
 import click
 
-from cachedaemon.host.admin_client import read_stats
-from cachedaemon.host.client_options import json_option, state_option
-from cachedaemon.host.state import ROLES
+from cachedaemon.host.admin.client import read_stats
+from cachedaemon.host.settings.client_options import json_option, state_option
+from cachedaemon.host.storage.state_folder import ROLES
 
 
 @click.command()

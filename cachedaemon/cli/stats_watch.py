@@ -13,7 +13,7 @@ from rich.cells import chop_cells
 
 from cachedaemon.cli.report import count, say
 from cachedaemon.cli.stats_text import Record, stats_lines
-from cachedaemon.host.admin_client import read_stats
+from cachedaemon.host.admin.client import read_stats
 from cachedaemon.host.printable import printable
 from cachedaemon.host.units import format_rate
 

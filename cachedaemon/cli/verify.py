@@ -6,8 +6,8 @@ import click
 
 from cachedaemon.cli.progress import progress_display
 from cachedaemon.cli.report import count, say
-from cachedaemon.host.admin_client import ask
-from cachedaemon.host.client_options import state_option
+from cachedaemon.host.admin.client import ask
+from cachedaemon.host.settings.client_options import state_option
 from cachedaemon.host.units import format_size
 
 

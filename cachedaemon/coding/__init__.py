@@ -1,1 +1,4 @@
-"""Placement, planning and codes. Nothing here does I/O."""
+"""Which cells a device holds, and which packets a round sends. No I/O.
+
+May import `cells` and `kernels`.
+"""

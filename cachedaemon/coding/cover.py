@@ -17,8 +17,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from cachedaemon.coding import kernels
-from cachedaemon.coding.geometry import MAX_MEMBERS, MAX_SEATS
+from cachedaemon import kernels
+from cachedaemon.cells.geometry import MAX_MEMBERS, MAX_SEATS
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ is lost and that every combination is of use.
 
 import numpy as np
 
-from cachedaemon.coding.geometry import BLOCK_CELLS, GENERATION_CELLS, MAX_SEATS, MAX_SHARE_CELLS
-from cachedaemon.coding.masks import (
+from cachedaemon.cells.geometry import BLOCK_CELLS, GENERATION_CELLS, MAX_SEATS, MAX_SHARE_CELLS
+from cachedaemon.cells.masks import (
     ONE,
     Masks,
     Numbers,
@@ -16,8 +16,8 @@ from cachedaemon.coding.masks import (
     lowest_bits,
     set_bits,
 )
-from cachedaemon.coding.policy import Kind
-from cachedaemon.coding.rounds import Demand, Plan
+from cachedaemon.cells.packet_kind import Kind
+from cachedaemon.coding.plan_records import Demand, Plan
 
 
 def carried(demand: Demand, plan: Plan, sent: int) -> Masks:

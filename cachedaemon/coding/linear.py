@@ -8,8 +8,8 @@ combinations, and about one time in 255 one more.
 
 from collections.abc import Sequence
 
-from cachedaemon.coding import kernels
-from cachedaemon.coding.geometry import CELL_BYTES
+from cachedaemon import kernels
+from cachedaemon.cells.geometry import CELL_BYTES
 
 
 def coefficients(tag: int) -> bytes:

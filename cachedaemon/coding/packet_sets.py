@@ -10,9 +10,8 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from cachedaemon.coding.cover import cover
-from cachedaemon.coding.geometry import GENERATION_CELLS, MAX_SEATS
-from cachedaemon.coding.masks import (
+from cachedaemon.cells.geometry import GENERATION_CELLS, MAX_SEATS
+from cachedaemon.cells.masks import (
     ONE,
     Masks,
     Numbers,
@@ -23,8 +22,9 @@ from cachedaemon.coding.masks import (
     single_bits,
     unions,
 )
-from cachedaemon.coding.policy import Kind
-from cachedaemon.coding.rounds import Demand
+from cachedaemon.cells.packet_kind import Kind
+from cachedaemon.coding.cover import cover
+from cachedaemon.coding.plan_records import Demand
 
 GENERATIONS = 4
 # A seat that needs fewer combinations than are sent anyway gets this many more, against loss.

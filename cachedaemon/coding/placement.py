@@ -10,8 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from cachedaemon.coding import kernels
-from cachedaemon.coding.geometry import BLOCK_CELLS, FULL_LEVEL
+from cachedaemon import kernels
+from cachedaemon.cells.geometry import BLOCK_CELLS, FULL_LEVEL
 
 SCHEME = 1
 

@@ -11,13 +11,14 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from cachedaemon.coding import schemes
-from cachedaemon.coding.geometry import MAX_SEATS, MAX_SHARE_CELLS
-from cachedaemon.coding.masks import Numbers, bit_counts, boundaries
-from cachedaemon.coding.policy import Kind, Policy
-from cachedaemon.coding.progress import carried
-from cachedaemon.coding.rounds import Demand, Plan
-from cachedaemon.coding.schemes import GENERATIONS, Packets, Wants, Xor
+from cachedaemon.cells.geometry import MAX_SEATS, MAX_SHARE_CELLS
+from cachedaemon.cells.masks import Numbers, bit_counts, boundaries
+from cachedaemon.cells.packet_kind import Kind
+from cachedaemon.coding import packet_sets
+from cachedaemon.coding.cut_short import carried
+from cachedaemon.coding.packet_sets import GENERATIONS, Packets, Wants, Xor
+from cachedaemon.coding.plan_records import Demand, Plan
+from cachedaemon.coding.policy import Policy
 
 __all__ = ["Demand", "Plan", "carried", "plan"]
 
@@ -86,7 +87,7 @@ class _Choices:
     def packets(self, mix: _Mix) -> list[Packets]:
         if not mix.linear_files.any():
             return mix.xor_packets
-        return mix.xor_packets + schemes.linear(self.wants, mix.linear_files[self.wants.files])
+        return mix.xor_packets + packet_sets.linear(self.wants, mix.linear_files[self.wants.files])
 
 
 def plan(demand: Demand, policy: Policy, cached_files: float) -> Plan:
@@ -100,7 +101,7 @@ def plan(demand: Demand, policy: Policy, cached_files: float) -> Plan:
         return _in_order([nothing], "nothing is wanted", None)
     choices = _Choices(demand)
     if policy is Policy.UNCODED:
-        parts, why = schemes.uncoded(choices.wants), "the policy is uncoded"
+        parts, why = packet_sets.uncoded(choices.wants), "the policy is uncoded"
         count = len(parts[0].recipients)
     else:
         mix, why = _choose(choices, policy, cached_files)

@@ -1,6 +1,6 @@
-"""The choices of how to deliver a round, and the kinds of packet that result."""
+"""The choices of how to deliver a round."""
 
-from enum import IntEnum, StrEnum
+from enum import StrEnum
 
 
 class Policy(StrEnum):
@@ -9,13 +9,3 @@ class Policy(StrEnum):
     XOR = "xor"
     LINEAR = "linear"
     UNCODED = "uncoded"
-
-
-class Kind(IntEnum):
-    """The values are part of the packet format."""
-
-    PLAIN = 0
-    XOR = 1
-    LINEAR = 2
-    END = 3
-    PROBE = 4

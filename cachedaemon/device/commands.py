@@ -8,11 +8,11 @@ from difflib import get_close_matches
 from itertools import islice
 from typing import Any
 
-from cachedaemon.coding.geometry import bits, block_count
+from cachedaemon.cells.geometry import bits, block_count
 from cachedaemon.device.device import Device
-from cachedaemon.device.getter import Job
+from cachedaemon.device.output.jobs import Job
 from cachedaemon.errors import UserError
-from cachedaemon.host.admin import Handler, Progress
+from cachedaemon.host.admin.server import Handler, Progress
 from cachedaemon.protocol.manifest import Manifest
 
 DEFAULT_PATIENCE = 45.0

@@ -11,21 +11,21 @@ from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import suppress
 
 from cachedaemon.coding.placement import SCHEME
-from cachedaemon.device.cache import Cache
-from cachedaemon.device.catalog import Catalog
-from cachedaemon.device.listener import Listener
+from cachedaemon.device.receiving.link_watch import Listener
 from cachedaemon.device.settings import DeviceSettings
+from cachedaemon.device.store.cache import Cache
+from cachedaemon.device.store.manifest_copy import Catalog
 from cachedaemon.device.uplink import Uplink
 from cachedaemon.errors import PeerError
-from cachedaemon.host.channel import Channel
-from cachedaemon.host.client import (
+from cachedaemon.host.failures import describe
+from cachedaemon.host.network.channel import Channel
+from cachedaemon.host.network.origin_client import (
     NETWORK_ERRORS,
     OriginClient,
     Refused,
     network_cause,
     retry_delays,
 )
-from cachedaemon.host.failures import describe
 from cachedaemon.host.tasks import in_thread, running
 from cachedaemon.host.troubles import Troubles
 from cachedaemon.protocol import messages

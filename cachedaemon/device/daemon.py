@@ -8,16 +8,16 @@ from contextlib import AsyncExitStack, asynccontextmanager
 
 from cachedaemon.device.commands import Commands
 from cachedaemon.device.device import Device
-from cachedaemon.device.gateway import Gateway
+from cachedaemon.device.gateway.server import Gateway
 from cachedaemon.device.metrics import device_metrics
 from cachedaemon.device.settings import DeviceSettings
 from cachedaemon.device.status.page import status_page
 from cachedaemon.errors import UserError
-from cachedaemon.host.admin import serve_admin
-from cachedaemon.host.listening import listening
-from cachedaemon.host.monitoring import monitoring
-from cachedaemon.host.multicast import interface_index
-from cachedaemon.host.state import claim
+from cachedaemon.host.admin.server import serve_admin
+from cachedaemon.host.network.http_server import listening
+from cachedaemon.host.network.multicast import interface_index
+from cachedaemon.host.service.monitoring import monitoring
+from cachedaemon.host.storage.state_folder import claim
 from cachedaemon.host.tasks import in_thread, running
 from cachedaemon.protocol.invite import parse_invite
 

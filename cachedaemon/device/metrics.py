@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from cachedaemon.device.stats import DeviceStats
-from cachedaemon.host.monitoring import Metric
+from cachedaemon.host.service.monitoring import Metric
 from cachedaemon.protocol.messages import Link
 
 

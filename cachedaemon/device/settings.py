@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from cachedaemon.host.address import Address
-from cachedaemon.host.watching import WithStatusPage
-from cachedaemon.host.windows import NIGHT, Schedule
+from cachedaemon.host.settings.monitoring_options import WithStatusPage
+from cachedaemon.host.settings.off_peak import NIGHT, Schedule
 
 
 def reserve_of(chosen: int | None, disk_bytes: int) -> int:

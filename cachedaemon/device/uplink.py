@@ -7,10 +7,10 @@ from contextlib import asynccontextmanager
 
 import aiohttp
 
-from cachedaemon.coding.geometry import MASK_BYTES, block_count, block_size, mask_size
+from cachedaemon.cells.geometry import MASK_BYTES, block_count, block_size, mask_size
 from cachedaemon.errors import PeerError
-from cachedaemon.host.channel import Channel
-from cachedaemon.host.client import OriginClient
+from cachedaemon.host.network.channel import Channel
+from cachedaemon.host.network.origin_client import OriginClient
 from cachedaemon.host.tasks import Signal
 from cachedaemon.protocol import messages
 from cachedaemon.protocol.levels import Levels

@@ -1,1 +1,4 @@
-"""The checks of `cachedaemon doctor`. None of them changes anything."""
+"""The checks of `cachedaemon doctor`. None of them changes anything.
+
+May import `host`, and the device's settings.
+"""

@@ -10,8 +10,8 @@ from pathlib import Path
 from cachedaemon.device.settings import reserve_of
 from cachedaemon.doctor.finding import Finding
 from cachedaemon.doctor.patient import Patient
-from cachedaemon.host.installation import TEMPORARY_FOLDERS
-from cachedaemon.host.owner import may
+from cachedaemon.host.service.installation import TEMPORARY_FOLDERS
+from cachedaemon.host.storage.owner import may
 from cachedaemon.host.units import format_size
 
 # Below this, databases and small files start to fail.

@@ -9,9 +9,9 @@ from cachedaemon.doctor.link import check_buffers, check_multicast
 from cachedaemon.doctor.patient import Lead, Patient, launch_of, read_settings
 from cachedaemon.doctor.reach import Visit, check_ports, visit_origins
 from cachedaemon.errors import UserError
-from cachedaemon.host.admin_client import read_stats
+from cachedaemon.host.admin.client import read_stats
 from cachedaemon.host.failures import describe
-from cachedaemon.host.state import refuse_other_role, role_of
+from cachedaemon.host.storage.state_folder import refuse_other_role, role_of
 
 
 def examine(lead: Lead) -> Iterator[Finding]:

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 from cachedaemon.doctor.finding import Finding, from_line
 from cachedaemon.doctor.patient import Patient
-from cachedaemon.host.multicast import RECEIVE_BUFFER, interface_index, interface_with
+from cachedaemon.host.network.multicast import RECEIVE_BUFFER, interface_index, interface_with
 from cachedaemon.host.units import format_size
 
 _SIOCGIFFLAGS, _SIOCGIFMTU = 0x8913, 0x8921

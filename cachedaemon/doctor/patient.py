@@ -11,12 +11,13 @@ import click
 
 from cachedaemon.cli.run import run
 from cachedaemon.errors import UserError
-from cachedaemon.host import plugins, state
-from cachedaemon.host.client_options import read_keys, role_configured
-from cachedaemon.host.installation import Service
-from cachedaemon.host.launch import Launch, read_launch
-from cachedaemon.host.options import DaemonCommand
-from cachedaemon.host.owner import owner_of
+from cachedaemon.host import plugins
+from cachedaemon.host.service.installation import Service
+from cachedaemon.host.settings.client_options import read_keys, role_configured
+from cachedaemon.host.settings.last_start import Launch, read_launch
+from cachedaemon.host.settings.options import DaemonCommand
+from cachedaemon.host.storage import state_folder
+from cachedaemon.host.storage.owner import owner_of
 
 
 class Lead(NamedTuple):
@@ -44,7 +45,7 @@ class Patient:
     def service(self) -> Service | None:
         """The system service that it runs as, if it does."""
         service = Service(self.role, for_user=False)
-        installed = self.state == state.SYSTEM_STATE / self.role and service.unit.is_file()
+        installed = self.state == state_folder.SYSTEM_STATE / self.role and service.unit.is_file()
         return service if installed else None
 
     @property
@@ -61,7 +62,7 @@ class Patient:
 
 def find_leads(role: str | None, folder: Path | None, config: Path | None) -> list[Lead]:
     if folder or config:
-        role = role or (state.role_of(folder) if folder else None)
+        role = role or (state_folder.role_of(folder) if folder else None)
         role = role or (_role_of_config(config) if config else None)
         if role is None:
             raise UserError(
@@ -69,12 +70,12 @@ def find_leads(role: str | None, folder: Path | None, config: Path | None) -> li
                 "check the path, or name the role, like `cachedaemon doctor device`"
             )
         if folder:
-            state.refuse_other_role(folder, role)
+            state_folder.refuse_other_role(folder, role)
         return [Lead(role, folder, config)]
-    roles = (role,) if role else state.ROLES
+    roles = (role,) if role else state_folder.ROLES
     if leads := [lead for each in roles for lead in _usual_leads(each)]:
         return leads
-    state.refuse_hidden_service(roles)
+    state_folder.refuse_hidden_service(roles)
     raise UserError(
         f"no {role or 'daemon'} is installed or has run here; give --state or --config, "
         "or see `cachedaemon install --help`"
@@ -93,7 +94,7 @@ def read_settings(lead: Lead, launch: Launch) -> Any:
     words, folder = dict(launch.words), lead.state
     is_system = launch.config == Service(lead.role, for_user=False).config
     if not folder and is_system and launch.config and "state" not in read_keys(launch.config):
-        folder = state.SYSTEM_STATE / lead.role
+        folder = state_folder.SYSTEM_STATE / lead.role
     if folder:
         words["state"] = str(folder.absolute())
     return command.gather(words, launch.config, launch.folder)
@@ -101,7 +102,10 @@ def read_settings(lead: Lead, launch: Launch) -> Any:
 
 def _usual_leads(role: str) -> list[Lead]:
     leads = []
-    for for_user, folder in ((True, state.default_state(role)), (False, state.SYSTEM_STATE / role)):
+    for for_user, folder in (
+        (True, state_folder.default_state(role)),
+        (False, state_folder.SYSTEM_STATE / role),
+    ):
         config = Service(role, for_user).config
         if read_launch(folder):
             leads.append(Lead(role, folder, None))
@@ -113,7 +117,7 @@ def _usual_leads(role: str) -> list[Lead]:
 
 
 def _role_of_config(config: Path) -> str | None:
-    named = config.stem if config.stem in state.ROLES else None
+    named = config.stem if config.stem in state_folder.ROLES else None
     return named or role_configured(set(read_keys(config)))
 
 

@@ -15,9 +15,9 @@ from cryptography import x509
 
 from cachedaemon.doctor.finding import Finding
 from cachedaemon.doctor.patient import Patient
-from cachedaemon.host import identity
 from cachedaemon.host.address import Address
-from cachedaemon.host.client import key_pin
+from cachedaemon.host.network.origin_client import key_pin
+from cachedaemon.host.storage import identity
 from cachedaemon.protocol.invite import Edge, parse_invite
 
 _PATIENCE = 5

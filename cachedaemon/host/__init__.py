@@ -1,1 +1,4 @@
-"""What every role needs from the machine that it runs on."""
+"""What every role needs from the machine that it runs on.
+
+May import `protocol` and what that may. The files at this level import none of the folders.
+"""

@@ -1,7 +1,10 @@
 """The hot loops: the C extension where it was built, and otherwise its Python twins.
 
 The choice is made once, at import. CACHEDAEMON_KERNELS=python forces the twins. The names here are
-the chosen functions themselves, so a call costs nothing extra.
+the chosen functions themselves, so a call costs nothing extra. `framing`, `sealing` and
+`system_calls` each hold their own twins, and follow the same choice.
+
+May import `cells`.
 """
 
 import os
@@ -15,22 +18,22 @@ def _choose() -> tuple[ModuleType, str]:
         why = "CACHEDAEMON_KERNELS=python is set"
     else:
         try:
-            native = import_module("cachedaemon.coding._native")
+            native = import_module("cachedaemon.kernels._native")
         except ImportError:
             why = "install a C compiler and reinstall"
         else:
             return native, f"C ({native.instruction_sets()[-1]})"
-    return import_module("cachedaemon.coding.twins"), f"Python (slower; {why})"
+    return import_module("cachedaemon.kernels.coding_twins"), f"Python (slower; {why})"
 
 
 if TYPE_CHECKING:
-    from cachedaemon.coding import _native as _chosen
+    from cachedaemon.kernels import _native as _chosen
 
     NAME: str
 else:
     _chosen, NAME = _choose()
 
-# The extension, if it is in use. `protocol.framing` and `host.batches` choose by it too.
+# The extension, if it is in use.
 NATIVE = _chosen if NAME.startswith("C") else None
 
 # The XOR of a sequence of buffers, each zero-padded to the longest.

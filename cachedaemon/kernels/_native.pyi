@@ -1,6 +1,6 @@
 from collections.abc import Sequence
 
-from cachedaemon.coding.twins import Bytes
+from cachedaemon.kernels.coding_twins import Bytes
 
 def instruction_sets() -> list[str]: ...
 def use(name: str, /) -> None: ...

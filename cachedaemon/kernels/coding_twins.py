@@ -1,4 +1,4 @@
-"""A short Python twin of each C kernel.
+"""A short Python twin of each C kernel that `coding` uses.
 
 A twin takes the same arguments as its kernel and returns the same bytes. It is the kernel's test
 oracle, and what runs where the extension could not be built. Arrays cross this boundary as flat
@@ -15,7 +15,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from cachedaemon.coding.geometry import (
+from cachedaemon.cells.geometry import (
     BLOCK_CELLS,
     FULL_LEVEL,
     GENERATION_CELLS,

@@ -1,4 +1,4 @@
-"""Packet headers, a batch at a time. These are the twins of `native/module_packets.c`.
+"""Packet headers, a batch at a time. These are the twins of `native/module_framing.c`.
 
 A cell's *name* is its seat << 32 | its index in that seat's share.
 """
@@ -8,9 +8,9 @@ from array import array
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from cachedaemon.coding import kernels
-from cachedaemon.coding.geometry import MAX_MEMBERS, bits
-from cachedaemon.coding.policy import Kind
+from cachedaemon import kernels
+from cachedaemon.cells.geometry import MAX_MEMBERS, bits
+from cachedaemon.cells.packet_kind import Kind
 
 VERSION = 1
 TAG_BYTES = 16

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
-from cachedaemon.coding import kernels
+from cachedaemon import kernels
 
 Bytes = bytes | bytearray | memoryview
 _PADDING = bytes(4)

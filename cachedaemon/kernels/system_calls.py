@@ -1,4 +1,4 @@
-"""System calls that come by the thousand. These are the twins of `native/module_batches.c`."""
+"""System calls that come by the thousand. These are the twins of `native/module_system_calls.c`."""
 
 import os
 import socket
@@ -10,8 +10,8 @@ from contextlib import suppress
 from itertools import pairwise
 from typing import TYPE_CHECKING
 
-from cachedaemon.coding import kernels
-from cachedaemon.coding.geometry import CELL_BYTES
+from cachedaemon import kernels
+from cachedaemon.cells.geometry import CELL_BYTES
 
 UNCHECKED = -1
 FILES_AT_ONCE = 128

@@ -12,10 +12,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from cachedaemon.coding.geometry import CELL_BYTES, FULL_LEVEL, MAX_SEATS
-from cachedaemon.coding.masks import Numbers
-from cachedaemon.coding.pouring import checked, pour
-from cachedaemon.coding.prediction import Reals, cheapest_rate, cover_rate
+from cachedaemon.cells.geometry import CELL_BYTES, FULL_LEVEL, MAX_SEATS
+from cachedaemon.cells.masks import Numbers
+from cachedaemon.levels.allotment import checked, pour
+from cachedaemon.levels.prediction import Reals, cheapest_rate, cover_rate
 
 # How many places are tried for each end of the middle. The load is flat near its least.
 _CUTS = 64

@@ -6,8 +6,8 @@ Room is counted in bytes times levels, so that the sums are exact.
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from cachedaemon.coding.geometry import FULL_LEVEL
-from cachedaemon.coding.masks import Numbers
+from cachedaemon.cells.geometry import FULL_LEVEL
+from cachedaemon.cells.masks import Numbers
 
 # Weights this far below the greatest count as equal, and zero among them.
 _FAINTEST = 1e-12

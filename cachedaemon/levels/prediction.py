@@ -6,7 +6,7 @@ As in `rates`, K devices each want one file and hold the part q of every file in
 import numpy as np
 from numpy.typing import NDArray
 
-from cachedaemon.coding.geometry import MAX_SHARE_CELLS
+from cachedaemon.cells.geometry import MAX_SHARE_CELLS
 
 Reals = NDArray[np.float64]
 

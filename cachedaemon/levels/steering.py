@@ -9,9 +9,9 @@ at the wrong level.
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from cachedaemon.coding.geometry import FULL_LEVEL
-from cachedaemon.coding.masks import Numbers
-from cachedaemon.coding.pouring import checked, pour
+from cachedaemon.cells.geometry import FULL_LEVEL
+from cachedaemon.cells.masks import Numbers
+from cachedaemon.levels.allotment import checked, pour
 
 # Weights within this factor of each other, and levels within this one, are about the same.
 _WEIGHT_SLACK = 1.5

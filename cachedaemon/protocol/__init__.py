@@ -1,1 +1,4 @@
-"""What travels between the roles: packets, messages, manifests and keys. No I/O."""
+"""What travels between the roles: packets, messages, manifests and keys. No I/O.
+
+May import `cells` and `kernels`.
+"""

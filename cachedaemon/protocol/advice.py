@@ -13,7 +13,7 @@ import numpy as np
 from msgspec import Meta, Struct
 from numpy.typing import NDArray
 
-from cachedaemon.coding.geometry import FULL_LEVEL
+from cachedaemon.cells.geometry import FULL_LEVEL
 from cachedaemon.errors import PeerError
 from cachedaemon.protocol.encoding import decode, encode, pack_columns, unpack_columns
 from cachedaemon.protocol.limits import MAX_FILES

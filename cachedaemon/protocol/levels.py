@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from cachedaemon.coding.geometry import FULL_LEVEL
+from cachedaemon.cells.geometry import FULL_LEVEL
 from cachedaemon.errors import PeerError
 from cachedaemon.protocol.encoding import pack_columns, unpack_columns
 from cachedaemon.protocol.limits import MAX_FILES

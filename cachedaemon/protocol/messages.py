@@ -11,7 +11,7 @@ from typing import Annotated
 
 from msgspec import Meta, Struct
 
-from cachedaemon.coding.geometry import FULL_LEVEL, MASK_BYTES
+from cachedaemon.cells.geometry import FULL_LEVEL, MASK_BYTES
 from cachedaemon.errors import PeerError
 from cachedaemon.protocol import limits
 from cachedaemon.protocol.encoding import Vocabulary, inflate

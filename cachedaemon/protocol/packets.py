@@ -13,12 +13,12 @@ from typing import NamedTuple, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from cachedaemon.coding.geometry import CELL_BYTES, MAX_MEMBERS
-from cachedaemon.coding.masks import Masks, Numbers
-from cachedaemon.coding.policy import Kind
-from cachedaemon.protocol import framing, sealing
-from cachedaemon.protocol.framing import FIXED, TAG_BYTES, VERSION
-from cachedaemon.protocol.sealing import Bytes
+from cachedaemon.cells.geometry import CELL_BYTES, MAX_MEMBERS
+from cachedaemon.cells.masks import Masks, Numbers
+from cachedaemon.cells.packet_kind import Kind
+from cachedaemon.kernels import framing, sealing
+from cachedaemon.kernels.framing import FIXED, TAG_BYTES, VERSION
+from cachedaemon.kernels.sealing import Bytes
 
 KEY_BYTES = 16
 TOKEN_BYTES = 8

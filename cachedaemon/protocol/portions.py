@@ -11,8 +11,8 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cachedaemon.coding.geometry import BLOCK_CELLS, MAX_SEATS, bits
-from cachedaemon.coding.masks import Numbers, boundaries
+from cachedaemon.cells.geometry import BLOCK_CELLS, MAX_SEATS, bits
+from cachedaemon.cells.masks import Numbers, boundaries
 from cachedaemon.errors import PeerError
 from cachedaemon.protocol.encoding import pack_columns, unpack_columns
 from cachedaemon.protocol.limits import MAX_ROUND_BLOCKS

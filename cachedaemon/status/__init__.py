@@ -1,1 +1,4 @@
-"""What the status pages share: the server, its guards, the style sheet and the script."""
+"""What both status pages use: the server, its guards, the style sheet and the script.
+
+May import `host`.
+"""

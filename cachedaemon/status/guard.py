@@ -14,8 +14,8 @@ from urllib.parse import urlsplit
 from aiohttp import HttpVersion11, web
 
 from cachedaemon.errors import UserError
-from cachedaemon.host.durable import write_durably
-from cachedaemon.host.host_header import is_own_host
+from cachedaemon.host.network.host_header import is_own_host
+from cachedaemon.host.storage.durable import write_durably
 
 TOKEN_FILE = "status-token"
 _PROXY_HEADERS = ("forwarded", "via", "x-forwarded-", "x-real-ip")

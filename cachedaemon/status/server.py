@@ -11,7 +11,7 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from cachedaemon.host.address import Address
-from cachedaemon.host.listening import listening
+from cachedaemon.host.network.http_server import listening
 from cachedaemon.status import guard
 
 log = logging.getLogger(__name__)

@@ -10,17 +10,17 @@ from cachedaemon.cli.report import count, say
 from cachedaemon.cli.stats_text import device_table
 from cachedaemon.coding.policy import Policy
 from cachedaemon.errors import UserError
-from cachedaemon.host import option_kinds as kinds
-from cachedaemon.host.admin_client import ask, read_stats, wait_if_starting
-from cachedaemon.host.client_options import json_option, state_option
-from cachedaemon.host.options import Setting, daemon_command, parsed_as
-from cachedaemon.host.owner import as_owner_of
-from cachedaemon.host.patterns import PATTERN
+from cachedaemon.host.admin.client import ask, read_stats, wait_if_starting
 from cachedaemon.host.printable import printable
-from cachedaemon.host.state import refuse_other_role
-from cachedaemon.host.watching import WITH_STATUS_PAGE
+from cachedaemon.host.settings import option_kinds as kinds
+from cachedaemon.host.settings.client_options import json_option, state_option
+from cachedaemon.host.settings.monitoring_options import WITH_STATUS_PAGE
+from cachedaemon.host.settings.options import Setting, daemon_command, parsed_as
+from cachedaemon.host.settings.patterns import PATTERN
+from cachedaemon.host.storage.owner import as_owner_of
+from cachedaemon.host.storage.state_folder import refuse_other_role
+from cachedaemon_origin.demand.weights import HALF_LIFE, WEIGHT
 from cachedaemon_origin.settings import OriginSettings
-from cachedaemon_origin.weights import HALF_LIFE, WEIGHT
 
 
 @click.group()
@@ -83,10 +83,10 @@ def publish(config: str | None, force: bool, **flags: object) -> None:
         settings = serve.gather(flags | {"listen": "127.0.0.1:1"}, file)
     except UserError as error:
         raise click.UsageError(str(error)) from error
-    from cachedaemon_origin import publishing
+    from cachedaemon_origin.edges import upload
 
     with as_owner_of(settings.state):
-        outcome = publishing.publish(settings, force)
+        outcome = upload.publish(settings, force)
     for note in outcome.skipped:
         click.echo(printable(f"not published: {note}"), err=True)
     click.echo(f"The catalog has {count(len(outcome.manifest.entries), 'file')}.", err=True)
@@ -117,7 +117,7 @@ def invite(state: Path, uses: int, expires: float) -> None:
         raise click.UsageError("--expires: the invite would be of no use; give a longer time")
     refuse_other_role(state, "origin")
     wait_if_starting(state)
-    from cachedaemon_origin.invites import create_invite
+    from cachedaemon_origin.access.invites import create_invite
 
     click.echo(create_invite(state, uses, expires))
 
@@ -145,7 +145,7 @@ def devices(state: Path, as_json: bool) -> None:
 def revoke(state: Path, device: str) -> None:
     """Cut off a device or relay, given its name or id."""
     refuse_other_role(state, "origin")
-    from cachedaemon_origin import invites
+    from cachedaemon_origin.access import invites
 
     say(f"Revoked {invites.revoke(state, device)}.")
 

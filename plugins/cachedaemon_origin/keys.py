@@ -10,8 +10,8 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from cachedaemon.errors import UserError
-from cachedaemon.host.client import key_pin
-from cachedaemon.host.durable import write_durably
+from cachedaemon.host.network.origin_client import key_pin
+from cachedaemon.host.storage.durable import write_durably
 
 
 def signing_key(state: Path) -> Ed25519PrivateKey:

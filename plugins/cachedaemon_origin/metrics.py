@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from cachedaemon.host.monitoring import Metric
+from cachedaemon.host.service.monitoring import Metric
 from cachedaemon.protocol.messages import Link
 from cachedaemon_origin.stats import OriginStats
 

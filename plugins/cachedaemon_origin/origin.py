@@ -7,28 +7,28 @@ from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
 from time import time
 
-from cachedaemon.coding import kernels
+from cachedaemon import kernels
 from cachedaemon.errors import UserError
-from cachedaemon.host.admin import Handler, Progress, saved_counters, serve_admin
-from cachedaemon.host.monitoring import monitoring
-from cachedaemon.host.state import claim
+from cachedaemon.host.admin.server import Handler, Progress, saved_counters, serve_admin
+from cachedaemon.host.service.monitoring import monitoring
+from cachedaemon.host.storage.state_folder import claim
 from cachedaemon.host.tasks import running
 from cachedaemon.host.troubles import Troubles
 from cachedaemon.protocol.invite import Edge
 from cachedaemon_origin import keys
-from cachedaemon_origin.adviser import Adviser
-from cachedaemon_origin.carriers import MulticastCarrier
-from cachedaemon_origin.follower import Follower, warn_if_published
-from cachedaemon_origin.ledger import Ledger, sole_publisher
+from cachedaemon_origin.access.registry import Account, Registry
+from cachedaemon_origin.api.routes import Routes
+from cachedaemon_origin.api.sessions import Sessions
+from cachedaemon_origin.catalog.ledger import Ledger, sole_publisher
+from cachedaemon_origin.catalog.rescans import Refresher
+from cachedaemon_origin.catalog.scanner import Publisher
+from cachedaemon_origin.catalog.source_plugins import open_source
+from cachedaemon_origin.delivery.carriers import MulticastCarrier
+from cachedaemon_origin.demand.adviser import Adviser
+from cachedaemon_origin.edges.follower import Follower, warn_if_published
 from cachedaemon_origin.metrics import origin_metrics
-from cachedaemon_origin.publisher import Publisher
-from cachedaemon_origin.refresher import Refresher
-from cachedaemon_origin.registry import Account, Registry
-from cachedaemon_origin.routes import Routes
 from cachedaemon_origin.selection import Selection
-from cachedaemon_origin.sessions import Sessions
 from cachedaemon_origin.settings import OriginSettings, parse_publisher
-from cachedaemon_origin.sources import open_source
 from cachedaemon_origin.stats import Counters, DeviceStats, LinkStats, OriginStats
 
 log = logging.getLogger(__name__)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from cachedaemon.host.patterns import Patterns
+from cachedaemon.host.settings.patterns import Patterns
 from cachedaemon_origin.source import SIDE_FOLDER
 
 

@@ -13,11 +13,11 @@ from aiohttp import web
 
 from cachedaemon.errors import UserError
 from cachedaemon.host.address import Address
-from cachedaemon.host.listening import listening
-from cachedaemon.host.multicast import interface_addresses
+from cachedaemon.host.network.http_server import listening
+from cachedaemon.host.network.multicast import interface_addresses
+from cachedaemon_origin.api.routes import METHODS
 from cachedaemon_origin.keys import tls_context
 from cachedaemon_origin.origin import Origin
-from cachedaemon_origin.routes import METHODS
 from cachedaemon_origin.settings import OriginSettings
 from cachedaemon_origin.source import without_secrets
 from cachedaemon_origin.status.page import status_page

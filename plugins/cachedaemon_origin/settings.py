@@ -7,7 +7,7 @@ from pathlib import Path
 from cachedaemon.coding.policy import Policy
 from cachedaemon.errors import UserError
 from cachedaemon.host.address import Address
-from cachedaemon.host.watching import WithStatusPage
+from cachedaemon.host.settings.monitoring_options import WithStatusPage
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -2,9 +2,9 @@
 
 from contextlib import AbstractAsyncContextManager
 
-from cachedaemon.host import option_kinds as kinds
-from cachedaemon.host.options import Setting, daemon_command
-from cachedaemon.host.watching import WATCHED
+from cachedaemon.host.settings import option_kinds as kinds
+from cachedaemon.host.settings.monitoring_options import WATCHED
+from cachedaemon.host.settings.options import Setting, daemon_command
 from cachedaemon_relay.settings import RelaySettings
 
 

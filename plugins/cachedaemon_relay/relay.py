@@ -11,9 +11,10 @@ from aiohttp import web
 
 from cachedaemon.errors import PeerError
 from cachedaemon.host.address import Address
-from cachedaemon.host.admin import saved_counters, serve_admin
-from cachedaemon.host.channel import Channel
-from cachedaemon.host.client import (
+from cachedaemon.host.admin.server import saved_counters, serve_admin
+from cachedaemon.host.network.channel import Channel
+from cachedaemon.host.network.http_server import listening
+from cachedaemon.host.network.origin_client import (
     NETWORK_ERRORS,
     OriginClient,
     Refused,
@@ -22,15 +23,14 @@ from cachedaemon.host.client import (
     relay_channel,
     retry_delays,
 )
-from cachedaemon.host.identity import Identity
-from cachedaemon.host.listening import listening
-from cachedaemon.host.monitoring import monitoring
-from cachedaemon.host.overhead import stream_cost
-from cachedaemon.host.pacing import Allowance
-from cachedaemon.host.state import claim
+from cachedaemon.host.network.overhead import stream_cost
+from cachedaemon.host.network.pacing import Allowance
+from cachedaemon.host.service.monitoring import monitoring
+from cachedaemon.host.storage.identity import Identity
+from cachedaemon.host.storage.state_folder import claim
 from cachedaemon.host.tasks import running
 from cachedaemon.host.troubles import Troubles
-from cachedaemon.protocol import limits, stream
+from cachedaemon.protocol import limits, relay_stream
 from cachedaemon.protocol.invite import parse_invite
 from cachedaemon_relay.metrics import relay_metrics
 from cachedaemon_relay.settings import RelaySettings
@@ -95,15 +95,15 @@ class Relay:
         async with self._origin.channel("presence") as presence, relay_channel(relay) as up:
 
             async def show_ticket() -> None:
-                async for message in presence.messages(stream.ON_PRESENCE):
-                    assert isinstance(message, stream.Ticket)
-                    up.send(stream.Attach(message.ticket))
+                async for message in presence.messages(relay_stream.ON_PRESENCE):
+                    assert isinstance(message, relay_stream.Ticket)
+                    up.send(relay_stream.Attach(message.ticket))
                 up.close()
 
             async with running(show_ticket()):
                 async with asyncio.timeout(limits.STRANGER_SECONDS):
-                    answer = await anext(up.messages(stream.FROM_PARENT), None)
-                if not isinstance(answer, stream.Admit):
+                    answer = await anext(up.messages(relay_stream.FROM_PARENT), None)
+                if not isinstance(answer, relay_stream.Admit):
                     raise PeerError("it did not admit us; check that it serves the same origin")
                 yield up
 
@@ -127,15 +127,15 @@ class Relay:
         self._troubles.set("parent", None)
         log.info("connected to %s", self._parent_name)
         try:
-            async for message in parent.messages(stream.FROM_PARENT):
+            async for message in parent.messages(relay_stream.FROM_PARENT):
                 self._counters.bytes_in += _packet_bytes(message)
                 for child, passed in self._board.from_parent(message):
-                    if isinstance(passed, stream.Packets) and child.backlog > _CHILD_BACKLOG:
+                    if isinstance(passed, relay_stream.Packets) and child.backlog > _CHILD_BACKLOG:
                         self._counters.bytes_dropped += _packet_bytes(passed)
                     else:
                         self._counters.bytes_out += _packet_bytes(passed)
                         child.send(passed)
-                    if isinstance(passed, stream.Admit | stream.Dismiss):
+                    if isinstance(passed, relay_stream.Admit | relay_stream.Dismiss):
                         self._review(child)
                 await asyncio.sleep(0)  # A parent that never pauses must not starve the children.
         finally:
@@ -155,7 +155,7 @@ class Relay:
             self._review(child)
             has_spoken = False
             try:
-                async for message in child.messages(stream.FROM_CHILD, allowance):
+                async for message in child.messages(relay_stream.FROM_CHILD, allowance):
                     # What a child says goes up the narrow link, so a stranger gets one try.
                     if has_spoken and not self._board.is_admitted(child):
                         raise PeerError("it did not wait to be admitted")
@@ -177,7 +177,7 @@ class Relay:
 
 
 def _packet_bytes(message: object) -> int:
-    return stream_cost(message.packets) if isinstance(message, stream.Packets) else 0
+    return stream_cost(message.packets) if isinstance(message, relay_stream.Packets) else 0
 
 
 @asynccontextmanager

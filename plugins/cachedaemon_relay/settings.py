@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from cachedaemon.host.address import Address
-from cachedaemon.host.watching import Watched
+from cachedaemon.host.settings.monitoring_options import Watched
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,8 +6,10 @@ from typing import NamedTuple
 import pytest
 
 from cachedaemon.cli.main import main
-from cachedaemon.host import admin_client, installation, state
-from cachedaemon.host.admin import serve_admin
+from cachedaemon.host.admin import client
+from cachedaemon.host.admin.server import serve_admin
+from cachedaemon.host.service import installation
+from cachedaemon.host.storage import state_folder
 
 
 class Outcome(NamedTuple):
@@ -23,10 +25,10 @@ def own_defaults(tmp_path, monkeypatch):
         if name.startswith(("CACHEDAEMON_", "STATE_DIRECTORY")) and name != "CACHEDAEMON_KERNELS":
             monkeypatch.delenv(name)
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "xdg"))
-    monkeypatch.setattr(state, "SYSTEM_STATE", tmp_path / "system")
+    monkeypatch.setattr(state_folder, "SYSTEM_STATE", tmp_path / "system")
     monkeypatch.setenv("XDG_CONFIG_HOME", str(tmp_path / "xdg-config"))
     monkeypatch.setattr(installation, "SYSTEM_CONFIG", tmp_path / "etc")
-    monkeypatch.setattr(admin_client, "LAUNCH_PATIENCE", 0)
+    monkeypatch.setattr(client, "LAUNCH_PATIENCE", 0)
 
 
 @pytest.fixture
@@ -50,10 +52,10 @@ async def fake_daemon():
         return handler
 
     async def start(role="device", stats=None, folder=None, **results):
-        folder = folder or state.default_state(role)
+        folder = folder or state_folder.default_state(role)
         record = stats or {"role": role, "running": True, "ready": True}
         handlers = {verb: answer(result) for verb, result in results.items()}
-        stack.enter_context(state.claim(folder, role))
+        stack.enter_context(state_folder.claim(folder, role))
         await stack.enter_async_context(serve_admin(folder, lambda: record, handlers))
         return folder
 

@@ -7,9 +7,9 @@ from types import SimpleNamespace
 import pytest
 
 from cachedaemon.doctor import clock, link, reach
-from cachedaemon.host.installation import Service
-from cachedaemon.host.launch import Launch, save_launch
-from cachedaemon.host.state import claim, default_state
+from cachedaemon.host.service.installation import Service
+from cachedaemon.host.settings.last_start import Launch, save_launch
+from cachedaemon.host.storage.state_folder import claim, default_state
 
 
 @pytest.fixture

@@ -13,10 +13,11 @@ from signal import SIGHUP
 import pytest
 
 from cachedaemon.errors import UserError
-from cachedaemon.host import installation, owner
-from cachedaemon.host.admin_client import read_stats
-from cachedaemon.host.installation import Service
-from cachedaemon.host.state import ROLES, SYSTEM_STATE
+from cachedaemon.host.admin.client import read_stats
+from cachedaemon.host.service import installation
+from cachedaemon.host.service.installation import Service
+from cachedaemon.host.storage import owner
+from cachedaemon.host.storage.state_folder import ROLES, SYSTEM_STATE
 
 needs_systemd = pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="needs systemd")
 

@@ -5,7 +5,7 @@ import pytest
 from msgspec import inspect
 
 from cachedaemon.device.stats import DeviceStats
-from cachedaemon.host.state import claim
+from cachedaemon.host.storage.state_folder import claim
 from cachedaemon_origin.stats import Counters, OriginStats
 from cachedaemon_relay.stats import RelayStats
 

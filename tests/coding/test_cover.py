@@ -4,9 +4,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmarks.planner import textbook_packets, wanted_cells
-from cachedaemon.coding import kernels
+from cachedaemon import kernels
+from cachedaemon.cells.geometry import MAX_MEMBERS, bits
 from cachedaemon.coding.cover import cover
-from cachedaemon.coding.geometry import MAX_MEMBERS, bits
 
 
 @settings(max_examples=60, derandomize=True, deadline=None)

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from cachedaemon.cells.geometry import CELL_BYTES, GENERATION_BYTES, all_cells, bits
 from cachedaemon.coding import linear
-from cachedaemon.coding.geometry import CELL_BYTES, GENERATION_BYTES, all_cells, bits
 
 
 @pytest.mark.parametrize(

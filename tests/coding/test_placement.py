@@ -4,8 +4,8 @@ from itertools import combinations
 import numpy as np
 import pytest
 
+from cachedaemon.cells.geometry import bits
 from cachedaemon.coding import placement
-from cachedaemon.coding.geometry import bits
 
 CONTENT = bytes(range(32))
 

@@ -8,9 +8,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cachedaemon.coding import kernels, linear, placement
-from cachedaemon.coding.delivery import Demand, carried, plan
-from cachedaemon.coding.geometry import (
+from cachedaemon import kernels
+from cachedaemon.cells.geometry import (
     BLOCK_BYTES,
     CELL_BYTES,
     GENERATION_BYTES,
@@ -21,7 +20,10 @@ from cachedaemon.coding.geometry import (
     block_count,
     cell_count,
 )
-from cachedaemon.coding.policy import Kind, Policy
+from cachedaemon.cells.packet_kind import Kind
+from cachedaemon.coding import linear, placement
+from cachedaemon.coding.planner import Demand, carried, plan
+from cachedaemon.coding.policy import Policy
 
 
 @dataclass

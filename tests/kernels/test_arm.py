@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from cachedaemon.coding import twins
+from cachedaemon.kernels import coding_twins
 
-NATIVE = Path(__file__).parents[2] / "cachedaemon/coding/native"
+NATIVE = Path(__file__).parents[2] / "cachedaemon/kernels/native"
 COMPILE = ["aarch64-linux-gnu-gcc", "-std=c11", "-O3", "-Wall", "-Wextra", "-Werror"]
 
 each_set = pytest.mark.parametrize("name", ["scalar", "neon"])
@@ -44,7 +44,7 @@ def run(tmp_path_factory):
 @pytest.mark.parametrize(("seed", "block"), [(0, 0), (1, 2), (2**64 - 1, 2**32)])
 def test_an_arm_device_draws_the_same_ranks_and_coefficients(run, seed, block):
     content = random.Random(seed).randbytes(32)
-    expected = twins.block_ranks(seed, content, block) + twins.coefficients(seed)
+    expected = coding_twins.block_ranks(seed, content, block) + coding_twins.coefficients(seed)
     assert run("neon", "draws", [seed, block], content) == expected
 
 
@@ -57,7 +57,7 @@ def test_an_arm_device_draws_the_same_ranks_and_coefficients(run, seed, block):
 def test_combinations_equal_their_twins(run, name, rows, columns, width):
     rng = random.Random(width)
     tags, data = [rng.getrandbits(64) for _ in range(rows)], rng.randbytes(columns * width)
-    expected = b"".join(twins.encode(data, width, tags))
+    expected = b"".join(coding_twins.encode(data, width, tags))
     assert run(name, "encode", [rows, columns, width, *tags], data) == expected
 
 
@@ -65,8 +65,10 @@ def test_combinations_equal_their_twins(run, name, rows, columns, width):
 @pytest.mark.parametrize(("unknown", "count"), [(2**64 - 1, 66), (0xF0F0_0000_0001, 5), (6, 2)])
 def test_elimination_equals_its_twin(run, name, unknown, count):
     tags = [0, *range(count)]
-    traded, rows = twins._eliminate(unknown, tags)
-    expected = struct.pack("<Q", twins.undetermined(unknown, tags)) + rows[sorted(traded)].tobytes()
+    traded, rows = coding_twins._eliminate(unknown, tags)
+    expected = (
+        struct.pack("<Q", coding_twins.undetermined(unknown, tags)) + rows[sorted(traded)].tobytes()
+    )
     assert run(name, "eliminate", [unknown, len(tags), *tags]) == expected
 
 
@@ -77,7 +79,7 @@ def test_the_cover_equals_its_twin(run, seats, count, fraction):
     rng = np.random.default_rng(seats)
     owners = rng.integers(0, seats, count, np.uint8).tobytes()
     holders = np.packbits(rng.random((count, 64)) < fraction).tobytes()
-    expected = b"".join(twins.cover(owners, holders, 32))
+    expected = b"".join(coding_twins.cover(owners, holders, 32))
     assert run("neon", "cover", [count, 32], owners + holders) == expected
 
 

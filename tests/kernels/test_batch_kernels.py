@@ -12,10 +12,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cachedaemon.host import batches
-from cachedaemon.protocol import framing, sealing
+from cachedaemon.kernels import framing, sealing, system_calls
 
-native = pytest.importorskip("cachedaemon.coding._native")
+native = pytest.importorskip("cachedaemon.kernels._native")
 
 seeded = settings(max_examples=100, derandomize=True, deadline=None, database=None)
 seeds = st.integers(0, 2**32)
@@ -78,14 +77,14 @@ def test_gathering_equals_its_twin_on_sound_and_failing_reads(seed):
         bases = [chance.randbytes(chance.choice([0, 5, 1344, 1345])) for _ in range(6)]
         ends = array("q", accumulate(chance.randrange(4) for _ in bases))
         batch = (bases, bytes(ends), b"".join(reads))
-        assert native.gather(*batch) == batches.gather_twin(*batch)
+        assert native.gather(*batch) == system_calls.gather_twin(*batch)
 
 
 @pytest.mark.parametrize("joined", [False, True])
-@pytest.mark.parametrize("read", [native.datagrams, batches.datagrams_twin])
+@pytest.mark.parametrize("read", [native.datagrams, system_calls.datagrams_twin])
 def test_datagrams_come_one_by_one_however_they_were_sent(read, joined):
     sent = [bytes([n]) * 100 for n in range(40)] + [b"short"]
-    scratch = memoryview(bytearray(batches.SCRATCH_BYTES))
+    scratch = memoryview(bytearray(system_calls.SCRATCH_BYTES))
     with socket.socket(type=socket.SOCK_DGRAM) as udp:
         udp.bind(("127.0.0.1", 0))
         udp.setsockopt(socket.IPPROTO_UDP, 104, joined)  # UDP_GRO

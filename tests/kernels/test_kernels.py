@@ -10,9 +10,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cachedaemon.coding import twins
+from cachedaemon.kernels import coding_twins
 
-native = pytest.importorskip("cachedaemon.coding._native")
+native = pytest.importorskip("cachedaemon.kernels._native")
 
 seeded = settings(max_examples=30, derandomize=True, deadline=None)
 words = st.integers(0, 2**64 - 1)
@@ -29,7 +29,7 @@ def each_set(request):
 
 def same(kernel, *arguments):
     result = getattr(native, kernel)(*arguments)
-    assert result == getattr(twins, kernel)(*arguments)
+    assert result == getattr(coding_twins, kernel)(*arguments)
     return result
 
 
@@ -101,13 +101,13 @@ def test_the_cover_equals_its_twin_where_many_cells_have_the_same_holders(
 
 def test_the_cover_equals_its_twin_on_queues_of_several_pages():
     arguments = *random_cells(np.random.default_rng(1), 14, 64_000, 0.4), 32
-    expected = twins.cover(*arguments)
+    expected = coding_twins.cover(*arguments)
     for name in native.instruction_sets():
         native.use(name)
         assert native.cover(*arguments) == expected
 
 
-@pytest.mark.parametrize("kernels", [native, twins], ids=["c", "python"])
+@pytest.mark.parametrize("kernels", [native, coding_twins], ids=["c", "python"])
 @pytest.mark.parametrize(
     ("kernel", "arguments"),
     [
@@ -159,7 +159,7 @@ def test_an_unknown_instruction_set_is_refused():
         ("python", "", "Python (slower; CACHEDAEMON_KERNELS=python is set)"),
         (
             "",
-            "import sys; sys.modules['cachedaemon.coding._native'] = None",
+            "import sys; sys.modules['cachedaemon.kernels._native'] = None",
             "Python (slower; install a C compiler and reinstall)",
         ),
     ],

@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmarks.placement import compare, round_rate, zipf
-from cachedaemon.coding.advice import advise
-from cachedaemon.coding.prediction import cheapest_rate
+from cachedaemon.levels.advice import advise
+from cachedaemon.levels.prediction import cheapest_rate
 
 pytestmark = pytest.mark.filterwarnings("error")
 

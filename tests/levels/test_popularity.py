@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 
-from cachedaemon.coding.popularity import Popularity
+from cachedaemon.levels.popularity import Popularity
 
 HALF_LIFE = 1000
 

@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 
 from benchmarks.month import month
 from benchmarks.placement import zipf
-from cachedaemon.coding.advice import advise
-from cachedaemon.coding.steering import steer
+from cachedaemon.levels.advice import advise
+from cachedaemon.levels.steering import steer
 
 pytestmark = pytest.mark.filterwarnings("error")
 

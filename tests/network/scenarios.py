@@ -4,9 +4,9 @@ import sys
 import time
 from functools import partial
 
-from benchmarks.delivery import Midway, Request
-from benchmarks.network import Network
-from benchmarks.site import Site
+from benchmarks.testbed.delivery import Midway, Request
+from benchmarks.testbed.network import Network
+from benchmarks.testbed.site import Site
 
 FILE = 2 << 20
 OPTIONS = ("--gather", "20s", "--settle", "0s")

@@ -4,8 +4,8 @@ import json
 import shutil
 import subprocess
 
-from benchmarks.network import Network
-from benchmarks.site import Site
+from benchmarks.testbed.network import Network
+from benchmarks.testbed.site import Site
 from tests.network.scenarios import OPTIONS, distinct, until
 
 FILE = 8 << 20

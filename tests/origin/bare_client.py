@@ -8,7 +8,7 @@ from cachedaemon.protocol.credentials import enrolment, secret_for
 from cachedaemon.protocol.encoding import encode
 from cachedaemon.protocol.invite import parse_invite
 from cachedaemon.protocol.levels import Levels
-from cachedaemon_origin.routes import METHODS
+from cachedaemon_origin.api.routes import METHODS
 from tests.rig import PATIENCE
 
 HELLO = m.Hello(1, bytes(8), 0, Levels().pack())

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from cachedaemon.errors import PeerError
 from cachedaemon.protocol import messages as m
-from cachedaemon.protocol import stream as s
+from cachedaemon.protocol import relay_stream as s
 from cachedaemon.protocol.credentials import Enrolment
 from cachedaemon.protocol.encoding import decode, encode
 from tests.mutations import garbage, values

@@ -1,8 +1,8 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cachedaemon.coding.geometry import CELL_BYTES, MAX_MEMBERS
-from cachedaemon.coding.policy import Kind
+from cachedaemon.cells.geometry import CELL_BYTES, MAX_MEMBERS
+from cachedaemon.cells.packet_kind import Kind
 from cachedaemon.protocol import packets
 from cachedaemon.protocol.packets import Header, Seal, read_header
 from tests.mutations import garbage

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from cachedaemon.errors import PeerError
 from cachedaemon.protocol.encoding import inflate, pack_columns
 from cachedaemon.protocol.levels import Levels
-from cachedaemon.protocol.shares import Shares, Slot
+from cachedaemon.protocol.portions import Shares, Slot
 from tests.mutations import garbage
 
 numbers = st.integers(0, 9) | st.integers(0, (1 << 32) - 1)

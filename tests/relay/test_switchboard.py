@@ -2,12 +2,20 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cachedaemon.coding.policy import Kind
+from cachedaemon.cells.packet_kind import Kind
 from cachedaemon.errors import PeerError
 from cachedaemon.protocol.limits import MAX_DEVICES
 from cachedaemon.protocol.messages import to_word
 from cachedaemon.protocol.packets import Seal
-from cachedaemon.protocol.stream import Admit, Attach, Detach, Dismiss, Packets, Route, handle_of
+from cachedaemon.protocol.relay_stream import (
+    Admit,
+    Attach,
+    Detach,
+    Dismiss,
+    Packets,
+    Route,
+    handle_of,
+)
 from cachedaemon_relay.switchboard import Switchboard
 
 

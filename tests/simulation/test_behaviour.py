@@ -5,7 +5,7 @@ import pytest
 from benchmarks.delay import busy_percent
 from benchmarks.simulation.network import Hop
 from benchmarks.simulation.world import World
-from cachedaemon_origin.scheduler import Timing
+from cachedaemon_origin.delivery.scheduler import Timing
 
 MB = 1_000_000
 USUAL = Timing(gather=0.03, max_delay=2, rate=MB)

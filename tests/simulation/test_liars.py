@@ -7,8 +7,8 @@ from benchmarks.simulation.network import Hop
 from benchmarks.simulation.world import World
 from cachedaemon.protocol import messages as m
 from cachedaemon.protocol.levels import Levels
-from cachedaemon.protocol.shares import Shares
-from cachedaemon_origin.scheduler import Timing
+from cachedaemon.protocol.portions import Shares
+from cachedaemon_origin.delivery.scheduler import Timing
 
 MB = 1_000_000
 TOLD = Timing(gather=0.03, max_delay=2, rate=MB)

@@ -6,9 +6,9 @@ import pytest
 
 from benchmarks.simulation.network import Hop
 from benchmarks.simulation.world import World
-from cachedaemon.coding.geometry import BLOCK_BYTES, CELL_BYTES, GENERATION_BYTES
+from cachedaemon.cells.geometry import BLOCK_BYTES, CELL_BYTES, GENERATION_BYTES
 from cachedaemon.coding.policy import Policy
-from cachedaemon_origin.scheduler import Timing
+from cachedaemon_origin.delivery.scheduler import Timing
 
 SIZES = [1, CELL_BYTES, 9000, GENERATION_BYTES + 1, 150_000, BLOCK_BYTES, BLOCK_BYTES + 50_000]
 SECONDS = 2

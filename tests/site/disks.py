@@ -7,10 +7,10 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
-from benchmarks.network import is_isolated
-from cachedaemon.device import filler
+from benchmarks.testbed.network import is_isolated
+from cachedaemon.device.filling import filler
 from cachedaemon.errors import UserError
-from cachedaemon.host.windows import ALWAYS
+from cachedaemon.host.settings.off_peak import ALWAYS
 from tests.rig import Rig, noise
 
 MIB = 1 << 20

@@ -7,11 +7,11 @@ from contextlib import closing
 
 import pytest
 
-from cachedaemon.coding.geometry import BLOCK_BYTES, CELL_BYTES
+from cachedaemon.cells.geometry import BLOCK_BYTES, CELL_BYTES
 from cachedaemon.coding.policy import Policy
-from cachedaemon.device import filler
+from cachedaemon.device.filling import filler
 from cachedaemon.errors import UserError
-from cachedaemon.host.windows import ALWAYS
+from cachedaemon.host.settings.off_peak import ALWAYS
 from tests.namespaces import run_isolated
 from tests.rig import PATIENCE, noise
 from tests.site.disks import SCENARIOS

@@ -2,8 +2,8 @@ import asyncio
 
 import pytest
 
-from cachedaemon.coding.geometry import BLOCK_BYTES, CELL_BYTES, GENERATION_BYTES
-from cachedaemon.host.windows import ALWAYS
+from cachedaemon.cells.geometry import BLOCK_BYTES, CELL_BYTES, GENERATION_BYTES
+from cachedaemon.host.settings.off_peak import ALWAYS
 from tests.rig import noise
 
 SIZE = BLOCK_BYTES + 54321

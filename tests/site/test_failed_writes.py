@@ -5,12 +5,13 @@ from contextlib import nullcontext, suppress
 
 import pytest
 
-from cachedaemon.coding.geometry import BLOCK_BYTES
-from cachedaemon.device import filler, placing
-from cachedaemon.device.cache import SMALL_BYTES
+from cachedaemon.cells.geometry import BLOCK_BYTES
+from cachedaemon.device.filling import filler
+from cachedaemon.device.output import placing
+from cachedaemon.device.store.cache import SMALL_BYTES
 from cachedaemon.device.uplink import Uplink
 from cachedaemon.errors import UserError
-from cachedaemon.host.windows import ALWAYS
+from cachedaemon.host.settings.off_peak import ALWAYS
 from tests.rig import noise
 from tests.site.faults import Disk
 

@@ -3,10 +3,10 @@ import time
 
 import pytest
 
-from cachedaemon.coding.geometry import BLOCK_BYTES
-from cachedaemon.device import filler, raiser
+from cachedaemon.cells.geometry import BLOCK_BYTES
+from cachedaemon.device.filling import filler, steps
 from cachedaemon.device.uplink import Uplink
-from cachedaemon.host.windows import ALWAYS, parse_schedule
+from cachedaemon.host.settings.off_peak import ALWAYS, parse_schedule
 from tests.rig import noise
 
 FILES = {name: noise(n * BLOCK_BYTES, name) for name, n in {"a": 1, "b": 2, "c": 3}.items()}
@@ -63,7 +63,7 @@ async def rest(rig, window):
 
 
 async def test_filling_keeps_to_its_window_and_resumes(rig, origin, before_request, monkeypatch):
-    monkeypatch.setattr(raiser, "_REQUEST_BYTES", 1)
+    monkeypatch.setattr(steps, "_REQUEST_BYTES", 1)
     window, requests = Window(), []
     device = await rig.device(cache_size=QUARTER, off_peak=window)
     await rest(rig, window)
@@ -91,7 +91,7 @@ async def test_filling_keeps_to_its_window_and_resumes(rig, origin, before_reque
 
 
 async def test_all_files_rise_together(rig, origin, before_request, monkeypatch):
-    monkeypatch.setattr(raiser, "_STEP_BYTES", 30_000)
+    monkeypatch.setattr(steps, "_STEP_BYTES", 30_000)
     window, seen = Window(), []
     device = await rig.device(cache_size=QUARTER, off_peak=window)
     before_request.append(lambda asked: seen.append(levels(device)))

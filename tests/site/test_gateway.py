@@ -11,8 +11,8 @@ import aiohttp
 import pytest
 from yarl import URL
 
-from cachedaemon.coding.geometry import BLOCK_BYTES
-from cachedaemon.device import streamer
+from cachedaemon.cells.geometry import BLOCK_BYTES
+from cachedaemon.device.output import streamer
 from cachedaemon.host.address import Address
 from tests.rig import noise
 

@@ -2,9 +2,9 @@ import asyncio
 
 import pytest
 
-from cachedaemon.coding.geometry import BLOCK_BYTES
-from cachedaemon.device import raiser
-from cachedaemon_origin import fills
+from cachedaemon.cells.geometry import BLOCK_BYTES
+from cachedaemon.device.filling import steps
+from cachedaemon_origin.delivery import fill_scheduler
 from tests.rig import noise
 
 FILES = {f"film-{n}": noise(3 * BLOCK_BYTES + n, n) for n in range(4)} | {
@@ -15,9 +15,9 @@ CATALOG = sum(map(len, FILES.values()))
 
 @pytest.fixture(autouse=True)
 def short_stretches(monkeypatch):
-    monkeypatch.setattr(raiser, "_SHARED_REQUEST_BYTES", BLOCK_BYTES)
+    monkeypatch.setattr(steps, "_SHARED_REQUEST_BYTES", BLOCK_BYTES)
     for patience in ("_QUIET_SECONDS", "_GATHER_SECONDS", "_STORING_SECONDS"):
-        monkeypatch.setattr(fills, patience, 50)
+        monkeypatch.setattr(fill_scheduler, patience, 50)
 
 
 async def site(rig, shares, **origin_settings):

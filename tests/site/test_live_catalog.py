@@ -7,10 +7,10 @@ import unicodedata
 
 import pytest
 
-from cachedaemon.coding.geometry import BLOCK_BYTES
+from cachedaemon.cells.geometry import BLOCK_BYTES
 from cachedaemon.protocol.manifest import verify
-from cachedaemon_origin.folder import FileReader, FolderSource
-from cachedaemon_origin.watcher import Watcher
+from cachedaemon_origin.catalog.folder_source import FileReader, FolderSource
+from cachedaemon_origin.catalog.folder_watcher import Watcher
 from tests.namespaces import run_isolated
 from tests.rig import noise
 
@@ -139,7 +139,9 @@ async def test_a_file_that_changes_during_delivery_arrives_whole(rig, monkeypatc
 
 @pytest.mark.parametrize("link", ["https", "relay"])
 async def test_a_change_that_leaves_no_trace_is_found_on_delivery(rig, monkeypatch, link):
-    monkeypatch.setattr("cachedaemon_origin.folder.stamp_of", lambda status: "always the same")
+    monkeypatch.setattr(
+        "cachedaemon_origin.catalog.folder_source.stamp_of", lambda status: "always the same"
+    )
     monkeypatch.setattr(Watcher, "on_any_event", lambda watcher, event: None)
     rig.publish({"film": noise(100_000)})
     await rig.origin()
@@ -208,4 +210,4 @@ async def test_patterns_choose_what_devices_see(rig):
 
 
 def test_unmounting_deletes_nothing(tmp_path):
-    run_isolated("tests.origin.unmounts", tmp_path)
+    run_isolated("tests.origin.catalog.unmounts", tmp_path)

@@ -2,7 +2,7 @@ import asyncio
 
 import pytest
 
-from cachedaemon.coding.geometry import BLOCK_BYTES
+from cachedaemon.cells.geometry import BLOCK_BYTES
 from cachedaemon.coding.policy import Policy
 from tests.rig import PATIENCE, noise
 

@@ -3,13 +3,13 @@ import shutil
 
 import pytest
 
-from cachedaemon.coding.geometry import BLOCK_BYTES
-from cachedaemon.device import nightly
-from cachedaemon.device.cache import Cache
+from cachedaemon.cells.geometry import BLOCK_BYTES
+from cachedaemon.device.filling import nightly_budget
+from cachedaemon.device.store.cache import Cache
 from cachedaemon.device.uplink import Uplink
 from cachedaemon.errors import UserError
-from cachedaemon.host.windows import ALWAYS
-from cachedaemon_origin.adviser import Adviser
+from cachedaemon.host.settings.off_peak import ALWAYS
+from cachedaemon_origin.demand.adviser import Adviser
 from tests.rig import noise
 
 FILES = {name: noise(BLOCK_BYTES, name) for name in "abcdefgh"}
@@ -206,7 +206,7 @@ async def test_a_share_is_registered_only_once_it_is_durable(rig, origin, monkey
 
 
 async def test_filling_keeps_to_its_budget_each_night_across_restarts(rig, origin, monkeypatch):
-    monkeypatch.setattr(nightly, "night_of", lambda now: "first")
+    monkeypatch.setattr(nightly_budget, "night_of", lambda now: "first")
     budget = QUARTER // 3
 
     async def night():
@@ -220,7 +220,7 @@ async def test_filling_keeps_to_its_budget_each_night_across_restarts(rig, origi
     assert budget / 2 < first <= budget
     assert device.stats().cache.budget_left == budget - first
     assert await night() <= budget
-    monkeypatch.setattr(nightly, "night_of", lambda now: "second")
+    monkeypatch.setattr(nightly_budget, "night_of", lambda now: "second")
     assert budget < await night() <= 2 * budget
     assert (await device.fill())["cached"] == QUARTER
     assert device.stats().cache.budget_left == 0

@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from cachedaemon.coding.geometry import BLOCK_BYTES
+from cachedaemon.cells.geometry import BLOCK_BYTES
 from cachedaemon.errors import UserError
 from tests.rig import files_in, noise
 

@@ -5,8 +5,8 @@ import time
 
 import pytest
 
-from cachedaemon.coding.geometry import BLOCK_BYTES
-from cachedaemon.device import sync, trash
+from cachedaemon.cells.geometry import BLOCK_BYTES
+from cachedaemon.device.output import sync, trash
 from tests.rig import files_in, noise
 
 FILM = noise(4 * BLOCK_BYTES + 5)

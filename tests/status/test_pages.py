@@ -7,7 +7,7 @@ import re
 import pytest
 
 from cachedaemon.coding.policy import Policy
-from cachedaemon.host.windows import NIGHT
+from cachedaemon.host.settings.off_peak import NIGHT
 from tests.rig import PATIENCE, noise
 
 playwright = pytest.importorskip("playwright.async_api")

@@ -4,8 +4,8 @@ import shutil
 from collections.abc import Iterable
 from pathlib import Path
 
-from cachedaemon.device.cache import Growth
 from cachedaemon.device.settings import reserve_of
+from cachedaemon.device.store.cache import Growth
 from cachedaemon.errors import UserError
 from cachedaemon.host.units import format_size
 

@@ -14,24 +14,24 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from cachedaemon.device.budget import Targets
-from cachedaemon.device.cache import Cache
-from cachedaemon.device.catalog import Catalog
-from cachedaemon.device.company import Company
-from cachedaemon.device.guide import Guide
-from cachedaemon.device.keeper import Keeper
-from cachedaemon.device.nightly import NightlyBudget
-from cachedaemon.device.raiser import Raiser, WindowClosed
-from cachedaemon.device.reserve import check_reserve
+from cachedaemon.device.filling.disk_reserve import check_reserve
+from cachedaemon.device.filling.from_output import Keeper
+from cachedaemon.device.filling.nightly_budget import NightlyBudget
+from cachedaemon.device.filling.size_fitting import Targets
+from cachedaemon.device.filling.steps import Raiser, WindowClosed
+from cachedaemon.device.filling.target_levels import Guide
+from cachedaemon.device.receiving.joint_fill import Company
 from cachedaemon.device.settings import DeviceSettings
 from cachedaemon.device.stats import Counters
+from cachedaemon.device.store.cache import Cache
+from cachedaemon.device.store.manifest_copy import Catalog
 from cachedaemon.device.uplink import Uplink
 from cachedaemon.errors import UserError
-from cachedaemon.host.database import is_damage
 from cachedaemon.host.failures import describe
+from cachedaemon.host.settings.off_peak import Schedule
+from cachedaemon.host.storage.database import is_damage
 from cachedaemon.host.tasks import in_thread, wait_for
 from cachedaemon.host.troubles import Troubles
-from cachedaemon.host.windows import Schedule
 from cachedaemon.protocol.manifest import Content, Entry
 
 log = logging.getLogger(__name__)

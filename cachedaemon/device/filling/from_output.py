@@ -8,10 +8,10 @@ import os
 from collections.abc import Mapping
 from pathlib import Path
 
-from cachedaemon.coding.geometry import BLOCK_BYTES, CELL_BYTES, block_count, block_size, runs
-from cachedaemon.device.cache import Cache, Growth
-from cachedaemon.device.output import Output
+from cachedaemon.cells.geometry import BLOCK_BYTES, CELL_BYTES, block_count, block_size, runs
+from cachedaemon.device.output.folder import Output
 from cachedaemon.device.stats import Counters
+from cachedaemon.device.store.cache import Cache, Growth
 from cachedaemon.device.uplink import Uplink
 from cachedaemon.host.tasks import in_thread
 from cachedaemon.protocol.manifest import Content, Entry, block_hash, content_id

@@ -12,7 +12,7 @@ from pathlib import Path
 import msgspec
 
 from cachedaemon.errors import UserError
-from cachedaemon.host.durable import write_durably
+from cachedaemon.host.storage.durable import write_durably
 
 FORMAT = 1
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cachedaemon.coding.steering import steer
-from cachedaemon.device.cache import SMALL_BYTES
-from cachedaemon.device.footprint import Column, Footprint
+from cachedaemon.device.store.cache import SMALL_BYTES
+from cachedaemon.device.store.footprint import Column, Footprint
+from cachedaemon.levels.steering import steer
 from cachedaemon.protocol.advice import Advice, weights_of
 from cachedaemon.protocol.manifest import Content, Manifest
 

@@ -13,17 +13,17 @@ from contextlib import nullcontext
 from itertools import groupby, islice
 from pathlib import Path
 
-from cachedaemon.coding.geometry import CELL_BYTES, FULL_LEVEL, block_count
-from cachedaemon.device.cache import SMALL_BYTES, Cache, Growth
-from cachedaemon.device.company import Company
-from cachedaemon.device.reserve import check_reserve
+from cachedaemon.cells.geometry import CELL_BYTES, FULL_LEVEL, block_count
+from cachedaemon.device.filling.disk_reserve import check_reserve
+from cachedaemon.device.receiving.joint_fill import Company
 from cachedaemon.device.settings import DeviceSettings
 from cachedaemon.device.stats import Counters
+from cachedaemon.device.store.cache import SMALL_BYTES, Cache, Growth
 from cachedaemon.device.uplink import Asked, Uplink, pause_after_failure
 from cachedaemon.errors import UserError
-from cachedaemon.host.client import NETWORK_ERRORS, network_cause
-from cachedaemon.host.overhead import TCP_OVERHEAD
-from cachedaemon.host.pacing import Pacer
+from cachedaemon.host.network.origin_client import NETWORK_ERRORS, network_cause
+from cachedaemon.host.network.overhead import TCP_OVERHEAD
+from cachedaemon.host.network.pacing import Pacer
 from cachedaemon.protocol.limits import MAX_PIECES
 from cachedaemon.protocol.manifest import Content
 

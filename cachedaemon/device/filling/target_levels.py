@@ -11,15 +11,15 @@ from contextlib import suppress
 
 import numpy as np
 
-from cachedaemon.device.budget import Targets, choose_targets, content_budget
-from cachedaemon.device.cache import Cache
-from cachedaemon.device.catalog import Catalog
-from cachedaemon.device.footprint import Footprint
+from cachedaemon.device.filling.size_fitting import Targets, choose_targets, content_budget
 from cachedaemon.device.settings import DeviceSettings
+from cachedaemon.device.store.cache import Cache
+from cachedaemon.device.store.footprint import Footprint
+from cachedaemon.device.store.manifest_copy import Catalog
 from cachedaemon.device.uplink import Uplink, pause_after_failure
 from cachedaemon.errors import PeerError, UserError
-from cachedaemon.host.client import NETWORK_ERRORS, Declined, network_cause
-from cachedaemon.host.durable import write_durably
+from cachedaemon.host.network.origin_client import NETWORK_ERRORS, Declined, network_cause
+from cachedaemon.host.storage.durable import write_durably
 from cachedaemon.host.tasks import in_thread
 from cachedaemon.protocol.advice import MAX_ADVICE_BYTES, Advice, AdviceRequest
 from cachedaemon.protocol.manifest import Manifest

@@ -14,15 +14,15 @@ from urllib.parse import quote, unquote
 
 from aiohttp import web
 
-from cachedaemon.device.conditions import answer_for
 from cachedaemon.device.device import Device
-from cachedaemon.device.folder_page import folder_page
-from cachedaemon.device.streamer import FIRST_PATIENCE, OriginAway
-from cachedaemon.device.transfer import Unavailable
+from cachedaemon.device.gateway.conditions import answer_for
+from cachedaemon.device.gateway.folder_page import folder_page
+from cachedaemon.device.output.streamer import FIRST_PATIENCE, OriginAway
+from cachedaemon.device.receiving.transfer import Unavailable
 from cachedaemon.errors import UserError
 from cachedaemon.host.address import Address
 from cachedaemon.host.failures import describe
-from cachedaemon.host.host_header import is_own_host
+from cachedaemon.host.network.host_header import is_own_host
 from cachedaemon.host.tasks import in_thread, wait_for
 from cachedaemon.protocol.manifest import Entry, Manifest
 

@@ -17,11 +17,17 @@ from typing import NamedTuple
 
 from sqlite_utils import Database
 
-from cachedaemon.device.disk import Disk
-from cachedaemon.device.placing import Placement, identify, is_marked, place_all, set_attributes
-from cachedaemon.device.transfer import Transfer
+from cachedaemon.device.output.placing import (
+    Placement,
+    identify,
+    is_marked,
+    place_all,
+    set_attributes,
+)
+from cachedaemon.device.receiving.transfer import Transfer
+from cachedaemon.device.store.mount_guard import Disk
 from cachedaemon.errors import UserError
-from cachedaemon.host.files import stamp_of
+from cachedaemon.host.storage.file_calls import stamp_of
 from cachedaemon.host.tasks import in_thread
 from cachedaemon.protocol.limits import MAX_NAME_BYTES
 from cachedaemon.protocol.manifest import Entry

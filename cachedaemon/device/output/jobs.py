@@ -8,13 +8,13 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from weakref import WeakValueDictionary
 
-from cachedaemon.coding.geometry import BLOCK_BYTES
-from cachedaemon.device.catalog import Catalog
-from cachedaemon.device.fetcher import WINDOW_BLOCKS, Fetcher
-from cachedaemon.device.output import Output, Spot
-from cachedaemon.device.staging import Staging
+from cachedaemon.cells.geometry import BLOCK_BYTES
+from cachedaemon.device.output.folder import Output, Spot
+from cachedaemon.device.receiving.block_wants import WINDOW_BLOCKS, Fetcher
+from cachedaemon.device.receiving.staging import Staging
+from cachedaemon.device.receiving.transfer import Transfer, Unavailable
 from cachedaemon.device.stats import Counters
-from cachedaemon.device.transfer import Transfer, Unavailable
+from cachedaemon.device.store.manifest_copy import Catalog
 from cachedaemon.errors import UserError
 from cachedaemon.host.failures import describe
 from cachedaemon.host.tasks import wait_for

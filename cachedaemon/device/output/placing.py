@@ -12,10 +12,10 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from cachedaemon.coding.geometry import BLOCK_BYTES
-from cachedaemon.device.transfer import Transfer, Unavailable
-from cachedaemon.host.durable import sync_folder
-from cachedaemon.host.files import rename_new, stamp_of, sync_disk, write_at
+from cachedaemon.cells.geometry import BLOCK_BYTES
+from cachedaemon.device.receiving.transfer import Transfer, Unavailable
+from cachedaemon.host.storage.durable import sync_folder
+from cachedaemon.host.storage.file_calls import rename_new, stamp_of, sync_disk, write_at
 from cachedaemon.protocol.manifest import Entry, block_hash, content_id
 
 # With more files than this, one wait for the whole disk is quicker than one for each.

@@ -8,15 +8,15 @@ from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from pathlib import Path
 
-from cachedaemon.coding.geometry import BLOCK_BYTES, block_count
-from cachedaemon.device.fetcher import Fetcher
-from cachedaemon.device.getter import Getter, Job
-from cachedaemon.device.output import Output
-from cachedaemon.device.staging import Staging
-from cachedaemon.device.transfer import Transfer, Unavailable
+from cachedaemon.cells.geometry import BLOCK_BYTES, block_count
+from cachedaemon.device.output.folder import Output
+from cachedaemon.device.output.jobs import Getter, Job
+from cachedaemon.device.receiving.block_wants import Fetcher
+from cachedaemon.device.receiving.staging import Staging
+from cachedaemon.device.receiving.transfer import Transfer, Unavailable
 from cachedaemon.device.uplink import Uplink
 from cachedaemon.errors import UserError
-from cachedaemon.host.files import stamp_of
+from cachedaemon.host.storage.file_calls import stamp_of
 from cachedaemon.host.tasks import in_thread, running, wait_for
 from cachedaemon.protocol.manifest import Content, Entry
 

@@ -9,16 +9,16 @@ import logging
 import os
 import time
 
-from cachedaemon.device.catalog import Catalog
-from cachedaemon.device.getter import Getter, Job
-from cachedaemon.device.output import Output, has_attributes, original_of
+from cachedaemon.device.output.folder import Output, has_attributes, original_of
+from cachedaemon.device.output.jobs import Getter, Job
+from cachedaemon.device.output.trash import Trash, move_to_trash
 from cachedaemon.device.stats import Counters
-from cachedaemon.device.trash import Trash, move_to_trash
+from cachedaemon.device.store.manifest_copy import Catalog
 from cachedaemon.device.uplink import Uplink
 from cachedaemon.errors import UserError
 from cachedaemon.host.failures import describe
-from cachedaemon.host.files import stamp_of
-from cachedaemon.host.patterns import Patterns
+from cachedaemon.host.settings.patterns import Patterns
+from cachedaemon.host.storage.file_calls import stamp_of
 from cachedaemon.host.tasks import in_thread, running, wait_for
 from cachedaemon.host.troubles import Troubles
 from cachedaemon.protocol.manifest import Entry, Manifest

@@ -9,8 +9,8 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from cachedaemon.host.durable import sync_folder
-from cachedaemon.host.files import rename_new, stamp_of
+from cachedaemon.host.storage.durable import sync_folder
+from cachedaemon.host.storage.file_calls import rename_new, stamp_of
 
 _BATCH_NAME = "removed-%Y-%m-%dT%H%M%SZ"
 _IS_BATCH = re.compile(r"(removed-\d{4}-\d\d-\d\dT\d{6}Z)\+*")

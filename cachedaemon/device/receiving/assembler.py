@@ -9,8 +9,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Protocol
 
-from cachedaemon.coding import linear
-from cachedaemon.coding.geometry import (
+from cachedaemon.cells.geometry import (
     BLOCK_BYTES,
     CELL_BYTES,
     GENERATION_BYTES,
@@ -21,9 +20,10 @@ from cachedaemon.coding.geometry import (
     mask_size,
     runs,
 )
-from cachedaemon.coding.masks import Numbers
-from cachedaemon.device.spool import Spool
-from cachedaemon.protocol.shares import Shares
+from cachedaemon.cells.masks import Numbers
+from cachedaemon.coding import linear
+from cachedaemon.device.receiving.spool import Spool
+from cachedaemon.protocol.portions import Shares
 
 Key = tuple[int, int]
 """A content's number, and a block."""

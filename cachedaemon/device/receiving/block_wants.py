@@ -9,19 +9,19 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import groupby, islice
 
-from cachedaemon.coding.geometry import BLOCK_BYTES, block_size, mask_size
-from cachedaemon.device.assembler import Assembler, Key
-from cachedaemon.device.cache import Cache
-from cachedaemon.device.floor import Floor
-from cachedaemon.device.staging import Staging
+from cachedaemon.cells.geometry import BLOCK_BYTES, block_size, mask_size
+from cachedaemon.device.receiving.assembler import Assembler, Key
+from cachedaemon.device.receiving.https_fetcher import Floor
+from cachedaemon.device.receiving.staging import Staging
+from cachedaemon.device.receiving.transfer import Transfer, Unavailable
 from cachedaemon.device.stats import Counters
-from cachedaemon.device.transfer import Transfer, Unavailable
+from cachedaemon.device.store.cache import Cache
 from cachedaemon.device.uplink import Uplink
 from cachedaemon.host.tasks import running
 from cachedaemon.host.troubles import Troubles
 from cachedaemon.protocol import limits, messages
 from cachedaemon.protocol.messages import Link, Span
-from cachedaemon.protocol.shares import stretches
+from cachedaemon.protocol.portions import stretches
 
 # Three full shares: one being reported on, one being sent, one being planned.
 WINDOW_BLOCKS = 768

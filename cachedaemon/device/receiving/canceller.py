@@ -8,14 +8,14 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from cachedaemon.cells.geometry import BLOCK_CELLS, CELL_BYTES
+from cachedaemon.cells.masks import Numbers
 from cachedaemon.coding import placement
-from cachedaemon.coding.geometry import BLOCK_CELLS, CELL_BYTES
-from cachedaemon.coding.masks import Numbers
-from cachedaemon.device.cache import SMALL_BYTES, Cache
-from cachedaemon.device.layout import SLOT_BYTES, check_start
-from cachedaemon.host import batches
+from cachedaemon.device.store.cache import SMALL_BYTES, Cache
+from cachedaemon.device.store.cache_layout import SLOT_BYTES, check_start
+from cachedaemon.kernels import system_calls
 from cachedaemon.protocol.manifest import Content
-from cachedaemon.protocol.shares import Shares
+from cachedaemon.protocol.portions import Shares
 
 
 class Canceller:
@@ -41,7 +41,9 @@ class Canceller:
         files, blocks, ranks = self._files[places], self._blocks[places], self._ranks[places, cells]
         levels, sizes, checks = self._facts[:, files]
         descriptors = np.full(len(self._ids), -1)
-        for file in np.flatnonzero(np.bincount(files, levels))[: batches.FILES_AT_ONCE].tolist():
+        for file in np.flatnonzero(np.bincount(files, levels))[
+            : system_calls.FILES_AT_ONCE
+        ].tolist():
             descriptors[file] = self._cache.descriptor(self._ids[file])
         positions = blocks * BLOCK_CELLS + cells
         reads = (
@@ -50,4 +52,4 @@ class Canceller:
             np.minimum(sizes - positions * CELL_BYTES, CELL_BYTES),
             (checks + positions) & 0xFFFFFFFF,
         )
-        return batches.gather(payloads, ends.tobytes(), np.array(reads, np.int64).T.tobytes())
+        return system_calls.gather(payloads, ends.tobytes(), np.array(reads, np.int64).T.tobytes())

@@ -3,13 +3,13 @@
 import asyncio
 from collections.abc import Callable
 
-from cachedaemon.device.assembler import Assembler, Key
-from cachedaemon.device.staging import Staging
+from cachedaemon.device.receiving.assembler import Assembler, Key
+from cachedaemon.device.receiving.staging import Staging
+from cachedaemon.device.receiving.transfer import Unavailable
 from cachedaemon.device.stats import Counters
-from cachedaemon.device.transfer import Unavailable
 from cachedaemon.device.uplink import Asked, Uplink, pause_after_failure
-from cachedaemon.host.client import NETWORK_ERRORS, network_cause
-from cachedaemon.host.overhead import TCP_OVERHEAD
+from cachedaemon.host.network.origin_client import NETWORK_ERRORS, network_cause
+from cachedaemon.host.network.overhead import TCP_OVERHEAD
 from cachedaemon.host.tasks import running
 from cachedaemon.host.troubles import Troubles
 from cachedaemon.protocol.limits import MAX_PIECES

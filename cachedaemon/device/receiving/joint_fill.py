@@ -8,13 +8,13 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 
-from cachedaemon.coding.geometry import CELL_BYTES, block_size
-from cachedaemon.device.assembler import Key
+from cachedaemon.cells.geometry import CELL_BYTES, block_size
+from cachedaemon.device.receiving.assembler import Key
 from cachedaemon.device.uplink import Asked, Uplink
 from cachedaemon.host.tasks import Signal, wait_for
 from cachedaemon.protocol import messages
 from cachedaemon.protocol.messages import Link, Span
-from cachedaemon.protocol.shares import stretches
+from cachedaemon.protocol.portions import stretches
 
 _ANSWER_SECONDS = 15.0
 # Devices that are further behind go first, so a long silence is usual. An endless one is not.

@@ -4,20 +4,25 @@ import asyncio
 import time
 from contextlib import closing
 
-from cachedaemon.device.company import Company
-from cachedaemon.device.fetcher import Fetcher
-from cachedaemon.device.receiver import Receiver
+from cachedaemon.device.receiving.block_wants import Fetcher
+from cachedaemon.device.receiving.joint_fill import Company
+from cachedaemon.device.receiving.round_receiver import Receiver
 from cachedaemon.device.settings import DeviceSettings
 from cachedaemon.device.stats import Counters
 from cachedaemon.device.uplink import Uplink
 from cachedaemon.errors import UserError
 from cachedaemon.host.address import Address
-from cachedaemon.host.client import NETWORK_ERRORS, network_cause, relay_channel, retry_delays
-from cachedaemon.host.multicast import MulticastReceiver, interface_with
-from cachedaemon.host.overhead import datagram_cost, stream_cost
+from cachedaemon.host.network.multicast import MulticastReceiver, interface_with
+from cachedaemon.host.network.origin_client import (
+    NETWORK_ERRORS,
+    network_cause,
+    relay_channel,
+    retry_delays,
+)
+from cachedaemon.host.network.overhead import datagram_cost, stream_cost
 from cachedaemon.host.tasks import running, wait_for
 from cachedaemon.host.troubles import Troubles
-from cachedaemon.protocol import messages, stream
+from cachedaemon.protocol import messages, relay_stream
 from cachedaemon.protocol.messages import Link
 from cachedaemon.protocol.packets import MAX_PACKET_BYTES
 
@@ -127,12 +132,12 @@ class Listener:
             cause, admitted = "it closed the connection", False
             try:
                 async with asyncio.timeout(10) as admission, relay_channel(relay) as channel:
-                    channel.send(stream.Attach(ticket))
-                    async for message in channel.messages(stream.FROM_PARENT):
-                        if isinstance(message, stream.Packets):
+                    channel.send(relay_stream.Attach(ticket))
+                    async for message in channel.messages(relay_stream.FROM_PARENT):
+                        if isinstance(message, relay_stream.Packets):
                             self._receive(message.packets, stream_cost(message.packets))
                             await asyncio.sleep(0)
-                        elif isinstance(message, stream.Admit) and not admitted:
+                        elif isinstance(message, relay_stream.Admit) and not admitted:
                             admitted = True
                             admission.reschedule(None)
                             self._use(Link.RELAY, None)

@@ -11,15 +11,15 @@ from itertools import compress, pairwise
 
 import numpy as np
 
-from cachedaemon.coding import kernels
-from cachedaemon.coding.policy import Kind
-from cachedaemon.device.assembler import Assembler, Cancel, Key
-from cachedaemon.device.company import Company
+from cachedaemon import kernels
+from cachedaemon.cells.packet_kind import Kind
+from cachedaemon.device.receiving.assembler import Assembler, Cancel, Key
+from cachedaemon.device.receiving.joint_fill import Company
 from cachedaemon.device.stats import Counters
 from cachedaemon.errors import PeerError
 from cachedaemon.protocol import messages, packets
 from cachedaemon.protocol.packets import Opened, Seal
-from cachedaemon.protocol.shares import Shares
+from cachedaemon.protocol.portions import Shares
 
 # Packets can overtake the announcement of their round. This many are kept for it.
 _EARLY_PACKETS = 6000

@@ -2,7 +2,7 @@
 
 from typing import IO
 
-from cachedaemon.coding.geometry import CELL_BYTES
+from cachedaemon.cells.geometry import CELL_BYTES
 
 
 class Spool:

@@ -12,19 +12,19 @@ from itertools import islice
 from pathlib import Path
 from weakref import WeakValueDictionary
 
-from cachedaemon.coding.geometry import BLOCK_BYTES, FULL_LEVEL, block_count, block_size, cell_count
-from cachedaemon.device.cache import Cache
-from cachedaemon.device.canceller import Canceller
-from cachedaemon.device.catalog import Catalog
+from cachedaemon.cells.geometry import BLOCK_BYTES, FULL_LEVEL, block_count, block_size, cell_count
+from cachedaemon.device.receiving.canceller import Canceller
+from cachedaemon.device.receiving.transfer import Transfer, Unavailable
 from cachedaemon.device.stats import Counters
-from cachedaemon.device.transfer import Transfer, Unavailable
+from cachedaemon.device.store.cache import Cache
+from cachedaemon.device.store.manifest_copy import Catalog
 from cachedaemon.device.uplink import Uplink, pause_after_failure
-from cachedaemon.host.client import NETWORK_ERRORS
-from cachedaemon.host.files import start_writing, write_at
+from cachedaemon.host.network.origin_client import NETWORK_ERRORS
+from cachedaemon.host.storage.file_calls import start_writing, write_at
 from cachedaemon.host.tasks import in_thread
 from cachedaemon.protocol.limits import MAX_PIECES
 from cachedaemon.protocol.manifest import Content, block_hash, content_id
-from cachedaemon.protocol.shares import Shares
+from cachedaemon.protocol.portions import Shares
 
 # An unfinished file that nobody has asked for again is deleted after this long.
 _KEEP_SECONDS = 3 * 86400

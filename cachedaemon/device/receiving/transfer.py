@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from cachedaemon.coding.geometry import BLOCK_BYTES, block_count, block_size
-from cachedaemon.host.files import write_at
+from cachedaemon.cells.geometry import BLOCK_BYTES, block_count, block_size
+from cachedaemon.host.storage.file_calls import write_at
 from cachedaemon.host.tasks import Signal
 from cachedaemon.protocol.manifest import Content, block_hash, content_id, hash_at
 

@@ -1,1 +1,4 @@
-"""The status page of a device."""
+"""The status page of a device.
+
+May import `device.py` and all its parts.
+"""

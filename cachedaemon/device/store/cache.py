@@ -16,7 +16,7 @@ from pathlib import Path
 
 from sqlite_utils import Database
 
-from cachedaemon.coding.geometry import (
+from cachedaemon.cells.geometry import (
     BLOCK_BYTES,
     BLOCK_CELLS,
     CELL_BYTES,
@@ -27,10 +27,10 @@ from cachedaemon.coding.geometry import (
     block_size,
 )
 from cachedaemon.coding.placement import block_ranks, held_mask
-from cachedaemon.device.layout import CHECK_BYTES, Layout, checksum
-from cachedaemon.device.records import replace_records
-from cachedaemon.host.durable import sync_folder
-from cachedaemon.host.files import read_ahead, write_at
+from cachedaemon.device.store.cache_layout import CHECK_BYTES, Layout, checksum
+from cachedaemon.device.store.database import replace_records
+from cachedaemon.host.storage.durable import sync_folder
+from cachedaemon.host.storage.file_calls import read_ahead, write_at
 from cachedaemon.host.tasks import in_thread
 from cachedaemon.protocol.manifest import Content
 

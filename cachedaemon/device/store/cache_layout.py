@@ -10,8 +10,8 @@ from bisect import bisect_left
 
 import numpy as np
 
-from cachedaemon.coding.geometry import BLOCK_BYTES, CELL_BYTES, FULL_LEVEL, cell_count
-from cachedaemon.coding.masks import Numbers
+from cachedaemon.cells.geometry import BLOCK_BYTES, CELL_BYTES, FULL_LEVEL, cell_count
+from cachedaemon.cells.masks import Numbers
 from cachedaemon.coding.placement import block_ranks
 
 CHECK_BYTES = 4

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from sqlite_utils import Database, Migrations
 
-from cachedaemon.coding.geometry import FULL_LEVEL
-from cachedaemon.host.database import open_disposable
+from cachedaemon.cells.geometry import FULL_LEVEL
+from cachedaemon.host.storage.database import open_disposable
 
 migrations = Migrations("device")
 

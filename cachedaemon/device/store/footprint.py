@@ -9,9 +9,9 @@ from bisect import bisect_left
 import numpy as np
 from numpy.typing import NDArray
 
-from cachedaemon.coding.geometry import BLOCK_BYTES, CELL_BYTES, FULL_LEVEL, cell_count
+from cachedaemon.cells.geometry import BLOCK_BYTES, CELL_BYTES, FULL_LEVEL, cell_count
 from cachedaemon.coding.placement import block_ranks
-from cachedaemon.device.layout import Layout
+from cachedaemon.device.store.cache_layout import Layout
 from cachedaemon.protocol.manifest import Content, Manifest
 
 Column = NDArray[np.int64]

@@ -8,8 +8,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from cachedaemon.errors import PeerError, UserError
-from cachedaemon.host.client import OriginClient
-from cachedaemon.host.durable import write_durably
+from cachedaemon.host.network.origin_client import OriginClient
+from cachedaemon.host.storage.durable import write_durably
 from cachedaemon.host.tasks import Signal, in_thread
 from cachedaemon.protocol.encoding import decode, encode, inflate
 from cachedaemon.protocol.limits import MAX_MANIFEST_BYTES

@@ -5,8 +5,8 @@ from pathlib import Path
 import msgspec
 
 from cachedaemon.errors import UserError
-from cachedaemon.host.durable import write_durably
-from cachedaemon.host.mounts import Anchors, anchors_of, unmounted
+from cachedaemon.host.storage.durable import write_durably
+from cachedaemon.host.storage.mounts import Anchors, anchors_of, unmounted
 
 FORMAT = 1
 

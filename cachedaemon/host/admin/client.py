@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from cachedaemon.errors import UserError
-from cachedaemon.host.admin_wire import LARGEST_REQUEST, VERSION, read_snapshot, socket_address
-from cachedaemon.host.state import is_claimed, refuse_other_role, role_of
+from cachedaemon.host.admin.wire import LARGEST_REQUEST, VERSION, read_snapshot, socket_address
+from cachedaemon.host.storage.state_folder import is_claimed, refuse_other_role, role_of
 
 # A daemon launched by the line before in a script has yet to claim its folder.
 LAUNCH_PATIENCE = 2.0

@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 import msgspec
 
 from cachedaemon.errors import UserError
-from cachedaemon.host.admin_wire import (
+from cachedaemon.host.admin.wire import (
     LARGEST_REQUEST,
     SNAPSHOT,
     SOCKET,
@@ -21,8 +21,8 @@ from cachedaemon.host.admin_wire import (
     read_snapshot,
     socket_address,
 )
-from cachedaemon.host.durable import write_durably
 from cachedaemon.host.failures import describe, main_cause
+from cachedaemon.host.storage.durable import write_durably
 
 Progress = Callable[[dict[str, Any]], None]
 """Cheap, and safe to call from any thread: only the latest report is sent."""

@@ -12,7 +12,7 @@ from aiohttp import web
 from msgspec import Struct
 
 from cachedaemon.errors import PeerError
-from cachedaemon.host.pacing import Allowance
+from cachedaemon.host.network.pacing import Allowance
 from cachedaemon.protocol.encoding import Vocabulary, encode
 from cachedaemon.protocol.limits import MAX_MESSAGE_BYTES
 

@@ -11,8 +11,8 @@ from contextlib import suppress
 import ifaddr
 
 from cachedaemon.errors import UserError
-from cachedaemon.host import batches
 from cachedaemon.host.address import Address
+from cachedaemon.kernels import system_calls
 
 # Linux has these, but not every Python names them.
 _UDP_SEGMENT, _UDP_GRO = 103, 104
@@ -110,7 +110,7 @@ class MulticastReceiver:
         self.ipv4 = family == socket.AF_INET
         self._socket = socket.socket(family, socket.SOCK_DGRAM)
         self._scratch = memoryview(
-            mmap.mmap(-1, batches.SCRATCH_BYTES)
+            mmap.mmap(-1, system_calls.SCRATCH_BYTES)
         )  # Untouched pages are free.
         packed = socket.inet_pton(family, group.host)
         bound: tuple[str | int, ...]
@@ -155,7 +155,7 @@ class MulticastReceiver:
 
     def datagrams(self, limit: int) -> list[bytes]:
         """About `limit` of those that wait."""
-        return batches.datagrams(self._socket.fileno(), self._scratch, limit)
+        return system_calls.datagrams(self._socket.fileno(), self._scratch, limit)
 
     def close(self) -> None:
         self._socket.close()

@@ -13,8 +13,8 @@ from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 
 from cachedaemon.errors import PeerError, UserError
 from cachedaemon.host.address import Address
-from cachedaemon.host.channel import HEARTBEAT, Channel
-from cachedaemon.host.identity import Identity
+from cachedaemon.host.network.channel import HEARTBEAT, Channel
+from cachedaemon.host.storage.identity import Identity
 from cachedaemon.protocol.credentials import Role, enrolment, secret_for
 from cachedaemon.protocol.encoding import encode
 from cachedaemon.protocol.invite import Edge, Invite

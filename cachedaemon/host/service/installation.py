@@ -12,7 +12,7 @@ from cachedaemon.errors import UserError
 
 SYSTEM_CONFIG = Path("/etc")
 
-_PACKAGE = Path(__file__).parent.parent
+_PACKAGE = Path(__file__).parents[2]
 # As the shipped files have them.
 _PROGRAM = "/usr/local/bin/cachedaemon"
 _SYSTEM_OUTPUT = "/srv/cachedaemon/files"

@@ -11,7 +11,7 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 from aiohttp import web
 
 from cachedaemon.host.address import Address
-from cachedaemon.host.listening import listening
+from cachedaemon.host.network.http_server import listening
 
 log = logging.getLogger(__name__)
 
@@ -71,7 +71,7 @@ class _Routes(Generic[S]):
 
     async def _scrape(self, request: web.Request) -> web.Response:
         # Imported here, so that a daemon with no metrics pays nothing for them.
-        from cachedaemon.host.exposition import CONTENT_TYPE, expose
+        from cachedaemon.host.service.exposition import CONTENT_TYPE, expose
 
         stats = self._stats()
         shared = (

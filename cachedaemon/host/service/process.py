@@ -11,8 +11,8 @@ from contextlib import AbstractAsyncContextManager, suppress
 from typing import Generic, TypeVar
 
 from cachedaemon.host.failures import debugging, describe, main_cause
-from cachedaemon.host.logs import log_to_stderr
-from cachedaemon.host.notify import feed_watchdog, notify
+from cachedaemon.host.service.logs import log_to_stderr
+from cachedaemon.host.service.systemd_notify import feed_watchdog, notify
 
 S = TypeVar("S")
 Daemon = Callable[[S], AbstractAsyncContextManager[object]]

@@ -9,11 +9,11 @@ from typing import Any
 import click
 
 from cachedaemon.errors import UserError
-from cachedaemon.host.completion import completer
-from cachedaemon.host.owner import as_owner_of
 from cachedaemon.host.printable import printable
-from cachedaemon.host.state import default_state, find_states, refuse_hidden_service
-from cachedaemon.host.textfile import read_toml
+from cachedaemon.host.settings.completion import completer
+from cachedaemon.host.settings.text_file import read_toml
+from cachedaemon.host.storage.owner import as_owner_of
+from cachedaemon.host.storage.state_folder import default_state, find_states, refuse_hidden_service
 
 Verb = Callable[..., None]
 

@@ -19,7 +19,7 @@ class Launch(NamedTuple):
 
 def save_launch(state: Path, launch: Launch) -> None:
     # Clients import this module too, and must start quickly.
-    from cachedaemon.host.durable import write_durably
+    from cachedaemon.host.storage.durable import write_durably
 
     data = json.dumps({"format": FORMAT, **launch._asdict()}, default=str).encode()
     with suppress(OSError):  # A full disk must not keep a daemon from starting.

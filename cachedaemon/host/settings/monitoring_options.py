@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from enum import StrEnum
 
-from cachedaemon.host import option_kinds as kinds
 from cachedaemon.host.address import Address
-from cachedaemon.host.options import Setting
+from cachedaemon.host.settings import option_kinds as kinds
+from cachedaemon.host.settings.options import Setting
 
 
 class LogFormat(StrEnum):

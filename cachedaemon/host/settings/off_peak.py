@@ -8,7 +8,7 @@ midnight belongs to the weekday on which it starts.
 import time
 from dataclasses import dataclass
 
-from cachedaemon.host.window_text import DAY, EVERY_DAY, Window, parse_windows
+from cachedaemon.host.settings.window_text import DAY, EVERY_DAY, Window, parse_windows
 
 _WEEK = 7 * DAY
 # Time zones change their offset only on a quarter of an hour.

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from cachedaemon.errors import UserError
 from cachedaemon.host import units
-from cachedaemon.host.windows import Schedule, parse_schedule
+from cachedaemon.host.settings.off_peak import Schedule, parse_schedule
 
 
 class Kind(NamedTuple):

@@ -20,12 +20,12 @@ from typing import Any, NamedTuple
 import click
 
 from cachedaemon.errors import UserError
-from cachedaemon.host.completion import completer
-from cachedaemon.host.launch import Launch, save_launch
-from cachedaemon.host.option_kinds import FILE, FOLDER, INVITE, SWITCH, Kind
 from cachedaemon.host.printable import printable
-from cachedaemon.host.state import default_state
-from cachedaemon.host.textfile import read_toml
+from cachedaemon.host.settings.completion import completer
+from cachedaemon.host.settings.last_start import Launch, save_launch
+from cachedaemon.host.settings.option_kinds import FILE, FOLDER, INVITE, SWITCH, Kind
+from cachedaemon.host.settings.text_file import read_toml
+from cachedaemon.host.storage.state_folder import default_state
 
 Daemon = Callable[[Any], AbstractAsyncContextManager[object]]
 
@@ -114,7 +114,7 @@ class DaemonCommand(click.Command):
         for number in (signal.SIGTERM, signal.SIGINT):
             signal.signal(number, lambda *_: sys.exit(0))
         signal.signal(signal.SIGHUP, signal.SIG_IGN)
-        from cachedaemon.host.service import run_service
+        from cachedaemon.host.service.process import run_service
 
         def reread() -> Any:
             fresh = self.gather(flags, file)

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 
 from cachedaemon.errors import UserError
-from cachedaemon.host.option_kinds import Kind, text
+from cachedaemon.host.settings.option_kinds import Kind, text
 
 _EVERYTHING = (".", "/", "./")
 

@@ -9,7 +9,7 @@ import msgspec
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from cachedaemon.errors import UserError
-from cachedaemon.host.durable import write_durably
+from cachedaemon.host.storage.durable import write_durably
 from cachedaemon.protocol.invite import Edge, Invite
 from cachedaemon.protocol.manifest import Digest
 

@@ -79,7 +79,7 @@ def is_claimed(state: Path) -> bool:
 def claim(state: Path, role: str) -> Iterator[None]:
     """Create the folder if need be, and keep every other daemon out of it."""
     # Clients import this module too, and must start quickly.
-    from cachedaemon.host.durable import remove_unfinished, sync_folder, write_durably
+    from cachedaemon.host.storage.durable import remove_unfinished, sync_folder, write_durably
 
     try:
         state.mkdir(0o700, parents=True, exist_ok=True)

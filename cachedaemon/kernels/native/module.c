@@ -223,7 +223,7 @@ static PyMethodDef methods[] = {
 
 static struct PyModuleDef definition = {
     PyModuleDef_HEAD_INIT,
-    .m_name = "cachedaemon.coding._native",
+    .m_name = "cachedaemon.kernels._native",
     .m_doc = "The hot loops. Each has a twin in Python.",
     .m_size = -1,
     .m_methods = methods,

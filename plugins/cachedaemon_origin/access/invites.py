@@ -6,12 +6,12 @@ from contextlib import closing, suppress
 from pathlib import Path
 
 from cachedaemon.errors import UserError
-from cachedaemon.host.admin_client import ask, wait_if_starting
-from cachedaemon.host.admin_wire import SNAPSHOT
-from cachedaemon.host.durable import write_durably
-from cachedaemon.host.state import is_claimed, refuse_other_role
+from cachedaemon.host.admin.client import ask, wait_if_starting
+from cachedaemon.host.admin.wire import SNAPSHOT
+from cachedaemon.host.storage.durable import write_durably
+from cachedaemon.host.storage.state_folder import is_claimed, refuse_other_role
 from cachedaemon.protocol.invite import format_invite
-from cachedaemon_origin.registry import FILE_NAME, Registry
+from cachedaemon_origin.access.registry import FILE_NAME, Registry
 
 # An origin that is starting knows its address only once it listens.
 _START_PATIENCE = 10.0

@@ -11,7 +11,7 @@ from pathlib import Path
 from sqlite_utils import Database, Migrations
 
 from cachedaemon.errors import UserError
-from cachedaemon.host.database import open_database
+from cachedaemon.host.storage.database import open_database
 from cachedaemon.protocol.credentials import Enrolment, device_id, hash_secret
 from cachedaemon.protocol.encoding import decode, encode
 from cachedaemon.protocol.invite import Edge, Invite

@@ -10,7 +10,7 @@ from typing import TypeVar
 
 from aiohttp import web
 
-from cachedaemon.coding.geometry import (
+from cachedaemon.cells.geometry import (
     CELL_BYTES,
     all_cells,
     block_count,
@@ -19,9 +19,9 @@ from cachedaemon.coding.geometry import (
     runs,
 )
 from cachedaemon.errors import PeerError
-from cachedaemon.host.channel import Channel
-from cachedaemon.host.overhead import TCP_OVERHEAD
-from cachedaemon.host.pacing import Allowance
+from cachedaemon.host.network.channel import Channel
+from cachedaemon.host.network.overhead import TCP_OVERHEAD
+from cachedaemon.host.network.pacing import Allowance
 from cachedaemon.host.tasks import in_thread
 from cachedaemon.protocol import limits
 from cachedaemon.protocol.advice import AdviceRequest
@@ -35,10 +35,10 @@ from cachedaemon.protocol.messages import (
     Piece,
     from_mask,
 )
-from cachedaemon_origin.adviser import Adviser
-from cachedaemon_origin.catalog import Reading
-from cachedaemon_origin.registry import Account, Denied, Registry
-from cachedaemon_origin.sessions import Sessions
+from cachedaemon_origin.access.registry import Account, Denied, Registry
+from cachedaemon_origin.api.sessions import Sessions
+from cachedaemon_origin.catalog.served import Reading
+from cachedaemon_origin.demand.adviser import Adviser
 from cachedaemon_origin.source import SourceError
 
 log = logging.getLogger(__name__)

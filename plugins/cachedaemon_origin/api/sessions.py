@@ -10,17 +10,17 @@ from dataclasses import dataclass, field
 
 from cachedaemon.coding.placement import SCHEME
 from cachedaemon.errors import PeerError
-from cachedaemon.host.channel import Channel
-from cachedaemon.host.pacing import Allowance, Pacer
+from cachedaemon.host.network.channel import Channel
+from cachedaemon.host.network.pacing import Allowance, Pacer
 from cachedaemon.host.tasks import running
-from cachedaemon.protocol import limits, messages, stream
+from cachedaemon.protocol import limits, messages, relay_stream
 from cachedaemon.protocol.levels import Levels
 from cachedaemon.protocol.messages import Link
-from cachedaemon_origin.backlog import Peer
-from cachedaemon_origin.carriers import MulticastCarrier, StreamCarrier
-from cachedaemon_origin.catalog import Catalog
-from cachedaemon_origin.link import Outlet, SharedLink
-from cachedaemon_origin.registry import Account, CacheRecord
+from cachedaemon_origin.access.registry import Account, CacheRecord
+from cachedaemon_origin.catalog.served import Catalog
+from cachedaemon_origin.delivery.backlog import Peer
+from cachedaemon_origin.delivery.carriers import MulticastCarrier, StreamCarrier
+from cachedaemon_origin.delivery.shared_link import Outlet, SharedLink
 from cachedaemon_origin.settings import OriginSettings
 from cachedaemon_origin.stats import Counters, RoundStats
 
@@ -40,7 +40,7 @@ _LOOP_SHARE = 0.2
 class Session:
     account: Account
     channel: Channel
-    ticket: bytes = field(default_factory=lambda: secrets.token_bytes(stream.TICKET_BYTES))
+    ticket: bytes = field(default_factory=lambda: secrets.token_bytes(relay_stream.TICKET_BYTES))
     peer: Peer | None = None
     kind: Link = Link.HTTPS
     link: SharedLink | None = None
@@ -148,9 +148,9 @@ class Sessions:
         """A relay whose parent is another relay has a ticket for as long as this lasts."""
         session = self._admit(account, channel)
         self._by_ticket[session.ticket] = session
-        channel.send(stream.Ticket(session.ticket))
+        channel.send(relay_stream.Ticket(session.ticket))
         try:
-            async for _ in channel.messages(stream.FROM_CHILD):
+            async for _ in channel.messages(relay_stream.FROM_CHILD):
                 raise PeerError("it spoke on a channel that is only for listening")
         finally:
             self._dismiss(session)
@@ -163,19 +163,19 @@ class Sessions:
         self._relays.add(relay)
         try:
             async with running(link.run()):
-                async for message in channel.messages(stream.FROM_CHILD):
-                    if isinstance(message, stream.Detach):
+                async for message in channel.messages(relay_stream.FROM_CHILD):
+                    if isinstance(message, relay_stream.Detach):
                         self._detach(relay.attached.pop(message.handle, None), link)
-                    elif isinstance(message, stream.Attach):
+                    elif isinstance(message, relay_stream.Attach):
                         session = self._by_ticket.get(message.ticket)
                         if session is None:
                             self.outlet.counters.refusals += 1
                             continue
-                        handle = carrier.handles[session.account.id] = stream.handle_of(
+                        handle = carrier.handles[session.account.id] = relay_stream.handle_of(
                             session.ticket
                         )
                         relay.attached[handle], session.relay = session, link
-                        channel.send(stream.Admit(handle))
+                        channel.send(relay_stream.Admit(handle))
         finally:
             for session in relay.attached.values():
                 self._detach(session, link)
@@ -201,10 +201,10 @@ class Sessions:
     def _dismiss(self, session: Session) -> None:
         self._unlink(session)
         if self._by_ticket.pop(session.ticket, None):
-            handle = stream.handle_of(session.ticket)
+            handle = relay_stream.handle_of(session.ticket)
             for relay in self._relays:
                 if relay.attached.pop(handle, None):
-                    relay.channel.send(stream.Dismiss(handle))
+                    relay.channel.send(relay_stream.Dismiss(handle))
         if self.connected.get(session.account.id) is session:
             self.unsaved[session.account.id] = self.connected.pop(session.account.id)
 

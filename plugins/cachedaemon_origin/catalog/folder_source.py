@@ -21,14 +21,14 @@ from pathlib import Path
 import msgspec
 
 from cachedaemon.errors import UserError
-from cachedaemon.host.durable import remove_unfinished, sync_folder, write_durably
-from cachedaemon.host.files import read_ahead, stamp_of
-from cachedaemon.host.mounts import Anchors, anchors_of, unmounted
+from cachedaemon.host.storage.durable import remove_unfinished, sync_folder, write_durably
+from cachedaemon.host.storage.file_calls import read_ahead, stamp_of
+from cachedaemon.host.storage.mounts import Anchors, anchors_of, unmounted
 from cachedaemon.protocol.limits import MAX_PATH_DEPTH
 from cachedaemon.protocol.manifest import path_fault
+from cachedaemon_origin.catalog.folder_watcher import Watcher
 from cachedaemon_origin.selection import Selection
 from cachedaemon_origin.source import Changed, Item, Listing, SourceError, side_path
-from cachedaemon_origin.watcher import Watcher
 
 _MEND = "mount it again, or run `cachedaemon origin rescan --force` to publish what is there"
 _MOST_WALKS = 3

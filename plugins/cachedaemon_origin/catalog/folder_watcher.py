@@ -14,7 +14,7 @@ from watchdog import events
 from watchdog.observers import Observer
 from watchdog.observers.api import BaseObserver
 
-from cachedaemon.host.mounts import anchors_of
+from cachedaemon.host.storage.mounts import anchors_of
 
 log = logging.getLogger(__name__)
 

@@ -12,9 +12,9 @@ from pathlib import Path
 from sqlite_utils import Database, Migrations
 
 from cachedaemon.errors import UserError
-from cachedaemon.host.database import open_disposable
+from cachedaemon.host.storage.database import open_disposable
 from cachedaemon.protocol.manifest import Content, content_id
-from cachedaemon_origin.catalog import Edition, Signed
+from cachedaemon_origin.catalog.served import Edition, Signed
 from cachedaemon_origin.source import Item, SourceError
 
 migrations = Migrations("catalog")

@@ -8,8 +8,8 @@ from collections.abc import Callable
 from cachedaemon.errors import UserError
 from cachedaemon.host.tasks import Signal, wait_for
 from cachedaemon.host.troubles import Troubles
-from cachedaemon_origin.catalog import Catalog, Edition
-from cachedaemon_origin.publisher import Publisher, Scan
+from cachedaemon_origin.catalog.scanner import Publisher, Scan
+from cachedaemon_origin.catalog.served import Catalog, Edition
 from cachedaemon_origin.source import Item, Source, SourceError
 
 log = logging.getLogger(__name__)

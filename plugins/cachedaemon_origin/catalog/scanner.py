@@ -16,7 +16,7 @@ from functools import partial
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
-from cachedaemon.coding.geometry import BLOCK_BYTES
+from cachedaemon.cells.geometry import BLOCK_BYTES
 from cachedaemon.errors import PeerError
 from cachedaemon.protocol import limits
 from cachedaemon.protocol.manifest import (
@@ -28,8 +28,8 @@ from cachedaemon.protocol.manifest import (
     sign,
     verify,
 )
-from cachedaemon_origin.catalog import Edition, Signed
-from cachedaemon_origin.ledger import Ledger
+from cachedaemon_origin.catalog.ledger import Ledger
+from cachedaemon_origin.catalog.served import Edition, Signed
 from cachedaemon_origin.source import Changed, Item, Listing, Source, SourceError, Unavailable
 
 log = logging.getLogger(__name__)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
-from cachedaemon.coding.geometry import BLOCK_BYTES, block_size
+from cachedaemon.cells.geometry import BLOCK_BYTES, block_size
 from cachedaemon.protocol.manifest import Content, Manifest, block_hash, hash_at
 from cachedaemon_origin.source import Changed, Item, Reader, Source, SourceError
 

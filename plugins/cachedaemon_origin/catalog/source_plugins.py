@@ -7,7 +7,7 @@ from importlib.metadata import entry_points
 from pathlib import Path
 
 from cachedaemon.errors import UserError
-from cachedaemon_origin.folder import FolderSource
+from cachedaemon_origin.catalog.folder_source import FolderSource
 from cachedaemon_origin.selection import Selection
 from cachedaemon_origin.settings import OriginSettings
 from cachedaemon_origin.source import Source

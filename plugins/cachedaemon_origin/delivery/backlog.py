@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from functools import reduce
 from operator import or_
 
-from cachedaemon.coding.geometry import (
+from cachedaemon.cells.geometry import (
     FULL_LEVEL,
     all_cells,
     block_count,

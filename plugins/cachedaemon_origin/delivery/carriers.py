@@ -7,13 +7,13 @@ from collections.abc import Sequence
 from typing import Protocol
 
 from cachedaemon.host.address import Address
-from cachedaemon.host.channel import Channel
-from cachedaemon.host.multicast import MulticastSender, interface_with
-from cachedaemon.host.overhead import datagram_cost, stream_cost
+from cachedaemon.host.network.channel import Channel
+from cachedaemon.host.network.multicast import MulticastSender, interface_with
+from cachedaemon.host.network.overhead import datagram_cost, stream_cost
 from cachedaemon.host.troubles import Troubles
-from cachedaemon.protocol import packets, stream
+from cachedaemon.protocol import packets, relay_stream
 from cachedaemon.protocol.messages import to_word
-from cachedaemon_origin.rounds import Round
+from cachedaemon_origin.delivery.rounds import Round
 
 _PROBE_SECONDS = 0.05
 
@@ -101,8 +101,8 @@ class StreamCarrier:
             for device, member in round_.members.items()
             if device in self.handles
         ]
-        self._channel.send(stream.Route(round_.number, seats))
+        self._channel.send(relay_stream.Route(round_.number, seats))
 
     async def send(self, burst: Sequence[bytes]) -> None:
-        self._channel.send(stream.Packets(list(burst)))
+        self._channel.send(relay_stream.Packets(list(burst)))
         await self._channel.drain(1 << 16)

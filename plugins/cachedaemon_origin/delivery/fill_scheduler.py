@@ -8,14 +8,14 @@ always has the link first.
 import math
 from heapq import nsmallest
 
-from cachedaemon.coding.geometry import BLOCK_CELLS, MAX_SEATS, MAX_SHARE_CELLS, cell_count
+from cachedaemon.cells.geometry import BLOCK_CELLS, MAX_SEATS, MAX_SHARE_CELLS, cell_count
 from cachedaemon.coding.policy import Policy
 from cachedaemon.protocol import messages
 from cachedaemon.protocol.limits import MAX_ROUND_BLOCKS, MAX_SHARE_BLOCKS
-from cachedaemon_origin.backlog import Backlog
-from cachedaemon_origin.rounds import Round
-from cachedaemon_origin.scheduler import Scheduler, Timing
-from cachedaemon_origin.seating import Seating, Share
+from cachedaemon_origin.delivery.backlog import Backlog
+from cachedaemon_origin.delivery.rounds import Round
+from cachedaemon_origin.delivery.scheduler import Scheduler, Timing
+from cachedaemon_origin.delivery.seating import Seating, Share
 from cachedaemon_origin.stats import Counters
 
 # The first device waits for company until none has come for a moment, and at most this long.

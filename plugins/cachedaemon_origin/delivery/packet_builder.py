@@ -6,16 +6,17 @@ from itertools import pairwise
 
 import numpy as np
 
-from cachedaemon.coding import kernels, linear
-from cachedaemon.coding.geometry import BLOCK_BYTES, CELL_BYTES, GENERATION_BYTES
-from cachedaemon.coding.masks import Numbers, set_bits
-from cachedaemon.coding.policy import Kind
-from cachedaemon.host import batches
+from cachedaemon import kernels
+from cachedaemon.cells.geometry import BLOCK_BYTES, CELL_BYTES, GENERATION_BYTES
+from cachedaemon.cells.masks import Numbers, set_bits
+from cachedaemon.cells.packet_kind import Kind
+from cachedaemon.coding import linear
+from cachedaemon.kernels import system_calls
+from cachedaemon.kernels.sealing import Bytes
 from cachedaemon.protocol.packets import END_SEQUENCE, Seal, combination_tag
-from cachedaemon.protocol.sealing import Bytes
-from cachedaemon_origin import sweep
-from cachedaemon_origin.catalog import Catalog, Reading
-from cachedaemon_origin.rounds import Round
+from cachedaemon_origin.catalog.served import Catalog, Reading
+from cachedaemon_origin.delivery import xor_sweep
+from cachedaemon_origin.delivery.rounds import Round
 from cachedaemon_origin.source import SourceError
 
 
@@ -34,7 +35,7 @@ class Builder:
         self._seal = Seal(round_.key, round_.number, round_.shares.seats)
         self._unreadable: set[int] = set()
         self._is_remote = False
-        self._sweep = sweep.Sweep(range(0))
+        self._sweep = xor_sweep.Sweep(range(0))
 
     def prefetch(self) -> None:
         """Packets take cells from all over, so the disk is asked for them first, in long runs."""
@@ -49,7 +50,7 @@ class Builder:
         indices = plan.indices[plan.offsets[first] : plan.offsets[last]]
         swept = self._sweep.sequences
         if self._is_remote and not (first in swept and last - 1 in swept):
-            self._sweep_from(first, min(max(last, first + sweep.PACKETS), len(plan.kinds)))
+            self._sweep_from(first, min(max(last, first + xor_sweep.PACKETS), len(plan.kinds)))
         payloads = self._payloads(first, last)
         if changed := self._reading.changed():
             # One wrong cell would spoil its packet for every member.
@@ -82,7 +83,7 @@ class Builder:
         counts = np.diff(plan.offsets[first : last + 1]).astype(np.int64)
         sequences = np.repeat(np.arange(first, last), counts)
         xor = plan.kinds[sequences] == Kind.XOR.value
-        self._sweep = sweep.Sweep(range(first, last))
+        self._sweep = xor_sweep.Sweep(range(first, last))
         self._sweep.gather(
             self._reading, self._round.contents, sequences[xor], numbers[xor], offsets[xor]
         )
@@ -129,16 +130,16 @@ class Builder:
         """Local files are read in one call. Any other cell, or one that fails, is read singly."""
         distinct, files = np.unique(numbers, return_inverse=True)
         facts = np.full((2, len(distinct)), -1)
-        for file, number in enumerate(distinct[: batches.FILES_AT_ONCE].tolist()):
+        for file, number in enumerate(distinct[: system_calls.FILES_AT_ONCE].tolist()):
             content = self._round.contents[number]
             with suppress(SourceError):
                 facts[:, file] = self._reading.descriptor(content), content.size
         descriptors, sizes = facts[:, files]
         lengths = np.minimum(sizes - offsets, CELL_BYTES)
         reads = np.array(
-            (descriptors, offsets, lengths, [batches.UNCHECKED] * len(files)), np.int64
+            (descriptors, offsets, lengths, [system_calls.UNCHECKED] * len(files)), np.int64
         )
-        payloads = batches.gather([b""] * len(ends), ends.tobytes(), reads.T.tobytes())
+        payloads = system_calls.gather([b""] * len(ends), ends.tobytes(), reads.T.tobytes())
         if not all(payloads):
             members = list(zip(numbers.tolist(), offsets.tolist(), strict=True))
             for packet, (start, end) in enumerate(pairwise([0, *ends.tolist()])):

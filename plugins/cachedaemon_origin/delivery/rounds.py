@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cachedaemon.coding import delivery, placement
-from cachedaemon.coding.geometry import BLOCK_CELLS, MASK_BYTES, all_cells, cell_count
+from cachedaemon.cells.geometry import BLOCK_CELLS, MASK_BYTES, all_cells, cell_count
+from cachedaemon.coding import placement, planner
 from cachedaemon.coding.policy import Policy
 from cachedaemon.protocol.manifest import Content, Manifest
 from cachedaemon.protocol.messages import join_masks, split_masks
-from cachedaemon.protocol.shares import Shares, Slot
-from cachedaemon_origin.backlog import Backlog, WantedBlock
-from cachedaemon_origin.seating import Seating
+from cachedaemon.protocol.portions import Shares, Slot
+from cachedaemon_origin.delivery.backlog import Backlog, WantedBlock
+from cachedaemon_origin.delivery.seating import Seating
 
 
 class Row(NamedTuple):
@@ -54,8 +54,8 @@ class Round:
     """Making one takes its cells out of the backlogs. `make_plan` then needs nothing else, so it
     can run on another thread while the backlogs change."""
 
-    plan: delivery.Plan
-    demand: delivery.Demand
+    plan: planner.Plan
+    demand: planner.Demand
 
     def __init__(
         self, number: int, key: bytes, seating: Seating, manifest: Manifest, fill: bool
@@ -103,7 +103,7 @@ class Round:
     def make_plan(self, policy: Policy) -> None:
         slots = [self.shares.slots[row.place] for row in self.rows]
         masks = [row.cells for row in self.rows]
-        self.demand = delivery.Demand(
+        self.demand = planner.Demand(
             seats=np.array([slot.seat for slot in slots]),
             blocks=np.array([self._blocks[slot.number, slot.block] for slot in slots]),
             files=np.array([slot.number for slot in slots]),
@@ -111,13 +111,13 @@ class Round:
             wanted=np.frombuffer(join_masks(masks), "<u8").reshape(len(masks), -1),
             holders=None if self.shared_seats or self.fill else self._holders(),
         )
-        self.plan = delivery.plan(self.demand, policy, self._cached_files)
+        self.plan = planner.plan(self.demand, policy, self._cached_files)
         self.stop = len(self.plan.kinds)
 
     def cut(self, stop: int) -> None:
         """Ends the round early. What it no longer carries is waiting again at once."""
         self.stop = stop
-        carried = delivery.carried(self.demand, self.plan, stop).astype("<u8").tobytes()
+        carried = planner.carried(self.demand, self.plan, stop).astype("<u8").tobytes()
         for row, cells in zip(self.rows, split_masks(carried, len(self.rows)), strict=True):
             row.backlog.ground(row.wanted, self.number, cells)
 
@@ -128,7 +128,7 @@ class Round:
     def has_company(self, member: Member) -> bool:
         """Whether another member has reported progress as lately as it could have. Seats take
         turns at the link, a stretch at a time, and have nothing to say in between."""
-        lately = self.sent - 2 * delivery.STRETCH_PACKETS * self.shares.seats
+        lately = self.sent - 2 * planner.STRETCH_PACKETS * self.shares.seats
         return any(
             other is not member and other.sequence > lately for other in self.members.values()
         )

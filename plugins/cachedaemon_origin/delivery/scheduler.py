@@ -11,15 +11,16 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import count
 
-from cachedaemon.coding.geometry import CELL_BYTES
-from cachedaemon.coding.policy import Kind, Policy
+from cachedaemon.cells.geometry import CELL_BYTES
+from cachedaemon.cells.packet_kind import Kind
+from cachedaemon.coding.policy import Policy
 from cachedaemon.protocol import messages
 from cachedaemon.protocol.manifest import Manifest
 from cachedaemon.protocol.packets import KEY_BYTES, ROUND_NUMBERS
-from cachedaemon_origin.backlog import Backlog, Peer
-from cachedaemon_origin.rate import RateControl, Sample
-from cachedaemon_origin.rounds import Mark, Member, Round
-from cachedaemon_origin.seating import Seating, seat
+from cachedaemon_origin.delivery.backlog import Backlog, Peer
+from cachedaemon_origin.delivery.rate_control import RateControl, Sample
+from cachedaemon_origin.delivery.rounds import Mark, Member, Round
+from cachedaemon_origin.delivery.seating import Seating, seat
 from cachedaemon_origin.stats import Counters
 
 PACKET_BYTES = CELL_BYTES + 80

@@ -12,9 +12,9 @@ from dataclasses import dataclass, field
 from heapq import nsmallest
 from itertools import islice
 
-from cachedaemon.coding.geometry import FULL_LEVEL, MAX_SEATS, MAX_SHARE_CELLS, cell_count
+from cachedaemon.cells.geometry import FULL_LEVEL, MAX_SEATS, MAX_SHARE_CELLS, cell_count
 from cachedaemon.protocol.limits import MAX_ROUND_BLOCKS, MAX_SHARE_BLOCKS
-from cachedaemon_origin.backlog import Backlog, WantedBlock
+from cachedaemon_origin.delivery.backlog import Backlog, WantedBlock
 
 # Bounds the planner's time and memory: 20 full shares.
 MAX_ROUND_CELLS = 20 * MAX_SHARE_CELLS

@@ -7,15 +7,15 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from cachedaemon.host.pacing import Pacer
+from cachedaemon.host.network.pacing import Pacer
 from cachedaemon.host.tasks import in_thread, running, wait_for
 from cachedaemon.protocol.messages import Message
-from cachedaemon_origin.builder import Batch, Builder
-from cachedaemon_origin.carriers import Carrier
-from cachedaemon_origin.catalog import Catalog
-from cachedaemon_origin.fills import FillScheduler
-from cachedaemon_origin.rounds import Round
-from cachedaemon_origin.scheduler import Scheduler, Timing
+from cachedaemon_origin.catalog.served import Catalog
+from cachedaemon_origin.delivery.carriers import Carrier
+from cachedaemon_origin.delivery.fill_scheduler import FillScheduler
+from cachedaemon_origin.delivery.packet_builder import Batch, Builder
+from cachedaemon_origin.delivery.rounds import Round
+from cachedaemon_origin.delivery.scheduler import Scheduler, Timing
 from cachedaemon_origin.settings import OriginSettings
 from cachedaemon_origin.stats import Counters, RoundStats
 

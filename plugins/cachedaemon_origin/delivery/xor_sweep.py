@@ -11,11 +11,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from cachedaemon.coding.geometry import BLOCK_CELLS, CELL_BYTES
-from cachedaemon.coding.masks import Numbers
+from cachedaemon.cells.geometry import BLOCK_CELLS, CELL_BYTES
+from cachedaemon.cells.masks import Numbers
 from cachedaemon.protocol.manifest import Content
-from cachedaemon.protocol.shares import stretches
-from cachedaemon_origin.catalog import Reading
+from cachedaemon.protocol.portions import stretches
+from cachedaemon_origin.catalog.served import Reading
 from cachedaemon_origin.source import SourceError
 
 PACKETS = (64 << 20) // CELL_BYTES

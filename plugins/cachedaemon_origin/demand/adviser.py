@@ -16,18 +16,18 @@ from typing import NamedTuple
 import numpy as np
 from aiohttp import web
 
-from cachedaemon.coding.advice import advise
-from cachedaemon.coding.geometry import CELL_BYTES, MAX_SEATS
+from cachedaemon.cells.geometry import CELL_BYTES, MAX_SEATS
 from cachedaemon.host.failures import describe
 from cachedaemon.host.tasks import in_thread
 from cachedaemon.host.troubles import Troubles
+from cachedaemon.levels.advice import advise
 from cachedaemon.protocol.advice import Advice, Column, grades_of, weights_of
 from cachedaemon.protocol.manifest import Manifest
 from cachedaemon.protocol.messages import Want
-from cachedaemon_origin.catalog import Catalog
-from cachedaemon_origin.history import History, Overlap
-from cachedaemon_origin.link import SharedLink
-from cachedaemon_origin.repeats import Repeats
+from cachedaemon_origin.catalog.served import Catalog
+from cachedaemon_origin.delivery.shared_link import SharedLink
+from cachedaemon_origin.demand.history import History, Overlap
+from cachedaemon_origin.demand.repeats import Repeats
 from cachedaemon_origin.settings import OriginSettings
 from cachedaemon_origin.stats import PopularFile, RoundStats
 

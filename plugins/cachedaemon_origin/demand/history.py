@@ -15,15 +15,15 @@ import numpy as np
 from msgspec import Meta, Struct
 from numpy.typing import NDArray
 
-from cachedaemon.coding.popularity import Popularity
 from cachedaemon.errors import PeerError, UserError
-from cachedaemon.host.durable import write_durably
+from cachedaemon.host.storage.durable import write_durably
+from cachedaemon.levels.popularity import Popularity
 from cachedaemon.protocol.encoding import decode, encode, inflate
 from cachedaemon.protocol.limits import MAX_MANIFEST_BYTES
 from cachedaemon.protocol.manifest import Manifest
+from cachedaemon_origin.demand.weights import Factors
 from cachedaemon_origin.settings import OriginSettings
 from cachedaemon_origin.stats import PopularFile
-from cachedaemon_origin.weights import Factors
 
 log = logging.getLogger(__name__)
 

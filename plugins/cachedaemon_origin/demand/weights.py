@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from cachedaemon.errors import UserError
-from cachedaemon.host.option_kinds import TIME, Kind
-from cachedaemon.host.patterns import PATTERN, Patterns
+from cachedaemon.host.settings.option_kinds import TIME, Kind
+from cachedaemon.host.settings.patterns import PATTERN, Patterns
 
 _MOST = 1_000_000
 

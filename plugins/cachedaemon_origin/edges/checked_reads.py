@@ -10,10 +10,10 @@ from contextlib import ExitStack, closing, suppress
 
 from msgspec.structs import replace
 
-from cachedaemon.coding.geometry import BLOCK_BYTES, block_count, block_size
-from cachedaemon.host.files import stamp_of
+from cachedaemon.cells.geometry import BLOCK_BYTES, block_count, block_size
+from cachedaemon.host.storage.file_calls import stamp_of
 from cachedaemon.protocol.manifest import block_hash, hash_at
-from cachedaemon_origin.catalog import Edition
+from cachedaemon_origin.catalog.served import Edition
 from cachedaemon_origin.source import Changed, Item, Reader, Source, SourceError
 
 

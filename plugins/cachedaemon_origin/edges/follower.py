@@ -9,12 +9,12 @@ from typing import cast
 
 from cachedaemon.errors import PeerError, UserError
 from cachedaemon.host.troubles import Troubles
-from cachedaemon_origin.catalog import Catalog
-from cachedaemon_origin.mirror import Mirror
-from cachedaemon_origin.publication import HEAD, signer_of
+from cachedaemon_origin.catalog.served import Catalog
+from cachedaemon_origin.edges.checked_reads import Vetting
+from cachedaemon_origin.edges.local_copy import Mirror
+from cachedaemon_origin.edges.published_format import HEAD, signer_of
 from cachedaemon_origin.settings import OriginSettings
 from cachedaemon_origin.source import Changed, Item, Source, SourceError
-from cachedaemon_origin.vetting import Vetting
 
 log = logging.getLogger(__name__)
 

@@ -9,10 +9,10 @@ from functools import lru_cache
 from pathlib import Path
 
 from cachedaemon.errors import PeerError, UserError
-from cachedaemon.host.durable import write_durably
 from cachedaemon.host.failures import describe
+from cachedaemon.host.storage.durable import write_durably
 from cachedaemon.protocol.manifest import Content, content_id
-from cachedaemon_origin.publication import (
+from cachedaemon_origin.edges.published_format import (
     HEAD,
     Foreign,
     Head,

@@ -14,12 +14,12 @@ from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 from msgspec import Meta, Struct
 
-from cachedaemon.coding.geometry import block_count
+from cachedaemon.cells.geometry import block_count
 from cachedaemon.errors import PeerError
 from cachedaemon.protocol.encoding import decode, encode, inflate
 from cachedaemon.protocol.limits import MAX_MANIFEST_BYTES
 from cachedaemon.protocol.manifest import HASH_BYTES, Content, Manifest, Number, verify
-from cachedaemon_origin.catalog import Edition, Signed
+from cachedaemon_origin.catalog.served import Edition, Signed
 from cachedaemon_origin.source import Item
 
 FORMAT = 1

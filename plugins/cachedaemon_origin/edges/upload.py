@@ -16,12 +16,14 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from msgspec import structs
 
 from cachedaemon.errors import PeerError, UserError
-from cachedaemon.host.state import claim, is_claimed, refuse_other_role
+from cachedaemon.host.storage.state_folder import claim, is_claimed, refuse_other_role
 from cachedaemon.protocol.manifest import Content, Manifest
 from cachedaemon_origin import keys
-from cachedaemon_origin.catalog import Edition
-from cachedaemon_origin.ledger import Ledger, sole_publisher
-from cachedaemon_origin.publication import (
+from cachedaemon_origin.catalog.ledger import Ledger, sole_publisher
+from cachedaemon_origin.catalog.scanner import Publisher, Scan
+from cachedaemon_origin.catalog.served import Edition
+from cachedaemon_origin.catalog.source_plugins import open_source
+from cachedaemon_origin.edges.published_format import (
     HEAD,
     Foreign,
     Head,
@@ -36,11 +38,9 @@ from cachedaemon_origin.publication import (
     sign_head,
     verify_head,
 )
-from cachedaemon_origin.publisher import Publisher, Scan
 from cachedaemon_origin.selection import Selection
 from cachedaemon_origin.settings import OriginSettings
 from cachedaemon_origin.source import Source, SourceError, without_secrets
-from cachedaemon_origin.sources import open_source
 
 PACK_BYTES = 4 << 20
 # An edge may be halfway through the parts of an earlier head, or behind a cache that still has it.

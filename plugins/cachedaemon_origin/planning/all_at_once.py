@@ -4,15 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cachedaemon.coding.advice import advise
-from cachedaemon.coding.geometry import FULL_LEVEL
-from cachedaemon.coding.masks import Numbers
+from cachedaemon.cells.geometry import FULL_LEVEL
+from cachedaemon.cells.masks import Numbers
 from cachedaemon.coding.policy import Policy
-from cachedaemon_origin.planning import wire
+from cachedaemon.levels.advice import advise
+from cachedaemon_origin.delivery.scheduler import Timing
+from cachedaemon_origin.planning import link_bytes
 from cachedaemon_origin.planning.caches import Held
 from cachedaemon_origin.planning.log import Floats, Log
-from cachedaemon_origin.planning.trial import Site, Trial
-from cachedaemon_origin.scheduler import Timing
+from cachedaemon_origin.planning.scheduler_trial import Site, Trial
 
 _WORK = 8e6
 _MOST_DRAWS = 20
@@ -76,7 +76,7 @@ def product(
         if exponent is not None:
             files = chance.choice(len(levels), devices, p=zipf(len(levels), exponent))
         log = Log(np.zeros(devices), everyone, files, 0 * lengths, lengths, sizes, devices, [], 0)
-        alone = wire.alone_bytes(lengths, levels[files])
+        alone = link_bytes.alone_bytes(lengths, levels[files])
         cost = 0.0
         if alone.any():
             site = Site(log, Held(levels[files], levels[files], []), alone, timing, policy)

@@ -11,13 +11,13 @@ from itertools import pairwise
 
 import numpy as np
 
-from cachedaemon.coding.advice import advise
-from cachedaemon.coding.geometry import FULL_LEVEL
-from cachedaemon.coding.masks import Numbers
-from cachedaemon.coding.popularity import Popularity
-from cachedaemon.coding.steering import steer
-from cachedaemon_origin.planning.fields import DAY
+from cachedaemon.cells.geometry import FULL_LEVEL
+from cachedaemon.cells.masks import Numbers
+from cachedaemon.levels.advice import advise
+from cachedaemon.levels.popularity import Popularity
+from cachedaemon.levels.steering import steer
 from cachedaemon_origin.planning.log import Floats, Log
+from cachedaemon_origin.planning.log_fields import DAY
 from cachedaemon_origin.settings import OriginSettings
 
 # These bound the work of placement. A longer log has fewer fills than nights.

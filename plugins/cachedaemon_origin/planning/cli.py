@@ -11,14 +11,14 @@ import click
 
 from cachedaemon.cli.report import count, say, table
 from cachedaemon.errors import UserError
-from cachedaemon.host import option_kinds as kinds
-from cachedaemon.host.client_options import json_option
-from cachedaemon.host.completion import completer
-from cachedaemon.host.options import parsed_as
+from cachedaemon.host.settings import option_kinds as kinds
+from cachedaemon.host.settings.client_options import json_option
+from cachedaemon.host.settings.completion import completer
+from cachedaemon.host.settings.options import parsed_as
 from cachedaemon.host.units import format_size, format_time, parse_size
 from cachedaemon.protocol.limits import MAX_DEVICES, MAX_FILE_BYTES, MAX_FILES
 from cachedaemon_origin.planning import paper
-from cachedaemon_origin.planning.fields import DateOrder
+from cachedaemon_origin.planning.log_fields import DateOrder
 from cachedaemon_origin.settings import OriginSettings
 
 _SITE_NEEDS = ("devices", "files", "cache")
@@ -136,7 +136,7 @@ def plan(as_json: bool, **given: Any) -> None:
 def _replay(options: _Options) -> tuple[dict[str, Any], list[str]]:
     from cachedaemon_origin.planning.log import read_log
     from cachedaemon_origin.planning.replay import Choices, replay
-    from cachedaemon_origin.planning.text import describe
+    from cachedaemon_origin.planning.report import describe
 
     paths = [Path(name).expanduser() for name in options.log]
     log = read_log(paths, options.dates, bool(options.keep_query))
@@ -198,14 +198,14 @@ def _add_placement(
     rows: list[tuple[str, float]],
     notes: list[str],
 ) -> None:
-    from cachedaemon_origin.planning import site
+    from cachedaemon_origin.delivery.scheduler import Timing
+    from cachedaemon_origin.planning import all_at_once
     from cachedaemon_origin.planning.replay import USUAL_RATE
-    from cachedaemon_origin.scheduler import Timing
 
     size, exponent = options.file_size, options.zipf
-    levels = site.placement(devices, files, cache, size or _ANY_SIZE, exponent)
+    levels = all_at_once.placement(devices, files, cache, size or _ANY_SIZE, exponent)
     if exponent is not None:
-        skew = site.skew(devices, cache, exponent, levels)
+        skew = all_at_once.skew(devices, cache, exponent, levels)
         record["zipf"] = asdict(skew)
         rows.append((f"Zipf {exponent:g}: most-popular cache", skew.most_popular))
         rows.append((f"Zipf {exponent:g}: the same, with multicast", skew.most_popular_multicast))
@@ -217,7 +217,7 @@ def _add_placement(
         notes.append("Add --file-size to see what the real planner sends.")
         return
     timing = Timing(*options.delays, options.rate or USUAL_RATE)
-    product = site.product(devices, cache, levels, size, exponent, timing)
+    product = all_at_once.product(devices, cache, levels, size, exponent, timing)
     record |= {"file_size": size, "product": asdict(product)}
     if options.rate:
         record["product"]["seconds"] = product.link_bytes / options.rate

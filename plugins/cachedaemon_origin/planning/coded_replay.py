@@ -11,11 +11,17 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from cachedaemon.coding.geometry import CELL_BYTES
-from cachedaemon.coding.masks import Numbers
+from cachedaemon.cells.geometry import CELL_BYTES
+from cachedaemon.cells.masks import Numbers
+from cachedaemon_origin.planning.fair_queue import Service, share
 from cachedaemon_origin.planning.log import Floats
-from cachedaemon_origin.planning.sharing import Service, share
-from cachedaemon_origin.planning.trial import REQUEST_WORK, ROUND_WORK, Observation, Site, Trial
+from cachedaemon_origin.planning.scheduler_trial import (
+    REQUEST_WORK,
+    ROUND_WORK,
+    Observation,
+    Site,
+    Trial,
+)
 
 BUDGET = 40e6
 """In cells planned."""

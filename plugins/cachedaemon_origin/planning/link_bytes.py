@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from cachedaemon.coding.geometry import BLOCK_BYTES, CELL_BYTES, FULL_LEVEL
-from cachedaemon.coding.masks import Numbers, set_bits
-from cachedaemon.coding.policy import Kind
-from cachedaemon.protocol.framing import FIXED, TAG_BYTES
+from cachedaemon.cells.geometry import BLOCK_BYTES, CELL_BYTES, FULL_LEVEL
+from cachedaemon.cells.masks import Numbers, set_bits
+from cachedaemon.cells.packet_kind import Kind
+from cachedaemon.kernels.framing import FIXED, TAG_BYTES
+from cachedaemon_origin.delivery.rounds import Round
 from cachedaemon_origin.planning.log import Floats
-from cachedaemon_origin.rounds import Round
 
 _FRAME_BYTES = 14 + 20 + 8 + FIXED.size + TAG_BYTES
 _INDEX_BYTES = 2

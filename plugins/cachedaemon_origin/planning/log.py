@@ -12,10 +12,10 @@ from urllib.parse import unquote
 import numpy as np
 from numpy.typing import NDArray
 
-from cachedaemon.coding.masks import Numbers
+from cachedaemon.cells.masks import Numbers
 from cachedaemon.errors import UserError
-from cachedaemon_origin.planning.fields import DateOrder, parse_bytes, parse_moment
-from cachedaemon_origin.planning.formats import Record, read_lines
+from cachedaemon_origin.planning.log_fields import DateOrder, parse_bytes, parse_moment
+from cachedaemon_origin.planning.log_formats import Record, read_lines
 
 Floats = NDArray[np.floating[Any]]
 

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from cachedaemon.coding import rates
+from cachedaemon.coding import paper_loads
 from cachedaemon.errors import UserError
 
 NAMES = {
@@ -26,15 +26,15 @@ _POINTS = 200
 
 def paper_rates(devices: int, files: int, cache: float) -> dict[str, float]:
     formulas = {
-        "uncoded": rates.ordinary,
-        "xor": rates.xor,
-        "linear": rates.linear,
-        "decentralized": rates.decentralized,
-        "centralized": rates.centralized,
-        "lower_bound": rates.lower_bound,
+        "uncoded": paper_loads.ordinary,
+        "xor": paper_loads.xor,
+        "linear": paper_loads.linear,
+        "decentralized": paper_loads.decentralized,
+        "centralized": paper_loads.centralized,
+        "lower_bound": paper_loads.lower_bound,
     }
     values = {name: formula(devices, files, cache) for name, formula in formulas.items()}
-    return {"no_cache": rates.no_cache(devices), **values}
+    return {"no_cache": paper_loads.no_cache(devices), **values}
 
 
 def plot(devices: int, files: int, cache: float, path: Path) -> None:

@@ -4,14 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cachedaemon.coding.geometry import FULL_LEVEL
+from cachedaemon.cells.geometry import FULL_LEVEL
 from cachedaemon.coding.policy import Policy
-from cachedaemon.host.overhead import TCP_OVERHEAD
-from cachedaemon_origin.planning import caches, coded, wire
+from cachedaemon.host.network.overhead import TCP_OVERHEAD
+from cachedaemon_origin.delivery.scheduler import Timing
+from cachedaemon_origin.planning import caches, coded_replay
+from cachedaemon_origin.planning.fair_queue import Service, share
+from cachedaemon_origin.planning.link_bytes import alone_bytes
 from cachedaemon_origin.planning.log import Floats, Log, Skipped
-from cachedaemon_origin.planning.sharing import Service, share
-from cachedaemon_origin.planning.trial import Site
-from cachedaemon_origin.scheduler import Timing
+from cachedaemon_origin.planning.scheduler_trial import Site
 from cachedaemon_origin.settings import OriginSettings
 
 NAMES = {"no_cache": "no cache", "lru": "LRU", "most_popular": "most popular", "coded": "coded"}
@@ -29,7 +30,7 @@ class Choices:
     max_delay: float = OriginSettings.max_delay
     interval: float = 300.0
     fill_budget: int | None = None
-    work: float = coded.BUDGET
+    work: float = coded_replay.BUDGET
 
 
 @dataclass(frozen=True)
@@ -128,8 +129,8 @@ def replay(log: Log, choices: Choices) -> Replay:
     # The default policy, settled here because a trial sees only a part of the catalog.
     policy = Policy.CHEAPEST if cache_size * len(log.sizes) > catalog_bytes else Policy.LINEAR
     timing = Timing(choices.gather, choices.max_delay, rate)
-    site = Site(log, held, wire.alone_bytes(log.lengths, held.own_levels), timing, policy)
-    result = coded.deliver(site, rate, meter.intervals, choices.work)
+    site = Site(log, held, alone_bytes(log.lengths, held.own_levels), timing, policy)
+    result = coded_replay.deliver(site, rate, meter.intervals, choices.work)
     link_bytes = result.service.link_bytes
     schemes["coded"] = meter.outcome(result.service, held.fills, nights)
 
@@ -159,7 +160,7 @@ def replay(log: Log, choices: Choices) -> Replay:
     )
 
 
-def _basis(result: coded.Coded, link_bytes: Floats) -> Basis:
+def _basis(result: coded_replay.Coded, link_bytes: Floats) -> Basis:
     if not (total := link_bytes.sum()):
         return Basis(1.0, 0.0, 0.0)
     parts = (~result.overlapping, result.simulated, result.overlapping & ~result.simulated)

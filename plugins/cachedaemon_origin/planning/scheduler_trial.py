@@ -10,19 +10,19 @@ import random
 from collections import deque
 from dataclasses import dataclass, field
 
-from cachedaemon.coding.geometry import FULL_LEVEL, block_count, cell_count
-from cachedaemon.coding.masks import Numbers, boundaries
+from cachedaemon.cells.geometry import FULL_LEVEL, block_count, cell_count
+from cachedaemon.cells.masks import Numbers, boundaries
 from cachedaemon.coding.policy import Policy
 from cachedaemon.protocol import messages
 from cachedaemon.protocol.levels import Levels
 from cachedaemon.protocol.limits import MAX_WANTED_BLOCKS
 from cachedaemon.protocol.manifest import Content, Entry, Manifest
-from cachedaemon_origin.backlog import Peer
-from cachedaemon_origin.planning import wire
+from cachedaemon_origin.delivery.backlog import Peer
+from cachedaemon_origin.delivery.rounds import Round
+from cachedaemon_origin.delivery.scheduler import PACKET_BYTES, Scheduler, Timing
+from cachedaemon_origin.planning import link_bytes
 from cachedaemon_origin.planning.caches import Held
 from cachedaemon_origin.planning.log import Floats, Log
-from cachedaemon_origin.rounds import Round
-from cachedaemon_origin.scheduler import PACKET_BYTES, Scheduler, Timing
 from cachedaemon_origin.stats import Counters
 
 ROUND_WORK, REQUEST_WORK = 2000, 150
@@ -210,8 +210,8 @@ class Trial:
         self.work += ROUND_WORK + cells * (0.6 + min(round_.devices, 64) / 40)
         self.work += _BLOCK_WORK * len(round_.rows) + _DEVICE_WORK * round_.devices
         self.work += 4 * self._open + self._all_blocks / 4
-        edges = boundaries(wire.packet_bytes(round_))
-        edges[1:] += wire.round_bytes(round_.devices, len(round_.shares.pack()))
+        edges = boundaries(link_bytes.packet_bytes(round_))
+        edges[1:] += link_bytes.round_bytes(round_.devices, len(round_.shares.pack()))
         return _Sending(round_, edges, len(self._transfers)), cells
 
     def _send(self) -> None:

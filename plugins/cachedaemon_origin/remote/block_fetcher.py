@@ -18,8 +18,8 @@ from weakref import WeakValueDictionary
 
 from msgspec.structs import replace
 
-from cachedaemon.coding.geometry import BLOCK_BYTES, block_count, block_size
-from cachedaemon_origin.remote.blocks import BlockCache, footprint
+from cachedaemon.cells.geometry import BLOCK_BYTES, block_count, block_size
+from cachedaemon_origin.remote.block_cache import BlockCache, footprint
 from cachedaemon_origin.remote.store import CONNECTIONS, Body, Busy, Glitch, Retries, Store
 from cachedaemon_origin.source import Changed, Item
 

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 
-from cachedaemon.coding.geometry import BLOCK_BYTES, block_count
-from cachedaemon_origin.remote.blocks import BlockCache
-from cachedaemon_origin.remote.fetcher import RUN_BLOCKS, Fetcher
+from cachedaemon.cells.geometry import BLOCK_BYTES, block_count
+from cachedaemon_origin.remote.block_cache import BlockCache
+from cachedaemon_origin.remote.block_fetcher import RUN_BLOCKS, Fetcher
 from cachedaemon_origin.remote.store import CONNECTIONS, Retries, Store
 from cachedaemon_origin.settings import OriginSettings
 from cachedaemon_origin.source import Changed, Item, Listing, Source, SourceError, side_path

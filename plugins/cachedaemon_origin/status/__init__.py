@@ -1,1 +1,4 @@
-"""The status page of an origin."""
+"""The status page of an origin.
+
+May import `origin.py` and all its parts.
+"""

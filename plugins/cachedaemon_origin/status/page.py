@@ -14,7 +14,7 @@ from cachedaemon.status.search import folded, matches
 from cachedaemon.status.server import answer, serve_page, whole_number
 from cachedaemon_origin.origin import Origin
 from cachedaemon_origin.stats import Counters, DeviceStats
-from cachedaemon_origin.status.load import DAY, POINTS, Load
+from cachedaemon_origin.status.traffic import DAY, POINTS, Load
 
 PAGE_DEVICES = 25
 

@@ -4,11 +4,11 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cachedaemon.coding.geometry import BLOCK_BYTES, CELL_BYTES
-from cachedaemon.device.budget import choose_targets
-from cachedaemon.device.footprint import Footprint
-from cachedaemon.device.layout import Layout
-from cachedaemon.device.nightly import NightlyBudget, night_of
+from cachedaemon.cells.geometry import BLOCK_BYTES, CELL_BYTES
+from cachedaemon.device.filling.nightly_budget import NightlyBudget, night_of
+from cachedaemon.device.filling.size_fitting import choose_targets
+from cachedaemon.device.store.cache_layout import Layout
+from cachedaemon.device.store.footprint import Footprint
 from cachedaemon.protocol.advice import Advice
 from cachedaemon.protocol.manifest import Content, Entry, Manifest
 

@@ -2,8 +2,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cachedaemon.device.conditions import answer_for
-from cachedaemon.device.output import beside, original_of
+from cachedaemon.device.gateway.conditions import answer_for
+from cachedaemon.device.output.folder import beside, original_of
 
 TAG = '"now"'
 

@@ -4,8 +4,7 @@ import random
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cachedaemon.coding import linear
-from cachedaemon.coding.geometry import (
+from cachedaemon.cells.geometry import (
     BLOCK_BYTES,
     CELL_BYTES,
     GENERATION_BYTES,
@@ -13,8 +12,9 @@ from cachedaemon.coding.geometry import (
     all_cells,
     bits,
 )
-from cachedaemon.device.assembler import Assembler
-from cachedaemon.device.spool import Spool
+from cachedaemon.coding import linear
+from cachedaemon.device.receiving.assembler import Assembler
+from cachedaemon.device.receiving.spool import Spool
 from tests.rig import noise
 
 KEY = (5, 1)

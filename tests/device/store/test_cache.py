@@ -7,10 +7,10 @@ from pathlib import Path
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cachedaemon.coding.geometry import BLOCK_BYTES, BLOCK_CELLS, CELL_BYTES, bits, block_count
+from cachedaemon.cells.geometry import BLOCK_BYTES, BLOCK_CELLS, CELL_BYTES, bits, block_count
 from cachedaemon.coding.placement import block_ranks
-from cachedaemon.device.cache import SMALL_BYTES, Cache
-from cachedaemon.device.records import open_records
+from cachedaemon.device.store.cache import SMALL_BYTES, Cache
+from cachedaemon.device.store.database import open_records
 from cachedaemon.protocol.manifest import Content
 from tests.rig import noise
 

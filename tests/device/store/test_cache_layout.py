@@ -2,11 +2,11 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cachedaemon.coding.geometry import BLOCK_BYTES, BLOCK_CELLS, CELL_BYTES, cell_count
+from cachedaemon.cells.geometry import BLOCK_BYTES, BLOCK_CELLS, CELL_BYTES, cell_count
 from cachedaemon.coding.placement import block_ranks
-from cachedaemon.device.budget import choose_targets
-from cachedaemon.device.footprint import Footprint
-from cachedaemon.device.layout import CHECK_BYTES, Layout, checksum
+from cachedaemon.device.filling.size_fitting import choose_targets
+from cachedaemon.device.store.cache_layout import CHECK_BYTES, Layout, checksum
+from cachedaemon.device.store.footprint import Footprint
 from cachedaemon.protocol.advice import Advice
 from cachedaemon.protocol.manifest import Content, Entry, Manifest
 

@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from cachedaemon.device.disk import Disk
+from cachedaemon.device.store.mount_guard import Disk
 from cachedaemon.errors import UserError
 
 

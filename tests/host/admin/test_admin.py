@@ -6,11 +6,11 @@ import msgspec
 import pytest
 
 from cachedaemon.errors import UserError
-from cachedaemon.host import admin, admin_client
-from cachedaemon.host.admin import saved_counters, serve_admin
-from cachedaemon.host.admin_client import ask, read_stats
-from cachedaemon.host.admin_wire import SNAPSHOT, SOCKET, socket_address
-from cachedaemon.host.state import claim
+from cachedaemon.host.admin import client, server
+from cachedaemon.host.admin.client import ask, read_stats
+from cachedaemon.host.admin.server import saved_counters, serve_admin
+from cachedaemon.host.admin.wire import SNAPSHOT, SOCKET, socket_address
+from cachedaemon.host.storage.state_folder import claim
 
 
 class Counters(msgspec.Struct):
@@ -106,7 +106,7 @@ async def test_a_result_may_name_a_file_that_is_not_utf8(state):
     ids=lambda value: str(value)[:20],
 )
 async def test_a_bad_request_is_refused_with_its_cause(state, monkeypatch, request_line, cause):
-    monkeypatch.setattr(admin, "LARGEST_REQUEST", 1000)
+    monkeypatch.setattr(server, "LARGEST_REQUEST", 1000)
     async with serve_admin(state, Stats, {}):
         reader, writer = await connect(state)
         writer.write(request_line + b"\n")
@@ -140,22 +140,22 @@ async def test_a_client_learns_that_the_daemon_stopped_under_it(state):
         await asyncio.Future()
 
     async with serve_admin(state, Stats, {"wait": wait}):
-        client = asyncio.create_task(call(state, "wait"))
+        caller = asyncio.create_task(call(state, "wait"))
         await started.wait()
     with pytest.raises(UserError, match="stopped before"):
-        await client
+        await caller
 
 
 async def test_a_client_waits_for_a_daemon_that_is_starting_over_a_stale_socket(state, monkeypatch):
     loop, waiting = asyncio.get_running_loop(), asyncio.Event()
     monkeypatch.setattr(
-        admin_client, "is_claimed", lambda _: bool(loop.call_soon_threadsafe(waiting.set))
+        client, "is_claimed", lambda _: bool(loop.call_soon_threadsafe(waiting.set))
     )
     (state / SOCKET).touch()
-    client = asyncio.create_task(call(state, "echo", paths=["a"]))
+    caller = asyncio.create_task(call(state, "echo", paths=["a"]))
     await waiting.wait()
     async with serve_admin(state, Stats, {"echo": echo}):
-        assert await client == ["a"]
+        assert await caller == ["a"]
 
 
 async def test_the_last_counters_outlive_the_daemon(tmp_path):
@@ -188,6 +188,6 @@ async def test_a_full_disk_does_not_stop_the_daemon(state, monkeypatch):
     def fail(*_):
         raise OSError(errno.ENOSPC, "full")
 
-    monkeypatch.setattr(admin, "write_durably", fail)
+    monkeypatch.setattr(server, "write_durably", fail)
     async with serve_admin(state, Stats, {}):
         assert (await call(state, "stats"))["running"]

@@ -4,7 +4,7 @@ import logging
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cachedaemon.host.logs import JsonFormatter
+from cachedaemon.host.service.logs import JsonFormatter
 
 
 def line_for(name, error=None):

@@ -7,7 +7,7 @@ from contextlib import asynccontextmanager, suppress
 import pytest
 
 from cachedaemon.errors import UserError
-from cachedaemon.host.service import run_service
+from cachedaemon.host.service.process import run_service
 from tests.rig import until
 
 

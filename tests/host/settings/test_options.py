@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 
 from cachedaemon.cli.run import run
 from cachedaemon.errors import UserError
-from cachedaemon.host import option_kinds as kinds
-from cachedaemon.host.options import Setting, daemon_command
-from cachedaemon.host.textfile import read_toml
-from cachedaemon.host.windows import NIGHT, Schedule, parse_schedule
+from cachedaemon.host.settings import option_kinds as kinds
+from cachedaemon.host.settings.off_peak import NIGHT, Schedule, parse_schedule
+from cachedaemon.host.settings.options import Setting, daemon_command
+from cachedaemon.host.settings.text_file import read_toml
 from cachedaemon_origin.cli import serve
 from cachedaemon_relay.cli import relay
 

@@ -3,7 +3,7 @@ import os
 
 import pytest
 
-from cachedaemon.host.durable import remove_unfinished, write_durably
+from cachedaemon.host.storage.durable import remove_unfinished, write_durably
 
 
 def test_a_write_replaces_the_file_and_keeps_it_private(tmp_path):

@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 from cachedaemon.errors import UserError
-from cachedaemon.host.state import claim, default_state, is_claimed
+from cachedaemon.host.storage.state_folder import claim, default_state, is_claimed
 
 
 def test_two_daemons_cannot_share_a_folder_but_one_can_follow_another(tmp_path):

@@ -11,19 +11,19 @@ import aiohttp
 import pytest
 from msgspec.json import encode as to_json
 
-from cachedaemon.coding.geometry import BLOCK_BYTES
+from cachedaemon.cells.geometry import BLOCK_BYTES
 from cachedaemon.errors import UserError
-from cachedaemon.host.admin_client import read_stats
-from cachedaemon.host.identity import Identity
+from cachedaemon.host.admin.client import read_stats
+from cachedaemon.host.storage.identity import Identity
 from cachedaemon.protocol import messages as m
 from cachedaemon.protocol.credentials import secret_for
 from cachedaemon.protocol.encoding import encode
 from cachedaemon.protocol.invite import parse_invite
 from cachedaemon.protocol.packets import Seal, read_header
-from cachedaemon_origin import sessions
-from cachedaemon_origin.carriers import StreamCarrier
-from cachedaemon_origin.invites import revoke
-from cachedaemon_origin.registry import Registry
+from cachedaemon_origin.access.invites import revoke
+from cachedaemon_origin.access.registry import Registry
+from cachedaemon_origin.api import sessions
+from cachedaemon_origin.delivery.carriers import StreamCarrier
 from tests.origin.bare_client import until_closed
 from tests.rig import noise
 

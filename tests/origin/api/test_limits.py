@@ -10,18 +10,18 @@ import pytest
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from msgspec.structs import replace
 
-from cachedaemon.coding.geometry import BLOCK_BYTES
+from cachedaemon.cells.geometry import BLOCK_BYTES
 from cachedaemon.errors import PeerError, UserError
-from cachedaemon.protocol import limits, stream
+from cachedaemon.protocol import limits, relay_stream
 from cachedaemon.protocol import messages as m
 from cachedaemon.protocol.credentials import Enrolment, enrolment
 from cachedaemon.protocol.encoding import encode
 from cachedaemon.protocol.invite import parse_invite
 from cachedaemon.protocol.levels import Levels
 from cachedaemon.protocol.manifest import Content
-from cachedaemon_origin import registry
-from cachedaemon_origin.backlog import Backlog, Peer
-from cachedaemon_origin.seating import seat
+from cachedaemon_origin.access import registry
+from cachedaemon_origin.delivery.backlog import Backlog, Peer
+from cachedaemon_origin.delivery.seating import seat
 from tests.origin.bare_client import HELLO, until_closed
 from tests.rig import PATIENCE, noise
 
@@ -205,7 +205,7 @@ async def test_idle_strangers_at_a_relay_make_way_and_are_dropped(
 @pytest.mark.parametrize(
     "said",
     [
-        [stream.Attach(bytes(16)), stream.Attach(b"1" * 16)],
+        [relay_stream.Attach(bytes(16)), relay_stream.Attach(b"1" * 16)],
         [[999, bytes(limits.MAX_CHILD_MESSAGE_BYTES)]],
     ],
     ids=["twice", "large"],

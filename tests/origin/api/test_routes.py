@@ -5,7 +5,7 @@ import pytest
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from msgspec.structs import replace
 
-from cachedaemon.coding.geometry import CELL_BYTES
+from cachedaemon.cells.geometry import CELL_BYTES
 from cachedaemon.errors import UserError
 from cachedaemon.protocol import messages as m
 from cachedaemon.protocol.credentials import enrolment
@@ -13,8 +13,8 @@ from cachedaemon.protocol.encoding import encode
 from cachedaemon.protocol.invite import format_invite, parse_invite
 from cachedaemon.protocol.levels import Levels
 from cachedaemon.protocol.manifest import block_hash
-from cachedaemon_origin.invites import revoke
-from cachedaemon_origin.routes import METHODS
+from cachedaemon_origin.access.invites import revoke
+from cachedaemon_origin.api.routes import METHODS
 from tests.origin.bare_client import HELLO
 from tests.rig import PATIENCE, noise
 

@@ -15,13 +15,13 @@ from hypothesis import strategies as st
 from watchdog.events import EventsLostEvent
 
 from cachedaemon.protocol.manifest import block_hash, content_id
-from cachedaemon_origin import publisher
-from cachedaemon_origin.folder import FolderSource
-from cachedaemon_origin.ledger import Ledger
-from cachedaemon_origin.publisher import Publisher
+from cachedaemon_origin.catalog import scanner
+from cachedaemon_origin.catalog.folder_source import FolderSource
+from cachedaemon_origin.catalog.folder_watcher import Watcher
+from cachedaemon_origin.catalog.ledger import Ledger
+from cachedaemon_origin.catalog.scanner import Publisher
 from cachedaemon_origin.selection import Selection
 from cachedaemon_origin.source import SourceError
-from cachedaemon_origin.watcher import Watcher
 from tests.rig import PATIENCE
 
 KEY = Ed25519PrivateKey.from_private_bytes(bytes(32))
@@ -176,7 +176,7 @@ def test_without_watches_every_scan_is_thorough(folder, monkeypatch, caplog):
     def refuse(observer):
         raise OSError(28, "inotify watch limit reached")
 
-    monkeypatch.setattr("cachedaemon_origin.watcher.Observer.start", refuse)
+    monkeypatch.setattr("cachedaemon_origin.catalog.folder_watcher.Observer.start", refuse)
     folder.write({"file": b"old"})
     folder.start()
     folder.watch()
@@ -202,7 +202,7 @@ def test_a_file_that_moves_behind_the_walk_is_not_taken_for_deleted(folder):
 
 
 def test_content_that_moves_aside_for_a_new_version_never_leaves_the_manifest(folder, monkeypatch):
-    monkeypatch.setattr(publisher, "_INSTALMENT_SECONDS", -1)
+    monkeypatch.setattr(scanner, "_INSTALMENT_SECONDS", -1)
     folder.write({"current": b"first"})
     (first,) = folder.start().values()
     (folder.root / "current").rename(folder.root / "previous")
@@ -218,7 +218,7 @@ def test_a_restless_file_delays_the_deletion_of_its_like_only_so_long(folder, mo
     folder.busy.add("restless")
     (folder.root / "deleted").unlink()
     assert "deleted" in folder.refresh()
-    monkeypatch.setattr(publisher, "_RENAME_SECONDS", 0)
+    monkeypatch.setattr(scanner, "_RENAME_SECONDS", 0)
     assert folder.refresh().keys() == {"restless"}
 
 

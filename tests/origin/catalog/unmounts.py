@@ -7,9 +7,9 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks.network import is_isolated
+from benchmarks.testbed.network import is_isolated
 from cachedaemon.errors import UserError
-from cachedaemon.host.admin_client import ask
+from cachedaemon.host.admin.client import ask
 from tests.rig import Rig, noise
 
 FILES = {"film": noise(50_000), "inner/clip": noise(20_000)}

@@ -6,8 +6,8 @@ from cachedaemon.errors import UserError
 from cachedaemon.protocol.advice import Advice, AdviceRequest
 from cachedaemon.protocol.encoding import encode
 from cachedaemon.protocol.messages import Want
-from cachedaemon_origin import repeats
-from cachedaemon_origin.weights import HALF_LIFE, WEIGHT
+from cachedaemon_origin.demand import repeats
+from cachedaemon_origin.demand.weights import HALF_LIFE, WEIGHT
 from tests.rig import noise
 
 

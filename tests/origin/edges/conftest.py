@@ -1,7 +1,7 @@
 import pytest
 
-from cachedaemon_origin.invites import create_invite
-from cachedaemon_origin.publishing import publish
+from cachedaemon_origin.access.invites import create_invite
+from cachedaemon_origin.edges.upload import publish
 from cachedaemon_origin.settings import OriginSettings
 
 

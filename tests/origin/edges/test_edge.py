@@ -11,8 +11,8 @@ from cachedaemon.coding.policy import Policy
 from cachedaemon.doctor.disk import check_disk
 from cachedaemon.doctor.patient import Patient
 from cachedaemon.errors import UserError
-from cachedaemon_origin import vetting
-from cachedaemon_origin.catalog import Reading
+from cachedaemon_origin.catalog.served import Reading
+from cachedaemon_origin.edges import checked_reads
 from cachedaemon_origin.settings import OriginSettings
 from cachedaemon_origin.source import Changed
 from tests.rig import noise
@@ -31,8 +31,10 @@ async def pair(rig, edges, edge):
 async def test_an_edge_codes_and_checks_blocks_only_of_a_copy(rig, edges, monkeypatch, copied):
     edges.publish(FILES)
     catalog = shutil.copytree(rig.catalog, rig.folder / "copy") if copied else rig.catalog
-    hashed, block_hash = [], vetting.block_hash
-    monkeypatch.setattr(vetting, "block_hash", lambda data: hashed.append(1) or block_hash(data))
+    hashed, block_hash = [], checked_reads.block_hash
+    monkeypatch.setattr(
+        checked_reads, "block_hash", lambda data: hashed.append(1) or block_hash(data)
+    )
     edge = await edges.start(catalog=catalog, gather=30, delivery=Policy.XOR)
     assert not hashed
     devices = await pair(rig, edges, edge)

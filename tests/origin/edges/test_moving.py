@@ -8,7 +8,7 @@ from cachedaemon.device import connection
 from cachedaemon.doctor.patient import Patient
 from cachedaemon.doctor.reach import visit_origins
 from cachedaemon.errors import UserError
-from cachedaemon.host.identity import Identity
+from cachedaemon.host.storage.identity import Identity
 from tests.namespaces import run_isolated
 from tests.rig import noise
 

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 
 from cachedaemon.cli.main import main
 from cachedaemon.errors import PeerError, UserError
-from cachedaemon_origin import publishing
-from cachedaemon_origin.folder import FolderSource
-from cachedaemon_origin.publication import verify_head
+from cachedaemon_origin.catalog.folder_source import FolderSource
+from cachedaemon_origin.edges import upload
+from cachedaemon_origin.edges.published_format import verify_head
 from cachedaemon_origin.source import SourceError
 from tests.rig import files_in, noise
 
@@ -114,13 +114,13 @@ async def test_a_crash_leaves_the_edition_before_and_no_litter(rig, edges, monke
     edges.publish({"newer": b"newer"})
     await rig.until(lambda: edge.stats().catalog_files == 3)
     assert set(files_in(edges.shelf)) > {"head", *head(edges).parts}
-    monkeypatch.setattr(publishing, "GRACE_SECONDS", -1)
+    monkeypatch.setattr(upload, "GRACE_SECONDS", -1)
     edges.publish()
     assert set(files_in(edges.shelf)) == {"head", *head(edges).parts}
 
 
 async def test_packs_stay_few_and_full_ones_are_not_written_again(rig, edges, monkeypatch):
-    monkeypatch.setattr(publishing, "PACK_BYTES", 10 * 32)
+    monkeypatch.setattr(upload, "PACK_BYTES", 10 * 32)
     edges.publish({f"f/{n}": noise(9, n) for n in range(20)})
     full = set(head(edges).packs)
     for n in range(20, 28):

@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 
 from cachedaemon.coding.policy import Policy
-from cachedaemon.host.overhead import TCP_OVERHEAD
-from cachedaemon_origin.planning import caches, wire
+from cachedaemon.host.network.overhead import TCP_OVERHEAD
+from cachedaemon_origin.delivery.scheduler import Timing
+from cachedaemon_origin.planning import caches, link_bytes
+from cachedaemon_origin.planning.fair_queue import share
 from cachedaemon_origin.planning.log import Log
 from cachedaemon_origin.planning.replay import Choices, replay
-from cachedaemon_origin.planning.sharing import share
-from cachedaemon_origin.planning.trial import Site, Trial
-from cachedaemon_origin.scheduler import Timing
+from cachedaemon_origin.planning.scheduler_trial import Site, Trial
 
 MB, DAY = 1_000_000, 86_400
 
@@ -87,7 +87,7 @@ def test_past_its_budget_a_replay_estimates_closely_and_says_so():
 @pytest.mark.parametrize(("size", "level"), [(700, 0), (MB, 64), (400 * MB, 200)])
 def test_the_arithmetic_for_a_lone_request_agrees_with_the_scheduler(size, level):
     log, levels = log_of([(0, 0, 0)], size), np.array([level])
-    alone = wire.alone_bytes(log.lengths, levels)
+    alone = link_bytes.alone_bytes(log.lengths, levels)
     site = Site(log, caches.Held(levels, levels, []), alone, Timing(0, 2, 5 * MB), Policy.CHEAPEST)
     trial = Trial(site, np.array([0]), 1e9)
     trial.run()

@@ -3,12 +3,12 @@ from contextlib import ExitStack
 
 import pytest
 
-from benchmarks.upstreams import aws_environment
+from benchmarks.testbed.upstreams import aws_environment
+from cachedaemon_origin.catalog.source_plugins import open_source
 from cachedaemon_origin.remote import store
 from cachedaemon_origin.selection import Selection
 from cachedaemon_origin.settings import OriginSettings
-from cachedaemon_origin.sources import open_source
-from tests.sources.upstream import Upstream
+from tests.origin.remote.upstream import Upstream
 
 
 @pytest.fixture

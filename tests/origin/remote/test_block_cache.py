@@ -5,12 +5,12 @@ import math
 
 import pytest
 
-from cachedaemon.coding.geometry import BLOCK_BYTES
+from cachedaemon.cells.geometry import BLOCK_BYTES
 from cachedaemon.coding.policy import Policy
-from cachedaemon_origin import sweep
-from cachedaemon_origin.remote import blocks
+from cachedaemon_origin.delivery import xor_sweep
+from cachedaemon_origin.remote import block_cache
+from tests.origin.remote.upstream import contents
 from tests.rig import noise
-from tests.sources.upstream import contents
 
 FILES = {
     f"film-{number}": noise(3 * BLOCK_BYTES + 1000 * number + 7, number) for number in range(4)
@@ -20,7 +20,7 @@ TOTAL = sum(map(len, FILES.values()))
 
 @pytest.fixture(autouse=True)
 def little_memory(monkeypatch, upstream):
-    monkeypatch.setattr(blocks, "_MEMORY_BYTES", 2 * BLOCK_BYTES)
+    monkeypatch.setattr(block_cache, "_MEMORY_BYTES", 2 * BLOCK_BYTES)
     upstream.files = dict(FILES)
 
 
@@ -56,7 +56,7 @@ def test_a_cache_that_cannot_be_written_stops_nothing(source_at, upstream, tmp_p
 async def test_a_cached_block_that_fails_its_hash_is_fetched_again(rig, upstream):
     origin = await rig.origin(catalog=upstream.url)
     await origin.stop()
-    cache = blocks.BlockCache(rig.origin_state / "blocks", 1 << 30)
+    cache = block_cache.BlockCache(rig.origin_state / "blocks", 1 << 30)
     for path in list((rig.origin_state / "blocks").iterdir()):
         size = len(cache.get(path.name))
         cache.drop(path.name)
@@ -73,7 +73,7 @@ async def test_a_cached_block_that_fails_its_hash_is_fetched_again(rig, upstream
 async def test_a_round_larger_than_the_cache_is_fetched_only_a_few_times(
     rig, upstream, monkeypatch, policy, ranges
 ):
-    monkeypatch.setattr(sweep, "PACKETS", 600)
+    monkeypatch.setattr(xor_sweep, "PACKETS", 600)
     origin = await rig.origin(
         catalog=upstream.url, source_cache=2 * BLOCK_BYTES, delivery=policy, gather=30, max_delay=60
     )

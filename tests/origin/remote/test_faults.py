@@ -8,11 +8,11 @@ from dataclasses import replace
 
 import pytest
 
-from cachedaemon.coding.geometry import BLOCK_BYTES
-from cachedaemon_origin.remote import blocks, store
+from cachedaemon.cells.geometry import BLOCK_BYTES
+from cachedaemon_origin.remote import block_cache, store
 from cachedaemon_origin.source import Changed, Item, SourceError, Unavailable
+from tests.origin.remote.upstream import Answer, contents, listed, read_whole
 from tests.rig import PATIENCE, noise, until
-from tests.sources.upstream import Answer, contents, listed, read_whole
 
 FILM = noise(3 * BLOCK_BYTES + 5)
 FILES = {"a": b"one", "b": b"two", "c/d": b"three", "empty": b"", "film": FILM}
@@ -146,7 +146,7 @@ def test_the_wrong_range_is_refused(source, upstream):
 def test_without_ranges_a_file_larger_than_the_cache_is_fetched_once(
     source_at, location, upstream, monkeypatch
 ):
-    monkeypatch.setattr(blocks, "_MEMORY_BYTES", 2 * BLOCK_BYTES)
+    monkeypatch.setattr(block_cache, "_MEMORY_BYTES", 2 * BLOCK_BYTES)
     upstream.ranges, upstream.files["film"] = False, noise(20 * BLOCK_BYTES)
     source = source_at(location, source_cache=0)
     item = listed(source)["film"]

@@ -5,14 +5,14 @@ import os
 
 import pytest
 
-from benchmarks.site import free_port
-from benchmarks.upstreams import NGINX, aws_environment, moto, nginx, s3_client
-from cachedaemon.coding.geometry import BLOCK_BYTES
-from cachedaemon_origin.publishing import publish
+from benchmarks.testbed.site import free_port
+from benchmarks.testbed.upstreams import NGINX, aws_environment, moto, nginx, s3_client
+from cachedaemon.cells.geometry import BLOCK_BYTES
+from cachedaemon_origin.edges.upload import publish
 from cachedaemon_origin.settings import OriginSettings
 from cachedaemon_origin.source import Changed, SourceError
+from tests.origin.remote.upstream import contents, listed
 from tests.rig import noise, until
-from tests.sources.upstream import contents, listed
 
 FILMS = {f"films/{number}": noise(2 * BLOCK_BYTES + 9, number) for number in range(3)}
 ODD_NAMES = ["a b+c", "100%", "%41", "#?[&", "<b>", 'q"\\', "-x", "a:b", "caf\u00e9", "cafe\u0301"]

@@ -3,7 +3,7 @@ import random
 import pytest
 
 from cachedaemon_origin.stats import Counters
-from cachedaemon_origin.status.load import DAY, POINTS, Load
+from cachedaemon_origin.status.traffic import DAY, POINTS, Load
 
 
 def loaded(seconds):

@@ -1,0 +1,4 @@
+"""The Unix socket through which a command reaches its running daemon.
+
+May import `storage`.
+"""
