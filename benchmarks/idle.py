@@ -22,13 +22,13 @@ def measure(seconds: float, files: int) -> list[Figure]:
         )
         used, start = device.usage().cpu_seconds, time.monotonic()
         time.sleep(seconds)
-        share = (device.usage().cpu_seconds - used) / (time.monotonic() - start)
+        fraction = (device.usage().cpu_seconds - used) / (time.monotonic() - start)
         stats, sent = device.stats(), site.origin_stats().counters
     waiting = stats["connected"] and stats["cache"]["target_bytes"] > 0
     return [
         Figure(f"connected, with a cache to fill: {waiting}", "True", waiting),
         at_most("content bytes", sent.fill_bytes + sent.https_bytes + sent.payload_bytes, 0),
-        at_most("percent of a core", 100 * share, 0.5),
+        at_most("percent of a core", 100 * fraction, 0.5),
     ]
 
 

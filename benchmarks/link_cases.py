@@ -59,8 +59,8 @@ def one_file_each(site: Site, *, files: int | None = None, spread: float = 0) ->
     ]
 
 
-def loss_at_each_device(workload: Workload, share: float) -> dict[str, Fault]:
-    lose = partial(Host.lose, share=share)
+def loss_at_each_device(workload: Workload, fraction: float) -> dict[str, Fault]:
+    lose = partial(Host.lose, fraction=fraction)
     return {f"device-{number}": lose for number in range(len(workload.caches))}
 
 

@@ -18,7 +18,7 @@ from dataclasses import astuple, dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from benchmarks.placement import round_rate, zipf
+from benchmarks.placement import round_load, zipf
 from benchmarks.testbed.figures import Figure
 from cachedaemon.cells.geometry import BLOCK_CELLS, CELL_BYTES, FULL_LEVEL
 from cachedaemon.coding import placement
@@ -61,7 +61,7 @@ class Lru:
         self._caches = [[key for key in cache if key in keys] for cache in self._caches]
 
 
-def shared_fill(before: NDArray[np.integer], after: NDArray[np.integer], cells: int) -> float:
+def joint_fill(before: NDArray[np.integer], after: NDArray[np.integer], cells: int) -> float:
     """The cells that any device gains, in files."""
     blocks, gained = range(cells // BLOCK_CELLS), 0
     for file in np.flatnonzero((after > before).any(axis=0)).tolist():
@@ -93,14 +93,14 @@ def month(days: int, rounds: int, cells: int, budget: float, seed: int) -> Itera
         steered = [steer(held, advised, weights, sizes, CACHED * size, allowed) for held in before]
         levels = np.array(steered, np.int64)
         apart = np.maximum(levels - before, 0).sum() / FULL_LEVEL
-        shared, filled = shared_fill(before, levels, cells), levels.sum()
+        shared, filled = joint_fill(before, levels, cells), levels.sum()
         loads, lru_loads = [], []
         for requests in random.choice(FILES, (rounds, DEVICES), p=chances):
-            loads.append(round_rate(requests, levels, cells))
+            loads.append(round_load(requests, levels, cells))
             lru_loads.append(lru.serve([keys[file] for file in requests]))
             for held, file in zip(levels, requests, strict=True):
                 popularity.count(keys[file], (day + 0.8) * DAY)
-                # Having the whole file, a device keeps its advised share as far as room allows.
+                # Having the whole file, a device keeps its advised level as far as room allows.
                 held[file] += np.clip(
                     advised[file] - held[file], 0, CACHED * FULL_LEVEL - held.sum()
                 )

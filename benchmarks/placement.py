@@ -1,7 +1,7 @@
 """Compare the advised placement with the even level and a most-popular cache, by the real planner.
 
 Every device asks for one file, by Zipf's law, and one round under `cheapest` serves them all. A
-rate is packets over the cells of one file; no bytes move. All placements get the same requests,
+load is packets over the cells of one file; no bytes move. All placements get the same requests,
 until the standard error of the comparison is under 1%, or the advice leads by four such errors.
 
 Usage: python -m benchmarks.placement [--files N] [--cells N] [--seed N]
@@ -35,8 +35,8 @@ def zipf(files: int, exponent: float) -> NDArray[np.float64]:
     return weights / weights.sum()
 
 
-def round_rate(requests: Sequence[int], levels: NDArray[np.integer], cells: int) -> float:
-    """The rate of a round in which device d wants `requests[d]`, and holds `levels[d, file]`."""
+def round_load(requests: Sequence[int], levels: NDArray[np.integer], cells: int) -> float:
+    """The load of a round in which device d wants `requests[d]`, and holds `levels[d, file]`."""
     devices, length = len(requests), cells // BLOCK_CELLS
     files, which = np.unique(requests, return_inverse=True)
     ids = [hashlib.sha256(b"%d" % file).digest() for file in files.tolist()]
@@ -57,20 +57,20 @@ def round_rate(requests: Sequence[int], levels: NDArray[np.integer], cells: int)
 @dataclass(frozen=True)
 class Comparison:
     levels: NDArray[np.uint16]
-    # One row for each trial: the rates of the advice, the even level and the most-popular cache.
-    rates: NDArray[np.float64]
+    # One row for each trial: the loads of the advice, the even level and the most-popular cache.
+    loads: NDArray[np.float64]
 
     @property
     def rival(self) -> NDArray[np.float64]:
-        return min(self.rates[:, 1], self.rates[:, 2], key=np.mean)
+        return min(self.loads[:, 1], self.loads[:, 2], key=np.mean)
 
     @property
     def ratio(self) -> float:
-        return float(self.rates[:, 0].mean() / self.rival.mean())
+        return float(self.loads[:, 0].mean() / self.rival.mean())
 
     @property
     def error(self) -> float:
-        residuals = self.rates[:, 0] - self.ratio * self.rival
+        residuals = self.loads[:, 0] - self.ratio * self.rival
         return float(residuals.std(ddof=1) / np.sqrt(len(residuals)) / self.rival.mean())
 
 
@@ -86,8 +86,8 @@ def compare(
     rows = []
     while True:
         for requests in random.choice(files, (BATCH, devices), p=weights):
-            rates = {key: round_rate(requests, levels, cells) for key, levels in distinct.items()}
-            rows.append([rates[each.tobytes()] for each in placements])
+            loads = {key: round_load(requests, levels, cells) for key, levels in distinct.items()}
+            rows.append([loads[each.tobytes()] for each in placements])
         result = Comparison(advised, np.array(rows))
         # A few trials can miss the rare requests on which two placements differ.
         if len(rows) < max(least, 20 * BATCH // devices) or not result.rival.any():
@@ -103,11 +103,11 @@ def describe(levels: NDArray[np.uint16]) -> str:
 
 def headline(seed: int) -> Figure:
     result = compare(zipf(100, 0.8), 25, 20, 16_384, seed, least=96)
-    advised, even, popular = result.rates.mean(axis=0)
-    print(f"100 files of 16,384 cells, 20 devices, M=25, Zipf 0.8, {len(result.rates)} trials")
+    advised, even, popular = result.loads.mean(axis=0)
+    print(f"100 files of 16,384 cells, 20 devices, M=25, Zipf 0.8, {len(result.loads)} trials")
     print(f"Advised {advised:.3f} ({describe(result.levels)}), even {even:.3f},", end=" ")
     print(f"most popular {popular:.3f}\n")
-    return at_most("Advised rate", advised, 3.5)
+    return at_most("Advised load", advised, 3.5)
 
 
 def grid(files: int, cells: int, seed: int) -> Figure:
@@ -118,8 +118,8 @@ def grid(files: int, cells: int, seed: int) -> Figure:
         cached = max(round(fraction * files), 1)
         result = compare(zipf(files, exponent), cached, devices, cells, seed + len(ratios))
         ratios.append(result.ratio)
-        figures = (*result.rates.mean(axis=0), result.ratio, result.error)
-        print(f"{exponent:5.1f}{fraction:6.2f}{devices:8}{len(result.rates):7}", end="")
+        figures = (*result.loads.mean(axis=0), result.ratio, result.error)
+        print(f"{exponent:5.1f}{fraction:6.2f}{devices:8}{len(result.loads):7}", end="")
         print("".join(f"{each:8.3f}" for each in figures), "", describe(result.levels), flush=True)
     print(f"\nRatio to the better rival: mean {np.mean(ratios):.3f}, best {min(ratios):.3f}")
     return at_most("Worst ratio", max(ratios), 1.03)

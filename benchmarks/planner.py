@@ -1,6 +1,6 @@
 """Count the packets that the cover planner and the paper's subset loop need, and time the cover.
 
-Every device wants a different file. Rates are packets over the cells of one file; no bytes move.
+Every device wants a different file. Loads are packets over the cells of one file; no bytes move.
 
 Usage: python benchmarks/planner.py [--large]
 """

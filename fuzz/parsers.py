@@ -20,7 +20,7 @@ from cachedaemon.protocol.credentials import Enrolment, enrolment
 from cachedaemon.protocol.encoding import decode, encode
 from cachedaemon.protocol.invite import Edge, Invite, format_invite, parse_invite
 from cachedaemon.protocol.levels import Levels
-from cachedaemon.protocol.portions import Shares
+from cachedaemon.protocol.portions import Portions
 from cachedaemon_relay.switchboard import Switchboard
 
 KEY = Ed25519PrivateKey.from_private_bytes(bytes(32))
@@ -37,7 +37,7 @@ PACKETS = [
 TICKET = bytes(relay_stream.TICKET_BYTES)
 HANDLE = relay_stream.handle_of(TICKET)
 LEVELS = Levels.of({1: 64, 5: 256}).pack()
-SHARES = Shares([(0, 1, 0, 256), (0, 1, 1, 3), (2, 5, 0, 9)]).pack()
+PORTIONS = Portions([(0, 1, 0, 256), (0, 1, 1, 3), (2, 5, 0, 9)]).pack()
 ENTRY = manifest.Entry("a/b", manifest.Content(1, bytes(32), 10), 5, False)
 CHANGE = manifest.Change(0, 2, [ENTRY], ["c"])
 
@@ -80,10 +80,10 @@ def table(data):
             known = np.arange(9, dtype=np.uint32)
             assert Levels().updated(Levels.unpack(packed), known).at(known).max() <= 256
         with suppress(PeerError):
-            shares = Shares.unpack(packed)
-            assert shares.places((1 << 64) - 1) == list(range(len(shares.slots)))
-            shares.stretches()
-            shares.locate(np.array([0, 300, 2 << 32, 63 << 32 | 65535]))
+            portions = Portions.unpack(packed)
+            assert portions.places((1 << 64) - 1) == list(range(len(portions.slots)))
+            portions.stretches()
+            portions.locate(np.array([0, 300, 2 << 32, 63 << 32 | 65535]))
         with suppress(PeerError):
             assert len(m.unpack_missing(packed, 2)) == 2
 
@@ -118,7 +118,7 @@ CONTROL = [
     m.Progress(1, 2, 3),
     m.Report(1, m.pack_missing([1])),
     m.Welcome(1, ("group", 1), bytes(8), TICKET),
-    m.Round(1, bytes(16), bytes(8), SHARES, 25),
+    m.Round(1, bytes(16), bytes(8), PORTIONS, 25),
     m.Demote("reason", 30),
     m.CellRequest([m.Piece(1, 0, bytes(32))], True),
     enrolment(KEY, INVITE, "device", "name"),
@@ -137,7 +137,7 @@ TARGETS = {
     "packet": (packet, PACKETS),
     "manifest": (signed_change, [encode(CHANGE), manifest.sign(CHANGE, KEY)]),
     "control": (control, list(map(encode, CONTROL))),
-    "table": (table, [LEVELS, SHARES, zlib.decompress(LEVELS), zlib.decompress(SHARES)]),
+    "table": (table, [LEVELS, PORTIONS, zlib.decompress(LEVELS), zlib.decompress(PORTIONS)]),
     "stream": (relay_stream, list(map(encode, STREAM))),
     "invite": (invite, [encode(INVITE), format_invite(INVITE).encode()]),
 }

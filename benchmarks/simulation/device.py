@@ -15,13 +15,12 @@ from cachedaemon.cells.geometry import (
     block_size,
 )
 from cachedaemon.coding.placement import block_ranks, held_mask
-from cachedaemon.device.receiving.assembler import Assembler, Cancel, Key
+from cachedaemon.device.receiving.assembler import Assembler, Cancel, Key, Spool
 from cachedaemon.device.receiving.round_receiver import Receiver
-from cachedaemon.device.receiving.spool import Spool
 from cachedaemon.device.stats import Counters
 from cachedaemon.protocol import messages
 from cachedaemon.protocol.levels import Levels
-from cachedaemon.protocol.portions import Shares
+from cachedaemon.protocol.portions import Portions
 from cachedaemon_origin.delivery.backlog import Peer
 
 _TICK_SECONDS = 0.05
@@ -170,10 +169,10 @@ class Device:
         ranks = block_ranks(self.peer.seed, self._library.contents[number].id, block)
         return self._cell(number, block, cell) if ranks[cell] < self._level else None
 
-    def prefetch(self, shares: Shares) -> None:
+    def prefetch(self, portions: Portions) -> None:
         pass
 
-    def canceller(self, shares: Shares) -> Cancel:
+    def canceller(self, portions: Portions) -> Cancel:
         """With no cache files, every cell is looked for singly."""
         return lambda payloads, *members: [b""] * len(payloads)
 

@@ -23,14 +23,14 @@ class Workload:
     files: int | None
     """How many random files the catalog has; None for Python's standard library."""
     caches: tuple[float, ...]
-    """Each device's cache size, as a share of the catalog."""
+    """Each device's cache size, as a fraction of the catalog."""
     file_bytes: int = FILE_BYTES
     filled: bool = True
     ipv6: bool = False
 
     def cache_sizes(self, catalog: Catalog) -> list[int]:
         total = catalog.size()
-        return [round(share * total) for share in self.caches]
+        return [round(fraction * total) for fraction in self.caches]
 
 
 class Bench:

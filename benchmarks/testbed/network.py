@@ -100,10 +100,10 @@ class Host:
         counter = json.loads(listing)["nftables"][-1]["counter"]
         return int(counter["bytes"] + counter["packets"] * ETHERNET_HEADER_BYTES)
 
-    def lose(self, share: float, *, udp_only: bool = False) -> None:
-        """Drop each arriving IP packet with probability `share`."""
+    def lose(self, fraction: float, *, udp_only: bool = False) -> None:
+        """Drop each arriving IP packet with probability `fraction`."""
         protocol = "meta l4proto udp" if udp_only else ""
-        self._drop(f"{protocol} numgen random mod 1000000 < {round(share * 1_000_000)}")
+        self._drop(f"{protocol} numgen random mod 1000000 < {round(fraction * 1_000_000)}")
 
     def drop_multicast(self) -> None:
         """Hear no multicast UDP. IPv6 neighbour discovery still works."""

@@ -17,9 +17,9 @@ GENERATION_MASK = (1 << GENERATION_CELLS) - 1
 MASK_BYTES = BLOCK_CELLS // 8
 FULL_LEVEL = BLOCK_CELLS
 
-# A packet names its recipients in 64 bits, and a cell of a share in 16.
+# A packet names its recipients in 64 bits, and a cell of a portion in 16.
 MAX_SEATS = 64
-MAX_SHARE_CELLS = 1 << 16
+MAX_PORTION_CELLS = 1 << 16
 # The header has room for this many indices.
 MAX_MEMBERS = 32
 

@@ -128,12 +128,12 @@ def _report(origin: dict[str, Any], requests: list[dict[str, int]], level: float
         "No cache": counters["no_cache_bytes"],
         "Ordinary cache (uncoded)": counters["ordinary_cache_bytes"],
         "Coded caching, sent with all headers": sent,
-        "The paper's rate": decentralized(len(requests), files, files * (level / 256)) * unit,
+        "The paper's load": decentralized(len(requests), files, files * (level / 256)) * unit,
     }
     rows = [(name, format_size(load), f"{load / unit:.2f}") for name, load in loads.items()]
-    say("", *table([("On the shared link", "Bytes", "Rate"), *rows], "<>>"), "")
-    say(f"A rate is bytes over the mean request, {format_size(unit)}.")
-    say("The paper's rate is the limit for endless files of equal size, with no headers.")
+    say("", *table([("On the shared link", "Bytes", "Load"), *rows], "<>>"), "")
+    say(f"A load is bytes over the mean request, {format_size(unit)}.")
+    say("The paper's load is the limit for endless files of equal size, with no headers.")
     if 0 < sent < counters["ordinary_cache_bytes"]:
         say(f"An ordinary cache needs {counters['ordinary_cache_bytes'] / sent:.1f} times as much.")
     else:

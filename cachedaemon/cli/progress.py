@@ -32,8 +32,8 @@ def progress_display(action: str) -> Iterator[Show]:
             bar = bar or stack.enter_context(_bar(action))
             bar(report)
         else:
-            share = percent(report["done"], report["total"])
-            click.echo(f"{action}: {share}, {_amounts(report)}", err=True)
+            fraction = percent(report["done"], report["total"])
+            click.echo(f"{action}: {fraction}, {_amounts(report)}", err=True)
             due = time.monotonic() + LINE_INTERVAL
 
     with ExitStack() as stack:

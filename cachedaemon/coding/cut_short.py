@@ -6,7 +6,7 @@ is lost and that every combination is of use.
 
 import numpy as np
 
-from cachedaemon.cells.geometry import BLOCK_CELLS, GENERATION_CELLS, MAX_SEATS, MAX_SHARE_CELLS
+from cachedaemon.cells.geometry import BLOCK_CELLS, GENERATION_CELLS, MAX_PORTION_CELLS, MAX_SEATS
 from cachedaemon.cells.masks import (
     ONE,
     Masks,
@@ -35,7 +35,7 @@ def carried(demand: Demand, plan: Plan, sent: int) -> Masks:
     keys, firsts, entry_of_row = np.unique(
         blocks * MAX_SEATS + seats, return_index=True, return_inverse=True
     )
-    origins = (seats * MAX_SHARE_CELLS + starts)[firsts]
+    origins = (seats * MAX_PORTION_CELLS + starts)[firsts]
     by_origin = np.argsort(origins)
 
     # From here on there is one element for each recipient of each packet.
@@ -43,7 +43,7 @@ def carried(demand: Demand, plan: Plan, sent: int) -> Masks:
     is_xor = kinds[packets] == Kind.XOR.value
     turns = np.arange(len(packets)) - boundaries(bit_counts(recipients))[packets]
     owners = np.where(is_xor, receivers, lowest_bits(recipients)[packets])
-    named = owners * MAX_SHARE_CELLS + plan.indices[plan.offsets[packets] + turns * is_xor]
+    named = owners * MAX_PORTION_CELLS + plan.indices[plan.offsets[packets] + turns * is_xor]
     named_entries = by_origin[np.searchsorted(origins[by_origin], named, side="right") - 1]
     entries = np.searchsorted(keys, keys[named_entries] - owners + receivers)
     cells = entries * BLOCK_CELLS + named - origins[named_entries]

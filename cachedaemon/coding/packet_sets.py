@@ -100,7 +100,7 @@ class Wants:
         return unions(int(self._first_distinct[-1]), cells.distinct, seats)
 
     def to_lowest(self, kind: Kind, recipients: Masks, blocks: Numbers, places: Numbers) -> Packets:
-        """Packets with one index each, in the share of their lowest recipient."""
+        """Packets with one index each, in the portion of their lowest recipient."""
         rows = np.searchsorted(self._keys, blocks * MAX_SEATS + lowest_bits(recipients))
         return Packets(kind, recipients, self.fronts[blocks], self.starts[rows] + places)
 
@@ -148,7 +148,7 @@ class Xor:
         self._cells = cells = wants.cells(wants.wanted)
         self._blocks = wants.blocks[cells.rows]
         wanters = wants.wanters(cells)[cells.distinct]
-        self._sharers = np.bitwise_count(wanters)
+        self._takers_of = np.bitwise_count(wanters)
         # A seat that asks for a cell lacks it, whatever its level says.
         self._holders = holders[wants.labels[self._blocks], cells.places] & ~wanters
 
@@ -163,7 +163,7 @@ class Xor:
 
     def _floors(self, chosen: NDArray[np.bool_]) -> NDArray[np.float64]:
         # A cell shares its packet either with its holders or, sent plain, with its other wanters.
-        members = np.maximum(np.bitwise_count(self._useful(chosen)) + 1, self._sharers)
+        members = np.maximum(np.bitwise_count(self._useful(chosen)) + 1, self._takers_of)
         return np.bincount(self._blocks, 1 / members, len(chosen)).astype(np.float64)
 
     def _useful(self, chosen: NDArray[np.bool_]) -> Masks:

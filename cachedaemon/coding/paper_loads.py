@@ -1,6 +1,6 @@
-"""The rates of Maddah-Ali and Niesen, for K devices, N files and caches of M files each.
+"""The loads of Maddah-Ali and Niesen, for K devices, N files and caches of M files each.
 
-A rate is the payload on the shared link over the size of one file, for the worst requests and
+A load is the payload on the shared link over the size of one file, for the worst requests and
 infinitely long files. M is 0 to N, and need not be whole.
 """
 

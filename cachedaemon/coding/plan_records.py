@@ -10,7 +10,7 @@ from cachedaemon.coding.policy import Policy
 
 @dataclass(frozen=True)
 class Demand:
-    """One row for each device and block. The blocks of one seat's share do not overlap."""
+    """One row for each device and block. The blocks of one seat's portion do not overlap."""
 
     # 0 to 63.
     seats: NDArray[np.integer]
@@ -18,7 +18,7 @@ class Demand:
     blocks: NDArray[np.integer]
     # Any label that the blocks of one file have in common.
     files: NDArray[np.integer]
-    # The index of the block's first cell in that seat's share.
+    # The index of the block's first cell in that seat's portion.
     starts: NDArray[np.integer]
     # (rows, 4): the mask of wanted cells, one word for each generation.
     wanted: NDArray[np.uint64]
@@ -31,8 +31,8 @@ class Demand:
 class Plan:
     """The packets of a round, in sending order.
 
-    An XOR packet has an index for each recipient, by ascending seat, each in that seat's share. A
-    PLAIN or LINEAR packet has one, in the share of its lowest recipient: that of the cell, or of
+    An XOR packet has an index for each recipient, by ascending seat, each in that seat's portion. A
+    PLAIN or LINEAR packet has one, in the portion of its lowest recipient: that of the cell, or of
     the generation's first cell.
     """
 

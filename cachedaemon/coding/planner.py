@@ -1,7 +1,7 @@
 """Plan a round: choose between XOR and linear delivery, and put the packets in sending order.
 
 Whatever the policy, a plan delivers every wanted cell, and each recipient of a packet holds all
-that it needs to use it. Packets go out by the front of the shares that they serve, so that any
+that it needs to use it. Packets go out by the front of the portions that they serve, so that any
 prefix of a round is fair to every seat.
 """
 
@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from cachedaemon.cells.geometry import MAX_SEATS, MAX_SHARE_CELLS
+from cachedaemon.cells.geometry import MAX_PORTION_CELLS, MAX_SEATS
 from cachedaemon.cells.masks import Numbers, bit_counts, boundaries
 from cachedaemon.cells.packet_kind import Kind
 from cachedaemon.coding import packet_sets
@@ -137,8 +137,8 @@ def _in_order(parts: list[Packets], reason: str, cheaper: tuple[Policy, int] | N
     recipients = np.concatenate([part.recipients for part in parts])
     fronts = np.concatenate([part.fronts for part in parts])
     indices = np.concatenate([part.indices for part in parts])
-    if fronts.min(initial=0) < 0 or indices.max(initial=0) >= MAX_SHARE_CELLS:
-        raise ValueError("a share has at most 65,536 cells")
+    if fronts.min(initial=0) < 0 or indices.max(initial=0) >= MAX_PORTION_CELLS:
+        raise ValueError("a portion has at most 65,536 cells")
     is_xor, is_linear = kinds == Kind.XOR.value, kinds == Kind.LINEAR.value
     sizes = np.where(is_xor, bit_counts(recipients), 1)
     order = _sending_order(fronts, np.where(is_xor, sizes, is_linear))
@@ -156,4 +156,4 @@ def _in_order(parts: list[Packets], reason: str, cheaper: tuple[Policy, int] | N
 def _sending_order(fronts: Numbers, shapes: Numbers) -> Numbers:
     """Sort by stretch, then shape, then front. A stretch never parts packets of one front."""
     stretches = boundaries(np.bincount(fronts))[fronts] // STRETCH_PACKETS
-    return np.argsort((stretches * MAX_SEATS + shapes) * MAX_SHARE_CELLS + fronts, kind="stable")
+    return np.argsort((stretches * MAX_SEATS + shapes) * MAX_PORTION_CELLS + fronts, kind="stable")

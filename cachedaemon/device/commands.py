@@ -39,7 +39,7 @@ class Commands:
             files = {"files": len(job.paths), "files_done": len(job.delivered)}
             return {"done": job.bytes_done, "total": job.total_bytes, **files}
 
-        await self._attend(self._device.getter.run(job), progress, report, wait)
+        await self._attend(self._device.jobs.run(job), progress, report, wait)
         problems = [*unknown, *job.failed.values(), *job.conflicts.values()]
         return {"files": len(job.delivered), "bytes": job.delivered_bytes, "problems": problems}
 

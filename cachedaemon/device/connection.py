@@ -11,10 +11,10 @@ from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import suppress
 
 from cachedaemon.coding.placement import SCHEME
-from cachedaemon.device.receiving.link_watch import Listener
+from cachedaemon.device.receiving.link_watch import LinkWatch
 from cachedaemon.device.settings import DeviceSettings
 from cachedaemon.device.store.cache import Cache
-from cachedaemon.device.store.manifest_copy import Catalog
+from cachedaemon.device.store.manifest_copy import ManifestCopy
 from cachedaemon.device.uplink import Uplink
 from cachedaemon.errors import PeerError
 from cachedaemon.host.failures import describe
@@ -52,9 +52,9 @@ class Connection:
         settings: DeviceSettings,
         clients: Sequence[OriginClient],
         uplink: Uplink,
-        catalog: Catalog,
+        catalog: ManifestCopy,
         cache: Cache,
-        new_listener: Callable[[], Listener],
+        new_link_watch: Callable[[], LinkWatch],
         troubles: Troubles,
     ) -> None:
         self.name = settings.name or socket.gethostname()
@@ -64,7 +64,7 @@ class Connection:
         self._unenrolled: dict[OriginClient, str | None] = dict.fromkeys(clients)
         self._settings, self._clients, self._uplink = settings, clients, uplink
         self._catalog, self._cache = catalog, cache
-        self._new_listener, self._troubles = new_listener, troubles
+        self._new_link_watch, self._troubles = new_link_watch, troubles
 
     @property
     def refused(self) -> bool:
@@ -159,12 +159,12 @@ class Connection:
             welcome = await anext(incoming, None)
         if not isinstance(welcome, messages.Welcome):
             raise PeerError("it did not start with Welcome")
-        listener, versions = self._new_listener(), asyncio.Queue[int]()
-        async with running(self._take_part(client, channel, welcome, listener, versions)):
-            await self._dispatch(incoming, listener, versions)
+        link_watch, versions = self._new_link_watch(), asyncio.Queue[int]()
+        async with running(self._take_part(client, channel, welcome, link_watch, versions)):
+            await self._dispatch(incoming, link_watch, versions)
 
     async def _dispatch(
-        self, incoming: AsyncIterator[object], listener: Listener, versions: asyncio.Queue[int]
+        self, incoming: AsyncIterator[object], link_watch: LinkWatch, versions: asyncio.Queue[int]
     ) -> None:
         async for message in incoming:
             if isinstance(message, messages.Registered):
@@ -172,14 +172,14 @@ class Connection:
             elif isinstance(message, messages.CatalogChanged):
                 versions.put_nowait(message.version)
             else:
-                listener.handle(message)
+                link_watch.handle(message)
 
     async def _take_part(
         self,
         client: OriginClient,
         channel: Channel,
         welcome: messages.Welcome,
-        listener: Listener,
+        link_watch: LinkWatch,
         versions: asyncio.Queue[int],
     ) -> None:
         if welcome.catalog_version > self._catalog.manifest.version:
@@ -194,7 +194,7 @@ class Connection:
         self._failures.clear()
         self._troubles.set("origin", None)
         log.info("connected to %s", self.url)
-        async with running(listener.run(welcome, channel.local_host), self._go_back(client)):
+        async with running(link_watch.run(welcome, channel.local_host), self._go_back(client)):
             offered = welcome.catalog_version
             while True:
                 before = self._catalog.manifest

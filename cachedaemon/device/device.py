@@ -8,27 +8,26 @@ from contextlib import AsyncExitStack, closing
 from cachedaemon import kernels
 from cachedaemon.device.connection import Connection
 from cachedaemon.device.filling.filler import Filler
-from cachedaemon.device.filling.from_output import Keeper
-from cachedaemon.device.filling.target_levels import Guide
+from cachedaemon.device.filling.from_output import OutputFill
+from cachedaemon.device.filling.target_levels import TargetLevels
 from cachedaemon.device.output.folder import Output
-from cachedaemon.device.output.jobs import Getter
+from cachedaemon.device.output.jobs import Jobs
 from cachedaemon.device.output.streamer import Streamer
 from cachedaemon.device.output.sync import Sync
 from cachedaemon.device.output.trash import Trash
-from cachedaemon.device.receiving.assembler import Assembler
-from cachedaemon.device.receiving.block_wants import Fetcher
-from cachedaemon.device.receiving.joint_fill import Company
-from cachedaemon.device.receiving.link_watch import Listener
+from cachedaemon.device.receiving.assembler import Assembler, Spool
+from cachedaemon.device.receiving.block_wants import BlockWants
+from cachedaemon.device.receiving.joint_fill import JointFill
+from cachedaemon.device.receiving.link_watch import LinkWatch
 from cachedaemon.device.receiving.round_receiver import Receiver
-from cachedaemon.device.receiving.spool import Spool
 from cachedaemon.device.receiving.staging import Staging
 from cachedaemon.device.receiving.transfer import Unavailable
 from cachedaemon.device.settings import DeviceSettings
 from cachedaemon.device.stats import CacheStats, Counters, DeviceStats, TransferStats
 from cachedaemon.device.store.cache import Cache
 from cachedaemon.device.store.database import open_records
-from cachedaemon.device.store.manifest_copy import Catalog
-from cachedaemon.device.store.mount_guard import Disk
+from cachedaemon.device.store.manifest_copy import ManifestCopy
+from cachedaemon.device.store.mount_guard import MountGuard
 from cachedaemon.device.uplink import Uplink
 from cachedaemon.errors import UserError
 from cachedaemon.host.admin.server import saved_counters
@@ -63,7 +62,9 @@ class Device:
         # A folder that the user names may hold other things, or other devices' caches.
         own_name = f"cachedaemon-{device_id(identity.key.public_key().public_bytes_raw())}"
         bulk = settings.cache_dir / own_name if settings.cache_dir else state
-        if settings.cache_dir and (trouble := Disk(settings.cache_dir, state, "cache").trouble()):
+        if settings.cache_dir and (
+            trouble := MountGuard(settings.cache_dir, state, "cache").trouble()
+        ):
             raise UserError(trouble)
         clients = clients_for(identity, invites)
         for client in clients:
@@ -73,7 +74,7 @@ class Device:
         if was_damaged:
             log.warning("the database in %s was damaged, so the cache starts empty", state)
 
-        self.catalog = catalog = Catalog(state)
+        self.catalog = catalog = ManifestCopy(state)
         self.cache = cache = stack.enter_context(closing(Cache(bulk / "cache", db, identity.seed)))
         self.trash = Trash(settings.trash_dir or state / "trash", settings.trash_time)
         private = (state, settings.cache_dir or state, self.trash.folder)
@@ -81,16 +82,16 @@ class Device:
         self.staging = Staging(bulk / "partial", cache, catalog, uplink, counters)
         spool = stack.enter_context(tempfile.SpooledTemporaryFile(_SPOOL_MEMORY, dir=str(bulk)))  # noqa: SIM115
         assembler = Assembler(self.staging, Spool(spool))
-        company = Company(uplink)
-        receiver = Receiver(assembler, counters, company)
-        self.fetcher = fetcher = Fetcher(assembler, self.staging, cache, uplink, counters, troubles)
-        self.getter = Getter(catalog, self.staging, fetcher, self.output, counters)
-        self.streamer = Streamer(self.staging, fetcher, self.output, self.getter, uplink)
+        joint = JointFill(uplink)
+        receiver = Receiver(assembler, counters, joint)
+        self.wants = wants = BlockWants(assembler, self.staging, cache, uplink, counters, troubles)
+        self.jobs = Jobs(catalog, self.staging, wants, self.output, counters)
+        self.streamer = Streamer(self.staging, wants, self.output, self.jobs, uplink)
         self.sync = Sync(
             Patterns(settings.sync),
             catalog,
             uplink,
-            self.getter,
+            self.jobs,
             self.output,
             self.trash,
             counters,
@@ -102,10 +103,10 @@ class Device:
             cache,
             catalog,
             uplink,
-            company,
-            Guide(settings, cache, catalog, uplink, lambda: fetcher.link),
-            Keeper(cache, self.output, uplink, counters),
-            lambda: fetcher.busy,
+            joint,
+            TargetLevels(settings, cache, catalog, uplink, lambda: wants.link),
+            OutputFill(cache, self.output, uplink, counters),
+            lambda: wants.busy,
             counters,
             troubles,
         )
@@ -115,10 +116,10 @@ class Device:
             uplink,
             catalog,
             cache,
-            lambda: Listener(settings, receiver, fetcher, company, uplink, counters, troubles),
+            lambda: LinkWatch(settings, receiver, wants, joint, uplink, counters, troubles),
             troubles,
         )
-        self.getter.on_delivered = self.filler.offer
+        self.jobs.on_delivered = self.filler.offer
         catalog.on_change = self._catalog_changed
         cache.on_damage = self._cache_damaged
 
@@ -142,7 +143,7 @@ class Device:
         return weighted / max(1, int(manifest.sizes.sum()))
 
     def stats(self) -> DeviceStats:
-        manifest, link = self.catalog.manifest, self.fetcher.link
+        manifest, link = self.catalog.manifest, self.wants.link
         transfers = sorted(self.staging.transfers.values(), key=lambda t: -t.content.size)
         return DeviceStats(
             ready=link is not None,

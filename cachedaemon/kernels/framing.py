@@ -1,6 +1,6 @@
 """Packet headers, a batch at a time. These are the twins of `native/module_framing.c`.
 
-A cell's *name* is its seat << 32 | its index in that seat's share.
+A cell's *name* is its seat << 32 | its index in that seat's portion.
 """
 
 import struct

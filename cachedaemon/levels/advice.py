@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 from cachedaemon.cells.geometry import CELL_BYTES, FULL_LEVEL, MAX_SEATS
 from cachedaemon.cells.masks import Numbers
 from cachedaemon.levels.allotment import checked, pour
-from cachedaemon.levels.prediction import Reals, cheapest_rate, cover_rate
+from cachedaemon.levels.prediction import Reals, cheapest_load, cover_load
 
 # How many places are tried for each end of the middle. The load is flat near its least.
 _CUTS = 64
@@ -63,7 +63,7 @@ class _Catalog:
         return _Tiers(int(head[best, 0]), int(tail[best, 0]), float(fraction[best, 0]))
 
     def _loads(self, devices: int, head: Numbers, tail: Numbers, fraction: Reals) -> Reals:
-        """The mean rate of a round, for each row of tiers."""
+        """The mean load of a round, for each row of tiers."""
         distinct = _running(1 - (1 - self._chances) ** devices)
         squares = _running(self._chances**2)
         middle = np.clip(self._traffic[tail] - self._traffic[head], 1e-12, 1)
@@ -77,7 +77,7 @@ class _Catalog:
         mean = np.maximum(devices * middle - (distinct[tail] - distinct[head]), 0)
         repeats *= mean / np.maximum((odds * repeats).sum(axis=1, keepdims=True), 1e-12)
         repeats = np.minimum(repeats, np.maximum(asking - 1, 0))
-        coded = odds * cheapest_rate(asking, repeats, fraction, self._cells)
+        coded = odds * cheapest_load(asking, repeats, fraction, self._cells)
         loads: Reals = coded.sum(axis=1) + distinct[-1] - distinct[tail[:, 0]]
         return loads
 
@@ -97,7 +97,7 @@ class _Catalog:
             return self._pour(np.zeros_like(usual), usual, self._weights, room)
         q = np.array(tiers.fraction)
         others = (self._together - 1) * self._chances[tiers.head : tiers.tail].sum()
-        before, after = cover_rate(np.array([others, others + 1]), q, self._cells)
+        before, after = cover_load(np.array([others, others + 1]), q, self._cells)
         # More of the middle saves little, since its cells ride in packets that are sent anyway.
         gains = self._weights.copy()
         gains[: tiers.tail] *= max((after - before) / (1 - q), 1e-3)

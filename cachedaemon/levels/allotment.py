@@ -1,4 +1,4 @@
-"""Share out room among files, a level at a time, where each byte gains most.
+"""Allot room among files, a level at a time, where each byte gains most.
 
 Room is counted in bytes times levels, so that the sums are exact.
 """
@@ -16,12 +16,12 @@ _BISECTIONS = 32
 
 def checked(weights: ArrayLike, sizes: ArrayLike) -> tuple[NDArray[np.float64], Numbers]:
     """Weights scaled to at most 1 and above 0, and sizes."""
-    rates, lengths = np.asarray(weights, np.float64), np.asarray(sizes, np.int64)
-    if rates.ndim != 1 or rates.shape != lengths.shape:
+    worths, lengths = np.asarray(weights, np.float64), np.asarray(sizes, np.int64)
+    if worths.ndim != 1 or worths.shape != lengths.shape:
         raise ValueError("expected a weight and a size for each file")
-    if not np.isfinite(rates).all() or rates.min(initial=0) < 0 or lengths.min(initial=0) < 0:
+    if not np.isfinite(worths).all() or worths.min(initial=0) < 0 or lengths.min(initial=0) < 0:
         raise ValueError("weights and sizes must be finite and not negative")
-    return np.maximum(rates / (rates.max(initial=0) or 1), _FAINTEST), lengths
+    return np.maximum(worths / (worths.max(initial=0) or 1), _FAINTEST), lengths
 
 
 def pour(

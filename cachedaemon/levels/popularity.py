@@ -1,9 +1,9 @@
 """How often each file is asked for, as far as decaying counts can tell.
 
 A file's exposure is the decayed count of all requests since it appeared, so a new file is judged
-only by the traffic that it has seen. The files' true rates are taken to follow a gamma
+only by the traffic that it has seen. The files' true chances are taken to follow a gamma
 distribution, whose shape is fitted to the counts (empirical Bayes). Unless that explains the
-counts far better than equal rates do, all weights are exactly 1.
+counts far better than equal chances do, all weights are exactly 1.
 """
 
 import math
@@ -16,10 +16,10 @@ from numpy.typing import NDArray
 Row = tuple[str, float, float, float]
 """A key, its count, its exposure, and the time at which both held."""
 
-# Equal rates pass this likelihood ratio about once in a hundred. So do three requests for one file
-# of ten.
+# Equal chances pass this likelihood ratio about once in a hundred. So do three requests for one
+# file of ten.
 _EVIDENCE = math.log(10)
-# From a few files that take every request, to rates that differ by 3%.
+# From a few files that take every request, to chances that differ by 3%.
 _SHAPES = np.geomspace(0.02, 1000, 23)
 
 
@@ -51,7 +51,7 @@ class Popularity:
         self._files = {key: self._files.get(key, new) for key in keys}
 
     def weights(self, keys: Sequence[str], now: float) -> NDArray[np.float64]:
-        """Each file's estimated rate of requests, where 1 is that of the average file."""
+        """Each file's estimated chance of a request, where 1 is that of the average file."""
         counts, exposures = self._evidence(keys, now)
         if counts.sum() <= 1:
             return np.ones(len(keys))
@@ -97,7 +97,7 @@ class Popularity:
 
 
 def _log_ratio(counts: NDArray[np.float64], expected: NDArray[np.float64], shape: float) -> float:
-    """How much likelier the counts are if rates have this gamma shape than if they are equal."""
+    """How much likelier the counts are if chances have this gamma shape than if they are equal."""
     asked = counts[counts > 0]
     repeats = _log_gamma(asked + shape) - _log_gamma(np.array(shape)) - asked * math.log(shape)
     return float(repeats.sum() + (expected - (counts + shape) * np.log1p(expected / shape)).sum())

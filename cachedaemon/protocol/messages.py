@@ -102,7 +102,7 @@ class Progress(Message, frozen=True, tag=7):
 
 
 class Report(Message, frozen=True, tag=8):
-    """The device is done with a round. `missing` has a mask for each block of its shares."""
+    """The device is done with a round. `missing` has a mask for each block of its portions."""
 
     round: RoundNumber
     missing: bytes
@@ -144,7 +144,7 @@ class Round(Message, frozen=True, tag=35):
     key: Annotated[bytes, Meta(min_length=KEY_BYTES, max_length=KEY_BYTES)]
     seats: Word
     """The mask of this device's seats."""
-    shares: bytes
+    portions: bytes
     progress_ms: Count
     """How often to send `Progress`; 0 for never."""
     fill: bool = False

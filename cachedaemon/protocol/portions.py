@@ -1,7 +1,7 @@
 """What a round's indices mean.
 
-Each seat has a share: a list of blocks whose cells are numbered straight through from 0. Every
-device in the round learns every share, so it can find any member's cell in its own cache.
+Each seat has a portion: a list of blocks whose cells are numbered straight through from 0. Every
+device in the round learns every portion, so it can find any member's cell in its own cache.
 """
 
 from collections.abc import Iterable
@@ -19,7 +19,7 @@ from cachedaemon.protocol.limits import MAX_ROUND_BLOCKS
 
 
 class Slot(NamedTuple):
-    """One block of one content, in one seat's share."""
+    """One block of one content, in one seat's portion."""
 
     seat: int
     number: int
@@ -27,7 +27,7 @@ class Slot(NamedTuple):
     cells: int
 
 
-class Shares:
+class Portions:
     def __init__(self, table: ArrayLike) -> None:
         """The table's rows are `Slot`s. They come seat by seat, in ascending order."""
         self._table = np.asarray(table, np.int64).reshape(-1, 4)
@@ -36,7 +36,7 @@ class Shares:
         bounds, starts = np.searchsorted(seats, np.arange(MAX_SEATS + 1)), boundaries(self._cells)
         self._bounds: list[int] = bounds.tolist()
         self.starts = starts[:-1] - starts[bounds[seats]]
-        """The index, within its share, of each slot's first cell."""
+        """The index, within its portion, of each slot's first cell."""
         self._names = seats << 32 | self.starts
 
     @cached_property
@@ -57,7 +57,7 @@ class Shares:
         return pack_columns(*self._table.T)
 
     def places(self, seats: int) -> list[int]:
-        """Where in `slots` the shares of these seats lie."""
+        """Where in `slots` the portions of these seats lie."""
         return [p for seat in bits(seats) for p in range(*self._bounds[seat : seat + 2])]
 
     def stretches(self) -> list[tuple[int, range]]:
@@ -69,7 +69,7 @@ class Shares:
         return self.numbers.item(place), self.blocks.item(place)
 
     def locate(self, names: Numbers) -> tuple[Numbers, Numbers]:
-        """The slot and the cell in it that each name stands for; -1 and 0 if it is in no share."""
+        """The slot and the cell in it that each name stands for; -1 and 0 if it is in none."""
         places = self._names.searchsorted(names, "right") - 1
         cells = names - self._names[places]
         outside = (cells >= self._cells[places]) | (cells < 0)

@@ -20,8 +20,8 @@ from cachedaemon_origin.access.registry import Account, Registry
 from cachedaemon_origin.api.routes import Routes
 from cachedaemon_origin.api.sessions import Sessions
 from cachedaemon_origin.catalog.ledger import Ledger, sole_publisher
-from cachedaemon_origin.catalog.rescans import Refresher
-from cachedaemon_origin.catalog.scanner import Publisher
+from cachedaemon_origin.catalog.rescans import Rescans
+from cachedaemon_origin.catalog.scanner import Scanner
 from cachedaemon_origin.catalog.source_plugins import open_source
 from cachedaemon_origin.delivery.carriers import MulticastCarrier
 from cachedaemon_origin.demand.adviser import Adviser
@@ -59,10 +59,10 @@ class Origin:
         stack.enter_context(claim(state, "origin"))
         self._registry = stack.enter_context(closing(Registry(state)))
         self._source = source = stack.enter_context(opening)
-        self._refresher: Refresher | Follower
+        self._upkeep: Rescans | Follower
         if settings.publisher:
             self._publisher_key = parse_publisher(settings.publisher)
-            self._refresher = Follower(
+            self._upkeep = Follower(
                 settings, source, self._publisher_key, self._troubles, self._announce
             )
         else:
@@ -70,16 +70,14 @@ class Origin:
             key = keys.signing_key(state)
             self._publisher_key = key.public_key().public_bytes_raw()
             ledger = stack.enter_context(closing(Ledger(state / "catalog.db")))
-            publisher = Publisher(source, ledger, key, selection.accepts)
-            self._refresher = Refresher(
-                source, publisher, self._troubles, settings.settle, self._announce
-            )
-        self.catalog = self._refresher.catalog
+            scanner = Scanner(source, ledger, key, selection.accepts)
+            self._upkeep = Rescans(source, scanner, self._troubles, settings.settle, self._announce)
+        self.catalog = self._upkeep.catalog
         self._counters = saved_counters(state, Counters)
         self.sessions: Sessions = Sessions(settings, self.catalog, self._counters, self._carrier)
         self._adviser = adviser = Adviser(settings, self.catalog, self._troubles)
         self.sessions.on_want, self.sessions.on_round = adviser.note_want, adviser.note_round
-        self.routes = Routes(self._registry, self.sessions, adviser, self._refresher.scanned.is_set)
+        self.routes = Routes(self._registry, self.sessions, adviser, self._upkeep.scanned.is_set)
 
     @classmethod
     @asynccontextmanager
@@ -102,7 +100,7 @@ class Origin:
 
     @property
     def ready(self) -> bool:
-        return bool(self.url) and self._refresher.scanned.is_set()
+        return bool(self.url) and self._upkeep.scanned.is_set()
 
     def reachable_at(self, url: str) -> None:
         """Says where devices find this origin. Invites name it from now on."""
@@ -162,12 +160,12 @@ class Origin:
         self.routes.shut_out({device})
 
     async def _rescan(self, progress: Progress, force: bool) -> dict[str, int]:
-        await self._refresher.rescan(force)
+        await self._upkeep.rescan(force)
         return {"files": len(self.catalog.manifest.entries)}
 
     async def _publish(self) -> None:
         await self._reachable.wait()  # An origin that cannot listen says so before a long scan.
-        await self._refresher.run()
+        await self._upkeep.run()
 
     async def _keep_saving(self) -> None:
         while True:

@@ -68,19 +68,19 @@ def test_a_gap_is_filled_by_the_cell_that_would_otherwise_go_alone():
     assert packets_of(*cells) == {(0, 2), (3, 1, 4), (5,)}
 
 
-def test_cells_with_the_same_holders_pair_up_from_the_front_of_unequal_shares():
+def test_cells_with_the_same_holders_pair_up_from_the_front_of_unequal_portions():
     cells = [(0, [1])] * 5 + [(1, [0])] * 2
     assert packets_of(*cells) == {(0, 5), (1, 6), (2,), (3,), (4,)}
 
 
 @pytest.mark.parametrize(("devices", "level", "front"), [(2, 128, 0.49), (8, 64, 0.42)])
-def test_members_lie_near_each_other_in_their_shares(devices, level, front):
+def test_members_lie_near_each_other_in_their_portions(devices, level, front):
     # With all members at one place, a packet's earliest would be half way along on average.
     seats, holders = wanted_cells(devices, level, 4096)
-    found, share = cover(seats, holders), len(seats) // devices
+    found, portion = cover(seats, holders), len(seats) // devices
     sizes = np.bitwise_count(found.recipients).astype(int)
-    earliest = np.minimum.reduceat(found.cells % share, np.cumsum(sizes) - sizes)
-    assert earliest.mean() / share > front
+    earliest = np.minimum.reduceat(found.cells % portion, np.cumsum(sizes) - sizes)
+    assert earliest.mean() / portion > front
 
 
 def test_the_papers_subset_loop_needs_three_times_the_packets_on_short_files():

@@ -98,17 +98,17 @@ def rounds(draw):
 
 def read(case, result):
     """Each packet as (kind, seats, the block and place of each index)."""
-    demand, shares = case.demand, {}
+    demand, portions = case.demand, {}
     for seat, block, start in zip(demand.seats, demand.blocks, demand.starts, strict=True):
         for place in range(cell_count(len(case.data[block]))):
-            shares[int(seat), int(start) + place] = int(block), place
+            portions[int(seat), int(start) + place] = int(block), place
     offsets, indices = result.offsets.tolist(), result.indices.tolist()
     for number, kind in enumerate(result.kinds.tolist()):
         seats = list(bits(int(result.recipients[number])))
         own = indices[offsets[number] : offsets[number + 1]]
         assert len(own) == (len(seats) if kind == Kind.XOR else 1)
         assert 2 <= len(seats) <= MAX_MEMBERS if kind == Kind.XOR else seats
-        yield kind, seats, [shares[pair] for pair in zip(seats, own, strict=False)]
+        yield kind, seats, [portions[pair] for pair in zip(seats, own, strict=False)]
 
 
 def receive(case, result, sent=None):
@@ -269,7 +269,7 @@ def test_a_seat_gets_two_spare_combinations_and_one_that_needs_none_gets_none():
 
 
 @pytest.mark.parametrize("policy", [Policy.XOR, Policy.LINEAR, Policy.UNCODED])
-def test_half_a_round_finishes_the_front_of_every_share(policy):
+def test_half_a_round_finishes_the_front_of_every_portion(policy):
     demand = even_round(6, 16, 64, range(6)).demand
     result = plan(demand, policy, 2)
     done = (carried(demand, result, len(result.kinds) // 2) == demand.wanted).all(axis=1)

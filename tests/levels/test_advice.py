@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from benchmarks.placement import compare, round_rate, zipf
+from benchmarks.placement import compare, round_load, zipf
 from cachedaemon.levels.advice import advise
-from cachedaemon.levels.prediction import cheapest_rate
+from cachedaemon.levels.prediction import cheapest_load
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -70,7 +70,7 @@ def test_an_unusual_cache_does_better_for_knowing_the_others(cached):
 
     def load(typical):
         levels = np.array([advise(weights, SIZES, cached * SIZE, 12, typical), *others])
-        return sum(round_rate(each, levels, 256) for each in requests)
+        return sum(round_load(each, levels, 256) for each in requests)
 
     assert load(25 * SIZE) < load(None)
 
@@ -86,9 +86,9 @@ def test_an_unusual_cache_does_better_for_knowing_the_others(cached):
     ],
 )
 def test_the_prediction_follows_the_real_planner(devices, files, level, cells):
-    real = round_rate(np.arange(devices) % files, np.full((devices, files), level), cells)
+    real = round_load(np.arange(devices) % files, np.full((devices, files), level), cells)
     arguments = np.array([devices, devices - files, level / 256])
-    assert cheapest_rate(*arguments, cells) == pytest.approx(real, rel=0.08)
+    assert cheapest_load(*arguments, cells) == pytest.approx(real, rel=0.08)
 
 
 @pytest.mark.parametrize(

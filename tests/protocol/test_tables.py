@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from cachedaemon.errors import PeerError
 from cachedaemon.protocol.encoding import inflate, pack_columns
 from cachedaemon.protocol.levels import Levels
-from cachedaemon.protocol.portions import Shares, Slot
+from cachedaemon.protocol.portions import Portions, Slot
 from tests.mutations import garbage
 
 numbers = st.integers(0, 9) | st.integers(0, (1 << 32) - 1)
@@ -25,9 +25,9 @@ def test_tables_are_columns_of_little_endian_differences():
     assert zlib.decompress(Levels.of({1: 64, 3: 63}).pack()) == bytes.fromhex(
         "01000000 02000000  40000000 ffffffff"
     )
-    assert zlib.decompress(Shares([Slot(0, 7, 2, 256), Slot(1, 7, 3, 1)]).pack()) == bytes.fromhex(
-        "00000000 01000000  07000000 00000000  02000000 01000000  00010000 01ffffff"
-    )
+    assert zlib.decompress(
+        Portions([Slot(0, 7, 2, 256), Slot(1, 7, 3, 1)]).pack()
+    ) == bytes.fromhex("00000000 01000000  07000000 00000000  02000000 01000000  00010000 01ffffff")
 
 
 @given(levels, st.lists(numbers))
@@ -45,20 +45,20 @@ def test_changed_levels_win_and_unknown_contents_are_dropped(old, changes, known
 
 
 @given(slots)
-def test_every_index_of_a_share_names_one_cell_in_order(slots):
-    shares = Shares.unpack(Shares(slots).pack())
-    assert shares.slots == slots
+def test_every_index_of_a_portion_names_one_cell_in_order(slots):
+    portions = Portions.unpack(Portions(slots).pack())
+    assert portions.slots == slots
     for seat in {0, 63, *(slot.seat for slot in slots)}:
         cells = [(slot, cell) for slot in slots if slot.seat == seat for cell in range(slot.cells)]
-        found = zip(*shares.locate(seat << 32 | np.arange(len(cells) + 1)), strict=True)
+        found = zip(*portions.locate(seat << 32 | np.arange(len(cells) + 1)), strict=True)
         assert [(slots[p], cell) if p >= 0 else None for p, cell in found] == [*cells, None]
-        for place in shares.places(1 << seat):
-            assert cells[shares.starts[place]] == (slots[place], 0)
+        for place in portions.places(1 << seat):
+            assert cells[portions.starts[place]] == (slots[place], 0)
 
 
-@given(garbage(zlib.decompress(Shares([Slot(0, 1, 2, 3), Slot(1, 2, 3, 4)]).pack())))
+@given(garbage(zlib.decompress(Portions([Slot(0, 1, 2, 3), Slot(1, 2, 3, 4)]).pack())))
 def test_any_bytes_give_a_table_or_a_peer_error(data):
-    for kind in (Levels, Shares):
+    for kind in (Levels, Portions):
         for packed in (data, zlib.compress(data)):
             with suppress(PeerError):
                 kind.unpack(packed)
@@ -70,11 +70,11 @@ def test_any_bytes_give_a_table_or_a_peer_error(data):
         (Levels, ([1], [257])),
         (Levels, ([2, 1], [1, 1])),
         (Levels, ([1, 1], [1, 1])),
-        (Shares, ([], [], [], [])),
-        (Shares, ([64], [0], [0], [1])),
-        (Shares, ([1, 0], [0, 0], [0, 0], [1, 1])),
-        (Shares, ([0], [0], [0], [0])),
-        (Shares, ([0], [0], [0], [257])),
+        (Portions, ([], [], [], [])),
+        (Portions, ([64], [0], [0], [1])),
+        (Portions, ([1, 0], [0, 0], [0, 0], [1, 1])),
+        (Portions, ([0], [0], [0], [0])),
+        (Portions, ([0], [0], [0], [257])),
     ],
 )
 def test_an_impossible_table_is_refused(kind, columns):

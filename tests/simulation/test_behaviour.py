@@ -54,7 +54,7 @@ def test_a_small_file_does_not_wait_behind_a_large_one(same_device, loss):
     assert second.finished[1] < 1 + USUAL.max_delay < first.finished[0] / 2
 
 
-def test_devices_get_fair_shares_however_much_they_ask_for():
+def test_devices_get_fair_portions_however_much_they_ask_for():
     world = World(1, [2 * MB] * 4, USUAL)
     greedy, modest = world.add_device(0), world.add_device(0)
     for number in range(3):

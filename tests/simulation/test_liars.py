@@ -7,7 +7,7 @@ from benchmarks.simulation.network import Hop
 from benchmarks.simulation.world import World
 from cachedaemon.protocol import messages as m
 from cachedaemon.protocol.levels import Levels
-from cachedaemon.protocol.portions import Shares
+from cachedaemon.protocol.portions import Portions
 from cachedaemon_origin.delivery.scheduler import Timing
 
 MB = 1_000_000
@@ -50,7 +50,7 @@ def on_round(liar, action):
 
 
 def report_missing(round_, mask):
-    rows = len(Shares.unpack(round_.shares).places(m.from_mask(round_.seats)))
+    rows = len(Portions.unpack(round_.portions).places(m.from_mask(round_.seats)))
     return m.Report(round_.number, m.pack_missing([mask] * rows))
 
 

@@ -103,7 +103,7 @@ async def test_all_files_rise_together(rig, origin, before_request, monkeypatch)
 async def test_a_fill_follows_a_catalog_that_changes_under_it(rig, origin):
     window = Window()
     device = await rig.device(cache_size=QUARTER, off_peak=window)
-    device.daemon.filler._raiser._delivering = lambda: True
+    device.daemon.filler._steps._delivering = lambda: True
     window.open = True
     await rig.until(lambda: device.stats().cache.filling)
     (rig.catalog / "c").unlink()
@@ -125,16 +125,16 @@ async def test_filling_keeps_to_its_own_rate(rig, origin):
 async def test_filling_waits_for_delivery(rig, origin, monkeypatch):
     window, released = Window(), asyncio.Event()
     device = await rig.device(cache_size=QUARTER, off_peak=window)
-    floor = device.daemon.fetcher._floor
-    fetch = floor._fetch
+    https = device.daemon.wants._https
+    fetch = https._fetch
 
     async def held_back(asked):
         await released.wait()
         await fetch(asked)
 
-    monkeypatch.setattr(floor, "_fetch", held_back)
+    monkeypatch.setattr(https, "_fetch", held_back)
     getting = asyncio.create_task(device.get("c"))
-    await rig.until(lambda: device.daemon.fetcher.busy)
+    await rig.until(lambda: device.daemon.wants.busy)
     window.open = True
     await rig.until(lambda: device.stats().cache.filling)
     await rest(rig, window)

@@ -15,16 +15,16 @@ CATALOG = sum(map(len, FILES.values()))
 
 @pytest.fixture(autouse=True)
 def short_stretches(monkeypatch):
-    monkeypatch.setattr(steps, "_SHARED_REQUEST_BYTES", BLOCK_BYTES)
+    monkeypatch.setattr(steps, "_JOINT_REQUEST_BYTES", BLOCK_BYTES)
     for patience in ("_QUIET_SECONDS", "_GATHER_SECONDS", "_STORING_SECONDS"):
         monkeypatch.setattr(fill_scheduler, patience, 50)
 
 
-async def site(rig, shares, **origin_settings):
+async def site(rig, fractions, **origin_settings):
     rig.publish(FILES)
     origin = await rig.origin(**origin_settings)
     relay = (await rig.relay()).address
-    return origin, [await rig.device(relay=relay, cache_size=int(CATALOG * s)) for s in shares]
+    return origin, [await rig.device(relay=relay, cache_size=int(CATALOG * s)) for s in fractions]
 
 
 async def assert_sound(device):
@@ -46,9 +46,9 @@ async def test_caches_that_fill_together_cost_about_one_catalog(rig):
 
 async def test_lost_cells_are_sent_again(rig):
     origin, devices = await site(rig, [0.5, 0.5], fill_rate=5e7)
-    company, calls = devices[0].daemon.filler._raiser._company, iter(range(10**9))
-    add_cell = company.add_cell
-    company.add_cell = lambda *cell: next(calls) % 10 and add_cell(*cell)
+    joint, calls = devices[0].daemon.filler._steps._joint, iter(range(10**9))
+    add_cell = joint.add_cell
+    joint.add_cell = lambda *cell: next(calls) % 10 and add_cell(*cell)
     await asyncio.gather(*(device.fill() for device in devices))
     assert origin.counters.fill_bytes < 0.95 * CATALOG
     await asyncio.gather(*map(assert_sound, devices))
@@ -66,7 +66,7 @@ async def test_a_fill_outlives_its_company_and_its_origin(rig, monkeypatch):
     await assert_sound(stayer)
 
 
-async def test_delivery_goes_before_a_shared_fill(rig):
+async def test_delivery_goes_before_a_joint_fill(rig):
     origin, devices = await site(rig, [1, 1], fill_rate=5e5)
     fills_ = [asyncio.create_task(device.fill()) for device in devices]
     await rig.until(lambda: origin.counters.fill_bytes)

@@ -127,7 +127,7 @@ async def test_the_origin_learns_that_devices_ask_alone(rig, origin):
     assert origin.stats().links[0].together == pytest.approx(2.5, abs=0.2)
 
 
-async def test_an_empty_cache_keeps_its_share_of_a_delivery(rig, origin):
+async def test_an_empty_cache_keeps_its_holding_of_a_delivery(rig, origin):
     rig.publish({"small": noise(50_001), "odd": noise(BLOCK_BYTES + 777), "empty": b""})
     await origin.rescan()
     device = await rig.device(cache_size=QUARTER)
@@ -150,7 +150,7 @@ async def test_an_empty_cache_keeps_its_share_of_a_delivery(rig, origin):
     assert (await levels(device)).items() >= kept.items()
 
 
-async def test_a_full_cache_makes_room_for_the_share_of_a_new_file(rig, origin):
+async def test_a_full_cache_makes_room_for_the_holding_of_a_new_file(rig, origin):
     device = await rig.device(cache_size=QUARTER)
     await device.fill()
     await device.get("b")
@@ -166,7 +166,7 @@ async def test_a_full_cache_makes_room_for_the_share_of_a_new_file(rig, origin):
     assert (await device.fill())["bytes"] == 0
 
 
-async def test_a_delivery_mends_a_damaged_share(rig, origin):
+async def test_a_delivery_mends_a_damaged_holding(rig, origin):
     device = await rig.device(cache_size=QUARTER)
     await device.fill()
     for path in (device.settings.state / "cache").iterdir():
@@ -177,7 +177,7 @@ async def test_a_delivery_mends_a_damaged_share(rig, origin):
     assert await device.verify() == {"checked": BLOCK_BYTES // 4, "damaged": 7}
 
 
-async def test_no_share_is_kept_from_a_copy_that_changes(rig, origin, monkeypatch):
+async def test_no_holding_is_kept_from_a_copy_that_changes(rig, origin, monkeypatch):
     device, begin = await rig.device(cache_size=QUARTER), Cache.begin
 
     def edit(*given):

@@ -15,16 +15,16 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from cachedaemon.device.filling.disk_reserve import check_reserve
-from cachedaemon.device.filling.from_output import Keeper
+from cachedaemon.device.filling.from_output import OutputFill
 from cachedaemon.device.filling.nightly_budget import NightlyBudget
 from cachedaemon.device.filling.size_fitting import Targets
-from cachedaemon.device.filling.steps import Raiser, WindowClosed
-from cachedaemon.device.filling.target_levels import Guide
-from cachedaemon.device.receiving.joint_fill import Company
+from cachedaemon.device.filling.steps import FillSteps, WindowClosed
+from cachedaemon.device.filling.target_levels import TargetLevels
+from cachedaemon.device.receiving.joint_fill import JointFill
 from cachedaemon.device.settings import DeviceSettings
 from cachedaemon.device.stats import Counters
 from cachedaemon.device.store.cache import Cache
-from cachedaemon.device.store.manifest_copy import Catalog
+from cachedaemon.device.store.manifest_copy import ManifestCopy
 from cachedaemon.device.uplink import Uplink
 from cachedaemon.errors import UserError
 from cachedaemon.host.failures import describe
@@ -59,11 +59,11 @@ class Filler:
         settings: DeviceSettings,
         folder: Path,
         cache: Cache,
-        catalog: Catalog,
+        catalog: ManifestCopy,
         uplink: Uplink,
-        company: Company,
-        guide: Guide,
-        keeper: Keeper,
+        joint: JointFill,
+        target_levels: TargetLevels,
+        from_output: OutputFill,
         delivering: Callable[[], bool],
         counters: Counters,
         troubles: Troubles,
@@ -71,9 +71,9 @@ class Filler:
         self.filling = False
         self.budget = NightlyBudget(settings.state, settings.fill_budget)
         self._settings, self._folder, self._cache, self._catalog = settings, folder, cache, catalog
-        self._uplink, self._guide, self._keeper = uplink, guide, keeper
+        self._uplink, self._target_levels, self._from_output = uplink, target_levels, from_output
         self._delivering, self._counters, self._troubles = delivering, counters, troubles
-        self._raiser = Raiser(settings, folder, cache, uplink, company, delivering, counters)
+        self._steps = FillSteps(settings, folder, cache, uplink, joint, delivering, counters)
         self._lock = asyncio.Lock()
         self._due, self._offered = asyncio.Event(), asyncio.Event()
         self._satisfied_until = 0.0
@@ -81,24 +81,24 @@ class Filler:
 
     @property
     def targets(self) -> Targets:
-        return self._guide.targets
+        return self._target_levels.targets
 
     def offer(self, delivered: Iterable[Entry]) -> None:
-        """These files are in the output folder now, so their shares can be had for nothing."""
+        """These files are in the output folder now, so their cells can be had for nothing."""
         targets, level = self.targets.levels, self._cache.level
         for entry in delivered:
-            if self._guide.stale or level(entry.content.id) < targets.get(entry.content, 0):
-                self._keeper.waiting[entry.content] = entry
+            if self._target_levels.stale or level(entry.content.id) < targets.get(entry.content, 0):
+                self._from_output.waiting[entry.content] = entry
                 self._offered.set()
 
-    async def keep_shares(self) -> None:
+    async def fill_from_output(self) -> None:
         while await self._offered.wait():
             await asyncio.sleep(_KEEP_PAUSE)
-            while self._keeper.waiting:
+            while self._from_output.waiting:
                 while self._delivering():
                     await asyncio.sleep(0.2)
                 async with self._lock:
-                    await self._guide.plan()
+                    await self._target_levels.plan()
                     await self._keep_some()
             self._offered.clear()
 
@@ -114,7 +114,7 @@ class Filler:
             schedule, now = self._settings.off_peak, time.time()
             is_open = schedule.is_open(now)
             # Devices that share a link start together instead, and the origin paces them.
-            if is_open and not was_open and not self._raiser.may_share:
+            if is_open and not was_open and not self._steps.may_join:
                 start = time.monotonic() + random.uniform(0, start_spread(schedule, now))
             was_open = is_open
             try:
@@ -136,7 +136,7 @@ class Filler:
 
     async def fill_now(self) -> None:
         """Returns once the origin knows the new levels."""
-        self._raiser.demands += 1
+        self._steps.demands += 1
         try:
             await self._uplink.connected()
             await self._fill()
@@ -146,13 +146,13 @@ class Filler:
             self._troubles.set("fill", f"filling has stopped: {error}")
             raise
         finally:
-            self._raiser.demands -= 1
+            self._steps.demands -= 1
 
     async def _keep_within_size(self) -> None:
         if not self._catalog.manifest.version:
             return
         async with self._lock:
-            await self._guide.plan()
+            await self._target_levels.plan()
             if self._shrinking or self._cache.bytes > self._settings.cache_size:
                 with self._naming_failures():
                     if self._shrinking:  # The last try may have left files that are too long.
@@ -172,8 +172,8 @@ class Filler:
                     while not finished:
                         if advised_for is not (advised_for := self._catalog.manifest):
                             await self._consult()
-                        await self._guide.plan()
-                        while self._keeper.waiting:
+                        await self._target_levels.plan()
+                        while self._from_output.waiting:
                             await self._keep_some()
                         finished = await self._move()
                 self._troubles.set("fill", None)
@@ -201,20 +201,21 @@ class Filler:
 
     async def _consult(self) -> None:
         await self._uplink.connected()
-        if not self._raiser.demands and not self._settings.off_peak.is_open(time.time()):
+        if not self._steps.demands and not self._settings.off_peak.is_open(time.time()):
             raise WindowClosed
-        await self._guide.consult()
+        await self._target_levels.consult()
 
     async def _move(self) -> bool:
-        """False if it has stopped for a change in the catalog, or for shares to keep."""
-        night, left = self.budget.night, None if self._raiser.demands else self.budget.left
-        targets = await self._guide.affordable(left)
+        """False if it has stopped for a change in the catalog, or for delivered files to cache."""
+        night, left = self.budget.night, None if self._steps.demands else self.budget.left
+        targets = await self._target_levels.affordable(left)
         await self._lower(self._surplus(targets.levels))
         charged, before = 0 if left is None else targets.lacking, self._counters.bytes_filled
         try:
             await in_thread(self.budget.charge, charged, night)
-            return await self._raiser.run(
-                targets.levels, stale=lambda: self._guide.stale or bool(self._keeper.waiting)
+            return await self._steps.run(
+                targets.levels,
+                stale=lambda: self._target_levels.stale or bool(self._from_output.waiting),
             )
         finally:
             with suppress(OSError):
@@ -224,18 +225,18 @@ class Filler:
         """A failure loses nothing that a fill cannot fetch."""
         try:
             with self._naming_failures():
-                if step := self._keeper.next_step(self.targets.levels):
+                if step := self._from_output.next_step(self.targets.levels):
                     growths = [growth for growth, _ in step]
                     await self._make_room(sum(growth.size for growth in growths))
                     check_reserve(self._folder, self._settings.reserve, growths)
-                    await self._keeper.keep(step)
+                    await self._from_output.keep(step)
         except UserError as error:
-            self._keeper.waiting.clear()
+            self._from_output.waiting.clear()
             log.warning("cannot cache from delivered files: %s", error)
 
     async def _make_room(self, size: int) -> None:
         """Gives up no more surplus than it must, since nothing takes its place until a fill."""
-        short, levels = self._cache.bytes + size - self._guide.size, {}
+        short, levels = self._cache.bytes + size - self._target_levels.size, {}
         if short <= 0:
             return
         surplus = self._surplus(self.targets.levels)

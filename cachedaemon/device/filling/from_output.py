@@ -1,4 +1,4 @@
-"""Caching the seed's share of delivered files, from their copies in the output folder.
+"""Caching cells of delivered files, from their copies in the output folder.
 
 Such a copy is the user's to edit at any moment, so its cells count only if all that was read of it
 adds up to the content's id.
@@ -23,7 +23,7 @@ _BLOCKS_AT_ONCE = 8
 Step = list[tuple[Growth, Path]]
 
 
-class Keeper:
+class OutputFill:
     def __init__(self, cache: Cache, output: Output, uplink: Uplink, counters: Counters) -> None:
         self.waiting: dict[Content, Entry] = {}
         self._cache, self._output, self._uplink, self._counters = cache, output, uplink, counters

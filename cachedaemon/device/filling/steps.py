@@ -1,8 +1,8 @@
 """Raising levels in steps, each of which is durable before the next begins.
 
-Alone, a device raises all files together over HTTPS, so a fill can stop at any moment. In company
-it goes file by file to the full target, since only then do the devices want the same cells at the
-same time.
+Alone, a device raises all files together over HTTPS, so a fill can stop at any moment. In a joint
+fill it goes file by file to the full target, since only then do the devices want the same cells
+at the same time.
 """
 
 import asyncio
@@ -15,7 +15,7 @@ from pathlib import Path
 
 from cachedaemon.cells.geometry import CELL_BYTES, FULL_LEVEL, block_count
 from cachedaemon.device.filling.disk_reserve import check_reserve
-from cachedaemon.device.receiving.joint_fill import Company
+from cachedaemon.device.receiving.joint_fill import JointFill
 from cachedaemon.device.settings import DeviceSettings
 from cachedaemon.device.stats import Counters
 from cachedaemon.device.store.cache import SMALL_BYTES, Cache, Growth
@@ -36,10 +36,10 @@ _STEP_SECONDS = 10
 _LEAD = 1 / 8
 _REQUEST_BYTES = 4 << 20
 # What comes over the shared link waits in memory, this much at a time.
-_SHARED_REQUEST_BYTES = 12 << 20
-_SHARED_STEP_BYTES = 1 << 30
+_JOINT_REQUEST_BYTES = 12 << 20
+_JOINT_STEP_BYTES = 1 << 30
 # Less than this is not worth waiting for company.
-_WORTH_SHARING = 1 << 18
+_WORTH_JOINING = 1 << 18
 _ATTEMPTS = 10
 
 
@@ -47,46 +47,46 @@ class WindowClosed(Exception):
     pass
 
 
-class Raiser:
+class FillSteps:
     def __init__(
         self,
         settings: DeviceSettings,
         folder: Path,
         cache: Cache,
         uplink: Uplink,
-        company: Company,
+        joint: JointFill,
         delivering: Callable[[], bool],
         counters: Counters,
     ) -> None:
         self.demands = 0
         """How many `fill` commands are waiting."""
         self._settings, self._folder, self._cache = settings, folder, cache
-        self._uplink, self._company = uplink, company
+        self._uplink, self._joint = uplink, joint
         self._delivering, self._counters = delivering, counters
         self._pacer = Pacer(settings.fill_rate, slack=0.1)
-        self._shared_step_bytes = _SHARED_STEP_BYTES
+        self._joint_step_bytes = _JOINT_STEP_BYTES
 
     @property
-    def may_share(self) -> bool:
+    def may_join(self) -> bool:
         """A device with a rate limit of its own would impose it on the others."""
-        return self._company.possible and not self._settings.fill_rate
+        return self._joint.possible and not self._settings.fill_rate
 
     async def run(self, targets: Mapping[Content, int], stale: Callable[[], bool]) -> bool:
         """False if it stopped because the targets had become `stale`."""
         level = self._cache.level
         lacking = {c: target for c, target in targets.items() if level(c.id) < target}
         size = sum(c.size * (target - level(c.id)) for c, target in lacking.items()) / FULL_LEVEL
-        sharing = size >= _WORTH_SHARING and not self._settings.fill_rate
+        joining = size >= _WORTH_JOINING and not self._settings.fill_rate
         unreadable, began_at = 0, self._cache.bytes
-        async with self._company.joined() if sharing else nullcontext():
+        async with self._joint.joined() if joining else nullcontext():
             while lacking:
-                for step in self._steps(lacking, shared := bool(self._company.present)):
+                for step in self._steps(lacking, together := bool(self._joint.present)):
                     check_reserve(self._folder, self._settings.reserve, step)
                     try:
-                        grown = set(await self._grow(step, shared))
+                        grown = set(await self._grow(step, together))
                     except WindowClosed:
-                        if shared and self._cache.bytes == began_at:  # It would never fit.
-                            self._shared_step_bytes = max(self._shared_step_bytes // 4, 1 << 20)
+                        if together and self._cache.bytes == began_at:  # It would never fit.
+                            self._joint_step_bytes = max(self._joint_step_bytes // 4, 1 << 20)
                         raise
                     if stale():
                         return False
@@ -98,16 +98,16 @@ class Raiser:
             raise UserError(f"the origin cannot read {unreadable} of its files just now; try again")
         return True
 
-    def _steps(self, lacking: Mapping[Content, int], shared: bool) -> Iterator[list[Growth]]:
+    def _steps(self, lacking: Mapping[Content, int], together: bool) -> Iterator[list[Growth]]:
         """Goes on while company neither comes nor goes, and follows removals from `lacking`."""
 
         def turn(content: Content) -> tuple[float, int, Content]:
             """In company by number alone; otherwise the furthest from its target first."""
-            done = 0 if shared else self._cache.level(content.id) / lacking[content]
+            done = 0 if together else self._cache.level(content.id) / lacking[content]
             return done, content.number, content
 
         queue = sorted(map(turn, lacking))
-        while queue and shared == bool(self._company.present):
+        while queue and together == bool(self._joint.present):
             step: list[Growth] = []
             size, furthest = 0, queue[0][0] + _LEAD
             while (
@@ -117,7 +117,7 @@ class Raiser:
                 and queue[0][0] < furthest
             ):
                 content = heapq.heappop(queue)[2]
-                level = self._next_level(content, lacking[content], shared)
+                level = self._next_level(content, lacking[content], together)
                 step.append(self._cache.begin(content, level))
                 size += step[-1].size
             yield step
@@ -128,21 +128,21 @@ class Raiser:
     def _step_bytes(self) -> int:
         return int(min(_STEP_BYTES, (self._settings.fill_rate or _STEP_BYTES) * _STEP_SECONDS)) or 1
 
-    def _next_level(self, content: Content, target: int, shared: bool) -> int:
+    def _next_level(self, content: Content, target: int, together: bool) -> int:
         if content.size <= SMALL_BYTES:
             return target
-        size = self._shared_step_bytes if shared else self._step_bytes()
+        size = self._joint_step_bytes if together else self._step_bytes()
         levels = size // (block_count(content.size) * CELL_BYTES)
-        if not shared:
+        if not together:
             # Whoever waits for a fill means it to finish, and longer strides are quicker.
             levels = min(levels, _STEP_LEVELS if self.demands else int(target * _LEAD))
         return min(target, self._cache.level(content.id) + max(levels, 1))
 
-    async def _grow(self, step: list[Growth], shared: bool) -> list[Content]:
+    async def _grow(self, step: list[Growth], together: bool) -> list[Content]:
         """Returns the contents that the origin could supply."""
         growths = {growth.content: growth for growth in step}
         try:
-            for asked in _batches(self._pieces(step), self._request_bytes(shared)):
+            for asked in _batches(self._pieces(step), self._request_bytes(together)):
                 try:
                     await self._receive(asked, growths)
                 except (WindowClosed, UserError):
@@ -166,17 +166,17 @@ class Raiser:
             if (mask := self._cache.lacking(growth, block))
         )
 
-    def _request_bytes(self, shared: bool) -> float:
+    def _request_bytes(self, together: bool) -> float:
         # Short under a rate limit, since the origin sends each answer as fast as it can.
         alone = min(_REQUEST_BYTES, (self._settings.fill_rate or _REQUEST_BYTES) / 2)
-        return _SHARED_REQUEST_BYTES if shared else alone
+        return _JOINT_REQUEST_BYTES if together else alone
 
     async def _receive(self, asked: list[Asked], growths: dict[Content, Growth]) -> None:
-        if self._company.present:
+        if self._joint.present:
             self._check_window()
-            came, asked = await self._company.gather(asked, self._check_window)
+            came, asked = await self._joint.gather(asked, self._check_window)
             self._store(came, growths)
-        for batch in _batches(iter(asked), self._request_bytes(shared=False)):
+        for batch in _batches(iter(asked), self._request_bytes(together=False)):
             await self._fetch(batch, growths)
 
     async def _fetch(self, asked: list[Asked], growths: dict[Content, Growth]) -> None:

@@ -15,7 +15,7 @@ from cachedaemon.device.filling.size_fitting import Targets, choose_targets, con
 from cachedaemon.device.settings import DeviceSettings
 from cachedaemon.device.store.cache import Cache
 from cachedaemon.device.store.footprint import Footprint
-from cachedaemon.device.store.manifest_copy import Catalog
+from cachedaemon.device.store.manifest_copy import ManifestCopy
 from cachedaemon.device.uplink import Uplink, pause_after_failure
 from cachedaemon.errors import PeerError, UserError
 from cachedaemon.host.network.origin_client import NETWORK_ERRORS, Declined, network_cause
@@ -34,14 +34,14 @@ _ATTEMPTS = 3
 _LINK_SECONDS = 15.0
 
 
-class Guide:
+class TargetLevels:
     """Its coroutines must not overlap."""
 
     def __init__(
         self,
         settings: DeviceSettings,
         cache: Cache,
-        catalog: Catalog,
+        catalog: ManifestCopy,
         uplink: Uplink,
         link: Callable[[], Link | None],
     ) -> None:

@@ -25,7 +25,7 @@ from cachedaemon.device.output.placing import (
     set_attributes,
 )
 from cachedaemon.device.receiving.transfer import Transfer
-from cachedaemon.device.store.mount_guard import Disk
+from cachedaemon.device.store.mount_guard import MountGuard
 from cachedaemon.errors import UserError
 from cachedaemon.host.storage.file_calls import stamp_of
 from cachedaemon.host.tasks import in_thread
@@ -65,11 +65,11 @@ class Output:
             for path, content, stamp in db.execute("SELECT path, content, stamp FROM outputs")
         }
         self._db = db
-        self._twins = {record.content: path for path, record in self.records.items()}
+        self._copies = {record.content: path for path, record in self.records.items()}
         self._trashed: dict[bytes, Path] = {}
         self._unsaved: set[str] = set()
         self._queue: asyncio.Queue[tuple[Placement, asyncio.Event]] = asyncio.Queue()
-        self.trouble = Disk(root, state, "output").trouble
+        self.trouble = MountGuard(root, state, "output").trouble
 
     def has(self, entry: Entry) -> bool:
         """Whether the entry is certainly in place, as far as one look at the file can tell."""
@@ -83,15 +83,15 @@ class Output:
             return False
 
     def relatives(self, entry: Entry, spot: str | None = None) -> list[Path]:
-        """The files most likely to share blocks with an entry: a twin, and its last version."""
+        """The files most likely to have an entry's blocks: a copy, and its last version."""
         content = entry.content.id
-        paths = [self._twins.get(content), self._trashed.pop(content, None), spot, entry.path]
+        paths = [self._copies.get(content), self._trashed.pop(content, None), spot, entry.path]
         found = (os.path.join(self.root, path) for path in dict.fromkeys(paths) if path)
         return [Path(path) for path in found if os.path.isfile(path)]
 
     def copy_of(self, entry: Entry) -> tuple[Path, str] | None:
         """A file of ours with the entry's bytes, and its stamp."""
-        for path in (entry.path, self._twins.get(entry.content.id, "")):
+        for path in (entry.path, self._copies.get(entry.content.id, "")):
             record = self.records.get(path)
             if record and record.content == entry.content.id and self.is_untouched(path):
                 return self.root / path, record.stamp
@@ -150,7 +150,7 @@ class Output:
     def note(self, path: str, record: Record | None) -> None:
         if record:
             self.records[path] = record
-            self._twins[record.content] = path
+            self._copies[record.content] = path
         else:
             self.records.pop(path, None)
         self._unsaved.add(path)

@@ -10,11 +10,11 @@ from weakref import WeakValueDictionary
 
 from cachedaemon.cells.geometry import BLOCK_BYTES
 from cachedaemon.device.output.folder import Output, Spot
-from cachedaemon.device.receiving.block_wants import WINDOW_BLOCKS, Fetcher
+from cachedaemon.device.receiving.block_wants import WINDOW_BLOCKS, BlockWants
 from cachedaemon.device.receiving.staging import Staging
 from cachedaemon.device.receiving.transfer import Transfer, Unavailable
 from cachedaemon.device.stats import Counters
-from cachedaemon.device.store.manifest_copy import Catalog
+from cachedaemon.device.store.manifest_copy import ManifestCopy
 from cachedaemon.errors import UserError
 from cachedaemon.host.failures import describe
 from cachedaemon.host.tasks import wait_for
@@ -50,18 +50,18 @@ class Job:
         return self.delivered_bytes + sum(transfer.bytes_done for transfer in self.transfers)
 
 
-class Getter:
+class Jobs:
     def __init__(
         self,
-        catalog: Catalog,
+        catalog: ManifestCopy,
         staging: Staging,
-        fetcher: Fetcher,
+        wants: BlockWants,
         output: Output,
         counters: Counters,
     ) -> None:
         self.on_delivered: Callable[[list[Entry]], None] = lambda entries: None
         """Called as each job ends."""
-        self._catalog, self._staging, self._fetcher = catalog, staging, fetcher
+        self._catalog, self._staging, self._wants = catalog, staging, wants
         self._output, self._counters = output, counters
         self._locks: WeakValueDictionary[bytes, asyncio.Lock] = WeakValueDictionary()
 
@@ -88,7 +88,7 @@ class Getter:
                     if full or open_files >= _OPEN_FILES:
                         room.clear()
                         await room.wait()
-                        first = not job.transfers and not self._fetcher.busy and first
+                        first = not job.transfers and not self._wants.busy and first
                         continue
                     content, entries = queue.popleft()
                     open_files, open_bytes = open_files + 1, open_bytes + content.size
@@ -155,9 +155,7 @@ class Getter:
             try:
                 if transfer.blocks_left:
                     blocks = range(len(transfer.verified))
-                    await self._fetcher.fetch(
-                        transfer, blocks, gather=gather, requested=job.by_user
-                    )
+                    await self._wants.fetch(transfer, blocks, gather=gather, requested=job.by_user)
                 *copies, last = entries
                 outcomes = await asyncio.gather(
                     *(self._place(job, entries, e, spots[e.path], transfer, False) for e in copies),

@@ -10,8 +10,8 @@ from pathlib import Path
 
 from cachedaemon.cells.geometry import BLOCK_BYTES, block_count
 from cachedaemon.device.output.folder import Output
-from cachedaemon.device.output.jobs import Getter, Job
-from cachedaemon.device.receiving.block_wants import Fetcher
+from cachedaemon.device.output.jobs import Job, Jobs
+from cachedaemon.device.receiving.block_wants import BlockWants
 from cachedaemon.device.receiving.staging import Staging
 from cachedaemon.device.receiving.transfer import Transfer, Unavailable
 from cachedaemon.device.uplink import Uplink
@@ -22,7 +22,7 @@ from cachedaemon.protocol.manifest import Content, Entry
 
 Write = Callable[[bytes], Awaitable[None]]
 
-# One to two windows are wanted ahead of a reader: a full share codes best, and a reader that
+# One to two windows are wanted ahead of a reader: a full portion codes best, and a reader that
 # pauses costs the link no more than that.
 _WINDOW_BLOCKS = 128
 # Urgency cuts other devices' rounds short, so it is for a seek, or a reader that has stalled.
@@ -40,10 +40,10 @@ class OriginAway(Exception):
 
 class Streamer:
     def __init__(
-        self, staging: Staging, fetcher: Fetcher, output: Output, getter: Getter, uplink: Uplink
+        self, staging: Staging, wants: BlockWants, output: Output, jobs: Jobs, uplink: Uplink
     ) -> None:
-        self._staging, self._fetcher, self._uplink = staging, fetcher, uplink
-        self._output, self._getter = output, getter
+        self._staging, self._wants, self._uplink = staging, wants, uplink
+        self._output, self._jobs = output, jobs
         self._opened: asyncio.Queue[Entry] = asyncio.Queue()
         self._used_at: dict[Content, float] = {}
 
@@ -119,7 +119,7 @@ class Streamer:
 
     async def _fetch(self, transfer: Transfer, blocks: range, **how: bool) -> None:
         with suppress(Unavailable, OSError):  # The reader finds it in the transfer.
-            await self._fetcher.fetch(transfer, blocks, **how)
+            await self._wants.fetch(transfer, blocks, **how)
 
     async def _linger(self, entry: Entry) -> None:
         """Keeps the transfer open for the next request, and places the file once it is whole."""
@@ -135,7 +135,7 @@ class Streamer:
                             return
                         await wait_for(transfer.changed.next(), _LINGER_SECONDS)
                     if not transfer.failure:
-                        await self._getter.run(Job([entry.path], by_user=False))
+                        await self._jobs.run(Job([entry.path], by_user=False))
         finally:
             del self._used_at[content]
 

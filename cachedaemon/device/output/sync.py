@@ -10,10 +10,10 @@ import os
 import time
 
 from cachedaemon.device.output.folder import Output, has_attributes, original_of
-from cachedaemon.device.output.jobs import Getter, Job
+from cachedaemon.device.output.jobs import Job, Jobs
 from cachedaemon.device.output.trash import Trash, move_to_trash
 from cachedaemon.device.stats import Counters
-from cachedaemon.device.store.manifest_copy import Catalog
+from cachedaemon.device.store.manifest_copy import ManifestCopy
 from cachedaemon.device.uplink import Uplink
 from cachedaemon.errors import UserError
 from cachedaemon.host.failures import describe
@@ -34,16 +34,16 @@ class Sync:
     def __init__(
         self,
         patterns: Patterns,
-        catalog: Catalog,
+        catalog: ManifestCopy,
         uplink: Uplink,
-        getter: Getter,
+        jobs: Jobs,
         output: Output,
         trash: Trash,
         counters: Counters,
         troubles: Troubles,
     ) -> None:
         self._patterns, self._catalog, self._uplink = patterns, catalog, uplink
-        self._getter, self._output, self._trash = getter, output, trash
+        self._jobs, self._output, self._trash = jobs, output, trash
         self._counters, self._troubles = counters, troubles
         self._chosen: dict[str, bool] = {}
         self._seen: dict[str, Entry] = {}
@@ -58,7 +58,7 @@ class Sync:
     async def run(self) -> None:
         if not self._patterns:
             return
-        async with running(self._follow_catalog()), asyncio.TaskGroup() as jobs:
+        async with running(self._follow_catalog()), asyncio.TaskGroup() as group:
             while True:
                 await self._uplink.connected()
                 self._due.clear()
@@ -72,7 +72,7 @@ class Sync:
                 await self._remove_gone(manifest)
                 if outdated := await in_thread(self._outdated, manifest, survey):
                     self._under_way.update(entry.path for entry in outdated)
-                    jobs.create_task(self._bring(outdated))
+                    group.create_task(self._bring(outdated))
                 self._tell(manifest)
                 await wait_for(self._due, self._survey_at - time.monotonic())
 
@@ -109,7 +109,7 @@ class Sync:
     async def _bring(self, entries: list[Entry]) -> None:
         job = Job([entry.path for entry in entries], by_user=False)
         try:
-            await self._getter.run(job)
+            await self._jobs.run(job)
         except UserError as error:
             job.failed = dict.fromkeys(job.paths, str(error))
         for entry in entries + job.delivered:

@@ -7,7 +7,7 @@ checked against the manifest.
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import IO, Protocol
 
 from cachedaemon.cells.geometry import (
     BLOCK_BYTES,
@@ -22,8 +22,7 @@ from cachedaemon.cells.geometry import (
 )
 from cachedaemon.cells.masks import Numbers
 from cachedaemon.coding import linear
-from cachedaemon.device.receiving.spool import Spool
-from cachedaemon.protocol.portions import Shares
+from cachedaemon.protocol.portions import Portions
 
 Key = tuple[int, int]
 """A content's number, and a block."""
@@ -34,10 +33,10 @@ Cancel = Callable[[list[bytes], Numbers, Numbers, Numbers], list[bytes]]
 class Store(Protocol):
     def cached_cell(self, number: int, block: int, cell: int) -> bytes | None: ...
 
-    def prefetch(self, shares: Shares) -> None:
+    def prefetch(self, portions: Portions) -> None:
         """A hint that cached cells of this round's blocks will soon be read."""
 
-    def canceller(self, shares: Shares) -> Cancel: ...
+    def canceller(self, portions: Portions) -> Cancel: ...
 
     def read(self, number: int, offset: int, length: int) -> bytes | None:
         """From the file being received, if there is one. It may come short, at the file's end."""
@@ -53,6 +52,32 @@ class Partial:
     """The cells to take from the cache. Those neither cached nor missing have been written."""
     combinations: dict[int, dict[int, int]] = field(default_factory=dict)
     """For each unsolved generation, the spool slot of each tag."""
+
+
+class Spool:
+    """Room for combinations that cannot be solved yet. Under loss there can be a file's worth."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file = file
+        self._free: list[int] = []
+        self._slots = 0
+
+    def put(self, combination: bytes) -> int:
+        slot = self._free[-1] if self._free else self._slots
+        self._file.seek(slot * CELL_BYTES)
+        self._file.write(combination)
+        if self._free:
+            self._free.pop()
+        else:
+            self._slots += 1
+        return slot
+
+    def get(self, slot: int, width: int) -> bytes:
+        self._file.seek(slot * CELL_BYTES)
+        return self._file.read(width).ljust(width, b"\0")
+
+    def release(self, slots: list[int]) -> None:
+        self._free += slots
 
 
 class Assembler:

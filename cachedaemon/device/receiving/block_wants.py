@@ -11,7 +11,7 @@ from itertools import groupby, islice
 
 from cachedaemon.cells.geometry import BLOCK_BYTES, block_size, mask_size
 from cachedaemon.device.receiving.assembler import Assembler, Key
-from cachedaemon.device.receiving.https_fetcher import Floor
+from cachedaemon.device.receiving.https_fetcher import HttpsFetcher
 from cachedaemon.device.receiving.staging import Staging
 from cachedaemon.device.receiving.transfer import Transfer, Unavailable
 from cachedaemon.device.stats import Counters
@@ -23,7 +23,7 @@ from cachedaemon.protocol import limits, messages
 from cachedaemon.protocol.messages import Link, Span
 from cachedaemon.protocol.portions import stretches
 
-# Three full shares: one being reported on, one being sent, one being planned.
+# Three full portions: one being reported on, one being sent, one being planned.
 WINDOW_BLOCKS = 768
 _TOP_UP_BLOCKS = 32
 _MOST_BLOCKS = limits.MAX_WANTED_BLOCKS // 2
@@ -56,7 +56,7 @@ class _Asked:
     rejected: bool = False
 
 
-class Fetcher:
+class BlockWants:
     def __init__(
         self,
         assembler: Assembler,
@@ -70,7 +70,7 @@ class Fetcher:
         """None until the device has found out which link it hears."""
         self._assembler, self._staging, self._cache = assembler, staging, cache
         self._uplink, self._counters = uplink, counters
-        self._floor = Floor(assembler, staging, uplink, counters, troubles, self.arrived)
+        self._https = HttpsFetcher(assembler, staging, uplink, counters, troubles, self.arrived)
         self._asked: dict[Key, _Asked] = {}
         self._hungry: dict[_Need, None] = {}
         self._cancelled: list[Key] = []
@@ -83,7 +83,7 @@ class Fetcher:
         return bool(self._asked)
 
     async def run(self) -> None:
-        async with running(self._floor.run(), self._check_blocks()):
+        async with running(self._https.run(), self._check_blocks()):
             while await self._to_ask.wait():
                 self._to_ask.clear()
                 self._ask()
@@ -126,7 +126,7 @@ class Fetcher:
     def use(self, link: Link | None) -> None:
         """The origin has just forgotten our wants, so they are all made again on this link."""
         self.link = link
-        self._floor.clear()
+        self._https.clear()
         self._cancelled.clear()
         self._send([key for key in self._asked if self._assembler.needs(key)], gather=False)
 
@@ -135,7 +135,7 @@ class Fetcher:
         for key, asked in self._asked.items():
             if key[0] in chosen:
                 asked.direct = True
-                self._floor.add(key)
+                self._https.add(key)
 
     def _feed(self, need: _Need) -> None:
         self._hungry[need] = None
@@ -193,7 +193,7 @@ class Fetcher:
         shared = []
         for key in reversed(keys) if urgent else keys:
             if self.link is Link.HTTPS or self._asked[key].direct:
-                self._floor.add(key, urgent)
+                self._https.add(key, urgent)
             else:
                 shared.append(key)
         spans = [span for number, run in stretches(shared) for span in self._spans(number, run)]
@@ -233,7 +233,7 @@ class Fetcher:
             asked.cached_bytes -= mask_size(
                 block_size(transfer.content.size, block), self._assembler.needs(key)
             )
-            self._floor.add(key)
+            self._https.add(key)
         elif transfer.matches(block, data):
             if asked.rejected:
                 self._cache.compare(transfer.content.id, block, data)
@@ -247,7 +247,7 @@ class Fetcher:
             self._counters.blocks_rejected += 1
             asked.direct, asked.rejected, asked.cached_bytes = True, True, 0
             self._assembler.expect(key, block_size(transfer.content.size, block), cached=0)
-            self._floor.add(key, urgent=True)
+            self._https.add(key, urgent=True)
 
     def _accept(self, key: Key, asked: _Asked, transfer: Transfer) -> None:
         self._counters.bytes_from_cache += asked.cached_bytes

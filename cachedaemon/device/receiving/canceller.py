@@ -15,13 +15,13 @@ from cachedaemon.device.store.cache import SMALL_BYTES, Cache
 from cachedaemon.device.store.cache_layout import SLOT_BYTES, check_start
 from cachedaemon.kernels import system_calls
 from cachedaemon.protocol.manifest import Content
-from cachedaemon.protocol.portions import Shares
+from cachedaemon.protocol.portions import Portions
 
 
 class Canceller:
-    def __init__(self, cache: Cache, contents: Mapping[int, Content], shares: Shares) -> None:
-        self._cache, self._blocks = cache, shares.blocks
-        numbers, self._files = np.unique(shares.numbers, return_inverse=True)
+    def __init__(self, cache: Cache, contents: Mapping[int, Content], portions: Portions) -> None:
+        self._cache, self._blocks = cache, portions.blocks
+        numbers, self._files = np.unique(portions.numbers, return_inverse=True)
         self._ids = [b""] * len(numbers)
         self._rows = np.zeros((len(numbers), BLOCK_CELLS), np.int64)
         self._facts = np.zeros((3, len(numbers)), np.int64)

@@ -1,4 +1,4 @@
-"""HTTPS delivery: the floor under every link, for whatever rounds do not bring."""
+"""Delivery over HTTPS, for whatever rounds do not bring."""
 
 import asyncio
 from collections.abc import Callable
@@ -20,7 +20,7 @@ _REQUESTS = 3
 _MOST_FAILURES = 20
 
 
-class Floor:
+class HttpsFetcher:
     def __init__(
         self,
         assembler: Assembler,

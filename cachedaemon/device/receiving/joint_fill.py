@@ -28,7 +28,7 @@ class _Block:
     cells: dict[int, bytes] = field(default_factory=dict)
 
 
-class Company:
+class JointFill:
     def __init__(self, uplink: Uplink) -> None:
         self.present: bool | None = False
         """Whether others are filling on this link now; None until the origin has said."""

@@ -4,8 +4,8 @@ import asyncio
 import time
 from contextlib import closing
 
-from cachedaemon.device.receiving.block_wants import Fetcher
-from cachedaemon.device.receiving.joint_fill import Company
+from cachedaemon.device.receiving.block_wants import BlockWants
+from cachedaemon.device.receiving.joint_fill import JointFill
 from cachedaemon.device.receiving.round_receiver import Receiver
 from cachedaemon.device.settings import DeviceSettings
 from cachedaemon.device.stats import Counters
@@ -39,21 +39,21 @@ _LONGEST_RETRY = 60.0
 _RELAY_PATIENCE = 3.0
 
 
-class Listener:
+class LinkWatch:
     """Lives as long as one connection to the origin."""
 
     def __init__(
         self,
         settings: DeviceSettings,
         receiver: Receiver,
-        fetcher: Fetcher,
-        company: Company,
+        wants: BlockWants,
+        joint: JointFill,
         uplink: Uplink,
         counters: Counters,
         troubles: Troubles,
     ) -> None:
-        self._settings, self._receiver, self._fetcher = settings, receiver, fetcher
-        self._company, self._uplink, self._troubles = company, uplink, troubles
+        self._settings, self._receiver, self._wants = settings, receiver, wants
+        self._joint, self._uplink, self._troubles = joint, uplink, troubles
         self._counters = counters
         self._announced = asyncio.Event()
         self._demotions: asyncio.Queue[messages.Demote] = asyncio.Queue()
@@ -61,16 +61,16 @@ class Listener:
 
     def handle(self, message: object) -> None:
         match message:
-            case messages.Round() if self._fetcher.link in (Link.MULTICAST, Link.RELAY):
+            case messages.Round() if self._wants.link in (Link.MULTICAST, Link.RELAY):
                 self._receiver.announce(message, time.monotonic())
                 self._announced.set()
                 self._pass_on()
             case messages.End():
                 self._receiver.end(message.round)
             case messages.Company() | messages.Direct(fill=True):
-                self._company.hear(message)
+                self._joint.hear(message)
             case messages.Direct():
-                self._fetcher.redirect(message.numbers)
+                self._wants.redirect(message.numbers)
             case messages.Demote():
                 self._demotions.put_nowait(message)
 
@@ -84,8 +84,8 @@ class Listener:
                 await asyncio.sleep(demotion.seconds)
         finally:
             self._receiver.reset()
-            self._fetcher.use(None)
-            self._company.use(None)
+            self._wants.use(None)
+            self._joint.use(None)
 
     async def _listen(self, welcome: messages.Welcome, local_host: str | None) -> None:
         if self._settings.relay:
@@ -97,15 +97,15 @@ class Listener:
 
     def _use(self, link: Link, trouble: str | None) -> None:
         if link is Link.HTTPS and (link, trouble) == (
-            self._fetcher.link,
+            self._wants.link,
             self._troubles.get("link"),
         ):
             return
         self._troubles.set("link", trouble)
         self._receiver.reset()
         self._uplink.send(messages.Listen(link, trouble and trouble[:500]))
-        self._fetcher.use(link)
-        self._company.use(link)
+        self._wants.use(link)
+        self._joint.use(link)
 
     def _receive(self, datagrams: list[bytes], link_bytes: int) -> None:
         self._counters.link_bytes += link_bytes
@@ -116,7 +116,7 @@ class Listener:
         for message in self._receiver.outbox:
             self._uplink.send(message)
         self._receiver.outbox.clear()
-        self._fetcher.arrived()
+        self._wants.arrived()
 
     async def _tick(self) -> None:
         while await self._announced.wait():

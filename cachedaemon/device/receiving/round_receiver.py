@@ -14,12 +14,12 @@ import numpy as np
 from cachedaemon import kernels
 from cachedaemon.cells.packet_kind import Kind
 from cachedaemon.device.receiving.assembler import Assembler, Cancel, Key
-from cachedaemon.device.receiving.joint_fill import Company
+from cachedaemon.device.receiving.joint_fill import JointFill
 from cachedaemon.device.stats import Counters
 from cachedaemon.errors import PeerError
 from cachedaemon.protocol import messages, packets
 from cachedaemon.protocol.packets import Opened, Seal
-from cachedaemon.protocol.portions import Shares
+from cachedaemon.protocol.portions import Portions
 
 # Packets can overtake the announcement of their round. This many are kept for it.
 _EARLY_PACKETS = 6000
@@ -32,9 +32,9 @@ _MOST_ROUNDS = 256
 @dataclass(eq=False)
 class _Round:
     number: int
-    sink: Assembler | Company
+    sink: Assembler | JointFill
     seal: Seal
-    shares: Shares
+    portions: Portions
     seats: int
     blocks: list[Key]
     unfinished: list[Key]
@@ -51,13 +51,13 @@ class _Round:
 
 class Receiver:
     def __init__(
-        self, assembler: Assembler, counters: Counters, company: Company | None = None
+        self, assembler: Assembler, counters: Counters, joint: JointFill | None = None
     ) -> None:
         self.outbox: list[messages.Message] = []
         self.probe_token = b""
         self.probe_bytes = 0
         """The size of the largest probe heard from our origin."""
-        self._assembler, self._counters, self._company = assembler, counters, company
+        self._assembler, self._counters, self._joint = assembler, counters, joint
         self._rounds: dict[int, _Round] = {}
         self._closed: deque[int] = deque(maxlen=8)
         self._early: deque[bytes] = deque(maxlen=_EARLY_PACKETS)
@@ -86,20 +86,20 @@ class Receiver:
         self.outbox.clear()
 
     def announce(self, message: messages.Round, now: float) -> None:
-        shares, seats = Shares.unpack(message.shares), messages.from_mask(message.seats)
+        portions, seats = Portions.unpack(message.portions), messages.from_mask(message.seats)
         if len(self._rounds) >= _MOST_ROUNDS:
             raise PeerError("it starts rounds and never ends them")
-        blocks = list(map(shares.key, shares.places(seats)))
+        blocks = list(map(portions.key, portions.places(seats)))
         if not self._rounds:
             self._heard_at = now
-        seal = Seal(message.key, message.number, shares.seats)
+        seal = Seal(message.key, message.number, portions.seats)
         seconds = message.progress_ms / 1000 or math.inf
-        sink = self._company if message.fill and self._company else self._assembler
+        sink = self._joint if message.fill and self._joint else self._assembler
         self._rounds[message.number] = _Round(
-            message.number, sink, seal, shares, seats, blocks, list(blocks), seconds, now
+            message.number, sink, seal, portions, seats, blocks, list(blocks), seconds, now
         )
         if not message.fill:
-            self._assembler.prefetch(shares)
+            self._assembler.prefetch(portions)
         early = list(self._early)
         self._early.clear()
         self.receive(early, now)
@@ -155,7 +155,7 @@ class Receiver:
                 self._heard_at = now
         elif (round_ := self._rounds.get(header.round)) is None:
             self._heard_at = now
-            expecting = self._assembler.partials or (self._company and self._company.partials)
+            expecting = self._assembler.partials or (self._joint and self._joint.partials)
             if expecting and header.round not in self._closed:
                 self._early.append(datagram[: packets.MAX_PACKET_BYTES])
         elif round_.seal.is_end(datagram):
@@ -168,11 +168,11 @@ class Receiver:
         round_.heard_at = now
         round_.packets += len(opened.payloads)
         round_.sequence = max(round_.sequence, int(opened.sequences.max()))
-        if isinstance(round_.sink, Company):
+        if isinstance(round_.sink, JointFill):
             self._take_fill(round_, round_.sink, opened)
             return
         payloads = self._cancel(round_, opened) if len(opened.others) else opened.payloads
-        places, cells = round_.shares.locate(opened.names)
+        places, cells = round_.portions.locate(opened.names)
         # Neighbours go together: a run of cells of one block, or combinations of one generation.
         linear = opened.kinds == Kind.LINEAR.value
         steps = np.diff((places << 1 | linear) << 16 | cells)
@@ -182,7 +182,7 @@ class Receiver:
                 self._counters.packets_dropped += last - first
                 continue
             key, cell, run = (
-                round_.shares.key(places.item(first)),
+                round_.portions.key(places.item(first)),
                 cells.item(first),
                 payloads[first:last],
             )
@@ -197,18 +197,18 @@ class Receiver:
             self._counters.packets_used += last - first
             self._counters.bytes_from_packets += gained
 
-    def _take_fill(self, round_: _Round, company: Company, opened: Opened) -> None:
-        places, cells = round_.shares.locate(opened.names)
+    def _take_fill(self, round_: _Round, joint: JointFill, opened: Opened) -> None:
+        places, cells = round_.portions.locate(opened.names)
         usable = ((opened.kinds == Kind.PLAIN.value) & (places >= 0)).tolist()
-        numbers, blocks = round_.shares.numbers[places], round_.shares.blocks[places]
+        numbers, blocks = round_.portions.numbers[places], round_.portions.blocks[places]
         keys = zip(numbers.tolist(), blocks.tolist(), strict=True)
         for cell in compress(zip(keys, cells.tolist(), opened.payloads, strict=True), usable):
-            company.add_cell(*cell)
+            joint.add_cell(*cell)
 
     def _cancel(self, round_: _Round, opened: Opened) -> list[bytes]:
         """The payloads less the other members' cells; empty where we lack one of those."""
-        places, cells = round_.shares.locate(opened.others)
-        round_.cancel = round_.cancel or self._assembler.canceller(round_.shares)
+        places, cells = round_.portions.locate(opened.others)
+        round_.cancel = round_.cancel or self._assembler.canceller(round_.portions)
         payloads = round_.cancel(opened.payloads, opened.ends, places, cells)
         if all(payloads):
             return payloads
@@ -216,7 +216,7 @@ class Receiver:
         for packet, (start, end) in enumerate(pairwise([0, *opened.ends.tolist()])):
             if not payloads[packet]:
                 others = [
-                    self._assembler.known_cell(*round_.shares.key(place), cell) or b""
+                    self._assembler.known_cell(*round_.portions.key(place), cell) or b""
                     for place, cell in members[start:end]
                 ]
                 if all(others):

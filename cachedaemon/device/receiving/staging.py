@@ -1,4 +1,4 @@
-"""The transfers that are open now. Everyone who wants the same content shares one."""
+"""The transfers that are open now. There is one for each content, whoever wants it."""
 
 import asyncio
 import os
@@ -17,14 +17,14 @@ from cachedaemon.device.receiving.canceller import Canceller
 from cachedaemon.device.receiving.transfer import Transfer, Unavailable
 from cachedaemon.device.stats import Counters
 from cachedaemon.device.store.cache import Cache
-from cachedaemon.device.store.manifest_copy import Catalog
+from cachedaemon.device.store.manifest_copy import ManifestCopy
 from cachedaemon.device.uplink import Uplink, pause_after_failure
 from cachedaemon.host.network.origin_client import NETWORK_ERRORS
 from cachedaemon.host.storage.file_calls import start_writing, write_at
 from cachedaemon.host.tasks import in_thread
 from cachedaemon.protocol.limits import MAX_PIECES
 from cachedaemon.protocol.manifest import Content, block_hash, content_id
-from cachedaemon.protocol.portions import Shares
+from cachedaemon.protocol.portions import Portions
 
 # An unfinished file that nobody has asked for again is deleted after this long.
 _KEEP_SECONDS = 3 * 86400
@@ -36,7 +36,7 @@ class Staging:
     """It is also the assembler's `Store`."""
 
     def __init__(
-        self, folder: Path, cache: Cache, catalog: Catalog, uplink: Uplink, counters: Counters
+        self, folder: Path, cache: Cache, catalog: ManifestCopy, uplink: Uplink, counters: Counters
     ) -> None:
         self.folder = folder
         self.transfers: dict[int, Transfer] = {}
@@ -87,13 +87,13 @@ class Staging:
         content = self._catalog.manifest.contents.get(number)
         return self._cache.cell(content.id, block, cell) if content else None
 
-    def prefetch(self, shares: Shares) -> None:
-        for number, blocks in shares.stretches():
+    def prefetch(self, portions: Portions) -> None:
+        for number, blocks in portions.stretches():
             if content := self._catalog.manifest.contents.get(number):
                 self._cache.prefetch(content.id, blocks)
 
-    def canceller(self, shares: Shares) -> Canceller:
-        return Canceller(self._cache, self._catalog.manifest.contents, shares)
+    def canceller(self, portions: Portions) -> Canceller:
+        return Canceller(self._cache, self._catalog.manifest.contents, portions)
 
     def read(self, number: int, offset: int, length: int) -> bytes | None:
         if transfer := self.transfers.get(number):

@@ -23,7 +23,7 @@ _MAGIC = b"cachedaemon manifest copy "
 _FILES_SAVED_A_SECOND = 2000
 
 
-class Catalog:
+class ManifestCopy:
     def __init__(self, state: Path) -> None:
         self.changed = Signal()
         self.on_change: Callable[[Manifest], None] = lambda before: None

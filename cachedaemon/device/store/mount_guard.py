@@ -20,7 +20,7 @@ class _Mounts(_Versioned):
     anchors: Anchors
 
 
-class Disk:
+class MountGuard:
     def __init__(self, folder: Path, state: Path, purpose: str) -> None:
         self._folder, self._purpose = folder, purpose
         self._path = state / f"{purpose}-disk.json"

@@ -6,6 +6,7 @@ Label values come from short lists in the code, and never from a name or a path.
 import logging
 from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
 from contextlib import asynccontextmanager
+from functools import cache
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 from aiohttp import web
@@ -14,6 +15,8 @@ from cachedaemon.host.address import Address
 from cachedaemon.host.network.http_server import listening
 
 log = logging.getLogger(__name__)
+
+_CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
 
 class Stats(Protocol):
@@ -70,13 +73,50 @@ class _Routes(Generic[S]):
         return web.Response(status=503, text="not ready; see `cachedaemon stats`\n")
 
     async def _scrape(self, request: web.Request) -> web.Response:
-        # Imported here, so that a daemon with no metrics pays nothing for them.
-        from cachedaemon.host.service.exposition import CONTENT_TYPE, expose
-
         stats = self._stats()
-        shared = (
+        common = (
             Metric("ready", "1 once the daemon can do its job.", stats.ready),
             Metric("troubles", "Troubles that `cachedaemon stats` lists.", len(stats.troubles)),
         )
-        body = expose(stats.role, shared, self._metrics(stats))
-        return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE})
+        body = _expose(stats.role, common, self._metrics(stats))
+        return web.Response(body=body, headers={"Content-Type": _CONTENT_TYPE})
+
+
+def _expose(role: str, common: Iterable[Metric], own: Iterable[Metric]) -> bytes:
+    """Our metrics, and the process's own, in the text that Prometheus reads."""
+    # Imported here, so that a daemon with no metrics pays nothing for them.
+    from prometheus_client import CollectorRegistry, ProcessCollector, core, generate_latest
+    from prometheus_client.registry import Collector
+
+    def family(prefix: str, metric: Metric) -> core.Metric:
+        counts = metric.name.endswith("_total")
+        kind = core.CounterMetricFamily if counts else core.GaugeMetricFamily
+        name = f"{prefix}_{metric.name}"
+        if not isinstance(metric.value, Mapping):
+            return kind(name, metric.help, float(metric.value))
+        labelled = kind(name, metric.help, labels=[metric.label])
+        for key, value in metric.value.items():
+            labelled.add_metric([key], float(value))
+        return labelled
+
+    class Ours(Collector):
+        def collect(self) -> Iterable[core.Metric]:
+            info = core.GaugeMetricFamily(
+                "cachedaemon_info", "Always 1.", labels=["role", "version"]
+            )
+            info.add_metric([role, _version()], 1)
+            yield info
+            yield from (family("cachedaemon", metric) for metric in common)
+            yield from (family(f"cachedaemon_{role}", metric) for metric in own)
+
+    registry = CollectorRegistry()
+    registry.register(Ours())
+    ProcessCollector(registry=registry)
+    return generate_latest(registry)
+
+
+@cache
+def _version() -> str:
+    from importlib.metadata import version
+
+    return version("cachedaemon")

@@ -33,7 +33,7 @@ _USABLE_RATE = 0.995
 FILL_PATIENCE = 10.0
 _FILL_POLL_SECONDS = 0.1
 # The part of the event loop's time that one device's messages may take, after a first second.
-_LOOP_SHARE = 0.2
+_LOOP_FRACTION = 0.2
 
 
 @dataclass(eq=False)
@@ -133,7 +133,7 @@ class Sessions:
             )
         )
         allowance = Allowance(limits.MESSAGES_PER_SECOND, limits.MESSAGE_BURST)
-        effort = Pacer(_LOOP_SHARE, slack=1 / _LOOP_SHARE)
+        effort = Pacer(_LOOP_FRACTION, slack=1 / _LOOP_FRACTION)
         try:
             async for message in channel.messages(messages.FROM_DEVICE, allowance):
                 started = time.thread_time()

@@ -1,4 +1,4 @@
-"""What the publisher remembers: which files it has hashed, and which changes it has signed."""
+"""What the scanner remembers: which files it has hashed, and which changes it has signed."""
 
 import fcntl
 import os

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from cachedaemon.errors import UserError
 from cachedaemon.host.tasks import Signal, wait_for
 from cachedaemon.host.troubles import Troubles
-from cachedaemon_origin.catalog.scanner import Publisher, Scan
+from cachedaemon_origin.catalog.scanner import Scan, Scanner
 from cachedaemon_origin.catalog.served import Catalog, Edition
 from cachedaemon_origin.source import Item, Source, SourceError
 
@@ -19,19 +19,19 @@ _RETRY_SECONDS = 3.0
 _LOGGED_NOTES = 100
 
 
-class Refresher:
+class Rescans:
     def __init__(
         self,
         source: Source,
-        publisher: Publisher,
+        scanner: Scanner,
         troubles: Troubles,
         settle: float,
         on_edition: Callable[[], None],
     ) -> None:
-        self.catalog = Catalog(source, publisher, self._suspect)
-        self.catalog.edition = publisher.edition
+        self.catalog = Catalog(source, scanner, self._suspect)
+        self.catalog.edition = scanner.edition
         self.scanned = asyncio.Event()
-        self._source, self._publisher, self._troubles = source, publisher, troubles
+        self._source, self._scanner, self._troubles = source, scanner, troubles
         self._settle, self._on_edition = settle, on_edition
         self._loop = asyncio.get_running_loop()
         self._due = asyncio.Event()
@@ -73,7 +73,7 @@ class Refresher:
         force, self._force = self._force, False
         if thorough := time.monotonic() >= self._thorough_at:
             self._thorough_at = time.monotonic() + self._source.rescan_seconds
-        refresh = self._publisher.refresh
+        refresh = self._scanner.refresh
         work = self._loop.run_in_executor(None, refresh, self._show, force, thorough)
         try:
             scan = await asyncio.shield(work)
@@ -81,7 +81,7 @@ class Refresher:
             self._troubles.set("catalog", str(error))
             return None
         except asyncio.CancelledError:
-            self._publisher.stop()
+            self._scanner.stop()
             await asyncio.gather(work, return_exceptions=True)
             raise
         self._troubles.set("catalog", None)
@@ -103,7 +103,7 @@ class Refresher:
             self._on_edition()
 
     def _suspect(self, item: Item) -> None:
-        self._publisher.suspect(item)
+        self._scanner.suspect(item)
         self._hasten()
 
     def _hasten(self) -> None:

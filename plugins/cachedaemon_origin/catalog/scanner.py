@@ -53,7 +53,7 @@ class Scan:
     notes: list[str]
 
 
-class Publisher:
+class Scanner:
     def __init__(
         self, source: Source, ledger: Ledger, key: Ed25519PrivateKey, accepts: Callable[[str], bool]
     ) -> None:

@@ -8,14 +8,14 @@ always has the link first.
 import math
 from heapq import nsmallest
 
-from cachedaemon.cells.geometry import BLOCK_CELLS, MAX_SEATS, MAX_SHARE_CELLS, cell_count
+from cachedaemon.cells.geometry import BLOCK_CELLS, MAX_PORTION_CELLS, MAX_SEATS, cell_count
 from cachedaemon.coding.policy import Policy
 from cachedaemon.protocol import messages
-from cachedaemon.protocol.limits import MAX_ROUND_BLOCKS, MAX_SHARE_BLOCKS
+from cachedaemon.protocol.limits import MAX_PORTION_BLOCKS, MAX_ROUND_BLOCKS
 from cachedaemon_origin.delivery.backlog import Backlog
 from cachedaemon_origin.delivery.rounds import Round
 from cachedaemon_origin.delivery.scheduler import Scheduler, Timing
-from cachedaemon_origin.delivery.seating import Seating, Share
+from cachedaemon_origin.delivery.seating import Portion, Seating
 from cachedaemon_origin.stats import Counters
 
 # The first device waits for company until none has come for a moment, and at most this long.
@@ -93,16 +93,18 @@ class FillScheduler(Scheduler):
         seated = nsmallest(MAX_SEATS, waiting, key=lambda backlog: min(keys[backlog]))
         horizon = min(max(keys[backlog]) for backlog in seated)
         going = sorted({key for backlog in seated for key in keys[backlog] if key <= horizon})
-        shares = {backlog: Share() for backlog in seated}
-        cells, most = 0, min(packets, MAX_SHARE_CELLS - BLOCK_CELLS)
-        for number, block in going[: min(MAX_SHARE_BLOCKS, MAX_ROUND_BLOCKS // len(seated))]:
-            for backlog, share in shares.items():
+        portions = {backlog: Portion() for backlog in seated}
+        cells, most = 0, min(packets, MAX_PORTION_CELLS - BLOCK_CELLS)
+        for number, block in going[: min(MAX_PORTION_BLOCKS, MAX_ROUND_BLOCKS // len(seated))]:
+            for backlog, portion in portions.items():
                 if (wanted := backlog.find(number, block)) and wanted.waiting:
-                    share.blocks[number, block] = [(backlog, wanted)]
+                    portion.blocks[number, block] = [(backlog, wanted)]
                     length = wanted.length
             if (cells := cells + cell_count(length)) >= most:
                 break
-        return Seating([share for share in shares.values() if share.blocks], False, everyone=False)
+        return Seating(
+            [portion for portion in portions.values() if portion.blocks], False, everyone=False
+        )
 
     def _note_neglect(self, backlog: Backlog, numbers: set[int], urgent: bool, now: float) -> bool:
         """Nobody waits for a fill so eagerly that a round should be cut for it."""

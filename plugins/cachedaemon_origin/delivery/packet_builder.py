@@ -32,14 +32,14 @@ class Builder:
     def __init__(self, round_: Round, catalog: Catalog) -> None:
         self._round = round_
         self._reading = Reading(catalog)
-        self._seal = Seal(round_.key, round_.number, round_.shares.seats)
+        self._seal = Seal(round_.key, round_.number, round_.portions.seats)
         self._unreadable: set[int] = set()
         self._is_remote = False
         self._sweep = xor_sweep.Sweep(range(0))
 
     def prefetch(self) -> None:
         """Packets take cells from all over, so the disk is asked for them first, in long runs."""
-        for number, blocks in self._round.shares.stretches():
+        for number, blocks in self._round.portions.stretches():
             with suppress(SourceError):  # `build` meets it again, and reports it.
                 self._reading.prefetch(self._round.contents[number], blocks)
                 self._is_remote |= self._reading.descriptor(self._round.contents[number]) < 0
@@ -61,7 +61,7 @@ class Builder:
         return Batch(packets, list(map(len, payloads)), self._unreadable)
 
     def end(self) -> bytes:
-        everyone = (1 << self._round.shares.seats) - 1
+        everyone = (1 << self._round.portions.seats) - 1
         return self._seal.seal(Kind.END, END_SEQUENCE, everyone, (), b"")
 
     def close(self) -> None:
@@ -69,13 +69,13 @@ class Builder:
 
     def _locate(self, first: int, last: int) -> tuple[Numbers, Numbers, Numbers, Numbers]:
         """For each cell of these packets: its slot, its place there, its content and its offset."""
-        plan, shares = self._round.plan, self._round.shares
+        plan, portions = self._round.plan, self._round.portions
         is_xor, masks = plan.kinds[first:last] == Kind.XOR.value, plan.recipients[first:last]
         _, seats = set_bits(np.where(is_xor, masks, masks & -masks))
         indices = plan.indices[plan.offsets[first] : plan.offsets[last]]
-        places, cells = shares.locate(seats << 32 | indices)
-        offsets = shares.blocks[places] * BLOCK_BYTES + cells * CELL_BYTES
-        return places, cells, shares.numbers[places], offsets
+        places, cells = portions.locate(seats << 32 | indices)
+        offsets = portions.blocks[places] * BLOCK_BYTES + cells * CELL_BYTES
+        return places, cells, portions.numbers[places], offsets
 
     def _sweep_from(self, first: int, last: int) -> None:
         plan = self._round.plan

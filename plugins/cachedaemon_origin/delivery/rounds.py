@@ -12,7 +12,7 @@ from cachedaemon.coding import placement, planner
 from cachedaemon.coding.policy import Policy
 from cachedaemon.protocol.manifest import Content, Manifest
 from cachedaemon.protocol.messages import join_masks, split_masks
-from cachedaemon.protocol.portions import Shares, Slot
+from cachedaemon.protocol.portions import Portions, Slot
 from cachedaemon_origin.delivery.backlog import Backlog, WantedBlock
 from cachedaemon_origin.delivery.seating import Seating
 
@@ -61,14 +61,14 @@ class Round:
         self, number: int, key: bytes, seating: Seating, manifest: Manifest, fill: bool
     ) -> None:
         self.number, self.key, self.fill = number, key, fill
-        self.shared_seats = seating.shared_seats
+        self.crowd_seats = seating.crowd_seats
         self.rows: list[Row] = []
         self.members: dict[str, Member] = {}
         """Those that have yet to report."""
         self.contents: dict[int, Content] = {}
         slots: list[Slot] = []
-        for seat, share in enumerate(seating.shares):
-            for (content_number, block), takers in share.blocks.items():
+        for seat, portion in enumerate(seating.portions):
+            for (content_number, block), takers in portion.blocks.items():
                 for backlog, wanted in takers:
                     row = Row(backlog, wanted, len(slots), backlog.fly(wanted, number))
                     member = self.members.get(backlog.peer.id) or Member(backlog)
@@ -78,7 +78,7 @@ class Round:
                     self.rows.append(row)
                 self.contents[content_number] = wanted.content
                 slots.append(Slot(seat, content_number, block, cell_count(wanted.length)))
-        self.shares = Shares(slots)
+        self.portions = Portions(slots)
         self.devices = len(self.members)
         self._peers = [member.backlog.peer for member in self.members.values()]
         self._levels = [peer.levels for peer in self._peers]
@@ -89,7 +89,7 @@ class Round:
         self._blocks: dict[tuple[int, int], int] = {}
         for slot in slots:
             self._blocks.setdefault((slot.number, slot.block), len(self._blocks))
-        self._received = [] if self.shared_seats or fill else self._already_received()
+        self._received = [] if self.crowd_seats or fill else self._already_received()
 
         self.key_holders: set[str] = set()
         self.sent = 0
@@ -101,15 +101,15 @@ class Round:
         self.reminded = False
 
     def make_plan(self, policy: Policy) -> None:
-        slots = [self.shares.slots[row.place] for row in self.rows]
+        slots = [self.portions.slots[row.place] for row in self.rows]
         masks = [row.cells for row in self.rows]
         self.demand = planner.Demand(
             seats=np.array([slot.seat for slot in slots]),
             blocks=np.array([self._blocks[slot.number, slot.block] for slot in slots]),
             files=np.array([slot.number for slot in slots]),
-            starts=self.shares.starts[[row.place for row in self.rows]],
+            starts=self.portions.starts[[row.place for row in self.rows]],
             wanted=np.frombuffer(join_masks(masks), "<u8").reshape(len(masks), -1),
-            holders=None if self.shared_seats or self.fill else self._holders(),
+            holders=None if self.crowd_seats or self.fill else self._holders(),
         )
         self.plan = planner.plan(self.demand, policy, self._cached_files)
         self.stop = len(self.plan.kinds)
@@ -128,7 +128,7 @@ class Round:
     def has_company(self, member: Member) -> bool:
         """Whether another member has reported progress as lately as it could have. Seats take
         turns at the link, a stretch at a time, and have nothing to say in between."""
-        lately = self.sent - 2 * planner.STRETCH_PACKETS * self.shares.seats
+        lately = self.sent - 2 * planner.STRETCH_PACKETS * self.portions.seats
         return any(
             other is not member and other.sequence > lately for other in self.members.values()
         )

@@ -167,13 +167,13 @@ class Scheduler:
             for row in round_.rows:
                 row.wanted.combined = True
         round_.review_at = now + self._review_after(round_)
-        shares = round_.shares.pack()
+        portions = round_.portions.pack()
         reporters = min(len(round_.members), _MOST_REPORTERS)
         progress_ms = round(1000 * self.control.progress_seconds(reporters))
         for place, (device, member) in enumerate(round_.members.items()):
             seats, asked_ms = messages.to_word(member.seats), progress_ms * (place < reporters)
             announcement = messages.Round(
-                round_.number, round_.key, seats, shares, asked_ms, self.fill
+                round_.number, round_.key, seats, portions, asked_ms, self.fill
             )
             self.outbox.append((device, announcement))
         round_.key_holders = set(round_.members)
@@ -193,8 +193,8 @@ class Scheduler:
         round_.marks.append(Mark(round_.sent, now, self._link_bytes))
 
     def _seat(self, waiting: list[Backlog], packets: int) -> Seating:
-        may_share_seats = self.policy not in (Policy.XOR, Policy.UNCODED)
-        return seat(waiting, packets, may_share_seats, self._timing.max_delay / 2)
+        may_crowd_seats = self.policy not in (Policy.XOR, Policy.UNCODED)
+        return seat(waiting, packets, may_crowd_seats, self._timing.max_delay / 2)
 
     # Timing.
 
@@ -229,7 +229,7 @@ class Scheduler:
         ends: dict[tuple[str, int], int] = {}
         longest = 1
         for row in round_.rows:
-            end = round_.shares.starts.item(row.place) + round_.shares.slots[row.place].cells
+            end = round_.portions.starts.item(row.place) + round_.portions.slots[row.place].cells
             longest = max(longest, end)
             if row.wanted.urgent:
                 ends[row.backlog.peer.id, -1] = end
@@ -285,7 +285,7 @@ class Scheduler:
         member.sequence, member.packets, member.heard_at = sequence, message.packets, now
 
     def _report(self, round_: Round, member: Member, report: messages.Report, now: float) -> None:
-        backlog, places = member.backlog, round_.shares.places(member.seats)
+        backlog, places = member.backlog, round_.portions.places(member.seats)
         masks = messages.unpack_missing(report.missing, len(places))
         missing = dict(zip(places, masks, strict=True))
         del round_.members[backlog.peer.id]

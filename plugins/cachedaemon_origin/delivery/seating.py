@@ -1,6 +1,6 @@
 """Choosing who is in the next round, and with which blocks. No I/O.
 
-Up to 64 devices each get a seat and an equal share. A larger crowd takes turns, the longest
+Up to 64 devices each get a seat and an equal portion. A larger crowd takes turns, the longest
 unserved first: either a group of similar devices has a round, or each much-wanted file takes a
 seat that all its devices share, and is sent once for them all. A few seats in either go out of
 turn to the newcomers with the smallest files.
@@ -12,12 +12,12 @@ from dataclasses import dataclass, field
 from heapq import nsmallest
 from itertools import islice
 
-from cachedaemon.cells.geometry import FULL_LEVEL, MAX_SEATS, MAX_SHARE_CELLS, cell_count
-from cachedaemon.protocol.limits import MAX_ROUND_BLOCKS, MAX_SHARE_BLOCKS
+from cachedaemon.cells.geometry import FULL_LEVEL, MAX_PORTION_CELLS, MAX_SEATS, cell_count
+from cachedaemon.protocol.limits import MAX_PORTION_BLOCKS, MAX_ROUND_BLOCKS
 from cachedaemon_origin.delivery.backlog import Backlog, WantedBlock
 
-# Bounds the planner's time and memory: 20 full shares.
-MAX_ROUND_CELLS = 20 * MAX_SHARE_CELLS
+# Bounds the planner's time and memory: 20 full portions.
+MAX_ROUND_CELLS = 20 * MAX_PORTION_CELLS
 # A round among 64 devices that cache a part q costs each about 1 / (40 q) of what it lacks. So a
 # file is cheaper alone, as combinations, once 40 q devices want it.
 _CROWD_FACTOR = 40
@@ -31,12 +31,12 @@ Takers = list[tuple[Backlog, WantedBlock]]
 
 
 @dataclass
-class Share:
+class Portion:
     blocks: dict[tuple[int, int], Takers] = field(default_factory=dict)
     cells: int = 0
 
     def extend(self, offers: Iterable[Takers], cells: int, most_blocks: int) -> None:
-        """Takes blocks until the share would pass `cells`; an empty share takes at least one."""
+        """Takes blocks until it would pass `cells`; an empty portion takes at least one."""
         for takers in offers:
             wanted = takers[0][1]
             key, size = (wanted.content.number, wanted.block), cell_count(wanted.length)
@@ -50,26 +50,26 @@ class Share:
 
 @dataclass(frozen=True)
 class Seating:
-    shares: list[Share]
-    shared_seats: bool
+    portions: list[Portion]
+    crowd_seats: bool
     """Seats stand for files, not devices."""
     everyone: bool
     """No device with waiting blocks is left out."""
 
 
 def seat(
-    backlogs: list[Backlog], packets: int, may_share_seats: bool, plan_seconds: float
+    backlogs: list[Backlog], packets: int, may_crowd_seats: bool, plan_seconds: float
 ) -> Seating:
     """`backlogs` all have waiting blocks. `packets` is how long a round may be, and
     `plan_seconds` about how long its plan may take."""
     plannable = int(plan_seconds * _PLANNER_SPEED / min(len(backlogs), MAX_SEATS) ** 3)
     if len(backlogs) <= MAX_SEATS:
         files = {backlog: list(backlog.waiting) for backlog in backlogs}
-        shares = _private_shares(files, min(packets, plannable))
-        return Seating(shares, shared_seats=False, everyone=True)
+        portions = _private_portions(files, min(packets, plannable))
+        return Seating(portions, crowd_seats=False, everyone=True)
 
     packets //= 4  # Others are waiting for their turn.
-    popular = _popular(backlogs) if may_share_seats else {}
+    popular = _popular(backlogs) if may_crowd_seats else {}
     newcomers = [backlog for backlog in backlogs if backlog.is_new]
     guests = {
         b: b.smallest_want[1] for b in nsmallest(_GUESTS, newcomers, lambda b: b.smallest_want[0])
@@ -80,41 +80,41 @@ def seat(
         numbers = list(dict.fromkeys([*guests.values(), *turns]))[:MAX_SEATS]
         crowds = {n: popular.get(n) or [b for b in backlogs if n in b.waiting] for n in numbers}
         rows = MAX_ROUND_BLOCKS // len(numbers)
-        shares = [_crowd_share(n, crowds[n], packets // len(numbers), rows) for n in numbers]
-        return Seating(shares, shared_seats=True, everyone=False)
+        portions = [_crowd_portion(n, crowds[n], packets // len(numbers), rows) for n in numbers]
+        return Seating(portions, crowd_seats=True, everyone=False)
     files = {backlog: [n for n in backlog.waiting if n not in popular] for backlog in backlogs}
     files = {backlog: numbers for backlog, numbers in files.items() if numbers}
     seated = {b: files[b] for b in _group_of(first, files, MAX_SEATS - len(guests))}
     invited = {b: [number] for b, number in guests.items()}
-    shares = _private_shares(invited | seated, min(packets, plannable))
-    return Seating(shares, shared_seats=False, everyone=False)
+    portions = _private_portions(invited | seated, min(packets, plannable))
+    return Seating(portions, crowd_seats=False, everyone=False)
 
 
-def _private_shares(files: dict[Backlog, list[int]], packets: int) -> list[Share]:
-    most = min(MAX_SHARE_CELLS, MAX_ROUND_CELLS // len(files))
+def _private_portions(files: dict[Backlog, list[int]], packets: int) -> list[Portion]:
+    most = min(MAX_PORTION_CELLS, MAX_ROUND_CELLS // len(files))
     cells = min(packets, most)
-    blocks = min(MAX_SHARE_BLOCKS, MAX_ROUND_BLOCKS // len(files))
-    shares = {backlog: Share() for backlog in files}
+    blocks = min(MAX_PORTION_BLOCKS, MAX_ROUND_BLOCKS // len(files))
+    portions = {backlog: Portion() for backlog in files}
     queues = {
         backlog: [[(backlog, wanted)] for wanted in islice(backlog.queue(numbers), blocks)]
         for backlog, numbers in files.items()
     }
-    # Half of a share is the front of its own queue, so that every device makes headway in order.
-    for backlog, share in shares.items():
-        share.extend(queues[backlog], cells // 2, blocks // 2)
+    # Half of a portion is the front of its own queue, so that every device makes headway in order.
+    for backlog, portion in portions.items():
+        portion.extend(queues[backlog], cells // 2, blocks // 2)
     # Blocks that go out anyway come next: a late joiner gets them for nothing.
     going: defaultdict[int, set[int]] = defaultdict(set)
-    for number, block in (key for share in shares.values() for key in share.blocks):
+    for number, block in (key for portion in portions.values() for key in portion.blocks):
         going[number].add(block)
-    for backlog, share in shares.items():
+    for backlog, portion in portions.items():
         free = (
             [(backlog, backlog.waiting[number].blocks[block])]
             for number in files[backlog]
             for block in sorted(going[number] & backlog.waiting[number].waiting)
         )
-        share.extend(free, most, blocks)
-        share.extend(queues[backlog], cells, blocks)
-    return list(shares.values())
+        portion.extend(free, most, blocks)
+        portion.extend(queues[backlog], cells, blocks)
+    return list(portions.values())
 
 
 def _popular(backlogs: list[Backlog]) -> dict[int, list[Backlog]]:
@@ -129,16 +129,16 @@ def _popular(backlogs: list[Backlog]) -> dict[int, list[Backlog]]:
     return {n: wanters[n] for n, few in zip(numbers, enough, strict=True) if len(wanters[n]) >= few}
 
 
-def _crowd_share(number: int, crowd: list[Backlog], cells: int, rows: int) -> Share:
+def _crowd_portion(number: int, crowd: list[Backlog], cells: int, rows: int) -> Portion:
     takers: defaultdict[int, Takers] = defaultdict(list)
     for backlog in crowd:
         file = backlog.waiting[number]
         for block in file.waiting:
             takers[block].append((backlog, file.blocks[block]))
-    share = Share()
+    portion = Portion()
     offers = (takers[block] for block in sorted(takers))
-    share.extend(offers, min(cells, MAX_SHARE_CELLS), min(rows, MAX_ROUND_BLOCKS // len(crowd)))
-    return share
+    portion.extend(offers, min(cells, MAX_PORTION_CELLS), min(rows, MAX_ROUND_BLOCKS // len(crowd)))
+    return portion
 
 
 def _group_of(first: Backlog, files: dict[Backlog, list[int]], most: int) -> list[Backlog]:

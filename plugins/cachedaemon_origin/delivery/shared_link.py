@@ -72,7 +72,7 @@ class SharedLink:
         self._wake.set()
 
     async def make_room(self, link_bytes: int) -> None:
-        """Paces HTTPS for a device on this link's site, so that it gets about one seat's share."""
+        """Paces HTTPS for a device on this link's site, to about what one seat gets."""
         turns = min(self.scheduler.sending[0].devices, 8) if self.scheduler.sending else 0
         if not turns:
             await self._outlet.pacer.wait(link_bytes)

@@ -32,7 +32,7 @@ from cachedaemon_origin.settings import OriginSettings
 from cachedaemon_origin.stats import PopularFile, RoundStats
 
 _STEADY_SECONDS = 600.0
-# What ends that time early: this part of the demand has moved, or a link's company by this ratio.
+# What ends that time early: this part of the demand has moved, or a link's audience this far.
 _PLAIN_SHIFT, _PLAIN_RATIO = 0.05, 1.25
 _ADVICE_KEPT = 32
 # Until its most popular files have had this many requests, an edge knows less than another did.
@@ -42,13 +42,13 @@ _COUNT_SECONDS, _SAVE_SECONDS = 1.0, 30.0
 _FILES_COUNTED_A_SECOND = 5000
 
 
-class Company(NamedTuple):
+class Audience(NamedTuple):
     """Those whom a device's requests are coded with."""
 
     together: float = 1.0
     typical_cache: float | None = None
 
-    def is_like(self, other: "Company") -> bool:
+    def is_like(self, other: "Audience") -> bool:
         pairs = zip(self, other, strict=True)
         return all(max(a or 0, b or 0) <= _PLAIN_RATIO * min(a or 0, b or 0) for a, b in pairs)
 
@@ -60,8 +60,8 @@ class _Outlook:
     manifest: Manifest
     grades: Column
     taken_at: float
-    companies: dict[str, Company] = field(default_factory=dict)
-    tags: dict[tuple[int, Company], bytes] = field(default_factory=dict)
+    audiences: dict[str, Audience] = field(default_factory=dict)
+    tags: dict[tuple[int, Audience], bytes] = field(default_factory=dict)
 
 
 class Adviser:
@@ -113,11 +113,11 @@ class Adviser:
             if self._knows_less(have):
                 raise web.HTTPConflict(text="this edge has had too few requests to know better")
             await self._look_ahead()
-            outlook, company = self._outlook, self._company(link)
-            advice = self._given.get(outlook.tags.get((cache_size, company), b""))
+            outlook, audience = self._outlook, self._audience(link)
+            advice = self._given.get(outlook.tags.get((cache_size, audience), b""))
             if advice is None:
-                advice = await in_thread(_draw, outlook, cache_size, company)
-                outlook.tags[cache_size, company] = advice.tag
+                advice = await in_thread(_draw, outlook, cache_size, audience)
+                outlook.tags[cache_size, audience] = advice.tag
             self._given[advice.tag] = advice
             self._given.move_to_end(advice.tag)
             base = self._given.get(have)
@@ -178,15 +178,15 @@ class Adviser:
                 self._outlook = _Outlook(manifest, grades, now)
             self._unweighed = False
 
-    def _company(self, link: SharedLink | None) -> Company:
+    def _audience(self, link: SharedLink | None) -> Audience:
         if link is None:
-            return Company()  # Nothing that it gets is coded.
+            return Audience()  # Nothing that it gets is coded.
         sizes = [backlog.peer.cache_size for backlog in link.scheduler.backlogs.values()]
-        present = Company(self.together(link), statistics.median(sizes) if sizes else None)
-        companies = self._outlook.companies
-        if not companies.setdefault(link.name, present).is_like(present):
-            companies[link.name] = present
-        return companies[link.name]
+        present = Audience(self.together(link), statistics.median(sizes) if sizes else None)
+        audiences = self._outlook.audiences
+        if not audiences.setdefault(link.name, present).is_like(present):
+            audiences[link.name] = present
+        return audiences[link.name]
 
     def _overlap(self, link: str, now: float) -> Overlap:
         past = self._overlaps.get(link, Overlap())
@@ -199,7 +199,7 @@ def _shift(before: Column, after: Column) -> float:
     return float(np.abs(weights_of(before) - weights_of(after)).sum()) / 2
 
 
-def _draw(outlook: _Outlook, cache_size: int, company: Company) -> Advice:
+def _draw(outlook: _Outlook, cache_size: int, audience: Audience) -> Advice:
     manifest = outlook.manifest
     real = manifest.sizes > 0
     numbers, sizes, grades = manifest.numbers[real], manifest.sizes[real], outlook.grades[real]
@@ -207,5 +207,5 @@ def _draw(outlook: _Outlook, cache_size: int, company: Company) -> Advice:
         return Advice()
     levels, wanted = np.zeros(len(grades), np.uint16), grades > 0
     if wanted.any():
-        levels[wanted] = advise(weights_of(grades[wanted]), sizes[wanted], cache_size, *company)
+        levels[wanted] = advise(weights_of(grades[wanted]), sizes[wanted], cache_size, *audience)
     return Advice.of(numbers, levels, grades)

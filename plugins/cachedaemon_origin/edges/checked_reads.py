@@ -17,7 +17,7 @@ from cachedaemon_origin.catalog.served import Edition
 from cachedaemon_origin.source import Changed, Item, Reader, Source, SourceError
 
 
-class Vetting:
+class CheckedReads:
     """Opens published files, from any thread."""
 
     def __init__(self, source: Source, hashes: Callable[[Item], bytes]) -> None:
@@ -68,8 +68,8 @@ class Vetting:
 
 
 class _Checked:
-    def __init__(self, vetting: Vetting, item: Item, reader: Reader, sound: set[int]) -> None:
-        self._vetting, self._item, self._reader, self._sound = vetting, item, reader, sound
+    def __init__(self, reads: CheckedReads, item: Item, reader: Reader, sound: set[int]) -> None:
+        self._reads, self._item, self._reader, self._sound = reads, item, reader, sound
         self.prefetch, self.check, self.close = reader.prefetch, reader.check, reader.close
 
     def read(self, offset: int, length: int) -> bytes:
@@ -81,26 +81,26 @@ class _Checked:
         return b"".join(map(self._vet, blocks))[skip : skip + length]
 
     def _vet(self, block: int) -> bytes:
-        item, expected = self._item, hash_at(self._vetting.hashes(self._item), block)
+        item, expected = self._item, hash_at(self._reads.hashes(self._item), block)
         try:
             data = self._reader.read(block * BLOCK_BYTES, block_size(item.size, block))
             if block_hash(data) != expected:
                 _discard(self._reader)
                 raise Changed(f"{item.path} has changed since it was published")
         except Changed:
-            self._vetting.altered.add(item)
+            self._reads.altered.add(item)
             raise
         self._sound.add(block)
         if len(self._sound) == block_count(item.size):
-            self._vetting.altered.discard(item)
+            self._reads.altered.discard(item)
         return data
 
 
 class _Hopeful:
     """A remote file, whose stamp shows to be another only when it is read."""
 
-    def __init__(self, vetting: Vetting, item: Item, reader: Reader) -> None:
-        self._vetting, self._item, self._reader = vetting, item, reader
+    def __init__(self, reads: CheckedReads, item: Item, reader: Reader) -> None:
+        self._reads, self._item, self._reader = reads, item, reader
         self._untried = True
 
     def read(self, offset: int, length: int) -> bytes:
@@ -109,15 +109,15 @@ class _Hopeful:
             return self._reader.read(offset, length)
         except SourceError as error:
             if isinstance(error, Changed):
-                self._vetting.doubt(self._item)
+                self._reads.doubt(self._item)
             if not untried:
                 raise
         # Even if the source is away: an earlier run may have cached the file without its stamp.
         with ExitStack() as undo:
-            checked = undo.enter_context(closing(self._vetting.open_checked(self._item)))
+            checked = undo.enter_context(closing(self._reads.open_checked(self._item)))
             data = checked.read(offset, length)
             undo.pop_all()
-        self._vetting.doubt(self._item)
+        self._reads.doubt(self._item)
         self._reader.close()
         self._reader = checked
         return data

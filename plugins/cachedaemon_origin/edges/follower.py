@@ -10,8 +10,8 @@ from typing import cast
 from cachedaemon.errors import PeerError, UserError
 from cachedaemon.host.troubles import Troubles
 from cachedaemon_origin.catalog.served import Catalog
-from cachedaemon_origin.edges.checked_reads import Vetting
-from cachedaemon_origin.edges.local_copy import Mirror
+from cachedaemon_origin.edges.checked_reads import CheckedReads
+from cachedaemon_origin.edges.local_copy import LocalCopy
 from cachedaemon_origin.edges.published_format import HEAD, signer_of
 from cachedaemon_origin.settings import OriginSettings
 from cachedaemon_origin.source import Changed, Item, Source, SourceError
@@ -23,7 +23,7 @@ _RETRY_SECONDS = 5.0
 
 
 class Follower:
-    """It is to an edge what the `Refresher` is to an origin that hashes for itself."""
+    """It is to an edge what `Rescans` is to an origin that hashes for itself."""
 
     def __init__(
         self,
@@ -33,23 +33,23 @@ class Follower:
         troubles: Troubles,
         on_edition: Callable[[], None],
     ) -> None:
-        self._mirror = Mirror(settings.state / "published", source, publisher)
-        self._vetting = Vetting(source, self._hashes)
+        self._copy = LocalCopy(settings.state / "published", source, publisher)
+        self._reads = CheckedReads(source, self._hashes)
         # Of a source, a catalog uses only `open`.
-        self.catalog = Catalog(cast(Source, self._vetting), self._mirror, self._vetting.suspect)
+        self.catalog = Catalog(cast(Source, self._reads), self._copy, self._reads.suspect)
         self.scanned = asyncio.Event()
         self._troubles, self._on_edition = troubles, on_edition
         self._poll = settings.poll if settings.is_remote else min(settings.poll, _FOLDER_SECONDS)
         self._lock, self._turn = asyncio.Lock(), threading.Lock()
 
     async def run(self) -> None:
-        await self._follow(self._mirror.restore)
+        await self._follow(self._copy.restore)
         while True:
-            trouble = await self._follow(self._mirror.update)
+            trouble = await self._follow(self._copy.update)
             await asyncio.sleep(min(self._poll, _RETRY_SECONDS) if trouble else self._poll)
 
     async def rescan(self, force: bool) -> None:
-        if trouble := await self._follow(self._mirror.update):
+        if trouble := await self._follow(self._copy.update):
             raise UserError(trouble)
 
     async def _follow(self, step: Callable[[], None]) -> str | None:
@@ -57,15 +57,15 @@ class Follower:
             # A stop does not wait for the thread, which a slow source may hold until it closes.
             trouble = await asyncio.to_thread(self._take, step)
             self._troubles.set("catalog", trouble)
-            current, before = self._mirror.current, self.catalog.edition
+            current, before = self._copy.current, self.catalog.edition
             if current and current.edition is not before:
                 self.catalog.edition = current.edition
-                self._vetting.keep_only(current.edition)
+                self._reads.keep_only(current.edition)
                 if current.head.version != before.manifest.version:
                     log.info("the catalog has %d files", len(current.edition.items))
                     self._on_edition()
                 self.scanned.set()
-            altered = [item.path for item in self._vetting.altered.copy()]
+            altered = [item.path for item in self._reads.altered.copy()]
             text = (
                 f"{len(altered)} changed or gone since the last publication, such as "
                 f"{min(altered, default='')!r}; run `cachedaemon origin publish`"
@@ -79,7 +79,7 @@ class Follower:
                 step()
         except SourceError as error:
             return str(error)
-        if current := self._mirror.current:
+        if current := self._copy.current:
             # Built here, in the worker thread, so that the event loop never pays for them.
             edition = current.edition
             _ = edition.places, edition.manifest.sizes, edition.manifest.total_bytes
@@ -89,7 +89,7 @@ class Follower:
         edition = self.catalog.edition
         if edition.items.get(item.path) != item:
             raise Changed("the file is being replaced")
-        return self._mirror.hashes(edition.manifest.entries[item.path].content)
+        return self._copy.hashes(edition.manifest.entries[item.path].content)
 
 
 async def warn_if_published(source: Source, troubles: Troubles) -> None:

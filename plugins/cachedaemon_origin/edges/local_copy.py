@@ -28,7 +28,7 @@ from cachedaemon_origin.source import Source, SourceError
 log = logging.getLogger(__name__)
 
 
-class Mirror:
+class LocalCopy:
     """Everything blocks. `hashes` is for any thread, and the rest for one at a time."""
 
     def __init__(self, folder: Path, source: Source, publisher: bytes) -> None:

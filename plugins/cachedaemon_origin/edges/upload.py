@@ -20,7 +20,7 @@ from cachedaemon.host.storage.state_folder import claim, is_claimed, refuse_othe
 from cachedaemon.protocol.manifest import Content, Manifest
 from cachedaemon_origin import keys
 from cachedaemon_origin.catalog.ledger import Ledger, sole_publisher
-from cachedaemon_origin.catalog.scanner import Publisher, Scan
+from cachedaemon_origin.catalog.scanner import Scan, Scanner
 from cachedaemon_origin.catalog.served import Edition
 from cachedaemon_origin.catalog.source_plugins import open_source
 from cachedaemon_origin.edges.published_format import (
@@ -76,9 +76,9 @@ def publish(settings: OriginSettings, force: bool = False) -> Outcome:
             if not ledger.last_number():
                 source.remove_side("trial")  # A read-only source says so before it is all hashed.
             shelf = _Shelf(source, ledger, keys.signing_key(state), force)
-            publisher = Publisher(source, ledger, shelf.key, selection.accepts)
-            scan = _scan(publisher, settings.settle, force)
-            shelf.store(publisher.edition)
+            scanner = Scanner(source, ledger, shelf.key, selection.accepts)
+            scan = _scan(scanner, settings.settle, force)
+            shelf.store(scanner.edition)
         except SourceError as error:
             raise UserError(str(error)) from None
         except Foreign as error:
@@ -93,15 +93,15 @@ def publish(settings: OriginSettings, force: bool = False) -> Outcome:
                 f"what is published in {location} is unsound: {error}; add --force to store it anew"
             ) from None
     busy = ["some files are still being written; publish again later"] * scan.unsettled
-    return Outcome(shelf.publisher, publisher.edition.manifest, scan.notes + busy)
+    return Outcome(shelf.publisher, scanner.edition.manifest, scan.notes + busy)
 
 
-def _scan(publisher: Publisher, settle: float, force: bool) -> Scan:
+def _scan(scanner: Scanner, settle: float, force: bool) -> Scan:
     """Files that were written a moment ago are worth a moment's wait."""
     patient_until = time.monotonic() + settle + 1
     while True:
         last = time.monotonic() > patient_until
-        scan = publisher.refresh(lambda edition: None, force, thorough=True)
+        scan = scanner.refresh(lambda edition: None, force, thorough=True)
         if last or not scan.unsettled:
             return scan
         time.sleep(_SETTLE_PAUSE)

@@ -23,6 +23,7 @@ class Product:
     """What the real scheduler and planner send, headers included."""
 
     rate: float
+    """The load, under its released name."""
     link_bytes: int
     draws: int
     """How many sets of requests the mean is over."""
@@ -32,7 +33,7 @@ class Product:
 
 @dataclass(frozen=True)
 class Skew:
-    """Mean rates when requests follow a Zipf law."""
+    """Mean loads when requests follow a Zipf law."""
 
     exponent: float
     most_popular: float

@@ -40,7 +40,7 @@ class Held:
     levels: Numbers
     """For each request, the level that every device has of its file..."""
     own_levels: Numbers
-    """...and that of its own device, which may have kept a share."""
+    """...and that of its own device, which may have kept cells of it."""
     fills: list[float]
     """The payload of each fill, with every cell sent once for all that need it."""
 

@@ -99,7 +99,7 @@ _TIME = _within(kinds.TIME, 0.001, 86_400)
 @_option("--cache", kinds.Kind("FILES|SIZE", _parse_cache), "Each cache, like 25 (files) or 2GB.")
 @_option("--file-size", _within(kinds.SIZE, 1, MAX_FILE_BYTES), "Plan real rounds of such files.")
 @_option("--zipf", _within(_NUMBER, 0, 10), "Draw requests by a Zipf law with this exponent.")
-@_option("--plot", kinds.FILE, "Draw rate against cache size, as PNG, SVG or PDF.")
+@_option("--plot", kinds.FILE, "Draw load against cache size, as PNG, SVG or PDF.")
 @click.option(
     "--log",
     multiple=True,
@@ -110,7 +110,7 @@ _TIME = _within(kinds.TIME, 0.001, 86_400)
 @_option("--rate", _within(kinds.RATE, 125, 1.25e11), "The shared link's rate, like 50Mbit.")
 @_option("--gather", _within(kinds.TIME, 0, 3600), "As for `origin serve`. Default: 30ms.")
 @_option("--max-delay", _TIME, "As for `origin serve`. Default: 2s.")
-@_option("--interval", _TIME, "In a replay, what a load is averaged over. Default: 5min.")
+@_option("--interval", _TIME, "In a replay, what a rate is averaged over. Default: 5min.")
 @_option("--fill-budget", kinds.SIZE, "In a replay, the most that a device fetches in a night.")
 @_option("--dates", kinds.choice(DateOrder), "How to read a date like 01/02/2026.")
 @click.option("--keep-query", is_flag=True, default=None, help="Tell files apart by ?query too.")
@@ -119,7 +119,7 @@ _TIME = _within(kinds.TIME, 0.001, 86_400)
 def plan(as_json: bool, **given: Any) -> None:
     """Predict what coded caching would save.
 
-    Give --devices, --files and --cache for the paper's rates, or --log to replay real requests.
+    Give --devices, --files and --cache for the paper's loads, or --log to replay real requests.
     """
     options = _Options(**given)
     for name in _SITE_ONLY if options.log else _LOG_ONLY:
@@ -172,19 +172,19 @@ def _site(options: _Options) -> tuple[dict[str, Any], list[str]]:
     if options.plot:
         paper.plot(devices, files, cache, options.plot)
 
-    rates = paper.paper_rates(devices, files, cache)
+    loads = paper.loads_at(devices, files, cache)
     record: dict[str, Any] = {"devices": devices, "files": files, "cache": cache}
-    record |= {name: round(rate, 4) for name, rate in rates.items()}
-    rows = [(paper.NAMES[name], rate) for name, rate in rates.items()]
-    notes = ["A rate is the load on the shared link, in files, when all devices ask at once."]
+    record |= {name: round(load, 4) for name, load in loads.items()}
+    rows = [(paper.NAMES[name], load) for name, load in loads.items()]
+    notes = ["A load is the bytes on the shared link, in files, when all devices ask at once."]
     if size or options.zipf is not None:
         _add_placement(options, devices, files, cache, record, rows, notes)
     cells = [
-        (name, f"{rate:.2f}", format_size(rate * size) if size else "")
-        + ((format_time(rate * size / options.rate),) if size and options.rate else ("",))
-        for name, rate in rows
+        (name, f"{load:.2f}", format_size(load * size) if size else "")
+        + ((format_time(load * size / options.rate),) if size and options.rate else ("",))
+        for name, load in rows
     ]
-    headings = ("", "Rate", "Bytes" if size else "", "Time" if options.rate else "")
+    headings = ("", "Load", "Bytes" if size else "", "Time" if options.rate else "")
     title = f"{count(devices, 'device')}, {count(files, 'file')}, caches of {cache:,.6g} files."
     return record, [title, "", *table([headings, *cells], "<>>>"), "", *notes]
 

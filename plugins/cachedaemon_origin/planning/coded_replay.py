@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from cachedaemon.cells.geometry import CELL_BYTES
 from cachedaemon.cells.masks import Numbers
-from cachedaemon_origin.planning.fair_queue import Service, share
+from cachedaemon_origin.planning.fair_queue import Service, serve_equally
 from cachedaemon_origin.planning.log import Floats
 from cachedaemon_origin.planning.scheduler_trial import (
     REQUEST_WORK,
@@ -105,12 +105,12 @@ class _Stretches:
 
 
 def deliver(site: Site, rate: float, intervals: Numbers, budget: float) -> Coded:
-    """`intervals` numbers the period of each request, over which load is measured."""
+    """`intervals` numbers the period of each request, over which a rate is measured."""
     stretches = _Stretches(site, rate, intervals)
     stretches.sample(budget * 0.75)
     rounds = len(stretches.observations)
     gather = site.timing.gather if site.log.device_count > 1 else 0
-    service = share(site.log, site.alone, rate, gather, _factors(stretches.observations))
+    service = serve_equally(site.log, site.alone, rate, gather, _factors(stretches.observations))
     stretches.correct(service, budget * 0.25)
     return Coded(service, stretches.overlapping, stretches.simulated, rounds)
 

@@ -26,7 +26,7 @@ class Service:
     """The mean number of devices that wait while it is busy."""
 
 
-def share(
+def serve_equally(
     log: Log, costs: Floats, rate: float, gather: float = 0, factors: Sequence[float] = (1.0,)
 ) -> Service:
     """While n devices wait, a byte of `costs` takes `factors[n - 1]` bytes, or the last factor."""

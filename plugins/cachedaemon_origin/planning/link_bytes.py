@@ -18,20 +18,20 @@ _END_PACKETS = 3
 
 def packet_bytes(round_: Round) -> Numbers:
     """For each planned packet. It is as long as its longest cell."""
-    plan, shares = round_.plan, round_.shares
+    plan, portions = round_.plan, round_.portions
     masks = plan.recipients
     _, seats = set_bits(np.where(plan.kinds == Kind.XOR.value, masks, masks & -masks))
-    places, cells = shares.locate(seats << 32 | plan.indices)
-    sizes = np.array([round_.contents[number].size for number in shares.numbers.tolist()])
-    left = (sizes - shares.blocks * BLOCK_BYTES)[places] - cells * CELL_BYTES
+    places, cells = portions.locate(seats << 32 | plan.indices)
+    sizes = np.array([round_.contents[number].size for number in portions.numbers.tolist()])
+    left = (sizes - portions.blocks * BLOCK_BYTES)[places] - cells * CELL_BYTES
     payloads = np.maximum.reduceat(np.minimum(left, CELL_BYTES), plan.offsets[:-1])
-    headers = _FRAME_BYTES + -(-shares.seats // 8) + _INDEX_BYTES * np.diff(plan.offsets)
+    headers = _FRAME_BYTES + -(-portions.seats // 8) + _INDEX_BYTES * np.diff(plan.offsets)
     total: Numbers = payloads + headers
     return total
 
 
 def round_bytes(devices: int, table_bytes: int) -> int:
-    """What a round costs besides its cells: each device is told every share, and the end."""
+    """What a round costs besides its cells: each device is told every portion, and the end."""
     return devices * (_ANNOUNCEMENT_BYTES + table_bytes) + _END_PACKETS * (_FRAME_BYTES + 1)
 
 

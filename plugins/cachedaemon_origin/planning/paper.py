@@ -1,4 +1,4 @@
-"""The paper's rates for one site, and their plot against the size of the cache."""
+"""The paper's loads for one site, and their plot against the size of the cache."""
 
 from pathlib import Path
 
@@ -24,7 +24,7 @@ _CURVES = {
 _POINTS = 200
 
 
-def paper_rates(devices: int, files: int, cache: float) -> dict[str, float]:
+def loads_at(devices: int, files: int, cache: float) -> dict[str, float]:
     formulas = {
         "uncoded": paper_loads.ordinary,
         "xor": paper_loads.xor,
@@ -48,10 +48,10 @@ def plot(devices: int, files: int, cache: float, path: Path) -> None:
         raise UserError(f"cannot draw a {path.suffix} file; end the name with .png, .svg or .pdf")
     axes = figure.subplots()
     caches = [files * point / _POINTS for point in range(_POINTS + 1)]
-    table = [paper_rates(devices, files, each) for each in caches]
+    table = [loads_at(devices, files, each) for each in caches]
     for name, (colour, dashes) in _CURVES.items():
         axes.plot(caches, [row[name] for row in table], dashes, color=colour, label=NAMES[name])
-    here = paper_rates(devices, files, cache)
+    here = loads_at(devices, files, cache)
     for name in ("uncoded", "decentralized"):
         axes.plot(cache, here[name], "o", color=_CURVES[name][0])
         label, point = f"{here[name]:.2f}", (cache, here[name])

@@ -9,7 +9,7 @@ from cachedaemon.coding.policy import Policy
 from cachedaemon.host.network.overhead import TCP_OVERHEAD
 from cachedaemon_origin.delivery.scheduler import Timing
 from cachedaemon_origin.planning import caches, coded_replay
-from cachedaemon_origin.planning.fair_queue import Service, share
+from cachedaemon_origin.planning.fair_queue import Service, serve_equally
 from cachedaemon_origin.planning.link_bytes import alone_bytes
 from cachedaemon_origin.planning.log import Floats, Log, Skipped
 from cachedaemon_origin.planning.scheduler_trial import Site
@@ -35,7 +35,7 @@ class Choices:
 
 @dataclass(frozen=True)
 class Outcome:
-    """Loads are bytes a second, with headers."""
+    """`peak_load` and `p95_load` are rates, with headers, under their released names."""
 
     peak_load: float
     p95_load: float
@@ -80,23 +80,23 @@ class Replay:
 
 
 class _Meter:
-    """A request's bytes count in the interval in which it came, so a load can exceed the link."""
+    """A request's bytes count in the interval in which it came, so a rate can exceed the link."""
 
     def __init__(self, log: Log, interval: float) -> None:
         numbers = log.times // interval
         self.intervals = np.unique(numbers, return_inverse=True)[1]
         self._count, self._seconds = int(numbers[-1] - numbers[0]) + 1, interval
 
-    def loads(self, link_bytes: Floats) -> Floats:
+    def rates(self, link_bytes: Floats) -> Floats:
         """For each interval that has a request."""
         return np.bincount(self.intervals, link_bytes) / self._seconds
 
     def outcome(self, service: Service, fills: list[float], nights: int) -> Outcome:
-        loads = np.sort(self.loads(service.link_bytes))[::-1]
+        rates = np.sort(self.rates(service.link_bytes))[::-1]
         ignored = self._count // 20
         return Outcome(
-            peak_load=float(loads[0]),
-            p95_load=float(loads[ignored]) if ignored < len(loads) else 0.0,
+            peak_load=float(rates[0]),
+            p95_load=float(rates[ignored]) if ignored < len(rates) else 0.0,
             link_bytes=round(service.link_bytes.sum()),
             mean_wait=float(service.waits.mean()),
             p95_wait=float(np.percentile(service.waits, 95)),
@@ -109,19 +109,19 @@ def replay(log: Log, choices: Choices) -> Replay:
     meter, calendar = _Meter(log, choices.interval), caches.Calendar(log)
     catalog_bytes, whole = int(log.sizes.sum()), log.lengths * TCP_OVERHEAD
     cache_size = catalog_bytes // 4 if choices.cache_size is None else choices.cache_size
-    rate = choices.rate or max(USUAL_RATE, float(meter.loads(whole).max()))
+    rate = choices.rate or max(USUAL_RATE, float(meter.rates(whole).max()))
 
     schemes, nights = {}, calendar.nights
-    schemes["no_cache"] = meter.outcome(share(log, whole, rate), [], nights)
+    schemes["no_cache"] = meter.outcome(serve_equally(log, whole, rate), [], nights)
     misses = caches.lru_misses(log, cache_size) * TCP_OVERHEAD
-    schemes["lru"] = meter.outcome(share(log, misses, rate), [], nights)
+    schemes["lru"] = meter.outcome(serve_equally(log, misses, rate), [], nights)
     held = calendar.most_popular(cache_size)
     misses = whole * (held.levels < FULL_LEVEL)
-    service = share(log, misses, rate)
+    service = serve_equally(log, misses, rate)
     schemes["most_popular"] = meter.outcome(service, held.fills, nights)
     # Advice depends on overlap and overlap on the caches, so those of most-popular stand in.
     if choices.gather > service.waits.mean() / 100:
-        service = share(log, misses, rate, choices.gather)
+        service = serve_equally(log, misses, rate, choices.gather)
     overlap, together = service.overlap, service.together
     del whole, misses, service, held
 
@@ -134,8 +134,8 @@ def replay(log: Log, choices: Choices) -> Replay:
     link_bytes = result.service.link_bytes
     schemes["coded"] = meter.outcome(result.service, held.fills, nights)
 
-    loads, uncoded_peak = meter.loads(link_bytes), float(meter.loads(site.alone).max())
-    gain = 1 - float(loads.max()) / uncoded_peak if uncoded_peak else 0.0
+    rates, uncoded_peak = meter.rates(link_bytes), float(meter.rates(site.alone).max())
+    gain = 1 - float(rates.max()) / uncoded_peak if uncoded_peak else 0.0
     helps, verdict = _verdict(schemes, gain, overlap)
     return Replay(
         requests=len(log.times),
@@ -152,7 +152,7 @@ def replay(log: Log, choices: Choices) -> Replay:
         together=together,
         schemes=schemes,
         basis=_basis(result, link_bytes),
-        peak_basis=_basis(result, link_bytes * (meter.intervals == loads.argmax())),
+        peak_basis=_basis(result, link_bytes * (meter.intervals == rates.argmax())),
         rounds=result.rounds,
         notes=_notes(log, choices, calendar, schemes["coded"].peak_load > rate),
         coding_helps=helps,

@@ -29,7 +29,7 @@ def describe(replay: Replay) -> list[str]:
         f"{count(replay.files, 'file')} ({format_size(replay.catalog_bytes)}), "
         f"over {format_time(replay.seconds)}.",
         f"Caches of {format_size(replay.cache_size)}, a link of {format_rate(replay.rate)}, "
-        f"and loads over intervals of {format_time(replay.interval)}.",
+        f"and rates over intervals of {format_time(replay.interval)}.",
         "",
         *table([_HEADINGS, *rows], "<>>>>>>>"),
         "",

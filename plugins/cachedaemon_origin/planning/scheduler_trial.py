@@ -211,7 +211,7 @@ class Trial:
         self.work += _BLOCK_WORK * len(round_.rows) + _DEVICE_WORK * round_.devices
         self.work += 4 * self._open + self._all_blocks / 4
         edges = boundaries(link_bytes.packet_bytes(round_))
-        edges[1:] += link_bytes.round_bytes(round_.devices, len(round_.shares.pack()))
+        edges[1:] += link_bytes.round_bytes(round_.devices, len(round_.portions.pack()))
         return _Sending(round_, edges, len(self._transfers)), cells
 
     def _send(self) -> None:
@@ -230,11 +230,11 @@ class Trial:
             self._report(self._sending.popleft())
 
     def _report(self, sending: _Sending) -> None:
-        """Shares the round's cost among its requests, by what each would have cost uncoded."""
+        """Divides the round's cost among its requests, by what each would have cost uncoded."""
         round_, site = sending.round, self._site
         worths: dict[tuple[str, int], float] = {}
         for device, member in list(round_.members.items()):
-            missing = dict.fromkeys(round_.shares.places(member.seats), 0)
+            missing = dict.fromkeys(round_.portions.places(member.seats), 0)
             for _, wanted, place, _ in member.rows:
                 if not member.backlog.is_flying(wanted, round_.number):
                     continue

@@ -25,7 +25,7 @@ from cachedaemon_origin.source import Changed, Item
 
 RUN_BLOCKS = 8
 # Between a block's arrival and its use, twice the unread bytes may pass through the cache.
-_UNREAD_SHARE = 1 / 3
+_UNREAD_FRACTION = 1 / 3
 _MOST_PARKED = 32
 
 
@@ -53,7 +53,7 @@ class _Run:
     claim: threading.Lock = field(default_factory=threading.Lock)
 
 
-class Fetcher:
+class BlockFetcher:
     def __init__(self, store: Store, cache: BlockCache, retries: Retries) -> None:
         self._store, self._cache, self._retries = store, cache, retries
         self._pool = ThreadPoolExecutor(CONNECTIONS, "fetch")
@@ -98,7 +98,7 @@ class Fetcher:
         with self._lock:
             for block in missing:
                 name, room = version.name(block), footprint(block_size(version.item.size, block))
-                if self._unread_bytes + room > self._cache.capacity * _UNREAD_SHARE:
+                if self._unread_bytes + room > self._cache.capacity * _UNREAD_FRACTION:
                     break
                 if name not in self._unread and name not in self._coming:
                     self._unread[name] = room

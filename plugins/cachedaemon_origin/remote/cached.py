@@ -5,7 +5,7 @@ from contextlib import AbstractContextManager, closing, contextmanager, nullcont
 
 from cachedaemon.cells.geometry import BLOCK_BYTES, block_count
 from cachedaemon_origin.remote.block_cache import BlockCache
-from cachedaemon_origin.remote.block_fetcher import RUN_BLOCKS, Fetcher
+from cachedaemon_origin.remote.block_fetcher import RUN_BLOCKS, BlockFetcher
 from cachedaemon_origin.remote.store import CONNECTIONS, Retries, Store
 from cachedaemon_origin.settings import OriginSettings
 from cachedaemon_origin.source import Changed, Item, Listing, Source, SourceError, side_path
@@ -18,7 +18,7 @@ _READ_AHEAD_BLOCKS = 3 * RUN_BLOCKS
 @contextmanager
 def cached(store: Store, settings: OriginSettings) -> Iterator[Source]:
     retries, cache = Retries(), BlockCache(settings.state / _FOLDER, settings.source_cache)
-    with closing(Fetcher(store, cache, retries)) as fetcher:
+    with closing(BlockFetcher(store, cache, retries)) as fetcher:
         try:
             yield CachedSource(store, fetcher, retries, settings.poll)
         finally:
@@ -28,7 +28,7 @@ def cached(store: Store, settings: OriginSettings) -> Iterator[Source]:
 class CachedSource:
     concurrency = CONNECTIONS
 
-    def __init__(self, store: Store, fetcher: Fetcher, retries: Retries, poll: float) -> None:
+    def __init__(self, store: Store, fetcher: BlockFetcher, retries: Retries, poll: float) -> None:
         self.rescan_seconds = poll
         self._store, self._fetcher, self._retries = store, fetcher, retries
 
@@ -63,7 +63,7 @@ class CachedSource:
 
 
 class CachedReader:
-    def __init__(self, fetcher: Fetcher, item: Item) -> None:
+    def __init__(self, fetcher: BlockFetcher, item: Item) -> None:
         self._fetcher, self._item = fetcher, item
         self._version = fetcher.version(item)
         self._discards = self._version.discards

@@ -1,4 +1,4 @@
-// Link load over time. Each point is the mean of a step, so the area under a line is bytes.
+// Link traffic over time. Each point is the mean of a step, so the area under a line is bytes.
 
 import { h, patch, svg } from "./elements.js";
 import { $ } from "./page.js";
@@ -12,20 +12,20 @@ const LINES = [
 const MARGIN = { left: 78, right: 4, top: 10, bottom: 24 };
 const chart = $("chart");
 
-let load, now;
+let traffic, now;
 let cursor = null;
 
 export function drawChart(status) {
-  ({ load, now } = status);
+  ({ traffic, now } = status);
   draw();
 }
 
 function draw() {
-  if (!load || !chart.clientWidth) return;
-  const points = load.sent.length;
+  if (!traffic || !chart.clientWidth) return;
+  const points = traffic.sent.length;
   const right = chart.clientWidth - MARGIN.right;
   const bottom = chart.clientHeight - MARGIN.bottom;
-  const peak = Math.max(...LINES.flatMap(([key]) => load[key]));
+  const peak = Math.max(...LINES.flatMap(([key]) => traffic[key]));
   const tick = roundUp(Math.max(peak * 8, 4000) / 4) / 8;
   const ticks = peak ? Math.max(1, Math.ceil(peak / tick)) : 4;
   const x = (point) => MARGIN.left + ((right - MARGIN.left) * point) / points;
@@ -41,7 +41,7 @@ function draw() {
       { x: x(part * points), y: bottom + 18, "text-anchor": { 0: "start", 1: "end" }[part] ?? "middle" },
       part === 1 ? "now" : timeAt(part * points)));
   const shapes = ["fill", "ordinary", "sent"].map((key) => {
-    const d = outline(load[key], x, y);
+    const d = outline(traffic[key], x, y);
     return [svg("path", { class: `area ${key}`, d }), svg("path", { class: `edge ${key}`, d })];
   });
   const middle = { x: x(points / 2), y: bottom / 2 - 12, "text-anchor": "middle" };
@@ -51,12 +51,12 @@ function draw() {
     cursor !== null && svg("line", { class: "cursor", x1: at, x2: at, y1: MARGIN.top, y2: bottom }));
   patch($("legend"),
     h("span", { class: "quiet" },
-      cursor === null ? `Last ${duration(points * load.step)}` : `At ${timeAt(cursor)}`),
+      cursor === null ? `Last ${duration(points * traffic.step)}` : `At ${timeAt(cursor)}`),
     LINES.map(([key, label]) =>
       h("span", {}, h("i", { class: key }), `${label} `, h("strong", {}, reading(key)))));
 }
 
-/** Steps that rise from the axis and return to it, one shape for each stretch of load. */
+/** Steps that rise from the axis and return to it, one shape for each stretch of traffic. */
 function outline(values, x, y) {
   return values.map((value, at) => {
     if (!value) return "";
@@ -66,20 +66,20 @@ function outline(values, x, y) {
 }
 
 function reading(key) {
-  const values = load[key];
+  const values = traffic[key];
   if (cursor !== null) {
     if (values[cursor] !== null) return rate(values[cursor]);
-    return load.sent[cursor] === null ? "–" : "(awaiting reports)";
+    return traffic.sent[cursor] === null ? "–" : "(awaiting reports)";
   }
-  const seconds = (at) => (at === values.length - 1 ? load.last_step : load.step);
+  const seconds = (at) => (at === values.length - 1 ? traffic.last_step : traffic.step);
   const total = size(values.reduce((sum, value, at) => sum + value * seconds(at), 0));
-  const awaited = values.some((value, at) => value === null && load.sent[at] !== null);
+  const awaited = values.some((value, at) => value === null && traffic.sent[at] !== null);
   return awaited ? `${total} so far` : total;
 }
 
 function timeAt(point) {
-  const time = now - load.last_step - (load.sent.length - 1 - point) * load.step;
-  return clock(time, load.step < 30 ? undefined : load.step < 720 ? {} : { weekday: "short" });
+  const time = now - traffic.last_step - (traffic.sent.length - 1 - point) * traffic.step;
+  return clock(time, traffic.step < 30 ? undefined : traffic.step < 720 ? {} : { weekday: "short" });
 }
 
 function roundUp(value) {
@@ -88,14 +88,14 @@ function roundUp(value) {
 }
 
 function point(at) {
-  cursor = at === null ? null : Math.min(Math.max(at, 0), load.sent.length - 1);
+  cursor = at === null ? null : Math.min(Math.max(at, 0), traffic.sent.length - 1);
   draw();
 }
 
 function follow(event) {
   const box = chart.getBoundingClientRect();
   const part = (event.clientX - box.left - MARGIN.left) / (box.width - MARGIN.left - MARGIN.right);
-  point(Math.floor(part * load.sent.length));
+  point(Math.floor(part * traffic.sent.length));
 }
 
 chart.addEventListener("pointermove", follow);
@@ -103,7 +103,7 @@ chart.addEventListener("pointerdown", follow);
 chart.addEventListener("pointerleave", (event) => event.pointerType === "mouse" && point(null));
 chart.addEventListener("blur", () => point(null));
 chart.addEventListener("keydown", (event) => {
-  const from = cursor ?? load.sent.length;
+  const from = cursor ?? traffic.sent.length;
   const moves = { ArrowLeft: from - 1, ArrowRight: from + 1, Home: 0, End: Infinity, Escape: null };
   if (!(event.key in moves)) return;
   event.preventDefault();

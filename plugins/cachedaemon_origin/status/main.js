@@ -35,7 +35,7 @@ function draw(status) {
   patch($("popular"), popular(stats.popular));
 }
 
-function tiles({ stats, devices, load, sending }) {
+function tiles({ stats, devices, traffic, sending }) {
   const { packet_bytes, https_bytes, ordinary_cache_bytes: ordinary, fill_bytes } = stats.counters;
   const sent = packet_bytes + https_bytes;
   const busy = sending.some((round) => !round.fill);
@@ -51,7 +51,7 @@ function tiles({ stats, devices, load, sending }) {
     : "none in trouble";
   return [
     tile("Versus ordinary cache", ...saving),
-    tile("Link load", rate(load.sent.at(-1) + load.fill.at(-1)), `${size(fill_bytes)} spent on filling`),
+    tile("Link traffic", rate(traffic.sent.at(-1) + traffic.fill.at(-1)), `${size(fill_bytes)} spent on filling`),
     tile("Devices connected", `${devices.connected} of ${devices.enrolled}`,
       [trouble, `, ${away || "none"} away`]),
     tile("Catalog", size(stats.catalog_bytes), count(stats.catalog_files, "file")),
@@ -97,7 +97,7 @@ function deviceTable({ devices, now }) {
       state(device, now),
       LINKS[device.link] ?? device.link,
       caches && size(device.cache_size),
-      caches && gauge(device.level, FULL_LEVEL, "Share of the catalog cached"),
+      caches && gauge(device.level, FULL_LEVEL, "Part of the catalog cached"),
     ];
   }));
 }

@@ -14,7 +14,7 @@ from cachedaemon.status.search import folded, matches
 from cachedaemon.status.server import answer, serve_page, whole_number
 from cachedaemon_origin.origin import Origin
 from cachedaemon_origin.stats import Counters, DeviceStats
-from cachedaemon_origin.status.traffic import DAY, POINTS, Load
+from cachedaemon_origin.status.traffic import DAY, POINTS, Traffic
 
 PAGE_DEVICES = 25
 
@@ -26,23 +26,23 @@ async def status_page(origin: Origin) -> AsyncIterator[None]:
         yield
         return
     counters = origin.stats().counters  # The origin's own record, which keeps counting.
-    load = Load(counters)
-    routes = [web.get("/api/status", partial(_status, origin, load))]
+    traffic = Traffic(counters)
+    routes = [web.get("/api/status", partial(_status, origin, traffic))]
     async with (
-        running(_keep_sampling(load, counters)),
+        running(_keep_sampling(traffic, counters)),
         serve_page(__package__, routes, settings.status, settings.status_host, settings.state),
     ):
         yield
 
 
-async def _keep_sampling(load: Load, counters: Counters) -> None:
+async def _keep_sampling(traffic: Traffic, counters: Counters) -> None:
     start = time.monotonic()
     while True:
         await asyncio.sleep(1 - (time.monotonic() - start) % 1)
-        load.sample(int(time.monotonic() - start), counters)
+        traffic.sample(int(time.monotonic() - start), counters)
 
 
-async def _status(origin: Origin, load: Load, request: web.Request) -> web.Response:
+async def _status(origin: Origin, traffic: Traffic, request: web.Request) -> web.Response:
     span, offset = whole_number(request, "span", POINTS), whole_number(request, "offset", 0)
     if span % POINTS or not 0 < span <= DAY:
         raise web.HTTPBadRequest(text=f"span must be a multiple of {POINTS} seconds, up to {DAY}")
@@ -67,7 +67,7 @@ async def _status(origin: Origin, load: Load, request: web.Request) -> web.Respo
         {
             "now": time.time(),
             "stats": replace(stats, devices=[]),
-            "load": load.series(span),
+            "traffic": traffic.series(span),
             "sending": sending,
             "devices": {
                 "enrolled": sum(not d.revoked for d in devices if d.role == "device"),

@@ -1,8 +1,8 @@
-"""The last day of link load, second by second, in fixed memory. No I/O.
+"""The last day of traffic, second by second, in fixed memory. No I/O.
 
 Bytes count as sent when they leave. What an ordinary cache would have needed is known only when
 devices report, after a round or its repairs. Drawn as it arrives, that would be a spike beside the
-load that it belongs to. So it is spread over the spell of delivery that earned it, in proportion
+traffic that it belongs to. So it is spread over the spell of delivery that earned it, in proportion
 to what was sent in each second. The totals stay exact.
 """
 
@@ -31,7 +31,7 @@ class Series(Struct, frozen=True):
     fill: list[float | None]
 
 
-class Load:
+class Traffic:
     def __init__(self, counters: Counters) -> None:
         self._totals = _totals(counters)
         self._rings = np.zeros((3, _KEPT))

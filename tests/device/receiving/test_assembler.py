@@ -13,8 +13,7 @@ from cachedaemon.cells.geometry import (
     bits,
 )
 from cachedaemon.coding import linear
-from cachedaemon.device.receiving.assembler import Assembler
-from cachedaemon.device.receiving.spool import Spool
+from cachedaemon.device.receiving.assembler import Assembler, Spool
 from tests.rig import noise
 
 KEY = (5, 1)

@@ -7,8 +7,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cachedaemon.errors import UserError
-from cachedaemon.host.settings.off_peak import ALWAYS, NEVER, NIGHT, Schedule, parse_schedule
-from cachedaemon.host.settings.window_text import DAY, Window
+from cachedaemon.host.settings.off_peak import (
+    ALWAYS,
+    DAY,
+    NEVER,
+    NIGHT,
+    Schedule,
+    Window,
+    parse_schedule,
+)
 
 seeded = settings(derandomize=True, deadline=None, max_examples=60, database=None)
 weekdays = st.frozensets(st.integers(0, 6), min_size=1)

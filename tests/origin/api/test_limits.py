@@ -132,11 +132,13 @@ def test_a_device_may_want_only_so_many_blocks():
 
 
 @pytest.mark.parametrize(
-    ("devices", "most"), [(1, limits.MAX_SHARE_BLOCKS), (32, limits.MAX_ROUND_BLOCKS)]
+    ("devices", "most"), [(1, limits.MAX_PORTION_BLOCKS), (32, limits.MAX_ROUND_BLOCKS)]
 )
 def test_shares_and_rounds_stop_at_their_limits(devices, most):
     backlogs = [backlog_wanting(most // devices + 1, str(name)) for name in range(devices)]
-    assert sum(len(share.blocks) for share in seat(backlogs, 1 << 30, True, 60).shares) == most
+    assert (
+        sum(len(portion.blocks) for portion in seat(backlogs, 1 << 30, True, 60).portions) == most
+    )
 
 
 async def test_a_stranger_costs_no_signature_check_and_no_write(rig, origin, client, monkeypatch):

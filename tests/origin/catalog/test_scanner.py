@@ -19,7 +19,7 @@ from cachedaemon_origin.catalog import scanner
 from cachedaemon_origin.catalog.folder_source import FolderSource
 from cachedaemon_origin.catalog.folder_watcher import Watcher
 from cachedaemon_origin.catalog.ledger import Ledger
-from cachedaemon_origin.catalog.scanner import Publisher
+from cachedaemon_origin.catalog.scanner import Scanner
 from cachedaemon_origin.selection import Selection
 from cachedaemon_origin.source import SourceError
 from tests.rig import PATIENCE
@@ -51,7 +51,7 @@ class Folder(ExitStack):
         source.open = lambda item: self.opened.append(item.path) or open_(item)
         self.watcher.is_being_written = lambda path: path in self.busy or is_being_written(path)
         ledger = self.enter_context(closing(Ledger(self.state / "catalog.db")))
-        self.publisher = Publisher(source, ledger, KEY, selection.accepts)
+        self.scanner = Scanner(source, ledger, KEY, selection.accepts)
         return self.refresh()
 
     def watch(self):
@@ -59,8 +59,8 @@ class Folder(ExitStack):
         self.refresh()
 
     def refresh(self, thorough=False):
-        self.scan = self.publisher.refresh(self.editions.append, False, thorough)
-        return {path: e.content.id for path, e in self.publisher.edition.manifest.entries.items()}
+        self.scan = self.scanner.refresh(self.editions.append, False, thorough)
+        return {path: e.content.id for path, e in self.scanner.edition.manifest.entries.items()}
 
     def reaches(self, files):
         wait_until(lambda: self.refresh() == ids(files))
@@ -128,10 +128,10 @@ def test_a_write_through_a_memory_map_is_found_when_the_file_is_closed(folder):
 def test_a_restart_hashes_only_what_has_changed(folder):
     folder.write({"a": b"a", "deep/b": b"b"})
     folder.start()
-    version = folder.publisher.edition.manifest.version
+    version = folder.scanner.edition.manifest.version
     folder.opened.clear()
     folder.start()
-    assert (folder.opened, folder.publisher.edition.manifest.version) == ([], version)
+    assert (folder.opened, folder.scanner.edition.manifest.version) == ([], version)
     folder.write({"a": b"new"})
     assert folder.start() == ids({"a": b"new", "deep/b": b"b"})
     assert folder.opened == ["a"]
@@ -263,7 +263,7 @@ def test_what_is_swapped_in_after_a_scan_is_not_read(folder, tmp_path, swap):
         (folder.root / "d").rmdir()
         (folder.root / "d").symlink_to(tmp_path / "outside")
     with pytest.raises(SourceError, match=r"is gone|has changed"):
-        folder.source.open(folder.publisher.edition.items["d/file"])
+        folder.source.open(folder.scanner.edition.items["d/file"])
 
 
 def test_a_state_folder_in_the_catalog_is_not_published(folder):

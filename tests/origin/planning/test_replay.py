@@ -5,7 +5,7 @@ from cachedaemon.coding.policy import Policy
 from cachedaemon.host.network.overhead import TCP_OVERHEAD
 from cachedaemon_origin.delivery.scheduler import Timing
 from cachedaemon_origin.planning import caches, link_bytes
-from cachedaemon_origin.planning.fair_queue import share
+from cachedaemon_origin.planning.fair_queue import serve_equally
 from cachedaemon_origin.planning.log import Log
 from cachedaemon_origin.planning.replay import Choices, replay
 from cachedaemon_origin.planning.scheduler_trial import Site, Trial
@@ -27,7 +27,9 @@ def evenings(days, devices=12):
 
 
 def test_open_requests_share_the_link_equally():
-    service = share(log_of([(0, 0, 0), (1, 1, 1), (10, 0, 0)]), np.array([3.0, 1, 2]), rate=1)
+    service = serve_equally(
+        log_of([(0, 0, 0), (1, 1, 1), (10, 0, 0)]), np.array([3.0, 1, 2]), rate=1
+    )
     assert service.waits.tolist() == [4, 2, 2]
     assert service.link_bytes.tolist() == [3, 1, 2]
     assert (service.overlap, service.together) == pytest.approx((2 / 6, 8 / 6))

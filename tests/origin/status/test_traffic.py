@@ -3,18 +3,18 @@ import random
 import pytest
 
 from cachedaemon_origin.stats import Counters
-from cachedaemon_origin.status.traffic import DAY, POINTS, Load
+from cachedaemon_origin.status.traffic import DAY, POINTS, Traffic
 
 
 def loaded(seconds):
     """Each second is the bytes sent, and those that reports credited to an ordinary cache."""
     counters = Counters(packet_bytes=999, ordinary_cache_bytes=777)
-    load = Load(counters)
+    traffic = Traffic(counters)
     for second, (sent, ordinary) in enumerate(seconds, 1):
         counters.packet_bytes += sent
         counters.ordinary_cache_bytes += ordinary
-        load.sample(second, counters)
-    return load
+        traffic.sample(second, counters)
+    return traffic
 
 
 def test_a_late_report_is_spread_over_the_seconds_that_earned_it():
@@ -51,9 +51,9 @@ def test_the_areas_are_the_counters(span, seed):
 
 def test_old_days_are_forgotten_and_a_stall_is_no_spike():
     counters = Counters()
-    load = Load(counters)
+    traffic = Traffic(counters)
     counters.fill_bytes = 5000
-    load.sample(10, counters)
-    assert load.series(POINTS).fill[-10:] == [500] * 10
-    load.sample(2 * DAY + 5, counters)
-    assert load.series(DAY).fill == [0] * POINTS
+    traffic.sample(10, counters)
+    assert traffic.series(POINTS).fill[-10:] == [500] * 10
+    traffic.sample(2 * DAY + 5, counters)
+    assert traffic.series(DAY).fill == [0] * POINTS
