@@ -1,4 +1,4 @@
 """The checks of `cachedaemon doctor`. None of them changes anything.
 
-May import `host`, and the device's settings.
+May import `host`, and the device's options and settings.
 """

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import click
 
-from cachedaemon.cli.run import run
+from cachedaemon.device.cli import run
 from cachedaemon.errors import UserError
 from cachedaemon.host import plugins
 from cachedaemon.host.service.installation import Service

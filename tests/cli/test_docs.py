@@ -24,3 +24,28 @@ def test_the_readme_lists_every_page():
     table = PAGES[0].read_text().split("## Documentation")[1]
     listed = re.findall(r"(?m)^\| \[[^]]+\]\(docs/(\S+)\)", table)
     assert sorted(listed) == [page.name for page in PAGES[1:]]
+
+
+def folder_of(name):
+    top, _, rest = name.partition("/")
+    plugin = ROOT / "plugins" / f"cachedaemon_{top}"
+    return plugin / rest if plugin.is_dir() else ROOT / "cachedaemon" / name
+
+
+def design_rows(heading):
+    section = (ROOT / "docs/design.md").read_text().split(f"## {heading}\n")[1].split("\n## ")[0]
+    rows = (re.findall(r"`([^`]+)`", line) for line in section.splitlines() if line[:1] == "|")
+    return [row for row in rows if row]
+
+
+def test_the_architecture_table_has_every_package_and_no_other():
+    inits = [*ROOT.glob("cachedaemon/*/**/__init__.py"), *ROOT.glob("plugins/**/__init__.py")]
+    listed = [folder_of(row[0]) for row in design_rows("Architecture")]
+    assert sorted(listed) == sorted(init.parent for init in inits)
+
+
+def test_one_cell_passes_through_real_files_and_each_folder_once():
+    rows = design_rows("Following one cell")
+    assert len({folder for folder, *_ in rows}) == len(rows) > 1
+    files = [folder_of(folder) / name for folder, *names in rows for name in names]
+    assert [file for file in files if not file.is_file()] == []

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from cachedaemon.cli.run import run
+from cachedaemon.device.cli import run
 from cachedaemon_origin.cli import serve
 from cachedaemon_relay.cli import relay
 

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cachedaemon.cli.run import run
+from cachedaemon.device.cli import run
 from cachedaemon.errors import UserError
 from cachedaemon.host.settings import option_kinds as kinds
 from cachedaemon.host.settings.off_peak import NIGHT, Schedule, parse_schedule
