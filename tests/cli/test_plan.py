@@ -4,7 +4,7 @@ from itertools import product
 
 import pytest
 
-from cachedaemon_origin.planning.paper import paper_rates
+from cachedaemon_origin.planning.paper import loads_at
 
 SITE = ("plan", "--devices", 20, "--files", 100)
 
@@ -20,7 +20,7 @@ def test_the_decentralized_rate_is_within_twelve_times_the_bound():
     counts = (1, 2, 3, 5, 10, 20, 50, 100, 300)
     for devices, files, step in product(counts, (*counts, 1000), range(41)):
         for cache in (files * (step / 40) ** 2, min(step / 8, files)):
-            rates = paper_rates(devices, files, cache)
+            rates = loads_at(devices, files, cache)
             assert rates["lower_bound"] - 1e-9 <= rates["decentralized"]
             assert rates["decentralized"] <= 12 * rates["lower_bound"] + 1e-9
 

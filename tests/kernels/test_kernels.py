@@ -165,7 +165,7 @@ def test_an_unknown_instruction_set_is_refused():
     ],
 )
 def test_the_name_says_which_kernels_run(setting, prelude, name):
-    script = f"{prelude}\nfrom cachedaemon.coding import kernels\nprint(kernels.NAME)"
+    script = f"{prelude}\nfrom cachedaemon import kernels\nprint(kernels.NAME)"
     environment = {**os.environ, "CACHEDAEMON_KERNELS": setting}
     output = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)
     assert output.strip() == name
