@@ -14,7 +14,7 @@ import time
 from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 
-from benchmarks.network import is_isolated
+from benchmarks.testbed.network import is_isolated
 
 SITE = Path("/run/site")
 CATALOG = SITE / "catalog"

@@ -7,7 +7,7 @@ Run it once for each release, after giving new settings, routes and public names
 import shutil
 import sys
 
-from benchmarks.network import isolate
+from benchmarks.testbed.network import isolate
 from tests.release import saved
 from tests.release.daemons import SITE, open_site
 from tests.release.programs import HERE, released
