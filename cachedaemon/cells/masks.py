@@ -30,7 +30,7 @@ def set_bits(masks: Masks) -> tuple[Numbers, Numbers]:
     used = np.flatnonzero(words)
     flags = np.unpackbits(words[used].astype("<u8").view(np.uint8), bitorder="little")
     places = np.flatnonzero(flags.view(np.bool_))
-    return used[places >> 6], places & 63
+    return np.asarray(used[places >> 6], np.int64), np.asarray(places & 63, np.int64)
 
 
 def unions(size: int, groups: Numbers, distinct_bits: Masks) -> Masks:
@@ -42,4 +42,4 @@ def unions(size: int, groups: Numbers, distinct_bits: Masks) -> Masks:
 
 def boundaries(lengths: Numbers) -> Numbers:
     """Where each of these lengths begins when they are laid end to end, and then their sum."""
-    return np.concatenate(([0], np.cumsum(lengths)))
+    return np.concatenate(([0], np.cumsum(lengths, dtype=np.int64)))

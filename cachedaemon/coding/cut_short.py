@@ -6,6 +6,7 @@ is lost and that every combination is of use.
 
 import numpy as np
 
+from cachedaemon.cells.arrays import bincount
 from cachedaemon.cells.geometry import BLOCK_CELLS, GENERATION_CELLS, MAX_PORTION_CELLS, MAX_SEATS
 from cachedaemon.cells.masks import (
     ONE,
@@ -52,7 +53,7 @@ def carried(demand: Demand, plan: Plan, sent: int) -> Masks:
     arrived = np.zeros(len(keys) * BLOCK_CELLS, np.bool_)
     arrived[cells[~is_linear]] = True
     whole = np.packbits(arrived, bitorder="little").view("<u8").reshape(len(keys), -1)
-    combinations = np.bincount(cells[is_linear] // GENERATION_CELLS, minlength=whole.size)
+    combinations = bincount(cells[is_linear] // GENERATION_CELLS, minlength=whole.size)
     solved = _lowest(demand.wanted, combinations.reshape(whole.shape)[entry_of_row])
     delivered: Masks = demand.wanted & whole[entry_of_row] | solved
     return delivered

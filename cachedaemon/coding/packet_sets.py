@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from cachedaemon.cells.arrays import bincount, reduceat, repeat
 from cachedaemon.cells.geometry import GENERATION_CELLS, MAX_SEATS
 from cachedaemon.cells.masks import (
     ONE,
@@ -70,19 +71,19 @@ class Wants:
         wanted, rows = demand.wanted[order], order[firsts]
         self.seats: Numbers = demand.seats[rows].astype(np.int64)
         self.starts: Numbers = demand.starts[rows].astype(np.int64)
-        self.wanted: Masks = np.bitwise_or.reduceat(wanted, firsts)
+        self.wanted: Masks = reduceat(np.bitwise_or, wanted, firsts)
         # The most cells that any one device in the seat lacks, in each generation.
-        self.needs: Numbers = np.maximum.reduceat(bit_counts(wanted), firsts)
+        self.needs: Numbers = reduceat(np.maximum, bit_counts(wanted), firsts)
 
         labels, firsts, self.blocks = np.unique(
             demand.blocks[rows], return_index=True, return_inverse=True
         )
         self.labels: Numbers = labels.astype(np.int64)
         self.files: Numbers = np.unique(demand.files[rows[firsts]], return_inverse=True)[1]
-        self.fronts: Numbers = np.minimum.reduceat(self.starts, firsts)
-        self.union: Masks = np.bitwise_or.reduceat(self.wanted, firsts).ravel()
+        self.fronts: Numbers = reduceat(np.minimum, self.starts, firsts)
+        self.union: Masks = reduceat(np.bitwise_or, self.wanted, firsts).ravel()
         # What each generation costs by linear delivery.
-        self.costs: Numbers = np.maximum.reduceat(self.needs, firsts).ravel()
+        self.costs: Numbers = reduceat(np.maximum, self.needs, firsts).ravel()
         self._keys = self.blocks * MAX_SEATS + self.seats
         self._first_distinct = boundaries(bit_counts(self.union))
 
@@ -123,7 +124,7 @@ def _plain(wants: Wants, cells: Cells) -> Packets:
 
 def linear(wants: Wants, chosen: NDArray[np.bool_]) -> list[Packets]:
     """Combinations for the `chosen` blocks, or plain cells where they do as well."""
-    costs = wants.costs * np.repeat(chosen, GENERATIONS)
+    costs = wants.costs * repeat(chosen, GENERATIONS)
     as_plain = costs == bit_counts(wants.union)
     plain = _plain(wants, wants.cells(wants.wanted * as_plain.reshape(-1, 4)[wants.blocks]))
 
@@ -135,7 +136,7 @@ def linear(wants: Wants, chosen: NDArray[np.bool_]) -> list[Packets]:
     # A seat's bit goes on at the generation's first combination and off after its own last.
     seats, size = single_bits(wants.seats[rows]), int(edges[-1]) + 1
     changes = unions(size, firsts, seats) - unions(size, firsts + reach[rows, quarters], seats)
-    generations = np.repeat(np.arange(len(costs)), costs)
+    generations = repeat(np.arange(len(costs)), costs)
     blocks, places = generations >> 2, (generations & 3) * GENERATION_CELLS
     return [plain, wants.to_lowest(Kind.LINEAR, np.cumsum(changes[:-1]), blocks, places)]
 
@@ -164,7 +165,7 @@ class Xor:
     def _floors(self, chosen: NDArray[np.bool_]) -> NDArray[np.float64]:
         # A cell shares its packet either with its holders or, sent plain, with its other wanters.
         members = np.maximum(np.bitwise_count(self._useful(chosen)) + 1, self._takers_of)
-        return np.bincount(self._blocks, 1 / members, len(chosen)).astype(np.float64)
+        return bincount(self._blocks, 1 / members, len(chosen))
 
     def _useful(self, chosen: NDArray[np.bool_]) -> Masks:
         """Each cell's holders among the seats that want some of the `chosen` blocks."""
@@ -182,10 +183,10 @@ class Xor:
         found = cover(wants.seats[cells.rows], holders)
         sizes = bit_counts(found.recipients)
         coded = sizes > 1
-        in_xor = np.repeat(coded, sizes)
+        in_xor = repeat(coded, sizes)
         members = found.cells[in_xor].astype(np.int64)
         starts = wants.starts[cells.rows[members]]
-        fronts = np.minimum.reduceat(starts, boundaries(sizes[coded])[:-1])
+        fronts = reduceat(np.minimum, starts, boundaries(sizes[coded])[:-1])
         return [
             _plain(wants, cells.only(found.cells[~in_xor])),
             Packets(Kind.XOR, found.recipients[coded], fronts, starts + cells.places[members]),

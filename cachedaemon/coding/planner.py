@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from cachedaemon.cells.arrays import bincount, repeat
 from cachedaemon.cells.geometry import MAX_PORTION_CELLS, MAX_SEATS
 from cachedaemon.cells.masks import Numbers, bit_counts, boundaries
 from cachedaemon.cells.packet_kind import Kind
@@ -42,7 +43,7 @@ class _Choices:
         self.wants = wants = Wants(demand)
         self._holders = demand.holders
         block_costs = wants.costs.reshape(-1, GENERATIONS).sum(axis=1)
-        self._linear_costs = np.bincount(wants.files, block_costs)
+        self._linear_costs = bincount(wants.files, block_costs)
         self.crowd = demand.holders is None
         self.can_xor = not self.crowd and wants.seats.min() < wants.seats.max()
         every_file = np.ones(len(self._linear_costs), np.bool_)
@@ -64,8 +65,8 @@ class _Choices:
             return best
         wants = self.wants
         shared = np.zeros_like(best.linear_files)
-        shared[wants.files[np.bincount(wants.blocks) > 1]] = True
-        surely_linear = self._linear_costs < np.bincount(wants.files, self._xor.floors)
+        shared[wants.files[bincount(wants.blocks) > 1]] = True
+        surely_linear = self._linear_costs < bincount(wants.files, self._xor.floors)
         trials = {files.tobytes(): files for files in (~best.linear_files, surely_linear, shared)}
         floors = {key: self._floor(files) for key, files in trials.items() if not files.all()}
         for key in sorted(floors, key=floors.__getitem__):
@@ -147,7 +148,7 @@ def _in_order(parts: list[Packets], reason: str, cheaper: tuple[Policy, int] | N
     else:
         offsets = boundaries(sizes[order])
         moves = boundaries(sizes)[order] - offsets[:-1]
-        gather = np.repeat(moves, sizes[order]) + np.arange(len(indices))
+        gather = repeat(moves, sizes[order]) + np.arange(len(indices))
     scheme = ("uncoded", "xor", "linear", "mixed")[int(is_xor.any()) + 2 * int(is_linear.any())]
     in_order = indices.astype(np.uint16)[gather]
     return Plan(kinds[order], recipients[order], offsets, in_order, scheme, reason, cheaper)
@@ -155,5 +156,5 @@ def _in_order(parts: list[Packets], reason: str, cheaper: tuple[Policy, int] | N
 
 def _sending_order(fronts: Numbers, shapes: Numbers) -> Numbers:
     """Sort by stretch, then shape, then front. A stretch never parts packets of one front."""
-    stretches = boundaries(np.bincount(fronts))[fronts] // STRETCH_PACKETS
+    stretches = boundaries(bincount(fronts))[fronts] // STRETCH_PACKETS
     return np.argsort((stretches * MAX_SEATS + shapes) * MAX_PORTION_CELLS + fronts, kind="stable")

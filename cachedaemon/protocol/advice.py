@@ -13,6 +13,7 @@ import numpy as np
 from msgspec import Meta, Struct
 from numpy.typing import NDArray
 
+from cachedaemon.cells.arrays import bincount
 from cachedaemon.cells.geometry import FULL_LEVEL
 from cachedaemon.errors import PeerError
 from cachedaemon.protocol.encoding import decode, encode, pack_columns, unpack_columns
@@ -72,7 +73,7 @@ class Advice:
     @classmethod
     def of(cls, numbers: Column, levels: NDArray[np.integer], grades: Column) -> Self:
         table = np.array([numbers, levels, grades], np.uint32)[:, np.argsort(numbers)]
-        level, grade = divmod(int(np.bincount(table[1] * _GRADES + table[2]).argmax()), _GRADES)
+        level, grade = divmod(int(bincount(table[1] * _GRADES + table[2]).argmax()), _GRADES)
         return cls(level, grade, table[:, (table[1] != level) | (table[2] != grade)])
 
     @property

@@ -70,7 +70,7 @@ class Portions:
 
     def locate(self, names: Numbers) -> tuple[Numbers, Numbers]:
         """The slot and the cell in it that each name stands for; -1 and 0 if it is in none."""
-        places = self._names.searchsorted(names, "right") - 1
+        places = np.asarray(self._names.searchsorted(names, "right"), np.int64) - 1
         cells = names - self._names[places]
         outside = (cells >= self._cells[places]) | (cells < 0)
         places[outside], cells[outside] = -1, 0

@@ -30,7 +30,7 @@ static PyObject *py_use(PyObject *Py_UNUSED(module), PyObject *args)
     for (const InstructionSet *const *set = instruction_sets; *set; set++)
         if (!strcmp((*set)->name, name) && (*set)->supported()) {
             chosen_set = *set;
-            Py_RETURN_NONE;
+            return Py_NewRef(Py_None);
         }
     return refuse("this processor has no such instruction set");
 }
@@ -174,8 +174,8 @@ static PyObject *checked_cover(const Py_buffer *owners, const Py_buffer *masks, 
     }
     PyObject *result;
     if (packets >= 0)
-        result = Py_BuildValue("y#y#", (char *)recipients, (Py_ssize_t)packets * 8, (char *)cells,
-                               owners->len * 4);
+        result = Py_BuildValue("NN", bytes_of(recipients, (size_t)packets * 8),
+                               bytes_of(cells, count * 4));
     else if (valid)
         result = PyErr_NoMemory();
     else

@@ -1,8 +1,12 @@
-/* What the bindings share. Whatever fails here has set a Python exception. */
+/* What the bindings share. Whatever fails here has set a Python exception.
+ *
+ * One build serves every Python from 3.11, whichever headers it was made with. Newer headers assume
+ * two things that 3.11 lacks, so no binding uses a "#" format, or a Py_RETURN_ macro, which takes
+ * no reference to its constant.
+ */
 #ifndef CACHEDAEMON_MODULE_H
 #define CACHEDAEMON_MODULE_H
 
-#define PY_SSIZE_T_CLEAN
 #include <Python.h>
 #include <string.h>
 
@@ -33,6 +37,11 @@ static inline PyObject *refuse(const char *expectation)
 {
     PyErr_SetString(PyExc_ValueError, expectation);
     return NULL;
+}
+
+static inline PyObject *bytes_of(const void *start, size_t count)
+{
+    return PyBytes_FromStringAndSize(start, (Py_ssize_t)count);
 }
 
 static inline PyThreadState *release_if(bool is_long)

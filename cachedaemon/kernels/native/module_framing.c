@@ -1,4 +1,4 @@
-/* Packet headers, a batch at a time. protocol/framing.py has the twins, and says what each gives. */
+/* Packet headers, a batch at a time. ../framing.py has the twins, and says what each gives. */
 #include "module.h"
 
 enum { VERSION = 1, FIXED_BYTES = 8, TAG_BYTES = 16, MAX_MEMBERS = 32 };
@@ -8,7 +8,7 @@ enum { NOTE_WORDS = 5 };
 
 static bool append(PyObject *list, const uint8_t *bytes, size_t count)
 {
-    PyObject *item = PyBytes_FromStringAndSize((const char *)bytes, (Py_ssize_t)count);
+    PyObject *item = bytes_of(bytes, count);
     bool done = item && PyList_Append(list, item) == 0;
     Py_XDECREF(item);
     return done;
@@ -93,9 +93,9 @@ PyObject *py_sift(PyObject *Py_UNUSED(module), PyObject *args)
     for (size_t at = 0; well && at < count; at++)
         well = sift_one(&sieve, PyTuple_GetItem(packets, (Py_ssize_t)at));
     if (well)
-        result = Py_BuildValue("OOy#y#", sieve.results[KEPT], sieve.results[STRANGERS],
-                               (char *)sieve.notes, (Py_ssize_t)sieve.kept * NOTE_WORDS * 8,
-                               (char *)sieve.others, (Py_ssize_t)sieve.other_count * 8);
+        result = Py_BuildValue("OONN", sieve.results[KEPT], sieve.results[STRANGERS],
+                               bytes_of(sieve.notes, sieve.kept * NOTE_WORDS * 8),
+                               bytes_of(sieve.others, sieve.other_count * 8));
     for (unsigned at = 0; at < LISTS; at++)
         Py_XDECREF(sieve.results[at]);
     PyMem_Free(sieve.notes);
@@ -140,7 +140,7 @@ PyObject *py_frame(PyObject *Py_UNUSED(module), PyObject *args)
                           &mask_bytes, &kinds, &masks, &indices))
         return NULL;
     PyObject *headers = PyList_New(0), *result = NULL;
-    if (mask_bytes < 1 || mask_bytes > 8 || masks.len != 8 * kinds.len)
+    if (mask_bytes < 1 || mask_bytes > 8 || masks.len != 8 * (int64_t)kinds.len)
         refuse("expected a mask of 1 to 8 bytes for each packet");
     else if (headers && frame_all(number, first, mask_bytes, &kinds, &masks, &indices, headers))
         result = Py_NewRef(headers);

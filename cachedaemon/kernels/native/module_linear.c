@@ -113,7 +113,7 @@ static PyObject *decode(Generation *generation, uint64_t unknown, const uint64_t
     unknown &= UINT64_MAX >> (63 - last);
     eliminate(chosen_set, unknown, tags, count, &solution);
     if (solution.undetermined)
-        Py_RETURN_NONE;
+        return Py_NewRef(Py_None);
     PyObject *result =
         PyBytes_FromStringAndSize(NULL, (Py_ssize_t)(last * width + generation->last_length));
     if (!result)

@@ -1,4 +1,4 @@
-/* AES-GCM for a batch of packets. protocol/sealing.py has the twins, and says what each gives.
+/* AES-GCM for a batch of packets. ../sealing.py has the twins, and says what each gives.
  *
  * The cipher is OpenSSL's, in the libcrypto that Python has already loaded. Only the loop is ours,
  * because a call from Python for each packet costs more than the packet's encryption.

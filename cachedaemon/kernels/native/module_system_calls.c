@@ -1,9 +1,11 @@
-/* System calls that come by the thousand. host/batches.py has the twins, and says what each does. */
+/* System calls that come by the thousand. ../system_calls.py has the twins, and describes them. */
 #include "module.h"
 
 #include <netinet/in.h>
 #include <sys/socket.h>
 #include <unistd.h>
+
+_Static_assert(sizeof(off_t) == 8, "a 32-bit build must read past 2 GiB too");
 
 enum { CELL_BYTES = 1344, CHECK_BYTES = 4, DATAGRAM_BYTES = 1 << 16, MESSAGES = 32, GRO = 104 };
 
@@ -110,7 +112,7 @@ PyObject *py_gather(PyObject *Py_UNUSED(module), PyObject *args)
         bool valid = (size_t)end_view.len == 8 * bases.count;
         for (size_t at = 0; valid && ends && at < bases.count; at++)
             valid = ends[at] >= (at ? ends[at - 1] : 0) &&
-                    (size_t)ends[at] <= (size_t)read_view.len / sizeof(Read);
+                    (uint64_t)ends[at] <= (size_t)read_view.len / sizeof(Read);
         if (!ends || !reads || !sums)
             PyErr_NoMemory();
         else if (!valid)
