@@ -92,7 +92,7 @@ class Gateway:
             return web.Response(status=status, headers=headers)
         if status is HTTPStatus.PARTIAL_CONTENT:
             headers["Content-Range"] = f"bytes {span.start}-{span.stop - 1}/{size}"
-        headers["Content-Length"] = str(len(span))
+        headers["Content-Length"] = str(span.stop - span.start)  # len() stops at sys.maxsize.
         headers["Content-Type"] = _content_type(entry.path)
         headers["Last-Modified"] = formatdate(entry.mtime_ns // 10**9, usegmt=True)
         response = web.StreamResponse(status=status, headers=headers)

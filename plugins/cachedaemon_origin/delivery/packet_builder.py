@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from cachedaemon import kernels
+from cachedaemon.cells.arrays import repeat
 from cachedaemon.cells.geometry import BLOCK_BYTES, CELL_BYTES, GENERATION_BYTES
 from cachedaemon.cells.masks import Numbers, set_bits
 from cachedaemon.cells.packet_kind import Kind
@@ -81,7 +82,7 @@ class Builder:
         plan = self._round.plan
         _, _, numbers, offsets = self._locate(first, last)
         counts = np.diff(plan.offsets[first : last + 1]).astype(np.int64)
-        sequences = np.repeat(np.arange(first, last), counts)
+        sequences = repeat(np.arange(first, last), counts)
         xor = plan.kinds[sequences] == Kind.XOR.value
         self._sweep = xor_sweep.Sweep(range(first, last))
         self._sweep.gather(
@@ -129,7 +130,7 @@ class Builder:
     def _xors(self, ends: Numbers, numbers: Numbers, offsets: Numbers) -> list[bytes]:
         """Local files are read in one call. Any other cell, or one that fails, is read singly."""
         distinct, files = np.unique(numbers, return_inverse=True)
-        facts = np.full((2, len(distinct)), -1)
+        facts = np.full((2, len(distinct)), -1, np.int64)
         for file, number in enumerate(distinct[: system_calls.FILES_AT_ONCE].tolist()):
             content = self._round.contents[number]
             with suppress(SourceError):

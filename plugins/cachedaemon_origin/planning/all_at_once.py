@@ -50,7 +50,7 @@ def zipf(files: int, exponent: float) -> Floats:
 
 def placement(devices: int, files: int, cache: float, size: int, exponent: float | None) -> Numbers:
     if exponent is None:
-        return np.full(files, int(FULL_LEVEL * cache / files))
+        return np.full(files, int(FULL_LEVEL * cache / files), np.int64)
     weights = zipf(files, exponent) * files
     return advise(weights, np.full(files, size), round(cache * size), devices).astype(np.int64)
 
@@ -69,7 +69,7 @@ def product(
     """Without an exponent, devices ask for files as different as they can be."""
     policy = Policy.CHEAPEST if cache > 1 else Policy.LINEAR
     chance, everyone = np.random.default_rng(0), np.arange(devices)
-    lengths, sizes = np.full(devices, size), np.full(len(levels), size)
+    lengths, sizes = np.full(devices, size, np.int64), np.full(len(levels), size, np.int64)
     totals: list[float] = []
     work = planned = wanted = 0.0
     while not totals or (exponent is not None and len(totals) < _MOST_DRAWS and work < _WORK):

@@ -11,6 +11,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from cachedaemon.cells.arrays import bincount
 from cachedaemon.cells.geometry import FULL_LEVEL
 from cachedaemon.cells.masks import Numbers
 from cachedaemon.levels.advice import advise
@@ -50,15 +51,15 @@ class Calendar:
 
     def __init__(self, log: Log) -> None:
         self._log = log
-        counts = np.bincount(log.files)
+        counts = bincount(log.files)
         placed, births = np.argsort(-counts, kind="stable")[:MOST_FILES], _births(log, counts)
         placed = placed[np.argsort(births[placed], kind="stable")]
         self.sizes, self._births = log.sizes[placed], births[placed]
-        places = np.full(len(counts), -1)
+        places = np.full(len(counts), -1, np.int64)
         places[placed] = np.arange(len(placed))
         self._places = places[log.files]
 
-        hours = np.bincount((log.times % DAY // 3600).astype(np.int64), log.lengths, 24)
+        hours = bincount((log.times % DAY // 3600).astype(np.int64), log.lengths, 24)
         quietest = 3600 * int(hours.argmin())
         dates = (log.times - quietest) // DAY
         starts = np.flatnonzero(np.diff(dates, prepend=-2))
@@ -76,7 +77,7 @@ class Calendar:
             known, present = self._births.searchsorted((now, log.times[stop - 1]), "right").tolist()
             popularity.set_files(keys[:present], now)
             weights = popularity.weights(keys[:present], now)
-            amounts = np.bincount(places + 1, log.lengths[start:stop], present + 1)[1:]
+            amounts = bincount(places + 1, log.lengths[start:stop], present + 1)[1:]
             for place in np.flatnonzero(amounts).tolist():
                 popularity.count(keys[place], now, float(amounts[place] / self.sizes[place]))
             if not start:
@@ -124,7 +125,7 @@ class Calendar:
             whole = np.flatnonzero(log.lengths[day.requests] == log.sizes[log.files[day.requests]])
             pairs = places[whole] * log.device_count + log.devices[day.requests][whole]
             firsts = np.unique(pairs, return_index=True)[1]
-            keepers = np.bincount(places[whole[firsts]] % len(held), minlength=len(held))
+            keepers = bincount(places[whole[firsts]] % len(held), minlength=len(held))
             again = np.delete(whole, firsts)
             levels[day.requests] = own_levels[day.requests] = held[places]
             own_levels[day.requests][again] = np.maximum(held, kept)[places[again]]

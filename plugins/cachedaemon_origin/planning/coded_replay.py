@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from cachedaemon.cells.arrays import bincount, reduceat, repeat
 from cachedaemon.cells.geometry import CELL_BYTES
 from cachedaemon.cells.masks import Numbers
 from cachedaemon_origin.planning.fair_queue import Service, serve_equally
@@ -46,11 +47,11 @@ class _Stretches:
         costs, devices = site.alone[active], site.log.devices[active]
         starts = _stretch_starts(site.log.times[active], costs / rate, site.timing.gather)
         stops = np.append(starts, len(active))[1:]
-        mixed = np.minimum.reduceat(devices, starts) < np.maximum.reduceat(devices, starts)
+        mixed = reduceat(np.minimum, devices, starts) < reduceat(np.maximum, devices, starts)
         self.overlapping, self.simulated = np.zeros((2, len(intervals)), np.bool_)
-        self.overlapping[active] = np.repeat(mixed, stops - starts)
+        self.overlapping[active] = repeat(mixed, stops - starts)
         self._starts, self._stops = starts[mixed], stops[mixed]
-        self._sizes = np.add.reduceat(costs, starts)[mixed]
+        self._sizes = reduceat(np.add, costs, starts)[mixed]
         self._works = self._sizes / CELL_BYTES + (stops - starts)[mixed] * (
             ROUND_WORK + REQUEST_WORK
         )
@@ -88,7 +89,7 @@ class _Stretches:
 
     def _peak(self, link_bytes: Floats) -> tuple[int, NDArray[np.bool_]]:
         """The first request of the busiest interval, and the stretches that touch it."""
-        peak = np.bincount(self._intervals, link_bytes).argmax()
+        peak = bincount(self._intervals, link_bytes).argmax()
         start, stop = np.searchsorted(self._intervals[self._active], (peak, peak + 1))
         return int(start), (self._starts < stop) & (self._stops > start)
 
@@ -140,9 +141,9 @@ def _factors(observations: list[Observation]) -> list[float]:
         return [1.0]
     devices, link_bytes, alone_bytes = np.transpose(shared)
     bands = np.unique(np.round(3 * np.log2(devices)), return_inverse=True)[1]
-    weights = np.bincount(bands, alone_bytes)
-    centres = np.bincount(bands, devices * alone_bytes) / weights
-    factors = np.bincount(bands, link_bytes) / weights
+    weights = bincount(bands, alone_bytes)
+    centres = bincount(bands, devices * alone_bytes) / weights
+    factors = bincount(bands, link_bytes) / weights
     counts = np.arange(1, devices.max() + 1)
     curve: list[float] = np.interp(np.log(counts), np.log([1, *centres]), [1, *factors]).tolist()
     return curve

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from cachedaemon.cells.arrays import reduceat
 from cachedaemon.cells.geometry import BLOCK_BYTES, CELL_BYTES, FULL_LEVEL
 from cachedaemon.cells.masks import Numbers, set_bits
 from cachedaemon.cells.packet_kind import Kind
@@ -24,7 +25,7 @@ def packet_bytes(round_: Round) -> Numbers:
     places, cells = portions.locate(seats << 32 | plan.indices)
     sizes = np.array([round_.contents[number].size for number in portions.numbers.tolist()])
     left = (sizes - portions.blocks * BLOCK_BYTES)[places] - cells * CELL_BYTES
-    payloads = np.maximum.reduceat(np.minimum(left, CELL_BYTES), plan.offsets[:-1])
+    payloads = reduceat(np.maximum, np.minimum(left, CELL_BYTES), plan.offsets[:-1])
     headers = _FRAME_BYTES + -(-portions.seats // 8) + _INDEX_BYTES * np.diff(plan.offsets)
     total: Numbers = payloads + headers
     return total

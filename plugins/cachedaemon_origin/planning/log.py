@@ -12,6 +12,7 @@ from urllib.parse import unquote
 import numpy as np
 from numpy.typing import NDArray
 
+from cachedaemon.cells.arrays import repeat
 from cachedaemon.cells.masks import Numbers
 from cachedaemon.errors import UserError
 from cachedaemon_origin.planning.log_fields import DateOrder, parse_bytes, parse_moment
@@ -179,8 +180,8 @@ def _numbered(labels: Numbers) -> Numbers:
 def _spread(times: Floats, step: int) -> Floats:
     """Requests of one rounded time did not all come at once: that would overstate overlap."""
     _, firsts, counts = np.unique(times, return_index=True, return_counts=True)
-    turns = np.arange(len(times)) - np.repeat(firsts, counts)
-    spread: Floats = times + step * turns / np.repeat(counts, counts)
+    turns = np.arange(len(times)) - repeat(firsts, counts)
+    spread: Floats = times + step * turns / repeat(counts, counts)
     return spread
 
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cachedaemon.cells.arrays import bincount
 from cachedaemon.cells.geometry import FULL_LEVEL
 from cachedaemon.coding.policy import Policy
 from cachedaemon.host.network.overhead import TCP_OVERHEAD
@@ -89,7 +90,8 @@ class _Meter:
 
     def rates(self, link_bytes: Floats) -> Floats:
         """For each interval that has a request."""
-        return np.bincount(self.intervals, link_bytes) / self._seconds
+        rates: Floats = bincount(self.intervals, link_bytes) / self._seconds
+        return rates
 
     def outcome(self, service: Service, fills: list[float], nights: int) -> Outcome:
         rates = np.sort(self.rates(service.link_bytes))[::-1]
