@@ -17,11 +17,13 @@ from benchmarks.testbed.site import Site, free_port
 LOOKS = 30
 
 
-def search(port: int, words: str) -> tuple[float, int]:
+def search(port: int, token: str, words: str) -> tuple[float, int]:
     """The milliseconds that it took, and the number of files found."""
     start = time.monotonic()
     with closing(http.client.HTTPConnection("127.0.0.1", port, timeout=60)) as connection:
-        connection.request("GET", f"/api/status?q={words}")
+        connection.request(
+            "GET", f"/api/status?q={words}", headers={"Authorization": f"Bearer {token}"}
+        )
         found = json.load(connection.getresponse())["catalog"]["found"]
     return 1000 * (time.monotonic() - start), found
 
@@ -32,11 +34,12 @@ def measure(files: int) -> list[Figure]:
         site.start_origin()
         port = free_port()
         (device,) = site.start_devices([0], "--status", str(port))
-        first, listed = search(port, "")
-        searches = [search(port, f"FILE+{number}") for number in range(LOOKS)]
+        token = (device.state / "status-token").read_text().strip()
+        first, listed = search(port, token, "")
+        searches = [search(port, token, f"FILE+{number}") for number in range(LOOKS)]
         used = device.usage().cpu_seconds
         for _ in range(LOOKS):
-            search(port, "")
+            search(port, token, "")
         refresh = (device.usage().cpu_seconds - used) / LOOKS
     expected = [sum(str(number) in path for path in paths) for number in range(LOOKS)]
     right = listed == files and [found for _, found in searches] == expected

@@ -14,7 +14,19 @@ from cachedaemon.host import plugins
 from cachedaemon.host.failures import debugging, describe
 from cachedaemon.host.printable import printable
 
-VERBS = ("run", "fill", "get", "ls", "verify", "stats", "doctor", "install", "completion", "demo")
+VERBS = (
+    "run",
+    "fill",
+    "get",
+    "ls",
+    "verify",
+    "stats",
+    "doctor",
+    "new-identity",
+    "install",
+    "completion",
+    "demo",
+)
 """Each is a command of that name in the module of that name, but `run` is the device's own."""
 
 _MEANT = {
@@ -35,8 +47,9 @@ class _Verbs(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in VERBS:
             return plugins.load_command(cmd_name)
-        module = "cachedaemon.device.cli" if cmd_name == "run" else f"cachedaemon.cli.{cmd_name}"
-        command: click.Command = getattr(import_module(module), cmd_name)
+        name = cmd_name.replace("-", "_")
+        module = "cachedaemon.device.cli" if name == "run" else f"cachedaemon.cli.{name}"
+        command: click.Command = getattr(import_module(module), name)
         return command
 
     def resolve_command(

@@ -30,5 +30,9 @@ def stats(state: Path, as_json: bool, watch: bool) -> None:
         return
     from cachedaemon.cli.report import say
     from cachedaemon.cli.stats_text import stats_lines
+    from cachedaemon.status.owner_link import owner_link
 
-    say(*stats_lines(record))
+    lines = stats_lines(record)
+    if record["running"] and (url := record.get("status_page")):
+        lines += ["", f"Status page: {owner_link(url, state)}"]
+    say(*lines)

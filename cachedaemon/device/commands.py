@@ -27,6 +27,7 @@ class Commands:
             "fill": self.fill,
             "ls": self.ls,
             "verify": self.verify,
+            "restart": self.restart,
         }
 
     async def get(
@@ -82,6 +83,9 @@ class Commands:
             damaged += cache.level(content) < level
         await self._device.uplink.registered()
         return {"checked": checked, "damaged": damaged}
+
+    async def restart(self, progress: Progress) -> None:
+        self._device.restart_due.set()
 
     async def _attend(
         self,

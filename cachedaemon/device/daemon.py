@@ -10,6 +10,7 @@ from cachedaemon.device.commands import Commands
 from cachedaemon.device.device import Device
 from cachedaemon.device.gateway.server import Gateway
 from cachedaemon.device.metrics import device_metrics
+from cachedaemon.device.new_identity import take_up_new_identity
 from cachedaemon.device.settings import DeviceSettings
 from cachedaemon.device.status.page import status_page
 from cachedaemon.errors import UserError
@@ -17,6 +18,7 @@ from cachedaemon.host.admin.server import serve_admin
 from cachedaemon.host.network.http_server import listening
 from cachedaemon.host.network.multicast import interface_index
 from cachedaemon.host.service.monitoring import monitoring
+from cachedaemon.host.service.process import Restart
 from cachedaemon.host.storage.state_folder import claim
 from cachedaemon.host.tasks import in_thread, running
 from cachedaemon.protocol.invite import parse_invite
@@ -32,6 +34,7 @@ async def run_device(settings: DeviceSettings) -> AsyncIterator[Device]:
     _check(settings)
     async with AsyncExitStack() as stack:
         stack.enter_context(claim(settings.state, "device"))
+        take_up_new_identity(settings)
         device = Device(settings, invites, stack)
         if (trouble := device.output.trouble()) and "not mounted" not in trouble:
             raise UserError(trouble)
@@ -48,6 +51,7 @@ async def run_device(settings: DeviceSettings) -> AsyncIterator[Device]:
             device.sync.run(),
             device.streamer.run(),
             _do_chores(device),
+            _restart_when_due(device),
         )
         await stack.enter_async_context(running(*work))
         if settings.gateway:
@@ -79,3 +83,9 @@ async def _do_chores(device: Device) -> None:
             device.staging.sweep()
         await in_thread(device.trash.expire, time.time())
         await asyncio.sleep(_CHORE_SECONDS)
+
+
+async def _restart_when_due(device: Device) -> None:
+    await device.restart_due.wait()
+    await asyncio.sleep(0.1)  # Whoever asked gets its answer first.
+    raise Restart

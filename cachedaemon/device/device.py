@@ -1,5 +1,6 @@
 """The parts of a device, and how they are joined."""
 
+import asyncio
 import logging
 import tempfile
 import time
@@ -10,6 +11,7 @@ from cachedaemon.device.connection import Connection
 from cachedaemon.device.filling.filler import Filler
 from cachedaemon.device.filling.from_output import OutputFill
 from cachedaemon.device.filling.target_levels import TargetLevels
+from cachedaemon.device.new_identity import own_name
 from cachedaemon.device.output.folder import Output
 from cachedaemon.device.output.jobs import Jobs
 from cachedaemon.device.output.streamer import Streamer
@@ -36,7 +38,6 @@ from cachedaemon.host.settings.patterns import Patterns
 from cachedaemon.host.storage.identity import Identity
 from cachedaemon.host.tasks import wait_for
 from cachedaemon.host.troubles import Troubles
-from cachedaemon.protocol.credentials import device_id
 from cachedaemon.protocol.invite import Invite
 from cachedaemon.protocol.manifest import Manifest
 
@@ -54,14 +55,14 @@ class Device:
         state = settings.state
         self.settings = settings
         self.gateway_url: str | None = None
+        self.status_url: str | None = None
+        self.restart_due = asyncio.Event()
         self.started_at = time.monotonic()
         self.counters = counters = saved_counters(state, Counters)
         self.troubles = troubles = Troubles()
         self.uplink = uplink = Uplink()
         identity = Identity(state)
-        # A folder that the user names may hold other things, or other devices' caches.
-        own_name = f"cachedaemon-{device_id(identity.key.public_key().public_bytes_raw())}"
-        bulk = settings.cache_dir / own_name if settings.cache_dir else state
+        bulk = settings.cache_dir / own_name(identity.id) if settings.cache_dir else state
         if settings.cache_dir and (
             trouble := MountGuard(settings.cache_dir, state, "cache").trouble()
         ):
@@ -152,6 +153,7 @@ class Device:
             connected=self.uplink.client is not None,
             link=link.value if link else "none",
             gateway=self.gateway_url,
+            status_page=self.status_url,
             kernels=kernels.NAME,
             catalog_files=len(manifest.entries),
             catalog_bytes=manifest.total_bytes,

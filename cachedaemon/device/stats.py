@@ -60,6 +60,8 @@ class DeviceStats(Struct, frozen=True, kw_only=True):
     link: str
     """`multicast`, `relay`, `https`, or `none` while that is not known."""
     gateway: str | None
+    status_page: str | None = None
+    """Its address, without the token."""
     kernels: str
     catalog_files: int
     catalog_bytes: int

@@ -1,24 +1,21 @@
 """Who may use a status page.
 
+Loopback needs the token too, since a proxy on the same machine looks like a local user.
+
 The token travels in a header and never in a cookie. Browsers send cookies to every port of a host,
 and on behalf of any page there, such as one from the catalog that the gateway serves.
 """
 
 import hmac
-import ipaddress
 import re
 import secrets
 from pathlib import Path
-from urllib.parse import urlsplit
 
-from aiohttp import HttpVersion11, web
+from aiohttp import web
 
 from cachedaemon.errors import UserError
 from cachedaemon.host.network.host_header import is_own_host
 from cachedaemon.host.storage.durable import write_durably
-
-TOKEN_FILE = "status-token"
-_PROXY_HEADERS = ("forwarded", "via", "x-forwarded-", "x-real-ip")
 
 
 def own_token(path: Path) -> str:
@@ -47,9 +44,7 @@ def refuse_other_sites(request: web.Request, names: tuple[str, ...]) -> None:
 
 def is_admitted(request: web.Request, token: str) -> bool:
     scheme, _, given = request.headers.get("Authorization", "").partition(" ")
-    if scheme.lower() == "bearer" and given.isascii() and hmac.compare_digest(given, token):
-        return True
-    return _is_local(request)
+    return scheme.lower() == "bearer" and given.isascii() and hmac.compare_digest(given, token)
 
 
 def _is_same_origin(request: web.Request) -> bool:
@@ -58,22 +53,3 @@ def _is_same_origin(request: web.Request) -> bool:
     # Old browsers leave that header out, and so do all over plain HTTP to another machine.
     origin, host = request.headers.get("Origin"), request.headers.get("Host")
     return origin in (None, f"http://{host}", f"https://{host}")
-
-
-def _is_local(request: web.Request) -> bool:
-    # Unless told otherwise, nginx names no client, but it gives itself away by using HTTP/1.0.
-    proxied = request.version < HttpVersion11 or any(
-        name.lower().startswith(_PROXY_HEADERS) for name in request.headers
-    )
-    host = urlsplit(f"//{request.headers.get('Host', '')}").hostname
-    return (
-        not proxied and _is_loopback(request.remote) and (host == "localhost" or _is_loopback(host))
-    )
-
-
-def _is_loopback(host: str | None) -> bool:
-    try:
-        address = ipaddress.ip_address(host or "")
-    except ValueError:
-        return False
-    return (getattr(address, "ipv4_mapped", None) or address).is_loopback

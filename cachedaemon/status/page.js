@@ -68,16 +68,30 @@ export function watch(query, draw) {
     draw(status);
   }
 
+  function signInByLink() {
+    const token = new URLSearchParams(location.hash.slice(1)).get("token");
+    if (token) {
+      keepToken(token);
+      history.replaceState(null, "", location.pathname + location.search);
+    }
+    refresh();
+  }
+
   $("sign-in").addEventListener("submit", (event) => {
     event.preventDefault();
-    // A header cannot hold other characters, and no token does.
-    sessionStorage.setItem(TOKEN_KEY, $("token").value.trim().replace(/[^!-~]/g, "?"));
+    keepToken($("token").value);
     $("token").value = "";
     refresh();
   });
   document.addEventListener("visibilitychange", () => document.hidden || refresh());
-  refresh();
+  window.addEventListener("hashchange", signInByLink);
+  signInByLink();
   return refresh;
+}
+
+function keepToken(text) {
+  // A header cannot hold other characters, and no token does.
+  sessionStorage.setItem(TOKEN_KEY, text.trim().replace(/[^!-~]/g, "?"));
 }
 
 function askForToken() {

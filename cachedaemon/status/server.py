@@ -1,6 +1,7 @@
 """Serving a status page: fixed files that hold no data, and JSON under `api/` behind the guard."""
 
 import logging
+import os
 from collections.abc import AsyncIterator, Iterable
 from contextlib import asynccontextmanager
 from importlib.resources import files
@@ -12,12 +13,15 @@ from aiohttp.typedefs import Handler
 
 from cachedaemon.host.address import Address
 from cachedaemon.host.network.http_server import listening
+from cachedaemon.host.settings.monitoring_options import LogFormat, WithStatusPage
 from cachedaemon.status import guard
+from cachedaemon.status.owner_link import TOKEN_FILE, owner_link
 
 log = logging.getLogger(__name__)
 
 _LARGEST_REQUEST = 64 << 10
 _TYPES = {".css": "text/css", ".js": "text/javascript"}
+_LOOPBACK = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 _CHALLENGE = {"WWW-Authenticate": "Bearer"}
 _HEADERS = {
     # Trusted Types make the browser refuse to turn any string into markup.
@@ -35,11 +39,13 @@ _HEADERS = {
 
 @asynccontextmanager
 async def serve_page(
-    package: str, api: Iterable[web.RouteDef], address: Address, names: Iterable[str], state: Path
-) -> AsyncIterator[Address]:
-    """`package` holds the role's `body.html`, its `main.js`, and whatever that imports."""
-    token = guard.own_token(state / guard.TOKEN_FILE)
-    own_names = (address.host, *names)
+    package: str, api: Iterable[web.RouteDef], settings: WithStatusPage, state: Path
+) -> AsyncIterator[str]:
+    """Yields its URL. `package` holds the role's `body.html`, `main.js` and what that imports."""
+    address = settings.status
+    assert address
+    token = guard.own_token(state / TOKEN_FILE)
+    own_names = (address.host, *settings.status_host)
     frame = (files(__package__) / "frame.html").read_text("utf-8")
     html = frame.replace("<!-- body -->", (files(package) / "body.html").read_text("utf-8"))
     assets = {
@@ -65,7 +71,7 @@ async def serve_page(
         public = request.match_info.handler in (page, asset)
         if not public and not guard.is_admitted(request, token):
             raise web.HTTPUnauthorized(
-                text=f"this needs the token in the state folder's {guard.TOKEN_FILE}",
+                text=f"this needs the token in the state folder's {TOKEN_FILE}",
                 headers=_CHALLENGE,
             )
         return await handler(request)
@@ -77,12 +83,13 @@ async def serve_page(
     app.on_response_prepare.append(add_headers)
     app.add_routes([web.get("/", page), *(web.get(path, asset) for path in assets), *api])
     async with listening(app, address) as bound:
-        log.info(
-            "the status page is at http://%s/; other machines need the token in %s",
-            bound,
-            state / guard.TOKEN_FILE,
-        )
-        yield bound
+        url = f"http://{Address(_LOOPBACK.get(bound.host, bound.host), bound.port)}/"
+        # The journal and collected logs have other readers than the daemon's owner.
+        if "JOURNAL_STREAM" in os.environ or settings.log_format is LogFormat.JSON:
+            log.info("the status page is at %s; `cachedaemon stats` has the link to open it", url)
+        else:
+            log.info("the status page is at %s", owner_link(url, state))
+        yield url
 
 
 def answer(record: object) -> web.Response:

@@ -5,7 +5,7 @@ import logging
 import sqlite3
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
-from time import time
+from time import monotonic, time
 
 from cachedaemon import kernels
 from cachedaemon.errors import UserError
@@ -16,7 +16,8 @@ from cachedaemon.host.tasks import running
 from cachedaemon.host.troubles import Troubles
 from cachedaemon.protocol.invite import Edge
 from cachedaemon_origin import keys
-from cachedaemon_origin.access.registry import Account, Registry
+from cachedaemon_origin.access.live_registry import LiveRegistry
+from cachedaemon_origin.access.registry import Account, CacheRecord
 from cachedaemon_origin.api.routes import Routes
 from cachedaemon_origin.api.sessions import Sessions
 from cachedaemon_origin.catalog.ledger import Ledger, sole_publisher
@@ -41,6 +42,8 @@ class Origin:
         state = settings.state
         self.settings = settings
         self.url = ""
+        self.status_url: str | None = None
+        self._unsaved: dict[str, CacheRecord | None] = {}
         self._reachable = asyncio.Event()
         self._troubles = Troubles()
         selection = Selection(settings.include, settings.exclude)
@@ -57,7 +60,7 @@ class Origin:
             )
             self._carrier = stack.enter_context(closing(carrier))
         stack.enter_context(claim(state, "origin"))
-        self._registry = stack.enter_context(closing(Registry(state)))
+        self._registry = stack.enter_context(closing(LiveRegistry(state, self._troubles)))
         self._source = source = stack.enter_context(opening)
         self._upkeep: Rescans | Follower
         if settings.publisher:
@@ -89,7 +92,7 @@ class Origin:
             await stack.enter_async_context(
                 monitoring(settings.metrics, origin.stats, origin_metrics)
             )
-            stack.callback(origin._save)
+            stack.push_async_callback(origin._save)
             work = [origin._publish(), origin._keep_saving(), origin._adviser.run()]
             if not settings.publisher:
                 work.append(warn_if_published(origin._source, origin._troubles))
@@ -102,13 +105,17 @@ class Origin:
     def ready(self) -> bool:
         return bool(self.url) and self._upkeep.scanned.is_set()
 
-    def reachable_at(self, url: str) -> None:
+    async def reachable_at(self, url: str) -> None:
         """Says where devices find this origin. Invites name it from now on."""
         certificate = self.settings.certificate
         if not certificate and not self.settings.behind_proxy:
             certificate = keys.own_certificate(self.settings.state)
         pin = keys.pin_of(certificate) if certificate else None
-        self._registry.set_edge(Edge(url.rstrip("/"), pin, self._publisher_key))
+        edge = Edge(url.rstrip("/"), pin, self._publisher_key)
+        try:
+            await self._registry.write(lambda registry: registry.set_edge(edge))
+        except sqlite3.Error as error:
+            raise UserError(self._registry.complaint(error)) from None
         self.url = url
         self._reachable.set()
 
@@ -118,6 +125,7 @@ class Origin:
             ready=self.ready,
             url=self.url,
             policy=self.settings.delivery.value,
+            status_page=self.status_url,
             kernels=kernels.NAME,
             catalog_files=len(manifest.entries),
             catalog_bytes=manifest.total_bytes,
@@ -170,17 +178,17 @@ class Origin:
     async def _keep_saving(self) -> None:
         while True:
             await asyncio.sleep(_SAVE_SECONDS)
-            self._save()
+            await self._save()
+            self._troubles.set("clone", "; ".join(self.routes.clones.troubles(monotonic())) or None)
             # `revoke` tells us at once, unless it is interrupted after its write.
             with suppress(sqlite3.Error):
                 if self.sessions.connected:
-                    self.routes.shut_out(self._registry.revoked())
+                    self.routes.shut_out(self._registry.reader.revoked())
 
-    def _save(self) -> None:
+    async def _save(self) -> None:
         """Losing this is harmless: a device says it all again when it connects."""
-        try:
-            if unsaved := self.sessions.take_unsaved():
-                self._registry.save(unsaved, time())
-                self._troubles.set("registry", None)
-        except sqlite3.Error as error:
-            self._troubles.set("registry", f"cannot save the registry: {error}; check its disk")
+        unsaved = self._unsaved = self._unsaved | self.sessions.take_unsaved()
+        if unsaved or self._troubles.get("registry"):
+            with suppress(sqlite3.Error):
+                await self._registry.write(lambda registry: registry.save(unsaved, time()))
+                self._unsaved = {}

@@ -34,7 +34,7 @@ def create_app(settings: OriginSettings) -> web.Application:
 
     async def lifetime(app: web.Application) -> AsyncIterator[None]:
         async with Origin.open(settings) as origin, status_page(origin):
-            origin.reachable_at(url)
+            await origin.reachable_at(url)
             opened.append(origin)
             yield
             opened.clear()
@@ -58,7 +58,7 @@ async def run_origin(settings: OriginSettings) -> AsyncIterator[Origin]:
         app = _application(lambda: origin, {"", urlsplit(url or "").path.rstrip("/")})
         tls = None if settings.behind_proxy else tls_context(settings.state)
         async with listening(app, settings.listen, tls) as address:
-            origin.reachable_at(url or f"https://{_public(address, settings.interface)}")
+            await origin.reachable_at(url or f"https://{_public(address, settings.interface)}")
             log.info("serving %s at %s", without_secrets(settings.catalog), origin.url)
             yield origin
 

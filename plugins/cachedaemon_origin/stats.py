@@ -74,6 +74,8 @@ class OriginStats(Struct, frozen=True, kw_only=True):
     ready: bool
     url: str
     policy: str
+    status_page: str | None = None
+    """Its address, without the token."""
     kernels: str
     catalog_files: int
     catalog_bytes: int

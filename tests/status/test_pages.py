@@ -8,6 +8,7 @@ import pytest
 
 from cachedaemon.coding.policy import Policy
 from cachedaemon.host.settings.off_peak import NIGHT
+from cachedaemon.status.owner_link import owner_link
 from tests.rig import PATIENCE, noise
 
 playwright = pytest.importorskip("playwright.async_api")
@@ -69,9 +70,7 @@ async def test_the_origins_page_follows_a_delivery_and_an_outage(rig, page):
     ]
     await asyncio.gather(*(device.fill() for device in devices))
 
-    # As if through a proxy, so that it asks for the token.
-    await page.set_extra_http_headers({"X-Forwarded-For": "192.0.2.7"})
-    await page.goto(f"http://{origin.settings.status}/")
+    await page.goto(origin.stats().status_page)
     await page.get_by_label("Token").fill("wrong é")
     await page.keyboard.press("Enter")
     await expect(page.get_by_text("not this daemon's token")).to_be_visible()
@@ -112,7 +111,7 @@ async def test_the_devices_page_finds_and_gets_files_by_keyboard(rig, page):
         name=DEVICE, status=rig.address(), gateway=rig.address(), off_peak=NIGHT
     )
     url = f"http://{device.settings.status}/"
-    await page.goto(url)
+    await page.goto(owner_link(url, device.settings.state))
     rows = page.locator("#files tbody tr")
     await expect(page.get_by_role("heading", level=1)).to_have_text(DEVICE)
     await expect(page.locator("#tiles")).to_contain_text("01:00-06:00")

@@ -33,9 +33,7 @@ async def status_page(device: Device) -> AsyncIterator[None]:
             web.post("/api/get", api.get),
             web.post("/api/drop", api.drop),
         ]
-        async with serve_page(
-            __package__, routes, settings.status, settings.status_host, settings.state
-        ):
+        async with serve_page(__package__, routes, settings, settings.state) as device.status_url:
             yield
 
 

@@ -25,6 +25,10 @@ _OPEN_FILES = 2**20
 _MALLOC_OPTIONS = {-1: 12 << 20, -3: 6 << 20, -8: 1}
 
 
+class Restart(Exception):
+    """Raised inside a daemon, to be left and entered again with the same settings."""
+
+
 def run_service(daemon: Daemon[S], settings: S, reread: Callable[[], S]) -> None:
     """Stay inside the daemon until SIGTERM or SIGINT. A second signal cuts a slow exit short.
 
@@ -80,6 +84,8 @@ class _Service(Generic[S]):
                     self._inside, proven = True, self._settings
                     notify("READY=1", f"STATUS={status}")
                     self._settings, status = await self._next_settings(), ""
+            except Restart:
+                log.info("restarting")
             except Exception as error:
                 if self._inside or proven is None:
                     raise

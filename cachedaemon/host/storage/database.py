@@ -43,10 +43,16 @@ def open_database(
         if is_damage(error):
             raise DamagedDatabase(f"{path} is damaged ({error}); restore it or remove it") from None
         if isinstance(error, sqlite3.Error):
-            full = shutil.disk_usage(path.parent).free < _LITTLE_SPACE
-            mend = "its disk is full, so free some space" if full else "check its disk"
-            raise UserError(f"cannot open {path}: {error}; {mend}") from None
+            raise UserError(f"cannot open {path}: {explain(error, path)}") from None
         raise
+
+
+def explain(error: sqlite3.Error, path: Path) -> str:
+    """The cause, and the mend."""
+    if getattr(error, "sqlite_errorcode", 0) & 0xFF == sqlite3.SQLITE_BUSY:
+        return "another program has locked it; let that finish, or stop it"
+    full = shutil.disk_usage(path.parent).free < _LITTLE_SPACE
+    return f"{error}; {'its disk is full, so free some space' if full else 'check its disk'}"
 
 
 def open_disposable(

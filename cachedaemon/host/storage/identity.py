@@ -10,6 +10,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from cachedaemon.errors import UserError
 from cachedaemon.host.storage.durable import write_durably
+from cachedaemon.protocol.credentials import device_id
 from cachedaemon.protocol.invite import Edge, Invite
 from cachedaemon.protocol.manifest import Digest
 
@@ -28,8 +29,8 @@ class _Stored(_Versioned):
 
 
 class Identity:
-    def __init__(self, state: Path) -> None:
-        self._path = state / FILE_NAME
+    def __init__(self, state: Path, name: str = FILE_NAME) -> None:
+        self._path = state / name
         self._preferred: list[str] = []
         try:
             self._stored = self._parse(self._path.read_bytes())
@@ -42,6 +43,10 @@ class Identity:
     def edges(self) -> list[Edge]:
         """The origins that know this key, with the most preferred last."""
         return self._stored.edges
+
+    @property
+    def id(self) -> str:
+        return device_id(self.key.public_key().public_bytes_raw())
 
     def check(self, invites: list[Invite]) -> None:
         """Refuses to start with no origin, or with origins of different catalogs."""

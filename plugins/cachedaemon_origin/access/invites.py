@@ -1,13 +1,16 @@
 """Letting devices in and shutting them out, whether or not the origin is running."""
 
 import json
+import sqlite3
 import time
-from contextlib import closing, suppress
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 from cachedaemon.errors import UserError
 from cachedaemon.host.admin.client import ask, wait_if_starting
 from cachedaemon.host.admin.wire import SNAPSHOT
+from cachedaemon.host.storage.database import explain
 from cachedaemon.host.storage.durable import write_durably
 from cachedaemon.host.storage.state_folder import is_claimed, refuse_other_role
 from cachedaemon.protocol.invite import format_invite
@@ -19,7 +22,7 @@ _START_PATIENCE = 10.0
 
 def create_invite(state: Path, uses: int, lifetime: float) -> str:
     deadline = time.monotonic() + _START_PATIENCE
-    with closing(_registry(state)) as registry:
+    with _registry(state) as registry:
         while (invite := registry.invite(uses, time.time(), lifetime)) is None:
             if not is_claimed(state) or time.monotonic() > deadline:
                 raise _never_started(state)
@@ -29,7 +32,7 @@ def create_invite(state: Path, uses: int, lifetime: float) -> str:
 
 def revoke(state: Path, device: str) -> str:
     """Returns what was revoked, in words."""
-    with closing(_registry(state)) as registry:
+    with _registry(state) as registry:
         revocation = registry.revoke(device, time.time())
     account = revocation.account
     if is_claimed(state):
@@ -53,12 +56,18 @@ def _mark_in_saved_stats(state: Path, device: str) -> None:
         write_durably(path, json.dumps(saved).encode())
 
 
-def _registry(state: Path) -> Registry:
+@contextmanager
+def _registry(state: Path) -> Iterator[Registry]:
     wait_if_starting(state)
     refuse_other_role(state, "origin")
     if not (state / FILE_NAME).exists():
         raise _never_started(state)
-    return Registry(state)
+    with closing(Registry(state)) as registry:
+        try:
+            yield registry
+        except sqlite3.Error as error:
+            cause = explain(error, registry.path)
+            raise UserError(f"cannot write {registry.path}: {cause}") from None
 
 
 def _never_started(state: Path) -> UserError:

@@ -18,7 +18,9 @@ from cachedaemon.protocol.invite import Edge, Invite
 from cachedaemon.protocol.limits import MAX_DEVICES
 
 FILE_NAME = "registry.db"
-REVOKED = "this device is revoked; to start afresh, use a new --state folder and a new invite"
+REVOKED = (
+    "this device is revoked; to start afresh, run `cachedaemon new-identity` with a new invite"
+)
 
 migrations = Migrations("registry")
 
@@ -77,7 +79,11 @@ class Revocation:
 
 class Registry:
     def __init__(self, state: Path) -> None:
-        self._db = open_database(state / FILE_NAME, migrations)
+        self.path = state / FILE_NAME
+        self._db = open_database(self.path, migrations)
+
+    def wait_for_locks(self, seconds: float) -> None:
+        self._db.conn.execute(f"PRAGMA busy_timeout = {round(1000 * seconds)}").fetchall()
 
     def close(self) -> None:
         self._db.close()
@@ -103,21 +109,25 @@ class Registry:
         self._db.execute("INSERT INTO invites VALUES (?, ?, ?, 0)", row)
         return Invite(decode(edge, Edge), token)
 
-    def enrol(self, request: Enrolment, now: float) -> Account:
-        """Asking again with the same secret costs nothing, so a lost answer does no harm."""
-        token_hash = hashlib.sha256(request.token).digest()
+    def vet(self, request: Enrolment, now: float) -> Account | None:
+        """Writes nothing. None if the request is good, and has yet to be enrolled."""
         known = self._accounts("secret_hash = ?", request.secret_hash)
         if not known:  # First, so that a stranger costs neither a signature check nor a write.
-            self._check_invite(token_hash, now)
+            self._check_invite(hashlib.sha256(request.token).digest(), now)
         if not request.is_signed():
             raise Denied("the request is not signed by its key")
         name = device_id(request.key)
         if self.is_revoked(name):
             raise Denied(REVOKED)
-        if known:
-            if known[0].id != name:
-                raise Denied("that secret belongs to another key")
-            return known[0]
+        if known and known[0].id != name:
+            raise Denied("that secret belongs to another key")
+        return known[0] if known else None
+
+    def enrol(self, request: Enrolment, now: float) -> Account:
+        """Asking again with the same secret costs nothing, so a lost answer does no harm."""
+        if known := self.vet(request, now):
+            return known
+        name, token_hash = device_id(request.key), hashlib.sha256(request.token).digest()
         with self._db.atomic():
             # The write comes first: it shuts out a `revoke` that would cancel the invite.
             self._db.execute("REPLACE INTO admissions VALUES (?, ?)", [name, token_hash])
@@ -168,16 +178,19 @@ class Registry:
             )
         with self._db.atomic():
             self._db.execute("UPDATE devices SET revoked = 1 WHERE id = ?", [found[0].id])
-            cancelled = self._db.execute(
-                "UPDATE invites SET cancelled = 1 WHERE NOT cancelled AND uses > 0"
+            its_own = (
+                "WHERE NOT cancelled AND uses > 0"
                 " AND token_hash IN (SELECT token_hash FROM admissions WHERE device = ?)"
-                " RETURNING uses, expires",
-                [found[0].id],
-            ).fetchall()
+            )
+            query = f"SELECT uses, expires FROM invites {its_own}"
+            cancelled = self._db.execute(query, [found[0].id]).fetchall()
+            self._db.execute(f"UPDATE invites SET cancelled = 1 {its_own}", [found[0].id])
         return Revocation(found[0], sum(uses for uses, expires in cancelled if expires >= now))
 
     def save(self, seen: dict[str, CacheRecord | None], now: float) -> None:
+        """It takes the write lock even with nothing to save, and so shows whether it can."""
         with self._db.atomic():
+            self._db.execute("DELETE FROM notes WHERE 0")
             for device, cache in seen.items():
                 self._db.execute("UPDATE devices SET last_seen = ? WHERE id = ?", [now, device])
                 if cache:

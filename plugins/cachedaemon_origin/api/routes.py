@@ -35,7 +35,9 @@ from cachedaemon.protocol.messages import (
     Piece,
     from_mask,
 )
-from cachedaemon_origin.access.registry import Account, Denied, Registry
+from cachedaemon_origin.access.live_registry import LiveRegistry
+from cachedaemon_origin.access.registry import Account, Denied
+from cachedaemon_origin.api.clones import Clones
 from cachedaemon_origin.api.sessions import Sessions
 from cachedaemon_origin.catalog.served import Reading
 from cachedaemon_origin.demand.adviser import Adviser
@@ -55,10 +57,15 @@ _FILL_BYTES, _TRICKLE_BYTES = 1 << 18, 1 << 14
 
 class Routes:
     def __init__(
-        self, registry: Registry, sessions: Sessions, adviser: Adviser, is_ready: Callable[[], bool]
+        self,
+        registry: LiveRegistry,
+        sessions: Sessions,
+        adviser: Adviser,
+        is_ready: Callable[[], bool],
     ) -> None:
         self._registry, self._sessions, self._is_ready = registry, sessions, is_ready
         self._adviser = adviser
+        self.clones = Clones()
         self._catalog, self._counters = sessions.outlet.catalog, sessions.outlet.counters
         self._allowances: dict[str, Allowance] = {}
         self._open: dict[str, list[asyncio.Transport | None]] = {}
@@ -75,7 +82,10 @@ class Routes:
     async def answer(self, name: str, request: web.Request) -> web.StreamResponse:
         try:
             if name == "enrol":
-                account = self._registry.enrol(await _body(request, Enrolment), time.time())
+                asked, now = await _body(request, Enrolment), time.time()
+                account = self._registry.reader.vet(asked, now) or await self._registry.write(
+                    lambda registry: registry.enrol(asked, now)
+                )
                 log.info("%s %s (%s) enrolled", account.role, account.name, account.id)
                 return web.Response(text=account.id)
             account = self._authenticate(request)
@@ -94,7 +104,8 @@ class Routes:
         except ConnectionError:  # A program that mounts us would log it as our failure.
             raise web.HTTPBadRequest(text="the connection is closed") from None
         except sqlite3.Error as error:
-            log.warning("cannot use the registry: %s; check the state folder's disk", error)
+            if name != "enrol":  # A write that fails is a trouble, and so in the log already.
+                log.warning("cannot read the registry: %s", error)
             raise web.HTTPServiceUnavailable(text="the origin cannot use its database") from None
         return response
 
@@ -105,7 +116,7 @@ class Routes:
             raise web.HTTPUnauthorized(
                 text="a credential is needed", headers={"WWW-Authenticate": "Bearer"}
             )
-        account = self._registry.authenticate(secret)
+        account = self._registry.reader.authenticate(secret)
         fresh = Allowance(limits.MESSAGES_PER_SECOND, limits.MESSAGE_BURST)
         if not self._allowances.setdefault(account.id, fresh).take(time.monotonic()):
             self._counters.refusals += 1
@@ -139,10 +150,12 @@ class Routes:
         account: Account,
         serve: Callable[[Account, Channel], Awaitable[None]],
     ) -> web.StreamResponse:
+        if account.id in self._sessions.connected:
+            self.clones.allow_replacing(account, time.monotonic())
         channel, response = await Channel.accept(request)
         async with channel:
             try:
-                if not self._registry.is_revoked(account.id):  # during the handshake
+                if not self._registry.reader.is_revoked(account.id):  # during the handshake
                     await serve(account, channel)
             except PeerError as error:
                 self._counters.refusals += 1

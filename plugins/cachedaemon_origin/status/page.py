@@ -30,7 +30,7 @@ async def status_page(origin: Origin) -> AsyncIterator[None]:
     routes = [web.get("/api/status", partial(_status, origin, traffic))]
     async with (
         running(_keep_sampling(traffic, counters)),
-        serve_page(__package__, routes, settings.status, settings.status_host, settings.state),
+        serve_page(__package__, routes, settings, settings.state) as origin.status_url,
     ):
         yield
 

@@ -146,7 +146,8 @@ async def test_a_stranger_costs_no_signature_check_and_no_write(rig, origin, cli
     request = enrolment(Ed25519PrivateKey.generate(), invite, "device", "stranger")
     costs = []
     monkeypatch.setattr(Enrolment, "is_signed", costs.append)
-    origin.daemon._registry._db.conn.set_trace_callback(costs.append)
+    for connection in (origin.daemon._registry.reader, origin.daemon._registry._writer):
+        connection._db.conn.set_trace_callback(costs.append)
     client.headers = {"Authorization": "Bearer unknown"}
     assert (await client.ask("enrol", encode(request)))[0] == 403
     assert (await client.ask("manifest"))[0] == 403
