@@ -106,6 +106,8 @@ def _origin(stats: Record) -> list[str]:
         ("Rounds", f"{counters['rounds']:,}, with {count(counters['packets'], 'packet')}"),
         ("Refusals", f"{counters['refusals']:,}"),
     ]
+    if waiting := stats["running"] and stats.get("https_waiting"):
+        facts.append(("Waiting", f"{count(waiting, 'device')} on HTTPS, for room on the link"))
     links = [
         (
             link["name"],

@@ -4,10 +4,18 @@ import asyncio
 import time
 from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import asynccontextmanager
+from itertools import islice
 
 import aiohttp
 
-from cachedaemon.cells.geometry import MASK_BYTES, block_count, block_size, mask_size
+from cachedaemon.cells.geometry import (
+    CELL_BYTES,
+    MASK_BYTES,
+    bits,
+    block_count,
+    block_size,
+    mask_size,
+)
 from cachedaemon.errors import PeerError
 from cachedaemon.host.network.channel import Channel
 from cachedaemon.host.network.origin_client import OriginClient
@@ -81,7 +89,11 @@ class Uplink:
     async def cells(
         self, asked: Sequence[Asked], fill: bool
     ) -> AsyncIterator[AsyncIterator[tuple[Asked, bytes | None]]]:
-        """The cells of each piece in turn, or None where the origin cannot read them."""
+        """The cells of each piece in turn, or None where the origin cannot read them.
+
+        Unless it is for a fill, a piece that comes slowly is given in parts, each with its own
+        mask. Progress then shows, and a broken connection loses next to nothing.
+        """
         pieces = [
             messages.Piece(content.number, block, mask.to_bytes(MASK_BYTES, "little"))
             for content, block, mask in asked
@@ -89,10 +101,16 @@ class Uplink:
 
         async def answers() -> AsyncIterator[tuple[Asked, bytes | None]]:
             for content, block, mask in asked:
+                if await body.readexactly(1) != messages.PRESENT:
+                    yield (content, block, mask), None
+                    continue
                 size = mask_size(block_size(content.size, block), mask)
-                present = await body.readexactly(1) == messages.PRESENT
-                self._used_at = time.monotonic()
-                yield (content, block, mask), await body.readexactly(size) if present else None
+                async for data in _in_parts(body, size, size if fill else CELL_BYTES):
+                    size -= len(data)
+                    part = _lowest(mask, len(data) // CELL_BYTES) if size else mask
+                    mask ^= part
+                    self._used_at = time.monotonic()
+                    yield (content, block, part), data
             await body.read(1)  # Reaching the end lets the connection be used again.
 
         async with self._request("cells", messages.CellRequest(pieces, fill)) as body:
@@ -124,6 +142,22 @@ class Uplink:
                     yield answer
             finally:
                 self._requests.discard(limit)
+
+
+async def _in_parts(body: aiohttp.StreamReader, size: int, unit: int) -> AsyncIterator[bytes]:
+    """The next `size` bytes as they come, in whole units but for the last."""
+    data = b""
+    while size:
+        data += await body.readexactly(max(0, min(unit, size) - len(data)))
+        data += body.read_nowait(size - len(data)) if len(data) < size else b""
+        whole = size if len(data) == size else len(data) - len(data) % unit
+        yield data[:whole]
+        data, size = data[whole:], size - whole
+
+
+def _lowest(mask: int, count: int) -> int:
+    """The first `count` cells of a mask that has more."""
+    return mask & (1 << next(islice(bits(mask), count, None))) - 1
 
 
 async def pause_after_failure() -> None:

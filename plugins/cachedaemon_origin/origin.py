@@ -96,8 +96,8 @@ class Origin:
             work = [origin._publish(), origin._keep_saving(), origin._adviser.run()]
             if not settings.publisher:
                 work.append(warn_if_published(origin._source, origin._troubles))
-            if origin._carrier and origin.sessions.multicast:
-                work += [origin._carrier.answer_probes(), origin.sessions.multicast.run()]
+            if origin.sessions.multicast:
+                work.append(origin.sessions.multicast.run())
             await stack.enter_async_context(running(*work))
             yield origin
 
@@ -138,6 +138,7 @@ class Origin:
                 )
                 for link in self.sessions.links
             ],
+            https_waiting=self.sessions.https_waiting,
             devices=list(map(self._device_stats, self._registry.accounts())),
             popular=self._adviser.popular,
             recent_rounds=list(self.sessions.outlet.recent_rounds),

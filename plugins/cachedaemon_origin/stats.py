@@ -80,6 +80,8 @@ class OriginStats(Struct, frozen=True, kw_only=True):
     catalog_files: int
     catalog_bytes: int
     links: list[LinkStats]
+    https_waiting: int = 0
+    """How many devices wait for their turn to be sent something over HTTPS."""
     devices: list[DeviceStats]
     popular: list[PopularFile]
     recent_rounds: list[RoundStats]

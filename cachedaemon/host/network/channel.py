@@ -48,6 +48,11 @@ class Channel:
         name = self._socket.get_extra_info("sockname")
         return str(name[0]) if isinstance(name, tuple) else None
 
+    @property
+    def peer_host(self) -> str | None:
+        name = self._socket.get_extra_info("peername")
+        return str(name[0]) if isinstance(name, tuple) else None
+
     async def __aenter__(self) -> Self:
         self._writer = asyncio.create_task(self._write())
         return self

@@ -20,7 +20,7 @@ from cachedaemon.cells.geometry import (
 )
 from cachedaemon.errors import PeerError
 from cachedaemon.host.network.channel import Channel
-from cachedaemon.host.network.overhead import TCP_OVERHEAD
+from cachedaemon.host.network.overhead import write_cost
 from cachedaemon.host.network.pacing import Allowance
 from cachedaemon.host.tasks import in_thread
 from cachedaemon.protocol import limits
@@ -49,8 +49,9 @@ T = TypeVar("T")
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 
 _FOR_RELAYS = ("stream", "presence")
-_CHUNK_BYTES = 1 << 15
 _PIECES_AT_ONCE = 4
+# What is read stays in memory until it is sent, so with this many waiting, less is read ahead.
+_LONG_QUEUE = 8
 # How much of a fill is written at a time, on an idle link and on a busy one.
 _FILL_BYTES, _TRICKLE_BYTES = 1 << 18, 1 << 14
 
@@ -166,22 +167,23 @@ class Routes:
         since = request.query.get("since", "0")
         if not (since.isascii() and since.isdigit() and len(since) < 20):
             raise PeerError("`since` is not a version")
-        return await _send(request, encode(self._catalog.edition.since(int(since))))
+        return await self._send(request, account, encode(self._catalog.edition.since(int(since))))
 
     async def _advice(self, request: web.Request, account: Account) -> web.StreamResponse:
         asked = await _body(request, AdviceRequest)
         # Its `Listen` may still be on the way, so the device's word counts.
         session = self._sessions.connected.get(account.id)
-        near = (session and (session.link or session.relay)) or self._sessions.multicast
+        near = (session and session.link) or self._sessions.link_near(account.id)
         link = near if asked.shared else None
         advice = await self._adviser.advice(account.id, link, asked.cache_size, asked.have)
-        return await _send(request, advice)
+        return await self._send(request, account, advice)
 
     async def _hashes(self, request: web.Request, account: Account) -> web.StreamResponse:
         asked = await _body(request, HashRequest)
         response = await _start_stream(request)
         for at in range(0, len(asked.numbers), 64):
-            await response.write(await in_thread(self._read_hashes, asked.numbers[at : at + 64]))
+            hashes = await in_thread(self._read_hashes, asked.numbers[at : at + 64])
+            await self._write(response, account, hashes, cells=False)
         return response
 
     def _read_hashes(self, numbers: list[int]) -> bytes:
@@ -204,36 +206,55 @@ class Routes:
                 if asked.fill:
                     await self._send_fill(response, account, memoryview(data))
                     continue
-                for at in range(0, len(data), _CHUNK_BYTES):
-                    chunk = data[at : at + _CHUNK_BYTES]
-                    await self._sessions.make_room(account.id, round(len(chunk) * TCP_OVERHEAD))
-                    self._counters.https_bytes += round(len(chunk) * TCP_OVERHEAD)
-                    await response.write(chunk)
+                await self._write(response, account, data, cells=True)
                 self._counters.ordinary_cache_bytes += len(data) - len(pieces)
                 self._counters.no_cache_bytes += whole_bytes
         return response
+
+    async def _send(
+        self, request: web.Request, account: Account, body: bytes
+    ) -> web.StreamResponse:
+        response = await _start_stream(request, len(body))
+        await self._write(response, account, body, cells=False)  # Here, `shut_out` can end it.
+        return response
+
+    async def _write(
+        self, response: web.StreamResponse, account: Account, data: bytes, *, cells: bool
+    ) -> None:
+        rest = memoryview(data)
+        while rest:
+            size = await self._sessions.make_room(account.id, len(rest), cells=cells)
+            if cells:
+                self._counters.https_bytes += write_cost(size)
+            await response.write(rest[:size])
+            rest = rest[size:]
 
     async def _send_fill(
         self, response: web.StreamResponse, account: Account, data: memoryview
     ) -> None:
         while data:
-            idle = await self._sessions.yield_to_delivery(account.id)
-            size = _FILL_BYTES if idle else _TRICKLE_BYTES
-            self._counters.fill_bytes += round(len(data[:size]) * TCP_OVERHEAD)
+            size = min(len(data), _FILL_BYTES)
+            if not await self._sessions.yield_to_delivery(account.id):
+                trickle = min(size, _TRICKLE_BYTES)
+                size = await self._sessions.make_room(account.id, trickle, cells=True)
+            self._counters.fill_bytes += write_cost(size)
             await response.write(data[:size])
             data = data[size:]
 
-    def _in_batches(self, pieces: list[Piece]) -> list[list[Piece]]:
+    def _in_batches(self, pieces: list[Piece]) -> Iterator[list[Piece]]:
         """Each batch is one trip to a worker thread: a few whole blocks, or many small files."""
-        batches: list[list[Piece]] = [[]]
-        cells = 0
+        batch: list[Piece] = []
+        cells = most = 0
         for piece in pieces:
-            if cells >= _PIECES_AT_ONCE * 256:
-                batches.append([])
-                cells = 0
-            batches[-1].append(piece)
+            if not batch:
+                most = 256 * (1 if self._sessions.https_waiting > _LONG_QUEUE else _PIECES_AT_ONCE)
+            batch.append(piece)
             cells += max(16, from_mask(piece.mask).bit_length())
-        return batches
+            if cells >= most:
+                yield batch
+                batch, cells = [], 0
+        if batch:
+            yield batch
 
     def _read_cells(self, reading: Reading, pieces: list[Piece]) -> tuple[bytes, int]:
         """The answers to these pieces, and the size of the blocks that they are from."""
@@ -290,13 +311,6 @@ async def _body(request: web.Request, kind: type[T]) -> T:
             return decode(await request.content.read(), kind)
     except TimeoutError:
         raise web.HTTPRequestTimeout(text="the request's body did not arrive") from None
-
-
-async def _send(request: web.Request, body: bytes) -> web.StreamResponse:
-    response, view = await _start_stream(request, len(body)), memoryview(body)
-    for at in range(0, len(body), _CHUNK_BYTES):  # Written here, where `shut_out` can end it.
-        await response.write(view[at : at + _CHUNK_BYTES])
-    return response
 
 
 async def _start_stream(request: web.Request, length: int | None = None) -> web.StreamResponse:

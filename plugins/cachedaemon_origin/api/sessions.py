@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 from cachedaemon.coding.placement import SCHEME
 from cachedaemon.errors import PeerError
 from cachedaemon.host.network.channel import Channel
+from cachedaemon.host.network.overhead import write_cost
 from cachedaemon.host.network.pacing import Allowance, Pacer
 from cachedaemon.host.tasks import running
 from cachedaemon.protocol import limits, messages, relay_stream
@@ -20,6 +21,8 @@ from cachedaemon_origin.access.registry import Account, CacheRecord
 from cachedaemon_origin.catalog.served import Catalog
 from cachedaemon_origin.delivery.backlog import Peer
 from cachedaemon_origin.delivery.carriers import MulticastCarrier, StreamCarrier
+from cachedaemon_origin.delivery.https_queue import HttpsQueue, Room
+from cachedaemon_origin.delivery.multicast_links import MulticastLinks, Segment
 from cachedaemon_origin.delivery.shared_link import Outlet, SharedLink
 from cachedaemon_origin.settings import OriginSettings
 from cachedaemon_origin.stats import Counters, RoundStats
@@ -47,6 +50,8 @@ class Session:
     """The link that the device listens to."""
     relay: SharedLink | None = None
     """The stream through which its ticket came, or for a relay its own."""
+    segment: Segment | None = None
+    """The multicast on the interface by which it came in."""
     attached: dict[bytes, "Session"] = field(default_factory=dict)
     """Those whose tickets this relay has shown, by handle."""
     trouble: str | None = None
@@ -74,11 +79,16 @@ class Sessions:
         self.connected: dict[str, Session] = {}
         self.unsaved: dict[str, Session] = {}
         """Those whose row in the registry is out of date."""
-        self.multicast = SharedLink("multicast", multicast, self.outlet) if multicast else None
-        self.links = [self.multicast] if self.multicast else []
+        self.links: list[SharedLink] = []
+        self.multicast = (
+            MulticastLinks(multicast, self.outlet, self.links.append) if multicast else None
+        )
         self.on_want: Callable[[str, messages.Want], None] = lambda device, want: None
         self.on_round: Callable[[RoundStats], None] = lambda stats: None
-        self._carrier = multicast
+        self._https = HttpsQueue(self._room, pacer.wait)
+        """For devices whose own link is idle, or that have none."""
+        self._lists = HttpsQueue(lambda: Room(pacer.rate, 0), pacer.wait)
+        """Manifests, hashes and advice. Nothing starts without them, so they pass the cells."""
         self._by_ticket: dict[bytes, Session] = {}
         self._relays: set[Session] = set()
 
@@ -109,21 +119,41 @@ class Sessions:
     async def yield_to_delivery(self, device: str) -> bool:
         """Waits for a while if this device's link is sending. Says whether it is now idle."""
         deadline = time.monotonic() + FILL_PATIENCE
-        while (link := self._link_near(device)) and link.scheduler.sending:
+        while (link := self.link_near(device)) and link.scheduler.sending:
             if time.monotonic() >= deadline:
                 return False
             await asyncio.sleep(_FILL_POLL_SECONDS)
         return True
 
-    async def make_room(self, device: str, link_bytes: int) -> None:
-        """Waits until the link has room for this much HTTPS delivery."""
-        link = self._link_near(device)
-        await (link.make_room(link_bytes) if link else self.outlet.pacer.wait(link_bytes))
+    async def make_room(self, device: str, size: int, *, cells: bool) -> int:
+        """Waits for this device's turn, and says how many of `size` bytes HTTPS may send now."""
+        link = self.link_near(device)
+        queue = link.https if link and link.scheduler.sending else self._https
+        size = await (queue if cells else self._lists).turn(device, size)
+        if link:
+            link.count_https(write_cost(size))
+        return size
+
+    @property
+    def https_waiting(self) -> int:
+        """How many devices wait for a turn."""
+        queues = [self._https, self._lists, *(link.https for link in self.links)]
+        return len({device for queue in queues for device in queue.waiting})
+
+    def link_near(self, device: str) -> SharedLink | None:
+        """The link whose narrow stretch this device's HTTPS most likely crosses too."""
+        session = self.connected.get(device)
+        if session and session.relay:
+            return session.relay
+        segment = session.segment if session else self.multicast and self.multicast.first
+        return segment.link if segment else None
 
     async def serve_device(self, account: Account, channel: Channel) -> None:
         session = self._admit(account, channel)
         self._by_ticket[session.ticket] = session
-        carrier = self._carrier
+        if self.multicast:
+            session.segment = self.multicast.toward(channel.peer_host, channel.local_host)
+        carrier = session.segment.carrier if session.segment else None
         channel.send(
             messages.Welcome(
                 catalog_version=self.outlet.catalog.manifest.version,
@@ -187,10 +217,8 @@ class Sessions:
         sessions, self.unsaved = self.unsaved, {}
         return {device: _record(session.peer) for device, session in sessions.items()}
 
-    def _link_near(self, device: str) -> SharedLink | None:
-        """The link whose narrow stretch this device's HTTPS most likely crosses too."""
-        session = self.connected.get(device)
-        return (session and session.relay) or self.multicast
+    def _room(self) -> Room:
+        return Room(self.outlet.pacer.rate, sum(link.round_devices for link in self.links))
 
     def _admit(self, account: Account, channel: Channel) -> Session:
         self.cut_off(account.id)  # A device that reconnects replaces its dead connection.
@@ -247,10 +275,8 @@ class Sessions:
             case messages.SetLevels(serial=serial, levels=levels):
                 self._register(session, session.peer, levels, serial)
             case messages.AskProbe():
-                if self._carrier and self.multicast:
-                    if not (self.multicast.scheduler.backlogs or self.outlet.settings.behind_proxy):
-                        self._carrier.aim_at(session.channel.local_host)
-                    self._carrier.ask_probe()
+                if session.segment:
+                    session.segment.carrier.ask_probe()
             case messages.Listen():
                 self._listen(session, session.peer, message)
             case _:
@@ -265,7 +291,8 @@ class Sessions:
     def _listen(self, session: Session, peer: Peer, listen: messages.Listen) -> None:
         self._unlink(session)
         session.trouble = listen.trouble
-        links = {Link.MULTICAST: self.multicast, Link.RELAY: session.relay}
+        multicast = session.segment.link if session.segment else None
+        links = {Link.MULTICAST: multicast, Link.RELAY: session.relay}
         if link := links.get(listen.link):
             session.link, session.kind = link, listen.link
             link.scheduler.join(peer, time.monotonic())

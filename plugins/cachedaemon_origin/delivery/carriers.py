@@ -8,7 +8,7 @@ from typing import Protocol
 
 from cachedaemon.host.address import Address
 from cachedaemon.host.network.channel import Channel
-from cachedaemon.host.network.multicast import MulticastSender, interface_with
+from cachedaemon.host.network.multicast import MulticastSender
 from cachedaemon.host.network.overhead import datagram_cost, stream_cost
 from cachedaemon.host.troubles import Troubles
 from cachedaemon.protocol import packets, relay_stream
@@ -38,18 +38,20 @@ class MulticastCarrier:
         self.group = group
         self.token = secrets.token_bytes(packets.TOKEN_BYTES)
         self._sender = MulticastSender(group, hops)
-        self._sender.aim(interface)
-        self._fixed = interface is not None
-        self._troubles = troubles
+        self._hops, self._troubles = hops, troubles
+        self.aim(interface)
         self._probe_due = asyncio.Event()
 
     def close(self) -> None:
         self._sender.close()
 
-    def aim_at(self, local_host: str | None) -> None:
-        """Unless told otherwise, multicast leaves by the interface that devices come in by."""
-        if not self._fixed and (interface := interface_with(local_host)):
-            self._sender.aim(interface)
+    def another(self) -> "MulticastCarrier":
+        """One for the same group, to aim at another interface."""
+        return MulticastCarrier(self.group, None, self._hops, self._troubles)
+
+    def aim(self, interface: str | None) -> None:
+        self._sender.aim(interface)
+        self._where = f" on {interface}" if interface else ""
 
     def ask_probe(self) -> None:
         self._probe_due.set()
@@ -76,12 +78,12 @@ class MulticastCarrier:
             except OSError as error:
                 if error.errno != errno.ENOBUFS:  # which is ordinary loss
                     self._troubles.set(
-                        "multicast",
-                        f"cannot send to {self.group}: {error.strerror}; "
+                        f"multicast{self._where}",
+                        f"cannot send to {self.group}{self._where}: {error.strerror}; "
                         "check --interface, its MTU and the firewall",
                     )
                 return
-        self._troubles.set("multicast", None)
+        self._troubles.set(f"multicast{self._where}", None)
 
 
 class StreamCarrier:

@@ -13,6 +13,7 @@ from cachedaemon.protocol.messages import Message
 from cachedaemon_origin.catalog.served import Catalog
 from cachedaemon_origin.delivery.carriers import Carrier
 from cachedaemon_origin.delivery.fill_scheduler import FillScheduler
+from cachedaemon_origin.delivery.https_queue import HttpsQueue, Room
 from cachedaemon_origin.delivery.packet_builder import Batch, Builder
 from cachedaemon_origin.delivery.rounds import Round
 from cachedaemon_origin.delivery.scheduler import Scheduler, Timing
@@ -51,6 +52,10 @@ class SharedLink:
             scheduler.set_manifest(outlet.catalog.manifest)
         self._carrier, self._outlet = carrier, outlet
         self._pacer = Pacer(self.scheduler.control.rate)
+        self.https = HttpsQueue(self._room, self._pace_https)
+        """For devices on this link's site, while its rounds go out."""
+        self._https_bytes = 0
+        """What HTTPS has put on the link since the last burst."""
         self._wake = asyncio.Event()
         self._planned: asyncio.Queue[tuple[Round, Builder]] = asyncio.Queue()
 
@@ -71,13 +76,24 @@ class SharedLink:
         """Call after telling the scheduler anything that may start a round."""
         self._wake.set()
 
-    async def make_room(self, link_bytes: int) -> None:
-        """Paces HTTPS for a device on this link's site, to about what one seat gets."""
-        turns = min(self.scheduler.sending[0].devices, 8) if self.scheduler.sending else 0
-        if not turns:
+    @property
+    def round_devices(self) -> int:
+        return self.scheduler.sending[0].devices if self.scheduler.sending else 0
+
+    async def _pace_https(self, link_bytes: int) -> None:
+        if self.scheduler.sending:
+            await self._pace(self.scheduler, link_bytes)
+        else:
             await self._outlet.pacer.wait(link_bytes)
-        for _ in range(turns):
-            await self._pace(self.scheduler, link_bytes / turns)
+
+    def count_https(self, link_bytes: int) -> None:
+        """Without this, rate control would take the rate for unused, and never raise it."""
+        if self.scheduler.sending:
+            self._https_bytes += link_bytes
+
+    def _room(self) -> Room:
+        rate = self.scheduler.control.rate if self.scheduler.sending else self._outlet.pacer.rate
+        return Room(rate, self.round_devices)
 
     async def _plan_rounds(self) -> None:
         while True:
@@ -142,7 +158,8 @@ class SharedLink:
             await self._pace(scheduler, cost)
             if round_.sent + size > round_.stop:  # It was cut during the pause.
                 continue
-            scheduler.sent(round_, size, cost, time.monotonic())
+            beside, self._https_bytes = self._https_bytes, 0
+            scheduler.sent(round_, size, cost + beside, time.monotonic())
             await self._carrier.send(burst)
             self._count(round_, len(burst), cost, payload)
             at += size
