@@ -35,6 +35,7 @@ def origin_metrics(stats: OriginStats) -> Iterator[Metric]:
     yield Metric("connected_devices", "Devices that are connected.", by_link, "link")
     yield Metric("enrolled_devices", "Devices that may connect.", enrolled)
     yield Metric("troubled_devices", "Connected devices with a diagnosis.", troubled)
+    yield Metric("https_waiting_devices", "Devices that wait for their turn.", stats.https_waiting)
     yield Metric("connected_relays", "Relays that are connected.", relays)
     yield Metric("catalog_files", "Files that are published.", stats.catalog_files)
     yield Metric("catalog_bytes", "Their size.", stats.catalog_bytes)
