@@ -5,6 +5,7 @@ A case that returns has had every `get` succeed and every output compared with i
 
 import time
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache, partial
@@ -190,6 +191,45 @@ def origin_restart(bench: Bench) -> list[Figure]:
     ]
 
 
+def without_multicast(bench: Bench, seconds: float) -> Delivery:
+    with running(bench) as site:
+        hosts = [device.host for device in site.devices]
+
+        def cut() -> None:
+            with ThreadPoolExecutor(len(hosts)) as pool:
+                list(pool.map(Host.drop_multicast, hosts))
+                time.sleep(seconds)
+                list(pool.map(Host.heal, hosts))
+
+        return site.deliver(one_file_each(site), midway=Midway(MIDWAY_LOAD, cut))
+
+
+def outage(bench: Bench) -> list[Figure]:
+    """The headline with no multicast for 3 s, midway."""
+    return link_load(without_multicast(bench, 3), 4.6)
+
+
+def long_outage(bench: Bench) -> list[Figure]:
+    """The headline with no multicast for 25 s, midway, so that devices turn to HTTPS."""
+    return link_load(without_multicast(bench, 25), 7.5)
+
+
+def relay_away(bench: Bench) -> list[Figure]:
+    """The headline through a relay that is killed midway, and started again after 8 s."""
+    with bench.site(HEADLINE) as site:
+        site.start_origin(*HEADLINE_OPTIONS, multicast=False)
+        relay = site.start_relay()
+        site.start_devices(HEADLINE.cache_sizes(site.catalog), relay=relay)
+
+        def interrupt() -> None:
+            relay.kill()
+            time.sleep(8)
+            relay.start()
+
+        delivery = site.deliver(one_file_each(site), midway=Midway(MIDWAY_LOAD, interrupt))
+    return link_load(delivery, 5.8)
+
+
 def expiry(bench: Bench) -> list[Figure]:
     """The headline on a bridge that forgets a multicast membership after 5 s."""
     with running(bench, network=Network(membership_seconds=5)) as site:
@@ -296,6 +336,9 @@ CASES: dict[str, Case] = {
         device_killed,
         no_rate,
         origin_restart,
+        outage,
+        long_outage,
+        relay_away,
         expiry,
         tree,
         ipv6,

@@ -21,6 +21,7 @@ from cachedaemon.host.settings.patterns import PATTERN
     Setting("name", kinds.text("NAME"), "What the origin calls this device."),
     Setting("interface", kinds.text("NAME"), "The network interface that hears multicast."),
     Setting("relay", kinds.ADDRESS, "Take packets from this relay."),
+    Setting("link_wait", kinds.TIME, "How long to wait for multicast or a relay that has stopped."),
     Setting("fill_rate", kinds.RATE, "The fastest to fill, like 10Mbit. Default: no limit."),
     Setting("fill_budget", kinds.SIZE, "The most to fetch each night. Default: no limit."),
     Setting("reserve", kinds.SIZE, "Free disk that filling leaves. Default: 5%, up to 1GiB."),

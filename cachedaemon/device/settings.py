@@ -23,6 +23,8 @@ class DeviceSettings(WithStatusPage):
     off_peak: Schedule = NIGHT
     interface: str | None = None
     relay: Address | None = None
+    link_wait: float = 15.0
+    """How long downloads wait for a shared link that has stopped, before they use HTTPS."""
     fill_rate: float | None = None
     fill_budget: int | None = None
     """The most that off-peak filling fetches from one noon to the next."""

@@ -59,11 +59,27 @@ def multicast_that_stops_midway_falls_back():
     with Network() as network, Site(network) as site:
         paths = site.catalog.add_random(1, 2 * FILE)
         site.start_origin(*OPTIONS, "--rate", "8Mbit")
-        (device,) = site.start_devices([0])
+        (device,) = site.start_devices([0], "--link-wait", "0.5s")
         site.deliver([Request(device, paths)], midway=Midway(0.2, device.host.drop_multicast))
         counters = device.stats()["counters"]
         assert counters["bytes_from_packets"] > 0
         assert 0 < counters["bytes_from_https"] < 2 * FILE
+
+
+def a_transfer_waits_for_multicast_and_returns_to_it():
+    with Network() as network, Site(network) as site:
+        paths = site.catalog.add_random(1, FILE)
+        site.start_origin(*OPTIONS, "--rate", "8Mbit")
+        (device,) = site.start_devices([0], "--link-wait", "10m")
+
+        def interrupt():
+            device.host.drop_multicast()
+            until(lambda: "downloads wait" in " ".join(device.stats()["troubles"]))
+            device.host.heal()
+
+        site.deliver([Request(device, paths)], midway=Midway(0.2, interrupt))
+        stats = device.stats()
+        assert (stats["counters"]["bytes_from_https"], stats["troubles"]) == (0, [])
 
 
 def an_expired_membership_is_renewed():
@@ -92,6 +108,7 @@ SCENARIOS = {
     "IPv6 codes despite loss": partial(codes_despite_loss, ipv6=True),
     "bad receivers use HTTPS and return": bad_receivers_use_https_and_return,
     "multicast that stops midway falls back": multicast_that_stops_midway_falls_back,
+    "a transfer waits and returns": a_transfer_waits_for_multicast_and_returns_to_it,
     "an expired membership is renewed": an_expired_membership_is_renewed,
     "a killed origin resumes where it was": a_killed_origin_resumes_where_it_was,
 }

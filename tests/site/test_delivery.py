@@ -66,7 +66,7 @@ async def test_a_device_that_loses_its_relay_gets_the_file_over_https(rig):
     rig.publish({"file": noise(SIZE)})
     await rig.origin()
     relay = await rig.relay()
-    device = await rig.device(relay=relay.address)
+    device = await rig.device(relay=relay.address, link_wait=0.3)
     await relay.stop()
     await device.get("file")
     assert device.files() == rig.files()

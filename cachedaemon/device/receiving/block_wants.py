@@ -68,6 +68,7 @@ class BlockWants:
     ) -> None:
         self.link: Link | None = None
         """None until the device has found out which link it hears."""
+        self._waiting = False
         self._assembler, self._staging, self._cache = assembler, staging, cache
         self._uplink, self._counters = uplink, counters
         self._https = HttpsFetcher(assembler, staging, uplink, counters, troubles, self.arrived)
@@ -123,9 +124,10 @@ class BlockWants:
         if self._assembler.whole:
             self._to_check.set()
 
-    def use(self, link: Link | None) -> None:
-        """The origin has just forgotten our wants, so they are all made again on this link."""
-        self.link = link
+    def use(self, link: Link | None, wait: bool = False) -> None:
+        """The origin has just forgotten our wants, so they are all made again on this link.
+        With `wait`, a shared link may soon be back, and HTTPS takes only what is urgent."""
+        self.link, self._waiting = link, wait
         self._https.clear()
         self._cancelled.clear()
         self._send([key for key in self._asked if self._assembler.needs(key)], gather=False)
@@ -192,10 +194,11 @@ class BlockWants:
             return
         shared = []
         for key in reversed(keys) if urgent else keys:
-            if self.link is Link.HTTPS or self._asked[key].direct:
-                self._https.add(key, urgent)
-            else:
+            asked = self._asked[key]
+            if self.link is not Link.HTTPS and not asked.direct:
                 shared.append(key)
+            elif asked.direct or not self._waiting or any(need.urgent for need in asked.needs):
+                self._https.add(key, urgent)
         spans = [span for number, run in stretches(shared) for span in self._spans(number, run)]
         numbers, self._requested = list(self._requested), {}
         for at in range(0, max(len(spans), len(numbers)), _SPANS_IN_A_MESSAGE):

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Callable
+from contextlib import suppress
 
 from cachedaemon.device.receiving.assembler import Assembler, Key
 from cachedaemon.device.receiving.staging import Staging
@@ -35,6 +36,7 @@ class HttpsFetcher:
         self._queues: dict[int, dict[int, None]] = {}
         self._under_way: set[Key] = set()
         """The request that has a block queues it again at its end, if it still needs cells."""
+        self._requests: set[asyncio.Timeout] = set()
         self._queued = asyncio.Event()
         self._failures = 0
 
@@ -48,8 +50,11 @@ class HttpsFetcher:
         self._queued.set()
 
     def clear(self) -> None:
+        """Also breaks off the requests under way, which hold megabytes."""
         self._queues.clear()
         self._under_way.clear()
+        while self._requests:
+            self._requests.pop().reschedule(0)
 
     async def run(self) -> None:
         async with running(*(self._work() for _ in range(_REQUESTS - 1))):
@@ -59,7 +64,7 @@ class HttpsFetcher:
         while await self._queued.wait():
             await self._uplink.connected()
             if asked := self._take():
-                await self._fetch(asked)
+                await self._request(asked)
             else:
                 self._queued.clear()
 
@@ -81,8 +86,19 @@ class HttpsFetcher:
                 cells += mask.bit_count()
         return asked
 
-    async def _fetch(self, asked: list[Asked]) -> None:
+    async def _request(self, asked: list[Asked]) -> None:
         keys = [(content.number, block) for content, block, _ in asked]
+        with suppress(TimeoutError):
+            async with asyncio.timeout(None) as request:
+                self._requests.add(request)
+                await self._fetch(asked, keys)
+        if request in self._requests:
+            self._requests.remove(request)
+            self._under_way.difference_update(keys)
+            for key in filter(self._assembler.needs, keys):
+                self.add(key)
+
+    async def _fetch(self, asked: list[Asked], keys: list[Key]) -> None:
         try:
             async with self._uplink.cells(asked, fill=False) as answers:
                 async for (content, block, mask), data in answers:
@@ -104,7 +120,3 @@ class HttpsFetcher:
         else:
             self._failures = 0
             self._troubles.set("https", None)
-        self._under_way.difference_update(keys)
-        for key in keys:
-            if self._assembler.needs(key):
-                self.add(key)

@@ -1,11 +1,13 @@
 """Finding out which link this device hears, and noticing when that changes."""
 
 import asyncio
+import random
 import time
 from contextlib import closing
 
 from cachedaemon.device.receiving.block_wants import BlockWants
 from cachedaemon.device.receiving.joint_fill import JointFill
+from cachedaemon.device.receiving.outage import Outage
 from cachedaemon.device.receiving.round_receiver import Receiver
 from cachedaemon.device.settings import DeviceSettings
 from cachedaemon.device.stats import Counters
@@ -13,12 +15,7 @@ from cachedaemon.device.uplink import Uplink
 from cachedaemon.errors import UserError
 from cachedaemon.host.address import Address
 from cachedaemon.host.network.multicast import MulticastReceiver, interface_with
-from cachedaemon.host.network.origin_client import (
-    NETWORK_ERRORS,
-    network_cause,
-    relay_channel,
-    retry_delays,
-)
+from cachedaemon.host.network.origin_client import NETWORK_ERRORS, network_cause, relay_channel
 from cachedaemon.host.network.overhead import datagram_cost, stream_cost
 from cachedaemon.host.tasks import running, wait_for
 from cachedaemon.host.troubles import Troubles
@@ -31,11 +28,14 @@ _DATAGRAMS_AT_ONCE = 512
 _LONGEST_REST = 0.07
 _PROBE_SECONDS = 0.2
 _PROBES = 10
+# The origin sends to nobody until its devices give up, and leaving the link costs only a new plan.
+_PROBES_BEFORE_LEAVING = 4
 _SILENCE_SECONDS = 0.4
 # Switches commonly forget a membership after 260 s, when no querier refreshes it.
 _RENEW_SECONDS = 120.0
-_LONGEST_RETRY = 60.0
-# A relay that restarts within this time does not send its devices to HTTPS.
+# A relay is near, so it is tried more often, and its devices return close enough to share a round.
+_RELAY_TRIES = 4
+# A relay may reach a restarted origin a little later than its devices do.
 _RELAY_PATIENCE = 3.0
 
 
@@ -54,8 +54,11 @@ class LinkWatch:
     ) -> None:
         self._settings, self._receiver, self._wants = settings, receiver, wants
         self._joint, self._uplink, self._troubles = joint, uplink, troubles
-        self._counters = counters
-        self._announced = asyncio.Event()
+        self._outage, self._counters = Outage(settings.link_wait, time.monotonic()), counters
+        self._announced, self._probed = asyncio.Event(), asyncio.Event()
+        self._waiting = asyncio.Event()
+        self._cause: str | None = None
+        """Why the device is off its shared link."""
         self._demotions: asyncio.Queue[messages.Demote] = asyncio.Queue()
         self._renew_seconds = _RENEW_SECONDS
 
@@ -77,11 +80,13 @@ class LinkWatch:
     async def run(self, welcome: messages.Welcome, local_host: str | None) -> None:
         self._receiver.probe_token = welcome.probe_token
         try:
-            while True:
-                async with running(self._listen(welcome, local_host), self._tick()):
-                    demotion = await self._demotions.get()
-                self._use(Link.HTTPS, f"taken off the shared link, since {demotion.reason}")
-                await asyncio.sleep(demotion.seconds)
+            async with running(self._stop_waiting()):
+                while True:
+                    async with running(self._listen(welcome, local_host), self._tick()):
+                        demotion = await self._demotions.get()
+                    cause = f"taken off the shared link, since {demotion.reason}"
+                    self._lose(cause, away=demotion.seconds)
+                    await asyncio.sleep(demotion.seconds)
         finally:
             self._receiver.reset()
             self._wants.use(None)
@@ -93,23 +98,44 @@ class LinkWatch:
         elif welcome.multicast:
             await self._follow_multicast(Address(*welcome.multicast), local_host)
         else:
-            self._use(Link.HTTPS, None)
+            self._use(Link.HTTPS)
 
-    def _use(self, link: Link, trouble: str | None) -> None:
-        if link is Link.HTTPS and (link, trouble) == (
-            self._wants.link,
-            self._troubles.get("link"),
-        ):
+    def _gain(self, link: Link) -> None:
+        self._outage.end(time.monotonic(), self._counters.bytes_from_packets)
+        self._use(link)
+
+    def _lose(self, cause: str, away: float = 0) -> None:
+        """`away` is how long the link is sure to stay shut."""
+        now = time.monotonic()
+        self._outage.begin(now, self._counters.bytes_from_packets)
+        self._use(Link.HTTPS, cause, wait=now + away < self._outage.wait_until)
+
+    def _use(self, link: Link, cause: str | None = None, wait: bool = False) -> None:
+        changed = (link, wait) != (self._wants.link, self._waiting.is_set())
+        if link is Link.HTTPS and not changed and cause == self._cause:
             return
+        self._cause = cause
+        trouble = f"{cause} (downloads wait a moment for it, then use HTTPS)" if wait else cause
         self._troubles.set("link", trouble)
-        self._receiver.reset()
         self._uplink.send(messages.Listen(link, trouble and trouble[:500]))
-        self._wants.use(link)
-        self._joint.use(link)
+        (self._waiting.set if wait else self._waiting.clear)()
+        if changed or link is not Link.HTTPS:
+            self._receiver.reset()
+            self._wants.use(link, wait)
+            self._joint.use(link)
+
+    async def _stop_waiting(self) -> None:
+        while await self._waiting.wait():
+            if (left := self._outage.wait_until - time.monotonic()) > 0:
+                await asyncio.sleep(left)
+            elif self._waiting.is_set():
+                self._use(Link.HTTPS, self._cause)
 
     def _receive(self, datagrams: list[bytes], link_bytes: int) -> None:
         self._counters.link_bytes += link_bytes
         self._receiver.receive(datagrams, time.monotonic())
+        if self._receiver.probe_bytes >= MAX_PACKET_BYTES:
+            self._probed.set()
         self._pass_on()
 
     def _pass_on(self) -> None:
@@ -127,7 +153,7 @@ class LinkWatch:
                 self._announced.clear()
 
     async def _follow_relay(self, relay: Address, ticket: bytes) -> None:
-        delays, good_at = retry_delays(), time.monotonic()
+        began = time.monotonic()
         while True:
             cause, admitted = "it closed the connection", False
             try:
@@ -140,34 +166,31 @@ class LinkWatch:
                         elif isinstance(message, relay_stream.Admit) and not admitted:
                             admitted = True
                             admission.reschedule(None)
-                            self._use(Link.RELAY, None)
+                            self._gain(Link.RELAY)
             except NETWORK_ERRORS as error:
                 cause = network_cause(error)
-            if admitted:
-                delays, good_at = retry_delays(), time.monotonic()
-            if time.monotonic() - good_at > _RELAY_PATIENCE:
-                self._use(
-                    Link.HTTPS, f"no stream from the relay at {relay}: {cause}; is it running?"
-                )
-            await asyncio.sleep(next(delays))
+            now = time.monotonic()
+            if self._wants.link or now - began > _RELAY_PATIENCE:
+                self._lose(f"no stream from the relay at {relay}: {cause}; is it running?")
+            pause = max(_PROBE_SECONDS, self._outage.retry_seconds(now) / _RELAY_TRIES)
+            await asyncio.sleep(pause * random.uniform(0.7, 1.3))
 
     async def _follow_multicast(self, group: Address, local_host: str | None) -> None:
         interface = self._settings.interface or interface_with(local_host)
-        delay = 2.0
+        pause = _PROBE_SECONDS
         while True:
             try:
                 with closing(MulticastReceiver(group, interface)) as socket:
                     async with running(self._read(socket)):
-                        if await self._probe(_PROBES):
-                            self._use(Link.MULTICAST, None)
+                        if await self._probe(_PROBES, pause):
+                            self._gain(Link.MULTICAST)
                             await self._stay_in_group(socket)
-                            delay = 2.0
-                trouble = self._diagnosis(group, interface)
+                cause = self._diagnosis(group, interface)
             except (OSError, UserError) as error:
-                trouble = f"cannot join the multicast group {group}: {error}"
-            self._use(Link.HTTPS, trouble)
-            await asyncio.sleep(delay)
-            delay = min(2 * delay, _LONGEST_RETRY)
+                cause = f"cannot join the multicast group {group}: {error}"
+            self._lose(cause)
+            pause = self._outage.retry_seconds(time.monotonic())
+            await asyncio.sleep(pause)
 
     async def _read(self, socket: MulticastReceiver) -> None:
         """Decoding many packets at a time costs far less than waking for each burst, so this
@@ -190,16 +213,15 @@ class LinkWatch:
                 await asyncio.sleep(0 if len(datagrams) >= _DATAGRAMS_AT_ONCE else rest)
             rest = 0
 
-    async def _probe(self, attempts: int) -> bool:
-        """Whether datagrams of full size arrive."""
+    async def _probe(self, attempts: int, pause: float = _PROBE_SECONDS) -> bool:
+        """Whether datagrams of full size arrive. An answer to another device counts too, so all
+        that lost the link together return together."""
         self._receiver.probe_bytes = 0
+        self._probed.clear()
         for _ in range(attempts):
             self._uplink.send(messages.AskProbe())
-            deadline = time.monotonic() + _PROBE_SECONDS
-            while time.monotonic() < deadline:
-                await asyncio.sleep(_TICK_SECONDS)
-                if self._receiver.probe_bytes >= MAX_PACKET_BYTES:
-                    return True
+            if await wait_for(self._probed, pause):
+                return True
         return False
 
     async def _stay_in_group(self, socket: MulticastReceiver) -> None:
@@ -215,7 +237,7 @@ class LinkWatch:
             silence = self._receiver.silent_for(now)
             if silence > _SILENCE_SECONDS and not await self._probe(1):
                 socket.rejoin()
-                if not await self._probe(_PROBES):
+                if not await self._probe(_PROBES_BEFORE_LEAVING):
                     return
                 # Joining again helped, so the membership had expired. Next time, be quicker.
                 lifetime = now - silence - joined_at

@@ -27,6 +27,8 @@ from cachedaemon.protocol.messages import Span, split_masks
 _MOST_FRUITLESS_ROUNDS = 6
 # Enough for a link that loses two packets in three.
 _MOST_SENDINGS = 3
+# A device that comes to a link in mid-transfer names its wants within this time.
+_RESUME_SECONDS = 1.0
 
 
 @dataclass(eq=False)
@@ -38,6 +40,8 @@ class Peer:
     cache_size: int
     levels: Levels
     mean_level: float = 0.0
+    interrupted: dict[int, "WantedFile"] = field(default_factory=dict)
+    """What it wanted when it last left a link."""
 
 
 @dataclass(slots=True, eq=False)
@@ -92,11 +96,25 @@ class Backlog:
         self.is_new = False
         """Since its last round, it has made a request on a busy link."""
         self._blocks = 0
+        self._joined_at = now
+        self._interrupted, peer.interrupted = peer.interrupted, {}
 
     @property
     def smallest_want(self) -> tuple[int, int]:
         """The size and the number of its smallest waiting file."""
         return min((next(iter(f.blocks.values())).content.size, n) for n, f in self.waiting.items())
+
+    def is_resuming(self, now: float) -> bool:
+        return now < self._joined_at + _RESUME_SECONDS
+
+    def recall(self, numbers: Iterable[int]) -> None:
+        """Wants say only what is lacked. This restores what else was known of these files before
+        the device left its link: the blocks that it has whole, and those with unsolved cells."""
+        for number in self.files.keys() & self._interrupted.keys() & set(numbers):
+            file, before = self.files[number], self._interrupted[number]
+            file.done |= before.done - file.blocks.keys()
+            for block in file.blocks.keys() & before.blocks.keys():
+                file.blocks[block].combined |= before.blocks[block].combined
 
     def want(self, content: Content, span: Span, urgent: bool) -> int:
         """Returns the bytes of the blocks that the device turned out to have cached whole."""

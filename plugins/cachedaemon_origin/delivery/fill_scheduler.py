@@ -110,7 +110,7 @@ class FillScheduler(Scheduler):
         """Nobody waits for a fill so eagerly that a round should be cut for it."""
         return False
 
-    def _demote(self, device: str, reason: str) -> None:
+    def _demote(self, device: str, demotion: messages.Demote) -> None:
         """It finishes over HTTPS, and keeps its place for delivery."""
         self.leave(device)
         self.outbox.append((device, messages.Company(False, dismissed=True)))

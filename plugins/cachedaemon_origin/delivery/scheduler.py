@@ -18,6 +18,7 @@ from cachedaemon.protocol import messages
 from cachedaemon.protocol.manifest import Manifest
 from cachedaemon.protocol.packets import KEY_BYTES, ROUND_NUMBERS
 from cachedaemon_origin.delivery.backlog import Backlog, Peer
+from cachedaemon_origin.delivery.demotions import Demotions
 from cachedaemon_origin.delivery.rate_control import RateControl, Sample
 from cachedaemon_origin.delivery.rounds import Mark, Member, Round
 from cachedaemon_origin.delivery.seating import Seating, seat
@@ -30,6 +31,8 @@ _ROUND_DELAYS = 4
 _REPORT_WAIT = 0.15
 """Repairs code better together, so an idle link waits this long for the other reports."""
 _REMIND_AFTER, _GIVE_UP_AFTER = 1.5, 15.0
+_RETURN_WAIT = 0.4
+"""Devices return from an outage one by one, so an idle link waits this long for the next."""
 _MOST_REPORTERS = 64
 # Short enough for a switch's buffer, long enough that devices wake only a hundred times a second.
 _BURST_SECONDS = 0.008
@@ -61,6 +64,7 @@ class Scheduler:
         self._numbers = count(int.from_bytes(random(2), "big") + 1)
         self._asked: set[str] = set()
         self._gather_until = -math.inf
+        self._first_return = self._last_return = -math.inf
         self._neglected_since = math.inf
         """Since when a file has had waiting cells and none in any round."""
         self._stale = False
@@ -69,7 +73,7 @@ class Scheduler:
         self._plan_seconds = 0.01
         self._drafted_at = -math.inf
         self._link_bytes = 0
-        self._demotions: dict[str, int] = {}
+        self._demotions = Demotions()
 
     @property
     def busy(self) -> bool:
@@ -88,7 +92,9 @@ class Scheduler:
         self.backlogs[peer.id] = Backlog(peer, now)
 
     def leave(self, device: str) -> None:
-        if self.backlogs.pop(device, None):
+        if backlog := self.backlogs.pop(device, None):
+            if not self.fill:
+                backlog.peer.interrupted = backlog.files
             self.control.forget(device)
             self._asked.discard(device)
             for round_ in self._open.values():
@@ -139,9 +145,7 @@ class Scheduler:
                 3 * self._lead, self._timing.max_delay / 2
             ):
                 return None
-        elif (now < self._gather_until and len(self._asked) < len(self.backlogs)) or (
-            self._open and now < self._neglected_since + _REPORT_WAIT < math.inf
-        ):
+        elif self._awaits_company(now):
             return None
         waiting = [backlog for backlog in self.backlogs.values() if backlog.waiting]
         self._neglected_since, self._stale = math.inf, False
@@ -208,6 +212,15 @@ class Scheduler:
         """How long a neglected file waits for a cut. Planning then takes a small part of a core."""
         return min(max(0.1, 4 * self._plan_seconds), self._timing.max_delay - self._lead)
 
+    def _awaits_company(self, now: float) -> bool:
+        """Whether an idle link should wait for more requests, reports or returning devices."""
+        longest = self._first_return + self._timing.max_delay / 2
+        return (
+            (now < self._gather_until and len(self._asked) < len(self.backlogs))
+            or (bool(self._open) and now < self._neglected_since + _REPORT_WAIT < math.inf)
+            or now < min(self._last_return + _RETURN_WAIT, longest)
+        )
+
     def _seconds_left(self, round_: Round) -> float:
         return (round_.stop - round_.sent) * PACKET_BYTES / self.control.rate
 
@@ -245,11 +258,18 @@ class Scheduler:
     def _want(self, backlog: Backlog, want: messages.Want, now: float) -> None:
         if want.gather and not any(other.files for other in self.backlogs.values()):
             self._gather_until = now + self._timing.gather
+        resumes = backlog.is_resuming(now) and not (want.gather or want.urgent or self.fill)
+        if resumes and not backlog.files:
+            if now > self._last_return + _RETURN_WAIT:
+                self._first_return = now
+            self._last_return = now
         self._asked.add(backlog.peer.id)
         numbers = {span.number for span in want.spans}
         for span in want.spans:
             if content := self.manifest.contents.get(span.number):
                 self._counters.no_cache_bytes += backlog.want(content, span, want.urgent)
+        if resumes:
+            backlog.recall(numbers)
         self._redirect(backlog, {n for n in numbers if n not in self.manifest.contents})
         if self._note_neglect(backlog, numbers, want.urgent, now):
             backlog.is_new |= bool(self.sending) and (want.gather or want.urgent)
@@ -281,7 +301,7 @@ class Scheduler:
             )
             self.control.observe(device, sample, now, round_.has_company(member))
             if reason := self.control.too_slow(device, now):
-                self._demote(device, reason)
+                self._demote(device, self._demotions.for_slowness(device, reason, now))
         member.sequence, member.packets, member.heard_at = sequence, message.packets, now
 
     def _report(self, round_: Round, member: Member, report: messages.Report, now: float) -> None:
@@ -324,14 +344,13 @@ class Scheduler:
                 continue
             if now > round_.ended_at + _GIVE_UP_AFTER:
                 for device in list(round_.members):
-                    self._demote(device, "it stopped reporting")
+                    self._demote(device, self._demotions.for_silence(device, now))
             elif now > round_.ended_at + _REMIND_AFTER and not round_.reminded:
                 round_.reminded = True
                 self.outbox += [(device, messages.End(round_.number)) for device in round_.members]
             if not round_.members:
                 del self._open[round_.number]
 
-    def _demote(self, device: str, reason: str) -> None:
-        times = self._demotions[device] = self._demotions.get(device, 0) + 1
+    def _demote(self, device: str, demotion: messages.Demote) -> None:
         self.leave(device)
-        self.outbox.append((device, messages.Demote(reason, min(30 << min(times - 1, 5), 900))))
+        self.outbox.append((device, demotion))
