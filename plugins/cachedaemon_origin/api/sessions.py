@@ -218,7 +218,9 @@ class Sessions:
         return {device: _record(session.peer) for device, session in sessions.items()}
 
     def _room(self) -> Room:
-        return Room(self.outlet.pacer.rate, sum(link.round_devices for link in self.links))
+        rate, busy = self.outlet.pacer.rate, [link for link in self.links if link.round_devices]
+        spare = (rate or 0) - sum(link.scheduler.control.rate for link in busy)
+        return Room(rate, sum(link.round_devices for link in busy), spare)
 
     def _admit(self, account: Account, channel: Channel) -> Session:
         self.cut_off(account.id)  # A device that reconnects replaces its dead connection.

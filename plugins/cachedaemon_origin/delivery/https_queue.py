@@ -31,6 +31,13 @@ class Room(NamedTuple):
     """For packets and HTTPS together. None is no limit."""
     round_devices: int
     """How many devices the packets now going out are for."""
+    spare: float = 0.0
+    """The part of `rate` that packets cannot use, since their own links are slower."""
+
+    def https_rate(self, https_devices: int) -> float | None:
+        if self.rate is None:
+            return None
+        return max(self.rate * https_share(https_devices, self.round_devices), self.spare)
 
 
 class HttpsQueue:
@@ -56,12 +63,12 @@ class HttpsQueue:
             return min(size, SMALLEST_PIECE)
 
     async def _take_turn(self, size: int) -> int:
-        rate, round_devices = self._room()
+        room = self._room()
+        rate = self._share.rate = room.https_rate(len(self.waiting))
         if rate is None:
             return min(size, LARGEST_PIECE)
-        self._share.rate = rate * https_share(len(self.waiting), round_devices)
-        size = min(size, piece_bytes(self._share.rate, len(self.waiting)))
-        if round_devices:
+        size = min(size, piece_bytes(rate, len(self.waiting)))
+        if room.round_devices:
             await self._share.wait(write_cost(size))
         await self._pace(write_cost(size))
         return size

@@ -46,6 +46,11 @@ def test_a_round_keeps_most_of_the_link_and_https_keeps_some(https_devices):
         assert 1 / 13 <= https_share(https_devices, round_devices) <= 1 / 4
 
 
+def test_https_has_what_rounds_on_slower_links_leave_of_the_rate():
+    assert Room(100 * MBIT, 20, spare=95 * MBIT).https_rate(1) == 95 * MBIT
+    assert Room(100 * MBIT, 3, spare=MBIT).https_rate(1) == 25 * MBIT
+
+
 async def test_one_piece_is_booked_at_a_time_and_those_who_leave_book_nothing():
     link = Link()
     first, *leavers, last = [link.ask(str(device)) for device in range(200)]
