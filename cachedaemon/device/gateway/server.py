@@ -8,7 +8,8 @@ import logging
 import mimetypes
 import posixpath
 import time
-from email.utils import formatdate
+from datetime import UTC, datetime, timedelta
+from email.utils import format_datetime
 from http import HTTPStatus
 from urllib.parse import quote, unquote
 
@@ -94,7 +95,7 @@ class Gateway:
             headers["Content-Range"] = f"bytes {span.start}-{span.stop - 1}/{size}"
         headers["Content-Length"] = str(span.stop - span.start)  # len() stops at sys.maxsize.
         headers["Content-Type"] = _content_type(entry.path)
-        headers["Last-Modified"] = formatdate(entry.mtime_ns // 10**9, usegmt=True)
+        headers["Last-Modified"] = _http_date(entry.mtime_ns)
         response = web.StreamResponse(status=status, headers=headers)
 
         async def write(data: bytes) -> None:
@@ -112,6 +113,12 @@ class Gateway:
             if request.transport:
                 request.transport.close()
         return response
+
+
+def _http_date(nanoseconds: int) -> str:
+    """By arithmetic, since a 32-bit machine's own calendar ends in 2038."""
+    moment = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=nanoseconds // 10**9)
+    return format_datetime(moment, usegmt=True)
 
 
 async def _folder(manifest: Manifest, path: str) -> web.Response:
