@@ -7,13 +7,20 @@ BIN := $(VENV)/bin
 # The install compiles the kernels, so a change to them installs again.
 INSTALL_INPUTS := pyproject.toml $(wildcard setup.py) $(shell find cachedaemon -name '*.[ch]')
 
-.PHONY: bench demo test lint fuzz dev clean
+.PHONY: bench demo test test-32bit test-oldest lint fuzz dev clean
 
 demo: $(VENV)/installed
 	$(BIN)/cachedaemon demo
 
 test: dev
 	$(BIN)/python -m pytest -n 2
+
+# Needs Debian's patchelf.
+test-32bit: $(VENV)/created
+	tests/machines/i386.sh $(BIN)/python
+
+test-oldest: $(VENV)/created
+	tests/machines/oldest.sh $(BIN)/python
 
 # Needs Debian's iproute2, nftables, nginx-light, curl, uftp and libisal2.
 bench: $(VENV)/installed
