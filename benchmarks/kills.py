@@ -3,7 +3,8 @@
     python -m benchmarks.kills [--kills 200] [--seed 0]
 
 After each kill, every file in an output folder must be a whole version of its catalog path. After
-the restart, each device must have its identity and every level that it had, with no damaged cell.
+the restart, each device must have its identity and no damaged cell. Popularity moves the levels all
+the while, so one may have fallen, but no further than advice that the device held meanwhile says.
 """
 
 import argparse
@@ -16,26 +17,22 @@ import time
 from collections import Counter, defaultdict
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack
 from typing import Any
 
+from benchmarks.advice_record import AdviceRecord, Levels
 from benchmarks.testbed.daemon import Daemon, Device, SiteError
 from benchmarks.testbed.site import Site
 from cachedaemon.cells.geometry import BLOCK_BYTES
 from cachedaemon.errors import UserError
 from cachedaemon.host.admin.client import ask, read_stats
 
-# The files that change are whole blocks, so the level that fits the cache stays the same.
 LARGE = {f"large/{n}": blocks * BLOCK_BYTES for n, blocks in enumerate((1, 2, 2, 4))}
 SMALL = {f"small/{n}": size for n, size in enumerate((0, 700, 30_000, 100_000))}
 CACHE_SIZE = 4 * BLOCK_BYTES
-# Nor may popularity move it: with requests forgotten so soon, any fall in a level is a loss.
-NO_HISTORY = ("--half-life", "1s")
 PHASES = ("filling", "delivery", "catalog change")
 LONGEST_DELAY = {"filling": 0.3, "delivery": 0.4, "catalog change": 0.15}
 PATIENCE = 120
-
-Levels = dict[tuple[str, float], int]
-"""By path and modification time, which tells the versions of a file apart."""
 
 
 class Trial:
@@ -47,11 +44,13 @@ class Trial:
         self._clock = 1_600_000_000
         for path, size in (LARGE | SMALL).items():
             self._publish(path, size)
-        site.start_origin("--rate", "10MB", "--settle", "50ms", *NO_HISTORY)
+        site.start_origin("--rate", "10MB", "--settle", "50ms")
         options = ("--off-peak", "always", "--fill-rate", "2MB", "--reserve", "0")
         site.start_devices([CACHE_SIZE], *options, relay=site.start_relay())
         site.start_devices([CACHE_SIZE], *options, relay=site.relays[0])
-        self._full = {d.name: round(ask(d.state, "device", "fill")["level"]) for d in site.devices}
+        for device in site.devices:
+            ask(device.state, "device", "fill")
+        self._advised = {d: AdviceRecord(d.state, CACHE_SIZE) for d in site.devices}
         self._identities = self._read_identities()
 
     def kill_once(self) -> None:
@@ -59,19 +58,15 @@ class Trial:
         victim: Daemon = self._random.choice([site.origin, *site.devices, *site.devices])
         gets = self._begin(phase)
         time.sleep(self._random.uniform(0, LONGEST_DELAY[phase]))
-        before = {device: self._levels(device) for device in site.devices}
-        watched = [victim] if victim in site.devices else site.devices
-        states = [read_stats(daemon.state) for daemon in watched]
-        victim.kill()
+        with ExitStack() as stack:
+            for record in self._advised.values():
+                stack.enter_context(record.taking())
+            before = {device: self._levels(device) for device in site.devices}
+            self._kill_and_restart(victim)
+            after = {device: self._levels(device) for device in site.devices}
         self.tally[f"kills in {phase}"] += 1
-        self.tally[f"kills of {'a device' if victim in site.devices else 'the origin'}"] += 1
-        self.tally["with a fill running"] += any(s["cache"]["filling"] for s in states)
-        self.tally["with a transfer open"] += any(s["transfers"] for s in states)
-        self._check_outputs()
-        victim.start()
-        self._wait(lambda: all(read_stats(d.state)["ready"] for d in (victim, *site.devices)))
         for device in site.devices:
-            self._check_cache(device, before[device])
+            self._check_cache(device, before[device], after[device])
         if self._read_identities() != self._identities:
             raise SiteError("an identity has changed")
         for get in gets:
@@ -90,6 +85,17 @@ class Trial:
                 if (path, _digest((self._site.catalog.folder / path).read_bytes())) not in have:
                     raise SiteError(f"{device.name} did not get {path}")
         self._check_outputs()
+
+    def _kill_and_restart(self, victim: Daemon) -> None:
+        devices = self._site.devices
+        states = [read_stats(d.state) for d in ([victim] if victim in devices else devices)]
+        victim.kill()
+        self.tally[f"kills of {'a device' if victim in devices else 'the origin'}"] += 1
+        self.tally["with a fill running"] += any(s["cache"]["filling"] for s in states)
+        self.tally["with a transfer open"] += any(s["transfers"] for s in states)
+        self._check_outputs()
+        victim.start()
+        self._wait(lambda: all(read_stats(d.state)["ready"] for d in (victim, *devices)))
 
     def _begin(self, phase: str) -> list[Future[Any]]:
         for path in self._random.sample(sorted(LARGE), 3 if phase == "filling" else 1):
@@ -141,10 +147,17 @@ class Trial:
         self.tally["files checked"] += len(outputs)
         self.tally["own files taken for the user's"] = sum(beside for *_, beside in outputs)
 
-    def _check_cache(self, device: Device, before: Levels) -> None:
-        for key, level in self._levels(device).items():
-            if level < min(before.get(key, 0), self._full[device.name]):
-                raise SiteError(f"{key[0]} on {device.name} fell from {before[key]} to {level}")
+    def _check_cache(self, device: Device, before: Levels, after: Levels) -> None:
+        lowest = self._advised[device].lowest(before, after)
+        for key in before.keys() & after.keys():
+            self.tally["levels checked"] += 1
+            if after[key] < before[key]:
+                if after[key] < (advised := lowest.get(key, before[key])):
+                    raise SiteError(
+                        f"{key[0]} on {device.name} fell from {before[key]} to {after[key]}, "
+                        f"and the advice was at least {advised}"
+                    )
+                self.tally["levels that fell as advised"] += 1
         ask(device.state, "device", "verify")
         if read_stats(device.state)["counters"]["rotten_cells"]:
             raise SiteError(f"the cache of {device.name} was damaged")
