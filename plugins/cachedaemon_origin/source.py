@@ -76,7 +76,14 @@ class Reader(Protocol):
 
 
 class Source(Protocol):
-    """It may also have an int `concurrency`: how many files to hash at once, if more than one."""
+    """It may also have any of these:
+
+    - An int `concurrency`: how many files to hash at once, if more than one.
+    - `is_being_written(item) -> bool`, asked before a new or changed file is hashed. While it is
+      true, the file counts as unsettled.
+    - `is_unchanged(item, stamp) -> bool`: whether another stamp, under which that path was hashed,
+      stands for the same bytes. It spares the hashing when the form of stamps changes.
+    """
 
     rescan_seconds: float
     """How often to scan when `watch` reports nothing."""

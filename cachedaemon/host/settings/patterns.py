@@ -8,6 +8,8 @@ from cachedaemon.errors import UserError
 from cachedaemon.host.settings.option_kinds import Kind, text
 
 _EVERYTHING = (".", "/", "./")
+# pathspec's regular expressions stop at a line break, so it is shown one that no path can hold.
+_BREAK = "\0"
 
 
 class Patterns:
@@ -16,13 +18,18 @@ class Patterns:
     def __init__(self, lines: Iterable[str]) -> None:
         from pathspec import GitIgnoreSpec
 
-        self._spec = GitIgnoreSpec.from_lines(map(_as_typed, lines))
+        self._spec = GitIgnoreSpec.from_lines(
+            _as_typed(form).replace("\n", _BREAK)
+            for line in lines
+            # A break at the end may be part of a name, or left over from a file of settings.
+            for form in dict.fromkeys([line.rstrip("\n"), line])
+        )
 
     def __bool__(self) -> bool:
         return any(pattern.include is not None for pattern in self._spec.patterns)
 
     def matches(self, path: str) -> bool:
-        return self._spec.match_file(path)
+        return self._spec.match_file(path.replace("\n", _BREAK))
 
 
 def _as_typed(line: str) -> str:

@@ -1,4 +1,4 @@
-"""Telling an unmounted disk from a folder whose files were deleted."""
+"""The mount table: what kind each disk is, and telling an unmounted one from deleted files."""
 
 import os
 import re
@@ -28,6 +28,14 @@ def unmounted(before: Anchors) -> list[Path]:
     ]
 
 
+def file_systems() -> dict[int, str]:
+    """The type of each mounted file system, such as `ext4` or `fuse.sshfs`, by `st_dev`."""
+    return {
+        os.makedev(*map(int, row[2].split(b":"))): os.fsdecode(row[row.index(b"-", 6) + 1])
+        for row in _table()
+    }
+
+
 def _inode(path: str) -> int | None:
     try:
         return os.stat(path).st_ino
@@ -35,13 +43,16 @@ def _inode(path: str) -> int | None:
         return None
 
 
-def _mount_points() -> set[Path]:
+def _table() -> list[list[bytes]]:
     try:
-        lines = Path("/proc/self/mountinfo").read_bytes().splitlines()
+        lines = Path("/proc/self/mountinfo").read_bytes().split(b"\n")
     except OSError:
-        return set()
+        return []
+    return [line.split(b" ") for line in lines if line]
+
+
+def _mount_points() -> set[Path]:
     names = (
-        re.sub(rb"\\([0-7]{3})", lambda code: bytes([int(code[1], 8)]), line.split(b" ")[4])
-        for line in lines
+        re.sub(rb"\\([0-7]{3})", lambda code: bytes([int(code[1], 8)]), row[4]) for row in _table()
     )
     return {Path(os.fsdecode(name)) for name in names}

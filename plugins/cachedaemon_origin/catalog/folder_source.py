@@ -1,14 +1,14 @@
 """A catalog in a local folder.
 
-Only regular files reached without a symbolic link are listed. A file is opened only if it is still
-the very inode that was listed, unchanged, so no swap of names can expose anything else. An item
-that was listed elsewhere has no stamp to prove that, so its path is followed one name at a time.
+The catalog's own path is followed anew for each scan. Below it, only regular files reached without
+a symbolic link are listed. A file is opened only if it is still the very inode that was listed,
+unchanged, so no swap of names can expose anything else. An item that was listed elsewhere, or on a
+disk without inodes, has no stamp to prove that, so its path is followed one name at a time.
 
 Every scan reads every folder's names. Unless it is thorough, it does not look again at a settled
 file that has the same inode and that no event has touched.
 """
 
-import errno
 import json
 import os
 import stat
@@ -22,17 +22,22 @@ import msgspec
 
 from cachedaemon.errors import UserError
 from cachedaemon.host.storage.durable import remove_unfinished, sync_folder, write_durably
-from cachedaemon.host.storage.file_calls import read_ahead, stamp_of
 from cachedaemon.host.storage.mounts import Anchors, anchors_of, unmounted
 from cachedaemon.protocol.limits import MAX_PATH_DEPTH
 from cachedaemon.protocol.manifest import path_fault
+from cachedaemon_origin.catalog.folder_files import (
+    Disks,
+    FileReader,
+    is_weak,
+    is_weaker_form,
+    open_below,
+)
 from cachedaemon_origin.catalog.folder_watcher import Watcher
 from cachedaemon_origin.selection import Selection
-from cachedaemon_origin.source import Changed, Item, Listing, SourceError, side_path
+from cachedaemon_origin.source import Item, Listing, SourceError, side_path
 
 _MEND = "mount it again, or run `cachedaemon origin rescan --force` to publish what is there"
 _MOST_WALKS = 3
-_READING = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOCTTY
 
 
 class _Memo(msgspec.Struct):
@@ -42,6 +47,8 @@ class _Memo(msgspec.Struct):
     disk: int = 0
     """The roots of two disks often have the same inode."""
     had_files: bool = True
+    named: str = ""
+    """The path that led to `root`."""
 
 
 @dataclass
@@ -64,28 +71,45 @@ class FolderSource:
         """`private` is the state folder, which must never be published."""
         if not root.is_dir():
             raise UserError(f"the catalog {root} is not a folder; check --catalog")
-        self._root, private = root.resolve(), private.resolve()
-        if private == self._root:
-            raise UserError("the catalog is the state folder, which holds keys; check --state")
-        inside = private.is_relative_to(self._root)
-        self._private = (f"{private.relative_to(self._root)}/",) if inside else ()
+        self._named, self._state = root.absolute(), private.resolve()
+        self._private: tuple[str, ...] = ()
+        try:
+            self._follow()
+        except SourceError as error:
+            raise UserError(str(error)) from None
         self._settle, self._selection = settle, selection
         self._last = _Walk()
+        self._last_root: tuple[Path, int] | None = None
+        self._doubted: set[str] = set()
         self._tidied: set[Path] = set()
-        self._watcher = Watcher(self._root, self._matters)
+        self._disks = Disks()
+        self._watcher = Watcher(self._named, self._matters)
 
     def watch(self, changed: Callable[[], None]) -> AbstractContextManager[object]:
         return self._watcher.watching(changed)
 
-    def open(self, item: Item) -> "FileReader":
+    def open(self, item: Item) -> FileReader:
         if not item.stamp and (path_fault(item.path) or f"{item.path}/".startswith(self._private)):
             raise SourceError(f"{item.path[:300]!r} is not part of the catalog")
-        return FileReader(self._root, item)
+        return FileReader(self._root, item, self._disks.stamp)
+
+    def is_being_written(self, item: Item) -> bool:
+        path = self._root / item.path
+        # Firefox holds the final name with an empty file while it downloads.
+        if not item.size and os.path.lexists(f"{path}.part"):
+            return True
+        known = self._disks.has_writer(path)
+        return self._watcher.seems_open(item.path) if known is None else known
+
+    def is_unchanged(self, item: Item, stamp: str) -> bool:
+        """Release 0.1.0 put inodes in the stamps of every disk."""
+        return is_weak(item.stamp) and is_weaker_form(item.stamp, stamp)
 
     def read_side(self, name: str) -> bytes | None:
         path = side_path(name)
+        self._follow()  # An edge never scans.
         try:
-            with open(_open_below(self._root, path), "rb") as file:
+            with open(open_below(self._root, path), "rb") as file:
                 if not stat.S_ISREG(os.fstat(file.fileno()).st_mode):
                     raise SourceError(f"{self._root / path} is not a file; remove it")
                 return file.read()
@@ -120,33 +144,57 @@ class FolderSource:
         # Through `json`, since msgspec refuses a name that is not UTF-8. The memo may be
         # that of another kind of source.
         before = _Memo(**json.loads(memo)) if memo.startswith('{"root"') else None
-        if before and before.root != str(self._root):
-            before = None
+        root = self._follow()
+        if before and before.root != str(root):
+            # Where a link has been pointed elsewhere, only the disks above both still matter.
+            before.anchors = {p: n for p, n in before.anchors.items() if root.is_relative_to(p)}
+            before = before if before.named == str(self._named) else None
+        self._disks.forget()
         try:
-            inode, disk = self._root.stat().st_ino, os.statvfs(self._root).f_fsid
-            anchors = anchors_of(self._root)
-            closed = self._watcher.take_closed()
-            listing = self._list(thorough)
+            inode, disk = root.stat().st_ino, os.statvfs(root).f_fsid
+            anchors = anchors_of(root)
+            swapped = self._last_root not in (None, (root, inode))
+            self._doubted |= self._watcher.take_closed()
+            listing = self._list(root, thorough or swapped)
         except OSError as error:
             self._last = _Walk()
-            raise SourceError(f"cannot read the catalog {self._root}: {error.strerror}") from None
-        # Writing through a memory map need not change a file's times.
-        listing.doubtful = [self._last.settled[p][1] for p in closed if p in self._last.settled]
+            if before and unmounted(before.anchors):
+                self._last_root = None
+            raise SourceError(f"cannot read the catalog {root}: {error.strerror}") from None
+        if swapped:
+            self._doubted.update(item.path for item in listing.items if is_weak(item.stamp))
         has_files = bool(listing.items or listing.unsettled)
         # Looked at after the walk, so that a disk that goes away during it is noticed too.
         anchors = (before.anchors if before else {}) | anchors
         for point in unmounted(anchors):
-            if self._root.is_relative_to(point):
+            if root.is_relative_to(point):
+                self._last_root = None  # It may come back with other inodes.
                 raise SourceError(f"the catalog's disk at {point} is not mounted; {_MEND}")
-            if self._matters(path := str(point.relative_to(self._root)), is_folder=True):
+            if self._matters(path := str(point.relative_to(root)), is_folder=True):
                 listing.unreadable.add(path)
                 listing.notes.append(f"the disk at {point} is not mounted; {_MEND}")
         emptied = before and before.had_files and not has_files
         if before and emptied and (before.inode, before.disk) != (inode, disk):
-            raise SourceError(f"an empty folder has replaced the catalog {self._root}; {_MEND}")
-        now = _Memo(str(self._root), inode, anchors, disk, has_files)
+            raise SourceError(f"an empty folder has replaced the catalog {root}; {_MEND}")
+        # Writing through a memory map need not change a file's times.
+        settled = self._last.settled
+        listing.doubtful = [settled[path][1] for path in self._doubted if path in settled]
+        self._doubted &= listing.unsettled.keys()
+        self._last_root = root, inode
+        now = _Memo(str(root), inode, anchors, disk, has_files, str(self._named))
         listing.memo = json.dumps(msgspec.structs.asdict(now))
         return listing
+
+    def _follow(self) -> Path:
+        """Finds the folder that the catalog's path leads to now."""
+        root = Path(os.path.realpath(self._named))
+        if root == self._state:
+            raise SourceError("the catalog is the state folder, which holds keys; check --state")
+        if self._state.is_relative_to(root):
+            # Earlier places stay private: the new folder may have begun as a copy of the old.
+            self._private = tuple({*self._private, f"{self._state.relative_to(root)}/"})
+        self._root = root
+        return root
 
     def _matters(self, path: str, is_folder: bool) -> bool:
         if not path:
@@ -155,13 +203,16 @@ class FolderSource:
             return False
         return not self._selection.rules_out(path) if is_folder else self._selection.accepts(path)
 
-    def _list(self, thorough: bool) -> Listing:
+    def _list(self, root: Path, thorough: bool) -> Listing:
         """A file that moves to a folder that the walk has passed looks deleted, so a walk that
         misses a file is checked by another."""
         for _ in range(_MOST_WALKS):
             walk, touched = _Walk(), self._watcher.take_touched()
-            root = os.open(self._root, os.O_RDONLY | os.O_DIRECTORY)
-            self._walk(walk, root, "", None if thorough or "" in touched else touched)
+            folder = os.open(root, os.O_RDONLY | os.O_DIRECTORY)
+            self._walk(walk, folder, "", None if thorough or "" in touched else touched)
+            for path in touched & walk.settled.keys():
+                if is_weak(walk.settled[path][1].stamp):
+                    self._doubted.add(path)
             last, self._last, thorough = self._last, walk, False
             if not walk.misses_any_of(last):
                 break
@@ -204,81 +255,17 @@ class FolderSource:
             os.close(folder)
 
     def _add(self, walk: _Walk, path: str, inode: int, status: os.stat_result) -> None:
-        stamp = stamp_of(status)
+        stamp = self._disks.stamp(status)
         still_for = time.time() - status.st_ctime
         if still_for < self._settle:  # or the file's clock runs ahead of ours
             since = walk.first_seen[stamp] = self._last.first_seen.get(stamp, time.monotonic())
             still_for = max(still_for, time.monotonic() - since)
             if (known := self._last.settled.get(path)) and known[1].stamp == stamp:
                 still_for = self._settle
-        if still_for < self._settle or self._watcher.is_being_written(path):
+        if still_for < self._settle:
             walk.listing.unsettled[path] = status.st_size
         else:
             executable = bool(status.st_mode & stat.S_IXUSR)
             item = Item(path, status.st_size, status.st_mtime_ns, stamp, executable)
             walk.settled[path] = (inode, item)
             walk.listing.items.append(item)
-
-
-class FileReader:
-    """Reads with system calls: a mapped file that someone truncates would kill the process."""
-
-    def __init__(self, root: Path, item: Item) -> None:
-        self._path = path = root / item.path
-        self._stamp, self._size = item.stamp, item.size
-        try:
-            self.descriptor = (
-                os.open(path, _READING) if item.stamp else _open_below(root, item.path)
-            )
-        except OSError as error:
-            if error.errno in (errno.ENOENT, errno.ENOTDIR, errno.ELOOP):
-                raise Changed(f"{path} is gone") from None
-            raise self._failure(error) from None
-        try:
-            self.check()
-        except SourceError:
-            self.close()
-            raise
-
-    def read(self, offset: int, length: int) -> bytes:
-        try:
-            data = os.pread(self.descriptor, length, offset)
-        except OSError as error:
-            raise self._failure(error) from None
-        if len(data) != length:
-            raise Changed(f"{self._path} has shrunk")
-        return data
-
-    def prefetch(self, offset: int, length: int) -> None:
-        with suppress(OSError):
-            read_ahead(self.descriptor, offset, length)
-
-    def check(self) -> None:
-        try:
-            status = os.fstat(self.descriptor)
-        except OSError as error:
-            raise self._failure(error) from None
-        if not self._stamp and stat.S_ISREG(status.st_mode) and status.st_size == self._size:
-            self._stamp = stamp_of(status)
-        if stamp_of(status) != self._stamp:
-            raise Changed(f"{self._path} has changed")
-
-    def close(self) -> None:
-        os.close(self.descriptor)
-
-    def _failure(self, error: OSError) -> SourceError:
-        return SourceError(f"cannot read {str(self._path)!r}: {error.strerror}")
-
-
-def _open_below(root: Path, path: str) -> int:
-    """Follows no symbolic link on the way."""
-    *folders, name = path.split("/")
-    folder = os.open(root, os.O_PATH | os.O_DIRECTORY)
-    try:
-        for step in folders:
-            inner = os.open(step, os.O_PATH | os.O_DIRECTORY | os.O_NOFOLLOW, dir_fd=folder)
-            os.close(folder)
-            folder = inner
-        return os.open(name, _READING, dir_fd=folder)
-    finally:
-        os.close(folder)

@@ -7,7 +7,7 @@ import select
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from watchdog import events
@@ -18,8 +18,11 @@ from cachedaemon.host.storage.mounts import anchors_of
 
 log = logging.getLogger(__name__)
 
-# A writer that has neither written nor closed for this long is taken to be done.
-_STALLED_WRITER = 60.0
+# Events only suggest a writer: `truncate`, a new time or a file moved in bring no close either. So
+# a file counts as open this long after a write, and this long after what may have been none.
+_STALLED_WRITER, _DOUBTFUL_WRITER = 3600.0, 60.0
+# No event says that a link or a folder on the way to the root has been replaced.
+_SWAP_POLL_MS = 1000
 # Opening and reading are left out, since our own reads would be heard.
 _EVENTS: list[type[events.FileSystemEvent]] = [
     events.EventsLostEvent,
@@ -41,11 +44,13 @@ class Watcher(events.FileSystemEventHandler):
 
     def __init__(self, root: Path, matters: Callable[[str, bool], bool]) -> None:
         """`matters` is given a path, and whether it is a folder's."""
-        self._root, self._prefix, self._matters = root, os.path.join(root, ""), matters
+        self._named, self._matters = root, matters
+        self._prefix = os.path.join(self._root(), "")
         self._changed: Callable[[], None] | None = None
         self._observer: BaseObserver | None = None
         self._watched: set[tuple[str, int, int]] | None = None
         self._last_write: dict[str, float] = {}
+        self._created: dict[str, float] = {}
         self._touched: set[str] = set()
         self._closed: set[str] = set()
         self._lock = threading.Lock()
@@ -54,7 +59,8 @@ class Watcher(events.FileSystemEventHandler):
     def watching(self, changed: Callable[[], None]) -> Iterator[None]:
         self._changed = changed
         stopped, stop = os.pipe()
-        thread = threading.Thread(target=self._watch_mounts, args=[stopped, changed], daemon=True)
+        arguments = stopped, changed, self._identity()
+        thread = threading.Thread(target=self._watch_root, args=arguments, daemon=True)
         thread.start()
         try:
             yield
@@ -73,6 +79,8 @@ class Watcher(events.FileSystemEventHandler):
             touched, self._touched = self._touched, set()
             oldest = time.monotonic() - _STALLED_WRITER
             self._last_write = {p: last for p, last in self._last_write.items() if last > oldest}
+            oldest = time.monotonic() - _DOUBTFUL_WRITER
+            self._created = {p: since for p, since in self._created.items() if since > oldest}
         return touched if unbroken else {""}
 
     def take_closed(self) -> set[str]:
@@ -81,8 +89,16 @@ class Watcher(events.FileSystemEventHandler):
             closed, self._closed = self._closed, set()
         return closed
 
-    def is_being_written(self, path: str) -> bool:
-        return path in self._last_write
+    def seems_open(self, path: str) -> bool:
+        """Whether the file was written, or made and left empty, with no close since."""
+        try:
+            status = os.lstat(self._prefix + path)
+        except OSError:
+            return False
+        if (last := self._last_write.get(path)) is None:
+            return path in self._created and not status.st_size
+        written_last = status.st_mtime_ns == status.st_ctime_ns
+        return written_last or time.monotonic() < last + _DOUBTFUL_WRITER
 
     def on_any_event(self, event: events.FileSystemEvent) -> None:
         source, target = self._relative(event.src_path), self._relative(event.dest_path)
@@ -96,15 +112,18 @@ class Watcher(events.FileSystemEventHandler):
             if isinstance(event, events.FileClosedEvent):
                 self._closed.add(source)
             if lost:
-                self._last_write.clear()
+                self._last_write, self._created = {}, {}
             elif type(event) is events.FileModifiedEvent:
                 self._last_write[source] = time.monotonic()
-            elif not isinstance(event, events.FileAttribEvent | events.FileCreatedEvent):
-                last = self._last_write.pop(source, None)
-                if event.dest_path:
-                    self._last_write.pop(target, None)
-                    if last is not None:
-                        self._last_write[target] = last
+            elif isinstance(event, events.FileCreatedEvent):
+                self._created[source] = time.monotonic()
+            elif not isinstance(event, events.FileAttribEvent):
+                for times in (self._last_write, self._created):
+                    last = times.pop(source, None)
+                    if event.dest_path:
+                        times.pop(target, None)
+                        if last is not None:
+                            times[target] = last
         if changed := self._changed:
             changed()
 
@@ -114,23 +133,24 @@ class Watcher(events.FileSystemEventHandler):
     def _renew(self) -> bool:
         """Watches what is there now, since a watch does not outlive an unmount or a swap.
         Returns whether the old watch was still good."""
-        current = self._disks()
+        root = self._root()
+        current = self._disks(root)
         alive = self._observer and all(emitter.is_alive() for emitter in self._observer.emitters)
         if alive and current == self._watched:
             return True
         if self._changed is None:
             return False
         self._stop()
-        observer = Observer()
+        self._prefix, observer = os.path.join(root, ""), Observer()
         try:
-            observer.schedule(self, str(self._root), recursive=True, event_filter=_EVENTS)
+            observer.schedule(self, str(root), recursive=True, event_filter=_EVENTS)
             observer.start()
         except OSError as error:
             if current != self._watched:
                 log.warning(
                     "cannot watch %s (%s), so changes show only at the next rescan; "
                     "raise fs.inotify.max_user_watches",
-                    self._root,
+                    root,
                     error.strerror,
                 )
         else:
@@ -138,23 +158,37 @@ class Watcher(events.FileSystemEventHandler):
         self._watched = current
         return False
 
-    def _disks(self) -> set[tuple[str, int, int]]:
+    def _root(self) -> Path:
+        return Path(os.path.realpath(self._named))
+
+    def _identity(self) -> tuple[Path, int] | None:
+        try:
+            return self._root(), self._named.stat().st_ino
+        except OSError:
+            return None
+
+    def _disks(self, root: Path) -> set[tuple[str, int, int]]:
         disks = set()
-        for point in (str(self._root), *anchors_of(self._root)):
+        for point in (str(root), *anchors_of(root)):
             with suppress(OSError):
                 status = os.stat(point)
                 disks.add((point, status.st_dev, status.st_ino))
         return disks
 
-    def _watch_mounts(self, stopped: int, changed: Callable[[], None]) -> None:
+    def _watch_root(self, stopped: int, changed: Callable[[], None], identity: object) -> None:
         """Mounting and unmounting make no events, but they wake a reader of the mount table."""
-        with suppress(OSError), open("/proc/self/mountinfo", "rb") as table:
-            poll = select.poll()
-            poll.register(table, select.POLLPRI)
-            poll.register(stopped, select.POLLIN)
-            while stopped not in dict(poll.poll()):
-                if self._disks() != self._watched:
+        poll = select.poll()
+        poll.register(stopped, select.POLLIN)
+        with ExitStack() as stack:
+            with suppress(OSError):
+                table = stack.enter_context(open("/proc/self/mountinfo", "rb"))
+                poll.register(table, select.POLLPRI)
+            while stopped not in (woken := dict(poll.poll(_SWAP_POLL_MS))):
+                last, identity = identity, self._identity()
+                if woken and self._disks(self._root()) != self._watched:
                     self._watched = None
+                    changed()
+                elif identity != last:
                     changed()
 
     def _stop(self) -> None:
@@ -162,4 +196,4 @@ class Watcher(events.FileSystemEventHandler):
         if observer:
             observer.stop()
             observer.join()
-        self._last_write = {}
+        self._last_write, self._created = {}, {}

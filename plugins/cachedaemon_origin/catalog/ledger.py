@@ -122,11 +122,13 @@ class Ledger:
         with self._transaction() as db:
             for item, hashes in hashed:
                 digest = content_id(item.size, hashes)
-                (number,) = db.execute(
+                db.execute(
                     "INSERT INTO contents (id, size, hashes) VALUES (?, ?, ?) ON CONFLICT (id)"
-                    " DO UPDATE SET hashes = excluded.hashes RETURNING number",
+                    " DO UPDATE SET hashes = excluded.hashes",
                     [digest, item.size, hashes],
-                ).fetchone()
+                )
+                query = "SELECT number FROM contents WHERE id = ?"
+                (number,) = db.execute(query, [digest]).fetchone()
                 db.execute("REPLACE INTO files VALUES (?, ?, ?)", [item.path, item.stamp, number])
                 contents.append(Content(number, digest, item.size))
         return contents

@@ -17,6 +17,11 @@ log = logging.getLogger(__name__)
 _PAUSE = 0.3
 _RETRY_SECONDS = 3.0
 _LOGGED_NOTES = 100
+# A file that is held back this much longer than it takes to settle is named in `stats`.
+_HELD_SECONDS = 20.0
+_NAMED_FILES = 10
+# While held files show no change, scans grow rarer, down to one in this time.
+_LONGEST_PAUSE = 10.0
 
 
 class Rescans:
@@ -39,12 +44,17 @@ class Rescans:
         self._force = False
         self._thorough_at = 0.0
         self._notes: set[str] = set()
+        self._held_since: dict[str, float] = {}
 
     async def run(self) -> None:
         # Files that were written just before the start are worth a moment's wait.
         patient_until = time.monotonic() + self._settle + 1
+        unsettled: dict[str, int] = {}
+        stirred = time.monotonic()
         with self._source.watch(self._hasten):
             while True:
+                if self._due.is_set():
+                    stirred = time.monotonic()
                 self._due.clear()
                 self._started.fire()
                 began = time.monotonic()
@@ -58,6 +68,10 @@ class Rescans:
                     await wait_for(self._due, _RETRY_SECONDS)
                 elif not scan.unsettled:
                     await wait_for(self._due, self._thorough_at - time.monotonic())
+                elif scan.unsettled != unsettled:
+                    unsettled, stirred = scan.unsettled, time.monotonic()
+                elif (quiet := time.monotonic() - stirred - self._settle - 1) > 0:
+                    await wait_for(self._due, min(quiet / 4, _LONGEST_PAUSE))
 
     async def rescan(self, force: bool) -> None:
         """Returns after a whole scan that began after the call."""
@@ -71,6 +85,8 @@ class Rescans:
 
     async def _refresh(self) -> Scan | None:
         force, self._force = self._force, False
+        if force:
+            self._scanner.suspect_all()
         if thorough := time.monotonic() >= self._thorough_at:
             self._thorough_at = time.monotonic() + self._source.rescan_seconds
         refresh = self._scanner.refresh
@@ -90,7 +106,21 @@ class Rescans:
         self._notes = set(scan.notes)
         summary = f"{len(scan.notes)} not published, such as: {min(scan.notes, default='')}"
         self._troubles.set("skipped", summary if scan.notes else None)
+        self._name_held(scan)
         return scan
+
+    def _name_held(self, scan: Scan) -> None:
+        now = time.monotonic()
+        self._held_since = {path: self._held_since.get(path, now) for path in scan.unsettled}
+        long_ago = now - self._settle - _HELD_SECONDS
+        held = sorted((since, p) for p, since in self._held_since.items() if since <= long_ago)
+        names = ", ".join(repr(path[:300]) for _, path in held[:_NAMED_FILES])
+        more = f" and {len(held) - _NAMED_FILES} more" if len(held) > _NAMED_FILES else ""
+        text = (
+            f"held back, since still changing or open for writing: {names}{more}; "
+            "let the writer finish, or --exclude such files and publish copies"
+        )
+        self._troubles.set("unfinished files", text if held else None)
 
     def _show(self, edition: Edition) -> None:
         # Built here, in the worker thread, so that the event loop never pays for them.

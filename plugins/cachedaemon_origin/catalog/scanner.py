@@ -1,7 +1,7 @@
 """Turning what a source lists into a signed manifest, and then into signed changes.
 
-A file is hashed again only when its stamp changes. A path leaves the manifest only when a
-complete listing shows that it is gone.
+A file is hashed again only when its stamp changes, or on request. A path leaves the manifest only
+when a complete listing shows that it is gone.
 """
 
 import logging
@@ -49,7 +49,8 @@ _RENAME_SECONDS = 300.0
 class Scan:
     """What one refresh left undone."""
 
-    unsettled: bool
+    unsettled: dict[str, int]
+    """The size so far of each file that is still being written."""
     notes: list[str]
 
 
@@ -62,6 +63,7 @@ class Scanner:
         self._files = ledger.files()
         self._memo = ledger.memo()
         self._suspects: set[Item] = set()
+        self._to_check: set[str] = set()
         self._missing_since: dict[str, float] = {}
         self._is_first_change = True
         self._stopping = threading.Event()
@@ -70,6 +72,10 @@ class Scanner:
     def suspect(self, item: Item) -> None:
         """Has the next refresh hash this file again, even if its stamp is the same."""
         self._suspects.add(item)
+
+    def suspect_all(self) -> None:
+        """Has every file hashed again. Each is served as it was until its turn."""
+        self._to_check = set(self._files)
 
     def stop(self) -> None:
         self._stopping.set()
@@ -81,12 +87,7 @@ class Scanner:
         listing.unsettled = {p: size for p, size in listing.unsettled.items() if self._accepts(p)}
         if len(listing.items) > limits.MAX_FILES:
             raise SourceError(f"the catalog has over {limits.MAX_FILES} files; --exclude some")
-        suspects, self._suspects = self._suspects, set()
-        for item in suspects.union(listing.doubtful):
-            if self._files.get(item.path, ("",))[0] == item.stamp:
-                del self._files[item.path]
-
-        fresh = [item for item in listing.items if not self._is_hashed(item)]
+        fresh = self._to_hash(listing)
         fresh.sort(key=lambda item: (item.size // _READ_BYTES, item.path))
         with closing(self._hashing(fresh)) as results:
             self._take_hashes(fresh, results, listing, show)
@@ -97,7 +98,26 @@ class Scanner:
         if listing.memo != self._memo:
             self._ledger.set_memo(listing.memo)
             self._memo = listing.memo
-        return Scan(bool(listing.unsettled), listing.notes)
+        return Scan(listing.unsettled, listing.notes)
+
+    def _to_hash(self, listing: Listing) -> list[Item]:
+        """Those that a writer has open are moved to the listing's unsettled files instead."""
+        if is_unchanged := getattr(self._source, "is_unchanged", None):
+            for item in listing.items:
+                known = self._files.get(item.path)
+                if known and known[0] != item.stamp and is_unchanged(item, known[0]):
+                    self._files[item.path] = item.stamp, known[1]
+        suspects, self._suspects = self._suspects, set()
+        for item in suspects.union(listing.doubtful):
+            if self._is_hashed(item):
+                del self._files[item.path]
+        fresh = [i for i in listing.items if not self._is_hashed(i) or i.path in self._to_check]
+        if is_being_written := getattr(self._source, "is_being_written", None):
+            held = {i.path: i.size for i in fresh if not self._is_hashed(i) and is_being_written(i)}
+            listing.unsettled |= held
+            listing.items = [item for item in listing.items if item.path not in held]
+            return [item for item in fresh if item.path not in held]
+        return fresh
 
     def _admit(self, item: Item, listing: Listing) -> bool:
         if self.edition.items.get(item.path) == item:
@@ -163,6 +183,8 @@ class Scanner:
 
     def _blocks(self, item: Item, abandoned: threading.Event) -> Iterator[bytes]:
         with closing(self._source.open(item)) as reader:
+            if item.path in self._to_check and (discard := getattr(reader, "discard", None)):
+                discard()
             for offset in range(0, item.size, _READ_BYTES):
                 if self._stopping.is_set() or abandoned.is_set():
                     raise Unavailable("the origin is stopping")
@@ -174,6 +196,7 @@ class Scanner:
         if hashed:
             for (item, _), content in zip(hashed, self._ledger.record(hashed), strict=True):
                 self._files[item.path] = (item.stamp, content)
+                self._to_check.discard(item.path)
             hashed.clear()
 
     def _removed(self, listing: Listing) -> list[str]:
@@ -219,6 +242,7 @@ class Scanner:
             history = self._extend(history, change, manifest)
             for path in removed:
                 self._files.pop(path, None)
+                self._to_check.discard(path)
             log.info(
                 "the catalog has %d files (%d new or changed)", len(manifest.entries), len(put)
             )

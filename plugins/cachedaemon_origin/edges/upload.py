@@ -57,7 +57,7 @@ class Outcome:
 
 
 def publish(settings: OriginSettings, force: bool = False) -> Outcome:
-    """With `force`, it takes the catalog as it finds it, and stores every part again."""
+    """With `force`, it takes the catalog as it finds it, and hashes and stores it all again."""
     state, selection = settings.state, Selection(settings.include, settings.exclude)
     location = without_secrets(settings.catalog)
     with ExitStack() as stack:
@@ -92,13 +92,15 @@ def publish(settings: OriginSettings, force: bool = False) -> Outcome:
             raise UserError(
                 f"what is published in {location} is unsound: {error}; add --force to store it anew"
             ) from None
-    busy = ["some files are still being written; publish again later"] * scan.unsettled
+    busy = [f"{path!r} is still being written; publish again later" for path in scan.unsettled]
     return Outcome(shelf.publisher, scanner.edition.manifest, scan.notes + busy)
 
 
 def _scan(scanner: Scanner, settle: float, force: bool) -> Scan:
     """Files that were written a moment ago are worth a moment's wait."""
     patient_until = time.monotonic() + settle + 1
+    if force:
+        scanner.suspect_all()
     while True:
         last = time.monotonic() > patient_until
         scan = scanner.refresh(lambda edition: None, force, thorough=True)

@@ -4,84 +4,22 @@ import mmap
 import os
 import shutil
 import socket
-import threading
 import time
-from contextlib import ExitStack, closing
+from unittest import mock
 
 import pytest
-from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from hypothesis import given
 from hypothesis import strategies as st
 from watchdog.events import EventsLostEvent
 
-from cachedaemon.protocol.manifest import block_hash, content_id
 from cachedaemon_origin.catalog import scanner
+from cachedaemon_origin.catalog.folder_files import Disks
 from cachedaemon_origin.catalog.folder_source import FolderSource
 from cachedaemon_origin.catalog.folder_watcher import Watcher
-from cachedaemon_origin.catalog.ledger import Ledger
-from cachedaemon_origin.catalog.scanner import Scanner
 from cachedaemon_origin.selection import Selection
 from cachedaemon_origin.source import SourceError
+from tests.origin.catalog.folder import ids, wait_until
 from tests.rig import PATIENCE
-
-KEY = Ed25519PrivateKey.from_private_bytes(bytes(32))
-
-
-class Folder(ExitStack):
-    """A watched catalog and its publisher. Files named in `busy` have not settled."""
-
-    def __init__(self, root, state):
-        super().__init__()
-        self.root, self.state = root, state
-        self.opened, self.editions, self.busy = [], [], set()
-        self.heard = threading.Event()
-
-    def write(self, files):
-        for path, data in files.items():
-            (self.root / path).parent.mkdir(parents=True, exist_ok=True)
-            (self.root / path).write_bytes(data)
-
-    def start(self, settle=0, **patterns):
-        self.close()
-        self.state.mkdir(exist_ok=True)
-        selection = Selection(**patterns)
-        source = self.source = FolderSource(self.root, settle, self.state, selection)
-        self.watcher = source._watcher
-        open_, is_being_written = source.open, self.watcher.is_being_written
-        source.open = lambda item: self.opened.append(item.path) or open_(item)
-        self.watcher.is_being_written = lambda path: path in self.busy or is_being_written(path)
-        ledger = self.enter_context(closing(Ledger(self.state / "catalog.db")))
-        self.scanner = Scanner(source, ledger, KEY, selection.accepts)
-        return self.refresh()
-
-    def watch(self):
-        self.enter_context(self.source.watch(self.heard.set))
-        self.refresh()
-
-    def refresh(self, thorough=False):
-        self.scan = self.scanner.refresh(self.editions.append, False, thorough)
-        return {path: e.content.id for path, e in self.scanner.edition.manifest.entries.items()}
-
-    def reaches(self, files):
-        wait_until(lambda: self.refresh() == ids(files))
-
-
-@pytest.fixture
-def folder(tmp_path):
-    (tmp_path / "catalog").mkdir()
-    with Folder(tmp_path / "catalog", tmp_path / "state") as folder:
-        yield folder
-
-
-def ids(files):
-    return {path: content_id(len(data), block_hash(data)) for path, data in files.items()}
-
-
-def wait_until(condition):
-    deadline = time.monotonic() + PATIENCE
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.01)
 
 
 def test_a_file_is_published_only_after_it_has_been_still(folder, monkeypatch):
@@ -100,15 +38,18 @@ def test_a_file_dated_in_the_future_settles_all_the_same(folder, monkeypatch):
     folder.reaches({"film": b"film"})
 
 
-def test_a_slow_copy_is_published_only_once_it_is_closed(folder):
+@pytest.mark.parametrize("leases", [True, False])
+def test_a_slow_copy_is_published_only_once_it_is_closed(folder, monkeypatch, leases):
+    if not leases:
+        monkeypatch.setattr(Disks, "has_writer", lambda *_: None)
     folder.start()
     folder.watch()
     with (folder.root / "film").open("wb", buffering=0) as file:
         file.write(b"first half, ")
-        wait_until(lambda: folder.watcher.is_being_written("film"))
+        wait_until(lambda: folder.watcher.seems_open("film"))
         assert folder.refresh(thorough=True) == {}
         (folder.root / "film").rename(folder.root / "moved")
-        wait_until(lambda: folder.watcher.is_being_written("moved"))
+        wait_until(lambda: folder.watcher.seems_open("moved"))
         assert folder.refresh(thorough=True) == {}
         file.write(b"second half")
     folder.reaches({"moved": b"first half, second half"})
@@ -119,7 +60,8 @@ def test_a_write_through_a_memory_map_is_found_when_the_file_is_closed(folder):
     folder.write({"mapped": b"1"})
     with (folder.root / "mapped").open("r+b") as file, mmap.mmap(file.fileno(), 0) as mapped:
         mapped[:] = b"1"
-        folder.start()
+        with mock.patch.object(Disks, "has_writer", return_value=None):
+            assert folder.start() == ids({"mapped": b"1"})
         folder.watch()
         mapped[:] = b"2"  # The page is dirty already, so the file's times stay.
     folder.reaches({"mapped": b"2"})
@@ -216,6 +158,8 @@ def test_a_restless_file_delays_the_deletion_of_its_like_only_so_long(folder, mo
     folder.write({"deleted": b"1234", "restless": b"5678"})
     folder.start()
     folder.busy.add("restless")
+    folder.write({"restless": b"8765"})
+    folder.scanner.suspect(folder.scanner.edition.items["restless"])
     (folder.root / "deleted").unlink()
     assert "deleted" in folder.refresh()
     monkeypatch.setattr(scanner, "_RENAME_SECONDS", 0)
@@ -292,7 +236,7 @@ def test_excluded_files_are_not_awaited_reported_walked_or_heard(folder, monkeyp
     walked, walk = [], FolderSource._walk
     monkeypatch.setattr(FolderSource, "_walk", lambda *a: walked.append(a[3]) or walk(*a))
     assert folder.start(settle=1000, exclude=["*.part", "cache/"]) == {}
-    assert (folder.scan.unsettled, folder.scan.notes, walked) == (False, [], [""])
+    assert (folder.scan.unsettled, folder.scan.notes, walked) == ({}, [], [""])
 
     watcher = Watcher(folder.root, folder.source._matters)
     with watcher.watching(folder.heard.set):
