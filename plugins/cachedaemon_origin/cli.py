@@ -69,7 +69,7 @@ origin.add_command(serve)
 @click.option("--include", metavar="PATTERN", multiple=True, help="Publish only files that fit.")
 @click.option("--exclude", metavar="PATTERN", multiple=True, help="Never publish files that fit.")
 @click.option("--settle", metavar="TIME", help="How long a file must stay unchanged. Default: 2s.")
-@click.option("--force", is_flag=True, help="Store everything anew, even if a disk seems missing.")
+@click.option("--force", is_flag=True, help="Hash and store anew, even if a disk seems missing.")
 @click.option("--state", metavar="DIR", help="Where to keep the signing key and the hashes.")
 @click.option("--config", envvar="CACHEDAEMON_CONFIG", metavar="FILE", help="An origin's settings.")
 def publish(config: str | None, force: bool, **flags: object) -> None:
@@ -151,7 +151,7 @@ def revoke(state: Path, device: str) -> None:
 
 
 @origin.command()
-@click.option("--force", is_flag=True, help="Publish what is there, even if a disk seems missing.")
+@click.option("--force", is_flag=True, help="Hash every file again, even if a disk seems missing.")
 @state_option("origin")
 def rescan(state: Path, force: bool) -> None:
     """Look for changes in the catalog now."""

@@ -9,7 +9,8 @@ import pytest
 
 from cachedaemon.cells.geometry import BLOCK_BYTES
 from cachedaemon.protocol.manifest import verify
-from cachedaemon_origin.catalog.folder_source import FileReader, FolderSource
+from cachedaemon_origin.catalog.folder_files import Disks, FileReader
+from cachedaemon_origin.catalog.folder_source import FolderSource
 from cachedaemon_origin.catalog.folder_watcher import Watcher
 from tests.namespaces import run_isolated
 from tests.rig import noise
@@ -139,9 +140,7 @@ async def test_a_file_that_changes_during_delivery_arrives_whole(rig, monkeypatc
 
 @pytest.mark.parametrize("link", ["https", "relay"])
 async def test_a_change_that_leaves_no_trace_is_found_on_delivery(rig, monkeypatch, link):
-    monkeypatch.setattr(
-        "cachedaemon_origin.catalog.folder_source.stamp_of", lambda status: "always the same"
-    )
+    monkeypatch.setattr(Disks, "stamp", lambda disks, status: "always the same")
     monkeypatch.setattr(Watcher, "on_any_event", lambda watcher, event: None)
     rig.publish({"film": noise(100_000)})
     await rig.origin()

@@ -52,6 +52,7 @@ def test_a_slow_copy_is_published_only_once_it_is_closed(folder, monkeypatch, le
         wait_until(lambda: folder.watcher.seems_open("moved"))
         assert folder.refresh(thorough=True) == {}
         file.write(b"second half")
+    wait_until(lambda: not folder.watcher.seems_open("moved"))
     folder.reaches({"moved": b"first half, second half"})
     assert folder.opened == ["moved"]
 
