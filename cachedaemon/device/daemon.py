@@ -26,6 +26,7 @@ from cachedaemon.protocol.invite import parse_invite
 log = logging.getLogger(__name__)
 
 _CHORE_SECONDS = 60
+_DISK_SECONDS = 3.0
 
 
 @asynccontextmanager
@@ -51,6 +52,7 @@ async def run_device(settings: DeviceSettings) -> AsyncIterator[Device]:
             device.sync.run(),
             device.streamer.run(),
             _do_chores(device),
+            _watch_disks(device),
             _restart_when_due(device),
         )
         await stack.enter_async_context(running(*work))
@@ -76,9 +78,23 @@ def _check(settings: DeviceSettings) -> None:
             )
 
 
-async def _do_chores(device: Device) -> None:
+async def _watch_disks(device: Device) -> None:
+    was_idle = False
     while True:
         device.troubles.set("output", device.output.trouble())
+        await device.room.keep_reserve()
+        # Without an origin, a transfer is only waiting to go on.
+        idle = device.uplink.client is not None and not device.staging.transfers
+        if idle and was_idle:
+            await device.staging.clear_output()
+        was_idle = idle
+        await in_thread(device.staging.unfinished.measure)
+        await asyncio.sleep(_DISK_SECONDS)
+
+
+async def _do_chores(device: Device) -> None:
+    while True:
+        device.output.records.save()
         if device.catalog.manifest.version:
             device.staging.sweep()
         await in_thread(device.trash.expire, time.time())

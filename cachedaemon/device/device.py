@@ -14,6 +14,7 @@ from cachedaemon.device.filling.target_levels import TargetLevels
 from cachedaemon.device.new_identity import own_name
 from cachedaemon.device.output.folder import Output
 from cachedaemon.device.output.jobs import Jobs
+from cachedaemon.device.output.room import Room
 from cachedaemon.device.output.streamer import Streamer
 from cachedaemon.device.output.sync import Sync
 from cachedaemon.device.output.trash import Trash
@@ -25,11 +26,12 @@ from cachedaemon.device.receiving.round_receiver import Receiver
 from cachedaemon.device.receiving.staging import Staging
 from cachedaemon.device.receiving.transfer import Unavailable
 from cachedaemon.device.settings import DeviceSettings
-from cachedaemon.device.stats import CacheStats, Counters, DeviceStats, TransferStats
+from cachedaemon.device.stats import CacheStats, Counters, DeviceStats, DiskStats, TransferStats
 from cachedaemon.device.store.cache import Cache
 from cachedaemon.device.store.database import open_records
 from cachedaemon.device.store.manifest_copy import ManifestCopy
 from cachedaemon.device.store.mount_guard import MountGuard
+from cachedaemon.device.store.unfinished import Unfinished
 from cachedaemon.device.uplink import Uplink
 from cachedaemon.errors import UserError
 from cachedaemon.host.admin.server import saved_counters
@@ -77,19 +79,27 @@ class Device:
 
         self.catalog = catalog = ManifestCopy(state)
         self.cache = cache = stack.enter_context(closing(Cache(bulk / "cache", db, identity.seed)))
-        self.trash = Trash(settings.trash_dir or state / "trash", settings.trash_time)
+        self.trash = Trash(
+            settings.trash_dir or state / "trash", settings.trash_time, settings.reserve
+        )
         private = (state, settings.cache_dir or state, self.trash.folder)
-        self.output = Output(settings.output, state, db, private)
-        self.staging = Staging(bulk / "partial", cache, catalog, uplink, counters)
+        hidden = settings.output / f".{own_name(identity.id)}"
+        self.output = Output(settings.output, hidden, state, db, private)
+        stack.callback(self.output.records.save)
+        unfinished = Unfinished(bulk / "partial", hidden, settings.reserve, self.output.trouble)
+        self.staging = Staging(unfinished, cache, catalog, uplink, counters)
+        self.room = room = Room(settings.reserve, self.trash, self.staging, self.output, counters)
+        self.staging.make_room = room.make
+        synced = Patterns(settings.sync)
         spool = stack.enter_context(tempfile.SpooledTemporaryFile(_SPOOL_MEMORY, dir=str(bulk)))  # noqa: SIM115
         assembler = Assembler(self.staging, Spool(spool))
         joint = JointFill(uplink)
         receiver = Receiver(assembler, counters, joint)
         self.wants = wants = BlockWants(assembler, self.staging, cache, uplink, counters, troubles)
-        self.jobs = Jobs(catalog, self.staging, wants, self.output, counters)
-        self.streamer = Streamer(self.staging, wants, self.output, self.jobs, uplink)
+        self.jobs = Jobs(catalog, self.staging, wants, self.output, room, synced, counters)
+        self.streamer = Streamer(self.staging, wants, self.output, self.jobs, room, uplink)
         self.sync = Sync(
-            Patterns(settings.sync),
+            synced,
             catalog,
             uplink,
             self.jobs,
@@ -101,6 +111,7 @@ class Device:
         self.filler = Filler(
             settings,
             bulk / "cache",
+            room,
             cache,
             catalog,
             uplink,
@@ -166,6 +177,13 @@ class Device:
                 filling=self.filler.filling,
                 budget_left=self.filler.budget.left,
                 next_window=self.settings.off_peak.next_open(time.time() // 60 * 60),
+            ),
+            disk=DiskStats(
+                kept=self.output.records.bytes - self.output.records.gateway_bytes,
+                trash=self.trash.bytes,
+                unfinished=self.staging.unfinished.bytes,
+                gateway=self.output.records.gateway_bytes,
+                cache=self.cache.bytes,
             ),
             transfers=[
                 TransferStats(transfer.label, transfer.content.size, transfer.bytes_done)

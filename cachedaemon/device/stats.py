@@ -21,6 +21,9 @@ class Counters(Struct):
     files_written: int = 0
     conflicts: int = 0
     files_trashed: int = 0
+    files_renamed: int = 0
+    bytes_given_up: int = 0
+    """Trash, unfinished files, the gateway's files and cache, deleted for lack of room."""
     gateway_bytes: int = 0
     packets_used: int = 0
     packets_dropped: int = 0
@@ -42,6 +45,25 @@ class CacheStats(Struct, frozen=True):
     """What off-peak filling may still fetch tonight; None if there is no limit."""
     next_window: float | None
     """When filling may next start, as a Unix time; None if never."""
+
+
+class DiskStats(Struct, frozen=True):
+    """The bytes that each kind of file takes."""
+
+    kept: int
+    trash: int
+    unfinished: int
+    gateway: int
+    cache: int
+
+
+DISK_KINDS = {
+    "kept": "got or synced",
+    "trash": "trash",
+    "unfinished": "unfinished",
+    "gateway": "fetched only by the gateway",
+    "cache": "cache",
+}
 
 
 class TransferStats(Struct, frozen=True):
@@ -66,6 +88,7 @@ class DeviceStats(Struct, frozen=True, kw_only=True):
     catalog_files: int
     catalog_bytes: int
     cache: CacheStats
+    disk: DiskStats
     transfers: list[TransferStats]
     counters: Counters
     troubles: list[str]

@@ -8,6 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from cachedaemon.device.settings import reserve_of
+from cachedaemon.device.stats import DISK_KINDS
 from cachedaemon.doctor.finding import Finding
 from cachedaemon.doctor.patient import Patient
 from cachedaemon.host.service.installation import TEMPORARY_FOLDERS
@@ -34,6 +35,11 @@ def check_disk(patient: Patient) -> Iterator[Finding]:
         yield _room_for_source(patient)
     if patient.setting("cache_size"):
         yield _room_for_cache(patient)
+    if use := patient.stats.get("disk"):
+        sizes = ", ".join(
+            f"{name} {format_size(use.get(key, 0))}" for key, name in DISK_KINDS.items()
+        )
+        yield Finding("disk", "ok", f"in use: {sizes}")
 
 
 def _sandbox(patient: Patient, key: str, folder: Path) -> Finding | None:

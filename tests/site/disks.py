@@ -1,6 +1,7 @@
 """Scenarios that mount small disks, so each runs in a private mount namespace."""
 
 import asyncio
+import os
 import shutil
 import subprocess
 import sys
@@ -8,12 +9,16 @@ from contextlib import suppress
 from pathlib import Path
 
 from benchmarks.testbed.network import is_isolated
+from cachedaemon.cells.geometry import BLOCK_BYTES
+from cachedaemon.device import daemon
 from cachedaemon.device.filling import filler
+from cachedaemon.device.output import sync
 from cachedaemon.errors import UserError
 from cachedaemon.host.settings.off_peak import ALWAYS
-from tests.rig import Rig, noise
+from tests.rig import Rig, noise, until
 
 MIB = 1 << 20
+EXFAT_NEEDS = ("/dev/fuse", "/dev/loop-control", "/sbin/mkfs.exfat", "/sbin/mount.exfat-fuse")
 FILES = {"a": noise(MIB, 1), "b": noise(MIB, 2), "small": noise(9000)}
 
 
@@ -85,6 +90,7 @@ async def an_output_disk_may_fill_and_go_away(rig):
     shelf.mkdir()
     subprocess.run(["mount", "--bind", disk, shelf], check=True)
     subprocess.run(["umount", disk], check=True)
+    await rig.until(lambda: says(device, "not mounted"))
     assert "not mounted" in await refusal(device.get("b"))
     await device.restart()
     assert "not mounted" in await refusal(device.get("b"))
@@ -95,15 +101,132 @@ async def an_output_disk_may_fill_and_go_away(rig):
     assert device.files() == FILES
 
 
+async def publish(rig, device, files):
+    rig.publish(files)
+    entries = lambda: device.daemon.catalog.manifest.entries  # noqa: E731
+    sizes = lambda: {p: e.content.size for p, e in entries().items() if p in files}  # noqa: E731
+    await rig.until(lambda: sizes() == {path: len(data) for path, data in files.items()})
+
+
+async def watch(device, path, span=None):
+    """Reads as the gateway does."""
+    entry, parts = device.daemon.catalog.manifest.entries[path], []
+
+    async def write(data):
+        parts.append(data)
+
+    await device.daemon.streamer.stream(entry, span or range(entry.content.size), write)
+    if not span:
+        await until(lambda: device.daemon.output.has(entry) and not device.stats().transfers)
+    return b"".join(parts)
+
+
+async def room_is_made_in_order_and_never_from_the_users_files(rig):
+    disk = mount(rig.folder / "disk", 24 * MIB)
+    device = await rig.device(
+        state=disk / "state", output=disk / "output", cache_size=2 * MIB, sync=("synced*",)
+    )
+    names = ("synced", "synced-gone", "old", "newer", "edited", "got", "x", "y", "z", "last")
+    files = {name: noise(MIB, name) for name in names}
+    await publish(rig, device, files)
+    await rig.until(lambda: device.counters.files_written == 2)
+    for name in ("got", "edited", "newer", "old", "newer", "synced"):
+        assert await watch(device, name) == files[name]
+    await device.get("got")
+    (disk / "output/edited").write_bytes(mine := noise(MIB, "mine"))
+    (rig.catalog / "synced-gone").unlink()
+    await rig.until(lambda: device.counters.files_trashed)
+    await device.restart()
+    await device.fill()
+    cached = device.stats().disk.cache
+    await rig.until(lambda: device.stats().disk.trash == MIB)
+    assert (device.stats().disk.gateway, device.stats().disk.kept) == (3 * MIB, 2 * MIB)
+
+    stuff(disk, leave=MIB // 2)
+
+    async def squeeze_in(name):
+        assert await refusal(device.get(name)) == ""
+        use = device.stats().disk
+        return use.trash, {"old", "newer"} & device.files().keys(), use.cache == cached
+
+    assert await squeeze_in("x") == (0, {"old", "newer"}, True)
+    assert await squeeze_in("y") == (0, {"newer"}, True)
+    assert await squeeze_in("z") == (0, set(), True)
+    assert await squeeze_in("last") == (0, set(), False)
+    assert device.files() == rig.files("synced", "got", "x", "y", "z", "last") | {"edited": mine}
+    assert device.counters.bytes_given_up > 3 * MIB
+    assert (await device.verify())["damaged"] == 0
+
+
+async def a_small_system_disk_holds_up_nothing(rig):
+    card = mount(rig.folder / "card", 4 * MIB)
+    device = await rig.device(state=card / "state", sync=("big*",))
+    output, block = device.settings.output, noise(BLOCK_BYTES)
+    files = {"big": noise(5 * MIB), "film": block + noise(16 * BLOCK_BYTES) + block + block}
+    await publish(rig, device, files)
+    await rig.until(lambda: os.listdir(output) == ["big"])
+    assert device.files() == rig.files("big")
+
+    span = range(17 * BLOCK_BYTES + 5, 19 * BLOCK_BYTES)
+    assert await watch(device, "film", span) == files["film"][span.start :]
+    await device.restart()
+    await rig.until(lambda: os.listdir(output) == ["big"])
+    await device.get("film")
+    assert device.counters.bytes_from_https == 5 * MIB + 17 * BLOCK_BYTES
+    assert not os.listdir(card / "state/partial")
+
+    (rig.catalog / "big").unlink()
+    await rig.until(lambda: device.counters.bytes_given_up)
+    assert device.files() == rig.files("film")
+    assert shutil.disk_usage(card).free > 2 * MIB
+
+
+async def exfat_works_and_names_what_it_cannot_hold(rig):
+    image, disk = rig.folder / "image", rig.folder / "disk"
+    disk.mkdir()
+    image.touch()
+    os.truncate(image, 16 * MIB)
+    subprocess.run(["mkfs.exfat", image], check=True, capture_output=True)
+    attach = ["mount", "-t", "exfat-fuse", "-o", "loop", image, disk]
+    subprocess.run(attach, check=True, capture_output=True)
+    try:
+        device = await rig.device(output=disk / "output")
+        await publish(rig, device, {"A": b"upper", "what?/c": b"c", "d: e": b"d"})
+        os.utime(rig.catalog / "a", (10**9, 10**9))
+        await rig.until(lambda: device.daemon.catalog.manifest.entries["a"].mtime_ns == 10**18)
+        assert await refusal(device.get("a", "b")) == ""
+        for name in ("A", "what?/c", "d: e"):
+            assert "cannot hold this name" in await refusal(device.get(name))
+        assert device.counters.bytes_from_https == 2 * MIB
+
+        await device.stop()
+        subprocess.run(["umount", disk], check=True)
+        subprocess.run(attach, check=True, capture_output=True)
+        await device.start()
+        assert [entry["path"] for entry in await device.ls() if entry["local"]] == ["a", "b"]
+        assert sorted(os.listdir(disk / "output")) == ["a", "b"]
+        assert (disk / "output/a").stat().st_mtime == 10**9
+        assert device.files() == rig.files("a", "b")
+    finally:
+        subprocess.run(["umount", "--lazy", disk], check=True)
+
+
 SCENARIOS = {
     scenario.__name__: scenario
-    for scenario in (a_full_disk_is_named_and_outlived, an_output_disk_may_fill_and_go_away)
+    for scenario in (
+        a_full_disk_is_named_and_outlived,
+        an_output_disk_may_fill_and_go_away,
+        room_is_made_in_order_and_never_from_the_users_files,
+        a_small_system_disk_holds_up_nothing,
+        exfat_works_and_names_what_it_cannot_hold,
+    )
 }
 
 
 async def main(name, folder):
     assert is_isolated()
-    filler._RETRY_SECONDS = 0.05
+    filler._RETRY_SECONDS = daemon._DISK_SECONDS = 0.05
+    sync.RENAME_SECONDS = 0.0
     async with Rig(Path(folder)) as rig:
         rig.publish(FILES)
         await rig.origin()

@@ -1,5 +1,6 @@
 import asyncio
 import json
+import os
 import random
 import shutil
 import sqlite3
@@ -14,7 +15,7 @@ from cachedaemon.errors import UserError
 from cachedaemon.host.settings.off_peak import ALWAYS
 from tests.namespaces import run_isolated
 from tests.rig import PATIENCE, noise
-from tests.site.disks import SCENARIOS
+from tests.site.disks import EXFAT_NEEDS, SCENARIOS
 
 SIZE = 2 * BLOCK_BYTES
 FILES = {"a": noise(SIZE, 1), "b": noise(SIZE, 2), "small": noise(40_000)}
@@ -240,4 +241,7 @@ async def test_a_second_daemon_is_kept_out_of_a_state_folder(rig, device):
 
 @pytest.mark.parametrize("name", SCENARIOS)
 def test_on_a_real_disk(name, tmp_path):
-    run_isolated("tests.site.disks", name, tmp_path)
+    exfat = name.startswith("exfat")
+    if exfat and not all(map(os.path.exists, EXFAT_NEEDS)):
+        pytest.skip("needs exfat-fuse, exfatprogs, FUSE and loop devices")
+    run_isolated("tests.site.disks", name, tmp_path, as_root=exfat)

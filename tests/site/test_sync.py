@@ -12,6 +12,11 @@ from tests.rig import files_in, noise
 FILM = noise(4 * BLOCK_BYTES + 5)
 
 
+@pytest.fixture(autouse=True)
+def brief_wait_for_renames(monkeypatch):
+    monkeypatch.setattr(sync, "RENAME_SECONDS", 0.0)
+
+
 @pytest.fixture
 async def origin(rig):
     rig.publish({"films/a.mkv": FILM, "films/notes.txt": b"one", "other/b": b"not wanted"})
@@ -90,12 +95,51 @@ async def test_removed_files_go_to_the_trash_but_the_users_stay(rig, origin, dev
     assert device.files() == kept
 
 
-async def test_a_rename_costs_no_fetch(rig, origin, device):
-    fetched = device.counters.bytes_from_https
-    (rig.catalog / "films/a.mkv").rename(rig.catalog / "films/b.mkv")
-    await rig.until(lambda: device.counters.files_written == 3 and device.counters.files_trashed)
-    assert device.files() == rig.files("films/b.mkv", "films/notes.txt")
+@pytest.mark.parametrize("name", ["films/b.mkv", "films/new/a.mkv", "films/a.mkv/inner"])
+async def test_a_rename_is_a_rename(rig, origin, device, monkeypatch, name):
+    monkeypatch.setattr(sync, "RENAME_SECONDS", 600.0)
+    fetched, output = device.counters.bytes_from_https, device.settings.output
+    inode = (output / "films/a.mkv").stat().st_ino
+    (rig.catalog / "films/a.mkv").unlink()
+    await rig.until(lambda: "films/a.mkv" not in device.daemon.catalog.manifest.entries)
+    rig.publish({name: FILM})
+    await rig.until(lambda: device.counters.files_renamed)
+    assert device.files() == rig.files(name, "films/notes.txt")
+    assert (output / name).stat().st_ino == inode
+    assert (output / name).stat().st_mtime_ns == (rig.catalog / name).stat().st_mtime_ns
     assert device.counters.bytes_from_https == fetched
+    assert not trashed(device)
+
+
+async def test_renames_in_a_chain_free_each_name_first(rig, origin, device):
+    await device.stop()
+    (rig.catalog / "films/a.mkv").rename(rig.catalog / "films/old")
+    (rig.catalog / "films/notes.txt").rename(rig.catalog / "films/a.mkv")
+    await origin.rescan()
+    await device.start()
+    await rig.until(lambda: device.counters.files_renamed == 2)
+    assert device.files() == {"films/old": FILM, "films/a.mkv": b"one"}
+
+
+async def test_an_edited_file_is_not_renamed(rig, origin, device):
+    (device.settings.output / "films/notes.txt").write_bytes(b"own")
+    (rig.catalog / "films/notes.txt").rename(rig.catalog / "films/new.txt")
+    await rig.until(lambda: device.counters.files_written == 3)
+    assert device.files() == rig.files("films/a.mkv", "films/new.txt") | {"films/notes.txt": b"own"}
+
+
+async def test_identical_blocks_come_once_and_zeros_stay_holes(rig, origin, device):
+    block, speck = noise(BLOCK_BYTES, 7), b"speck".ljust(BLOCK_BYTES, b"\0")
+    image = block + bytes(3 * BLOCK_BYTES) + block + speck + block + bytes(BLOCK_BYTES + 9)
+    fetched = device.counters.bytes_from_https
+    rig.publish({"other/image": image, "other/copy": image})
+    await rig.until(lambda: len(device.daemon.catalog.manifest.entries) == 5)
+    await origin.rescan()
+    await device.get("other/image", "other/copy")
+    assert device.counters.bytes_from_https - fetched == 2 * BLOCK_BYTES
+    for name in ("other/image", "other/copy"):
+        assert device.files()[name] == image
+        assert (device.settings.output / name).stat().st_blocks * 512 < 3.2 * BLOCK_BYTES
 
 
 async def test_a_file_can_become_a_folder_and_a_file_again(rig, origin, device):
@@ -149,9 +193,9 @@ def test_a_trash_on_another_disk_gets_a_whole_copy(tmp_path, monkeypatch):
     file = tmp_path / "out/deep/film"
     file.parent.mkdir(parents=True)
     file.write_bytes(FILM)
-    arguments = tmp_path / "out", "deep/film"
-    assert not trash.move_to_trash(*arguments, "another stamp", tmp_path / "bin/1")
-    assert trash.move_to_trash(*arguments, trash.stamp_of(file.stat()), tmp_path / "bin/1")
+    bin_, arguments = trash.Trash(tmp_path / "bin", 100), (tmp_path / "out", "deep/film")
+    assert bin_.take(*arguments, "another stamp", tmp_path / "bin/1") == (False, 0)
+    assert bin_.take(*arguments, trash.output_stamp(file.stat()), tmp_path / "bin/1") == (True, 0)
     assert files_in(tmp_path) == {"bin/1/deep/film": FILM}
     assert os.listdir(tmp_path / "out") == []
 
@@ -168,3 +212,14 @@ async def test_a_file_placed_just_before_a_crash_is_still_ours(rig, origin, devi
     await device.start()
     await rig.until(lambda: device.counters.files_written == 3)
     assert device.files() == rig.files("films/a.mkv", "films/notes.txt")
+
+
+async def test_a_disk_without_modes_or_attributes_keeps_times(rig, origin, device, monkeypatch):
+    def unsupported(*arguments, **options):
+        raise OSError(errno.ENOSYS, "not on this disk")
+
+    for call in ("chmod", "setxattr", "ftruncate"):
+        monkeypatch.setattr(os, call, unsupported)
+    assert (await device.get("other/b"))["problems"] == []
+    made = (device.settings.output / "other/b").stat()
+    assert made.st_mtime_ns == (rig.catalog / "other/b").stat().st_mtime_ns

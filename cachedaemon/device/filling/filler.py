@@ -20,10 +20,11 @@ from cachedaemon.device.filling.nightly_budget import NightlyBudget
 from cachedaemon.device.filling.size_fitting import Targets
 from cachedaemon.device.filling.steps import FillSteps, WindowClosed
 from cachedaemon.device.filling.target_levels import TargetLevels
+from cachedaemon.device.output.room import Room, Spare
 from cachedaemon.device.receiving.joint_fill import JointFill
 from cachedaemon.device.settings import DeviceSettings
 from cachedaemon.device.stats import Counters
-from cachedaemon.device.store.cache import Cache
+from cachedaemon.device.store.cache import SMALL_BYTES, Cache
 from cachedaemon.device.store.manifest_copy import ManifestCopy
 from cachedaemon.device.uplink import Uplink
 from cachedaemon.errors import UserError
@@ -58,6 +59,7 @@ class Filler:
         self,
         settings: DeviceSettings,
         folder: Path,
+        room: Room,
         cache: Cache,
         catalog: ManifestCopy,
         uplink: Uplink,
@@ -73,7 +75,9 @@ class Filler:
         self._settings, self._folder, self._cache, self._catalog = settings, folder, cache, catalog
         self._uplink, self._target_levels, self._from_output = uplink, target_levels, from_output
         self._delivering, self._counters, self._troubles = delivering, counters, troubles
-        self._steps = FillSteps(settings, folder, cache, uplink, joint, delivering, counters)
+        self._steps = FillSteps(settings, folder, room, cache, uplink, joint, delivering, counters)
+        self._room = room
+        room.cache = Spare("cache", folder, lambda: sum(self._files().values()), self._give_up)
         self._lock = asyncio.Lock()
         self._due, self._offered = asyncio.Event(), asyncio.Event()
         self._satisfied_until = 0.0
@@ -228,7 +232,7 @@ class Filler:
                 if step := self._from_output.next_step(self.targets.levels):
                     growths = [growth for growth, _ in step]
                     await self._make_room(sum(growth.size for growth in growths))
-                    check_reserve(self._folder, self._settings.reserve, growths)
+                    await check_reserve(self._room, self._folder, growths)
                     await self._from_output.keep(step)
         except UserError as error:
             self._from_output.waiting.clear()
@@ -247,6 +251,27 @@ class Filler:
             if short <= 0:
                 break
         await self._lower(levels)
+
+    def _files(self) -> dict[bytes, int]:
+        """The size of each cache file."""
+        holdings = self._cache.holdings.items()
+        return {c: h.layout.disk_bytes(h.level) for c, h in holdings if h.size > SMALL_BYTES}
+
+    async def _give_up(self, size: int) -> int:
+        """Lowers all levels in proportion, for a delivery that has no room otherwise.
+
+        It cannot wait for a fill to end. A fill takes the loss as it takes damage.
+        """
+        files, level = self._files(), self._cache.level
+        before = sum(files.values())
+        if not before:
+            return 0
+        with suppress(OSError, sqlite3.Error):
+            await self._lower({c: level(c) * max(0, before - size) // before for c in files})
+        contents = self._catalog.manifest.contents.values()
+        self._uplink.register({c.number: level(c.id) for c in contents if c.id in files})
+        self.reconsider()
+        return max(0, before - sum(self._files().values()))
 
     def _surplus(self, targets: Mapping[Content, int]) -> dict[bytes, int]:
         """The holdings that are above their targets, and those targets."""

@@ -15,6 +15,7 @@ from pathlib import Path
 
 from cachedaemon.cells.geometry import CELL_BYTES, FULL_LEVEL, block_count
 from cachedaemon.device.filling.disk_reserve import check_reserve
+from cachedaemon.device.output.room import Room
 from cachedaemon.device.receiving.joint_fill import JointFill
 from cachedaemon.device.settings import DeviceSettings
 from cachedaemon.device.stats import Counters
@@ -52,6 +53,7 @@ class FillSteps:
         self,
         settings: DeviceSettings,
         folder: Path,
+        room: Room,
         cache: Cache,
         uplink: Uplink,
         joint: JointFill,
@@ -61,7 +63,7 @@ class FillSteps:
         self.demands = 0
         """How many `fill` commands are waiting."""
         self._settings, self._folder, self._cache = settings, folder, cache
-        self._uplink, self._joint = uplink, joint
+        self._uplink, self._joint, self._room = uplink, joint, room
         self._delivering, self._counters = delivering, counters
         self._pacer = Pacer(settings.fill_rate, slack=0.1)
         self._joint_step_bytes = _JOINT_STEP_BYTES
@@ -81,7 +83,7 @@ class FillSteps:
         async with self._joint.joined() if joining else nullcontext():
             while lacking:
                 for step in self._steps(lacking, together := bool(self._joint.present)):
-                    check_reserve(self._folder, self._settings.reserve, step)
+                    await check_reserve(self._room, self._folder, step)
                     try:
                         grown = set(await self._grow(step, together))
                     except WindowClosed:

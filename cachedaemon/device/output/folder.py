@@ -6,41 +6,39 @@ is never replaced or removed: the catalog's version goes beside it.
 
 import asyncio
 import os
-import re
-import sqlite3
 import stat
+from collections import Counter
 from collections.abc import Iterable
 from contextlib import suppress
 from itertools import count
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import NamedTuple
 
 from sqlite_utils import Database
 
+from cachedaemon.device.output.names import CANNOT_HOLD, MEND, NameCheck, are_one_file, beside
 from cachedaemon.device.output.placing import (
     Placement,
     identify,
     is_marked,
     place_all,
+    remove_empty_folders,
     set_attributes,
 )
+from cachedaemon.device.output.records import Record, Records
+from cachedaemon.device.output.renames import rename_output
+from cachedaemon.device.output.stamps import is_weak, output_stamp
 from cachedaemon.device.receiving.transfer import Transfer
 from cachedaemon.device.store.mount_guard import MountGuard
 from cachedaemon.errors import UserError
-from cachedaemon.host.storage.file_calls import stamp_of
+from cachedaemon.host.storage.holes import room_taken
 from cachedaemon.host.tasks import in_thread
-from cachedaemon.protocol.limits import MAX_NAME_BYTES
 from cachedaemon.protocol.manifest import Entry
 
 # A file larger than this is placed on its own, so that small ones do not wait for it.
 _BATCHED_BYTES = 1 << 20
 _BATCH_FILES = 512
 _TRASHED_REMEMBERED = 100_000
-
-
-class Record(NamedTuple):
-    content: bytes
-    stamp: str
 
 
 class Spot(NamedTuple):
@@ -52,22 +50,23 @@ class Spot(NamedTuple):
 
 
 class Output:
-    def __init__(self, root: Path, state: Path, db: Database, private: Iterable[Path]) -> None:
-        """No catalog path may lead into a `private` folder, should one lie below `root`."""
-        self.root = root
+    def __init__(
+        self, root: Path, hidden: Path, state: Path, db: Database, private: Iterable[Path]
+    ) -> None:
+        """No catalog path may lead into `hidden`, our own folder in `root`, or into a `private`
+        one, should that lie below `root`."""
+        self.root, self._hidden = root, hidden
+        self.readers: Counter[bytes] = Counter()
+        """The contents that the gateway is serving."""
         self._private = tuple(
             f"{folder.resolve().relative_to(root.resolve())}/"
             for folder in private
             if folder.resolve().is_relative_to(root.resolve())
         )
-        self.records = {
-            path: Record(content, stamp)
-            for path, content, stamp in db.execute("SELECT path, content, stamp FROM outputs")
-        }
-        self._db = db
-        self._copies = {record.content: path for path, record in self.records.items()}
+        self._private += (f"{hidden.name}/",)
+        self.records = Records(db)
+        self._names = NameCheck(hidden.with_name(f"{hidden.name}.name"))
         self._trashed: dict[bytes, Path] = {}
-        self._unsaved: set[str] = set()
         self._queue: asyncio.Queue[tuple[Placement, asyncio.Event]] = asyncio.Queue()
         self.trouble = MountGuard(root, state, "output").trouble
 
@@ -78,33 +77,38 @@ class Output:
 
     def is_untouched(self, path: str) -> bool:
         try:
-            return stamp_of(os.lstat(f"{self.root}/{path}")) == self.records[path].stamp
+            return output_stamp(os.lstat(f"{self.root}/{path}")) == self.records[path].stamp
         except (OSError, KeyError):
             return False
 
     def relatives(self, entry: Entry, spot: str | None = None) -> list[Path]:
         """The files most likely to have an entry's blocks: a copy, and its last version."""
         content = entry.content.id
-        paths = [self._copies.get(content), self._trashed.pop(content, None), spot, entry.path]
+        paths = [
+            self.records.path_with(content),
+            self._trashed.pop(content, None),
+            spot,
+            entry.path,
+        ]
         found = (os.path.join(self.root, path) for path in dict.fromkeys(paths) if path)
         return [Path(path) for path in found if os.path.isfile(path)]
 
     def copy_of(self, entry: Entry) -> tuple[Path, str] | None:
         """A file of ours with the entry's bytes, and its stamp."""
-        for path in (entry.path, self._copies.get(entry.content.id, "")):
+        for path in (entry.path, self.records.path_with(entry.content.id)):
             record = self.records.get(path)
             if record and record.content == entry.content.id and self.is_untouched(path):
                 return self.root / path, record.stamp
         return None
 
-    async def examine(self, path: str) -> Record | None:
+    async def examine(self, path: str, to_remove: bool = False) -> Record | None:
         """What is at a path: None for nothing, and an empty `content` for what is not a file."""
         try:
             status = os.lstat(f"{self.root}/{path}")
         except (FileNotFoundError, NotADirectoryError):
             return None
-        stamp, record = stamp_of(status), self.records.get(path)
-        if record and record.stamp == stamp:
+        stamp, record = output_stamp(status), self.records.get(path)
+        if record and record.stamp == stamp and not (to_remove and is_weak(stamp)):
             return record
         if not stat.S_ISREG(status.st_mode):
             return Record(b"", stamp)
@@ -112,15 +116,24 @@ class Output:
         if (record and record.content == found.content) or is_marked(
             self.root / path, found.content
         ):
-            self.note(path, found)
+            self.records.note(path, found)
         return found
 
-    async def spot_for(self, entry: Entry) -> Spot:
-        if f"{entry.path}/".startswith(self._private):
+    def check_name(self, path: str) -> None:
+        if f"{path}/".startswith(self._private):
             raise UserError("it would land in the device's own state; move --state out of --output")
+        self._names.check(path)
+
+    async def spot_for(self, entry: Entry) -> Spot:
+        self.check_name(entry.path)
+        other = self.records.in_other_case(entry.path)
+        if other and are_one_file(self.root, entry.path, other):
+            raise UserError(f"{CANNOT_HOLD} beside {other}, since it ignores case; {MEND}")
         for attempt in count():
             path = beside(entry.path, attempt)
-            found = await self.examine(path)
+            record = self.records.get(path)
+            outdated = bool(record and record.content != entry.content.id)
+            found = await self.examine(path, to_remove=outdated)
             if found is None:
                 return Spot(path, None, current=False)
             if found.content == entry.content.id:
@@ -147,33 +160,52 @@ class Output:
         if placement.failure:
             raise placement.failure
 
-    def note(self, path: str, record: Record | None) -> None:
-        if record:
-            self.records[path] = record
-            self._copies[record.content] = path
-        else:
-            self.records.pop(path, None)
-        self._unsaved.add(path)
+    async def rename(self, path: str, entry: Entry) -> bool:
+        """Gives a file of ours the entry's name, if it has its bytes and the name is free."""
+        self.check_name(entry.path)
+        found = await self.examine(path, to_remove=True)
+        if not found or found != self.records.get(path) or found.content != entry.content.id:
+            return False
+        aside = self._hidden / found.content.hex()  # After a crash it is an unfinished file.
+        if not await in_thread(rename_output, self.root, path, found.stamp, entry.path, aside):
+            return False
+        self.records.note(path, None)
+        status = (self.root / entry.path).lstat()
+        if status.st_size == entry.content.size:
+            self._adopt(entry.path, entry, Record(found.content, output_stamp(status)))
+        return True
+
+    async def give_up(self, size: int) -> int:
+        """Deletes untouched files that only the gateway fetched, those read longest ago first,
+        until this much is free. Returns how much it freed."""
+        freed, records = 0, self.records
+        for path in list(records.gateway) if records.gateway and not self.trouble() else ():
+            if freed >= size:
+                break
+            with suppress(OSError):
+                found = await self.examine(path, to_remove=True)
+                if found is None:
+                    records.note(path, None)
+                elif found != records.get(path):
+                    records.keep(path)
+                elif path in records.gateway and not self.readers[found.content]:
+                    # Nothing is awaited from here on, so no `get` can come between.
+                    status = (self.root / path).lstat()
+                    if output_stamp(status) == found.stamp and status.st_nlink <= 1:
+                        (self.root / path).unlink()
+                        records.note(path, None)
+                        remove_empty_folders(self.root, path)
+                        freed += room_taken(status)
+            await asyncio.sleep(0)
+        records.save()
+        return freed
 
     def note_trashed(self, path: str, now_at: Path) -> None:
         """It may only have been renamed in the catalog, and then need not be fetched again."""
         self._trashed[self.records[path].content] = now_at
         if len(self._trashed) > _TRASHED_REMEMBERED:
             del self._trashed[next(iter(self._trashed))]
-        self.note(path, None)
-
-    def save(self) -> None:
-        """A lost record costs nothing: the file is hashed, and at worst taken for the user's."""
-        if not self._unsaved:
-            return
-        with suppress(sqlite3.Error):
-            with self._db.atomic():
-                for path in self._unsaved:
-                    if record := self.records.get(path):
-                        self._db.execute("REPLACE INTO outputs VALUES (?, ?, ?)", [path, *record])
-                    else:
-                        self._db.execute("DELETE FROM outputs WHERE path = ?", [path])
-            self._unsaved.clear()
+        self.records.note(path, None)
 
     async def run(self) -> None:
         """Places small files in batches. It must outlive everyone who calls `place`."""
@@ -199,40 +231,22 @@ class Output:
                 if placement.stamp:
                     placement.transfer.placed |= placement.move
                     path = str(placement.target.relative_to(self.root))
-                    self.note(path, Record(placement.entry.content.id, placement.stamp))
-            self.save()
+                    self.records.note(path, Record(placement.entry.content.id, placement.stamp))
+            self.records.save()
 
     def _adopt(self, path: str, entry: Entry, found: Record) -> None:
         """The right bytes are there already. Only the time or the executable bit may differ."""
         target = self.root / path
         status = target.lstat()
-        if stamp_of(status) != found.stamp:
+        if output_stamp(status) != found.stamp:
             return
         if not has_attributes(status, entry):
             set_attributes(target, entry)
-            found = Record(found.content, stamp_of(target.lstat()))
+            found = Record(found.content, output_stamp(target.lstat()))
         if self.records.get(path) != found:
-            self.note(path, found)
+            self.records.note(path, found)
 
 
 def has_attributes(status: os.stat_result, entry: Entry) -> bool:
     executable = bool(status.st_mode & stat.S_IXUSR)
     return status.st_mtime_ns == entry.mtime_ns and executable == entry.executable
-
-
-def original_of(path: str) -> str | None:
-    """Undoes `beside`. None where the name may have been shortened to fit."""
-    original = re.sub(r" \(catalog version(?: \d+)?\)(?=(\.[^./]*)?$)", "", path)
-    shortened = len(path.rpartition("/")[2].encode()) > MAX_NAME_BYTES - 4
-    return None if shortened and original != path else original
-
-
-def beside(path: str, attempt: int) -> str:
-    """The path itself at first, and then other names for the catalog's version of it."""
-    if not attempt:
-        return path
-    original = PurePosixPath(path)
-    suffix = original.suffix if len(original.suffix.encode()) <= 16 else ""
-    ending = f" (catalog version{f' {attempt}' if attempt > 1 else ''}){suffix}"
-    stem = original.name.removesuffix(suffix).encode()[: MAX_NAME_BYTES - len(ending.encode())]
-    return str(original.with_name(stem.decode(errors="ignore") + ending))

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import os
 import time
 from collections import deque
 from collections.abc import Callable, Iterable
@@ -9,14 +10,20 @@ from dataclasses import dataclass, field
 from weakref import WeakValueDictionary
 
 from cachedaemon.cells.geometry import BLOCK_BYTES
+from cachedaemon.device.output.fetching import complete
 from cachedaemon.device.output.folder import Output, Spot
+from cachedaemon.device.output.names import original_of
+from cachedaemon.device.output.room import Room
 from cachedaemon.device.receiving.block_wants import WINDOW_BLOCKS, BlockWants
 from cachedaemon.device.receiving.staging import Staging
 from cachedaemon.device.receiving.transfer import Transfer, Unavailable
 from cachedaemon.device.stats import Counters
 from cachedaemon.device.store.manifest_copy import ManifestCopy
+from cachedaemon.device.store.space import disk_of
 from cachedaemon.errors import UserError
 from cachedaemon.host.failures import describe
+from cachedaemon.host.settings.patterns import Patterns
+from cachedaemon.host.storage.holes import room_taken
 from cachedaemon.host.tasks import wait_for
 from cachedaemon.protocol.manifest import Content, Entry
 
@@ -38,11 +45,15 @@ class Job:
     paths: list[str]
     by_user: bool = True
     """Requests that people make count towards a file's popularity; syncing does not."""
+    for_gateway: bool = False
+    """What only the gateway fetched may be given up for room."""
     total_bytes: int = 0
     delivered: list[Entry] = field(default_factory=list)
     delivered_bytes: int = 0
     failed: dict[str, str] = field(default_factory=dict)
     conflicts: dict[str, str] = field(default_factory=dict)
+    promoted: bool = False
+    """Whether it asks for a file that was only the gateway's until now."""
     transfers: set[Transfer] = field(default_factory=set)
 
     @property
@@ -57,18 +68,29 @@ class Jobs:
         staging: Staging,
         wants: BlockWants,
         output: Output,
+        room: Room,
+        synced: Patterns,
         counters: Counters,
     ) -> None:
         self.on_delivered: Callable[[list[Entry]], None] = lambda entries: None
         """Called as each job ends."""
         self._catalog, self._staging, self._wants = catalog, staging, wants
         self._output, self._counters = output, counters
+        self._room, self._synced = room, synced
+        for path in list(output.records.gateway):
+            if synced.matches(original_of(path) or path):
+                output.records.keep(path)
+        output.records.save()
         self._locks: WeakValueDictionary[bytes, asyncio.Lock] = WeakValueDictionary()
 
     async def run(self, job: Job) -> None:
         """Every path of the job ends in `delivered` or in `failed`."""
         if trouble := self._output.trouble():
             raise UserError(trouble)
+        records = self._output.records
+        if not job.for_gateway:
+            for path in job.paths:
+                job.promoted |= records.keep(path)
         queue = deque(self._by_content(job, job.paths).items())
         job.total_bytes = sum(content.size * len(entries) for content, entries in queue)
         room = asyncio.Event()
@@ -94,8 +116,14 @@ class Jobs:
                     open_files, open_bytes = open_files + 1, open_bytes + content.size
                     group.create_task(bring(content, entries, gather=first))
         finally:
-            self._output.save()
+            saved = records.save()
             self.on_delivered(job.delivered)
+        if job.promoted and not saved:
+            for entry in job.delivered:
+                job.failed[entry.path] = (
+                    f"{entry.path} is here, but cannot be recorded as yours to keep; "
+                    "free some space for the state folder"
+                )
 
     def _by_content(self, job: Job, paths: Iterable[str]) -> dict[Content, list[Entry]]:
         groups: dict[Content, list[Entry]] = {}
@@ -155,7 +183,14 @@ class Jobs:
             try:
                 if transfer.blocks_left:
                     blocks = range(len(transfer.verified))
-                    await self._wants.fetch(transfer, blocks, gather=gather, requested=job.by_user)
+                    await complete(
+                        self._wants,
+                        self._room,
+                        transfer,
+                        blocks,
+                        gather=gather,
+                        requested=job.by_user,
+                    )
                 *copies, last = entries
                 outcomes = await asyncio.gather(
                     *(self._place(job, entries, e, spots[e.path], transfer, False) for e in copies),
@@ -179,7 +214,10 @@ class Jobs:
         transfer: Transfer,
         move: bool,
     ) -> None:
+        is_new = spot.path not in self._output.records
         try:
+            if not move or transfer.disk != disk_of(self._output.root):
+                await self._room.make(self._output.root, room_taken(os.fstat(transfer.file)))
             await self._output.place(entry, spot, transfer, move)
         except FileExistsError:
             raise
@@ -187,6 +225,8 @@ class Jobs:
             entries.remove(entry)
             _fail(job, [entry], describe(error))
             return
+        if job.for_gateway and is_new and not self._synced.matches(entry.path):
+            self._output.records.note_gateway(spot.path)
         self._counters.files_written += 1
         self._settle(job, entries, entry, spot)
         if spot.path != entry.path:
@@ -195,6 +235,8 @@ class Jobs:
 
     def _settle(self, job: Job, entries: list[Entry], entry: Entry, spot: Spot) -> None:
         entries.remove(entry)
+        if not job.for_gateway:
+            job.promoted |= self._output.records.keep(spot.path)
         job.delivered.append(entry)
         job.delivered_bytes += entry.content.size
         if spot.path != entry.path:

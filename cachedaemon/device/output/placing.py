@@ -7,19 +7,25 @@ the name is made durable. So a name in the output folder never shows a part of a
 import errno
 import os
 import stat
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from cachedaemon.cells.geometry import BLOCK_BYTES
+from cachedaemon.device.output.names import CANNOT_HOLD, MEND, NAME_ERRORS
+from cachedaemon.device.output.stamps import output_stamp
 from cachedaemon.device.receiving.transfer import Transfer, Unavailable
+from cachedaemon.device.store.unfinished import HIDDEN
 from cachedaemon.host.storage.durable import sync_folder
-from cachedaemon.host.storage.file_calls import rename_new, stamp_of, sync_disk, write_at
+from cachedaemon.host.storage.file_calls import rename_new, sync_disk
+from cachedaemon.host.storage.holes import set_length, write_sparsely
 from cachedaemon.protocol.manifest import Entry, block_hash, content_id
 
 # With more files than this, one wait for the whole disk is quicker than one for each.
 _FEW_FILES = 16
+_UNSUPPORTED = (errno.EPERM, errno.EACCES, errno.ENOSYS, errno.EOPNOTSUPP, errno.EINVAL)
+_FAT_SECONDS = 2
 _MARK = "user.cachedaemon"
 
 
@@ -50,7 +56,7 @@ def place_all(root: Path, placements: Sequence[Placement]) -> None:
     try:
         for placement in placements:
             try:
-                _make_folders(root, placement.target.parent)
+                make_folders(root, placement.target.parent)
                 prepared.append(_prepare(placement))
             except (OSError, Unavailable) as error:
                 placement.failure = error
@@ -84,10 +90,38 @@ def identify(path: Path) -> bytes:
 
 
 def set_attributes(file: int | Path, entry: Entry) -> None:
-    with suppress(PermissionError):  # FAT and some network disks have no such things.
+    with _if_supported():
         mode = stat.S_IMODE(os.stat(file).st_mode) & ~0o111
         os.chmod(file, mode | (mode & 0o444) >> 2 if entry.executable else mode)
+    with _if_supported():
         os.utime(file, ns=(entry.mtime_ns, entry.mtime_ns))
+
+
+def remove_empty_folders(root: Path, path: str) -> None:
+    """Those that led to a file which is gone."""
+    with suppress(OSError):  # It ends at the first folder that holds something else.
+        for folder in Path(path).parents[:-1]:
+            (root / folder).rmdir()
+
+
+@contextmanager
+def _if_supported() -> Iterator[None]:
+    """FAT and some network disks have no modes or times to set, and say so in many ways."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in _UNSUPPORTED:
+            raise
+
+
+@contextmanager
+def _blaming_the_name() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.errno in NAME_ERRORS:
+            raise OSError(0, f"{CANNOT_HOLD} ({error.strerror}); {MEND}") from None
+        raise
 
 
 def is_marked(path: Path, content: bytes) -> bool:
@@ -114,9 +148,9 @@ def _below(root: Path, folder: Path) -> list[Path]:
     return [root.joinpath(*parts[:depth]) for depth in range(len(parts) + 1)]
 
 
-def _make_folders(root: Path, folder: Path) -> None:
+def make_folders(root: Path, folder: Path) -> None:
     for step in _below(root, folder)[1:]:
-        with suppress(FileExistsError):
+        with suppress(FileExistsError), _blaming_the_name():
             step.mkdir()
         if not stat.S_ISDIR(step.lstat().st_mode):
             raise OSError(0, "a file or a link is in the way of this folder; move it", str(step))
@@ -127,7 +161,7 @@ def _prepare(placement: Placement) -> _Prepared:
     same_disk = os.fstat(transfer.file).st_dev == placement.target.parent.stat().st_dev
     if not (placement.move and same_disk):
         return _copy(placement)
-    os.ftruncate(transfer.file, transfer.content.size)
+    set_length(transfer.file, transfer.content.size)
     _finish(transfer.file, placement)
     return _Prepared(placement, transfer.file, transfer.path)
 
@@ -150,7 +184,8 @@ def _copy(placement: Placement) -> _Prepared:
             data = transfer.read_block(block)
             if not transfer.matches(block, data):
                 raise Unavailable
-            write_at(item.file, data, block * BLOCK_BYTES)
+            write_sparsely(item.file, data, block * BLOCK_BYTES)
+        set_length(item.file, transfer.content.size)
         _finish(item.file, placement)
     except BaseException:
         _discard(item)
@@ -161,7 +196,7 @@ def _copy(placement: Placement) -> _Prepared:
 def _temporary(placement: Placement) -> Path:
     """The same each time, so that trying again clears what a crash left."""
     name = block_hash(os.fsencode(placement.target.name)).hex()[:16]
-    return placement.target.with_name(f".cachedaemon-{name}.part")
+    return placement.target.with_name(f"{HIDDEN}{name}.part")
 
 
 def _sync(prepared: list[_Prepared]) -> None:
@@ -189,7 +224,8 @@ def _name(item: _Prepared) -> None:
         # Python follows the link only when it is given a folder descriptor, which it then ignores.
         os.link(f"/proc/self/fd/{item.file}", item.source, src_dir_fd=item.file)
     try:
-        _rename(item.source, placement)
+        with _blaming_the_name():
+            _rename(item.source, placement)
     except OSError as error:
         if error.errno != errno.EXDEV or item.file != placement.transfer.file:
             raise
@@ -199,12 +235,14 @@ def _name(item: _Prepared) -> None:
         os.fsync(item.file)
         _name(item)
     else:
-        placement.stamp = stamp_of(os.fstat(item.file))
+        if abs(os.fstat(item.file).st_mtime - placement.entry.mtime_ns / 1e9) > _FAT_SECONDS:
+            set_attributes(item.file, placement.entry)  # Some disks take a rename for a write.
+        placement.stamp = output_stamp(os.fstat(item.file))
 
 
 def _rename(source: Path, placement: Placement) -> None:
     with suppress(FileNotFoundError):
-        if placement.replaces == stamp_of(placement.target.lstat()):
+        if placement.replaces == output_stamp(placement.target.lstat()):
             os.replace(source, placement.target)
             return
     rename_new(source, placement.target)

@@ -9,14 +9,16 @@ from contextlib import suppress
 from pathlib import Path
 
 from cachedaemon.cells.geometry import BLOCK_BYTES, block_count
+from cachedaemon.device.output.fetching import complete
 from cachedaemon.device.output.folder import Output
 from cachedaemon.device.output.jobs import Job, Jobs
+from cachedaemon.device.output.room import Room
+from cachedaemon.device.output.stamps import output_stamp
 from cachedaemon.device.receiving.block_wants import BlockWants
 from cachedaemon.device.receiving.staging import Staging
 from cachedaemon.device.receiving.transfer import Transfer, Unavailable
 from cachedaemon.device.uplink import Uplink
 from cachedaemon.errors import UserError
-from cachedaemon.host.storage.file_calls import stamp_of
 from cachedaemon.host.tasks import in_thread, running, wait_for
 from cachedaemon.protocol.manifest import Content, Entry
 
@@ -40,10 +42,16 @@ class OriginAway(Exception):
 
 class Streamer:
     def __init__(
-        self, staging: Staging, wants: BlockWants, output: Output, jobs: Jobs, uplink: Uplink
+        self,
+        staging: Staging,
+        wants: BlockWants,
+        output: Output,
+        jobs: Jobs,
+        room: Room,
+        uplink: Uplink,
     ) -> None:
         self._staging, self._wants, self._uplink = staging, wants, uplink
-        self._output, self._jobs = output, jobs
+        self._output, self._jobs, self._room = output, jobs, room
         self._opened: asyncio.Queue[Entry] = asyncio.Queue()
         self._used_at: dict[Content, float] = {}
 
@@ -56,7 +64,23 @@ class Streamer:
         """Raises `Unavailable`, `OriginAway` or `OSError`, but never writes a wrong byte."""
         if not span:
             return
+        readers = self._output.readers
+        readers[entry.content.id] += 1
+        try:
+            await self._stream(entry, span, write)
+        finally:
+            readers[entry.content.id] -= 1
+            if not readers[entry.content.id]:
+                del readers[entry.content.id]
+
+    async def _stream(self, entry: Entry, span: range, write: Write) -> None:
+        records = self._output.records
+        if (record := records.get(entry.path)) and record.content == entry.content.id:
+            with suppress(OSError):  # A disk that was mounted anew may have changed the stamp.
+                await self._output.examine(entry.path)
         if copy := self._output.copy_of(entry):
+            if (path := str(copy[0].relative_to(self._output.root))) in records.gateway:
+                records.note_gateway(path)
             await _stream_file(*copy, span, write)
             return
         waiting_since, patience = time.monotonic(), FIRST_PATIENCE
@@ -72,7 +96,9 @@ class Streamer:
             await write(data)
             waiting_since, patience = time.monotonic(), LATER_PATIENCE
 
-        opening = self._staging.open(entry.content, entry.path, self._output.relatives(entry))
+        opening = self._staging.open(
+            entry.content, entry.path, self._output.relatives(entry), to_the_end=False
+        )
         async with running(give_up()), opening as transfer:
             self._keep_open(entry)
             await self._follow(transfer, span, pass_on)
@@ -118,15 +144,17 @@ class Streamer:
             await asyncio.gather(*fetches, return_exceptions=True)
 
     async def _fetch(self, transfer: Transfer, blocks: range, **how: bool) -> None:
-        with suppress(Unavailable, OSError):  # The reader finds it in the transfer.
-            await self._wants.fetch(transfer, blocks, **how)
+        try:
+            await complete(self._wants, self._room, transfer, blocks, **how)
+        except (Unavailable, OSError) as error:
+            transfer.fail(error)  # The reader finds it there.
 
     async def _linger(self, entry: Entry) -> None:
         """Keeps the transfer open for the next request, and places the file once it is whole."""
         content = entry.content
         try:
             with suppress(Unavailable, OSError, UserError):
-                async with self._staging.open(content, entry.path) as transfer:
+                async with self._staging.open(content, entry.path, to_the_end=False) as transfer:
                     done = -1
                     while transfer.blocks_left and not transfer.failure:
                         if done != (done := transfer.bytes_done):
@@ -135,14 +163,14 @@ class Streamer:
                             return
                         await wait_for(transfer.changed.next(), _LINGER_SECONDS)
                     if not transfer.failure:
-                        await self._jobs.run(Job([entry.path], by_user=False))
+                        await self._jobs.run(Job([entry.path], by_user=False, for_gateway=True))
         finally:
             del self._used_at[content]
 
 
 async def _arrival(transfer: Transfer, block: int, seconds: float) -> bool:
     deadline = time.monotonic() + seconds
-    while not transfer.verified[block]:
+    while not (transfer.verified[block] or transfer.copy_twin(block)):
         if transfer.failure:
             raise transfer.failure
         if (left := deadline - time.monotonic()) <= 0:
@@ -153,7 +181,7 @@ async def _arrival(transfer: Transfer, block: int, seconds: float) -> bool:
 
 async def _stream_file(path: Path, stamp: str, span: range, write: Write) -> None:
     with open(path, "rb", buffering=0) as file:
-        if stamp_of(opened := os.fstat(file.fileno())) != stamp:
+        if output_stamp(opened := os.fstat(file.fileno())) != stamp:
             raise Unavailable
         for offset in range(span.start, span.stop, 2 * BLOCK_BYTES):
             length = min(2 * BLOCK_BYTES, span.stop - offset)
@@ -161,6 +189,6 @@ async def _stream_file(path: Path, stamp: str, span: range, write: Write) -> Non
             status = os.fstat(file.fileno())
             # Replacing the file changes its stamp too, but leaves these bytes as they were.
             unlinked = not status.st_nlink and status.st_mtime_ns == opened.st_mtime_ns
-            if (stamp_of(status) != stamp and not unlinked) or len(data) < length:
+            if (output_stamp(status) != stamp and not unlinked) or len(data) < length:
                 raise Unavailable
             await write(data)

@@ -6,21 +6,28 @@ done without an origin, since the saved manifest may be older than the files.
 
 import asyncio
 import logging
+import math
 import os
 import time
+from contextlib import suppress
+from pathlib import PurePosixPath
 
-from cachedaemon.device.output.folder import Output, has_attributes, original_of
+from cachedaemon.device.output.folder import Output, has_attributes
 from cachedaemon.device.output.jobs import Job, Jobs
-from cachedaemon.device.output.trash import Trash, move_to_trash
+from cachedaemon.device.output.names import original_of
+from cachedaemon.device.output.renames import plan_renames
+from cachedaemon.device.output.stamps import output_stamp, size_in
+from cachedaemon.device.output.trash import Trash
 from cachedaemon.device.stats import Counters
 from cachedaemon.device.store.manifest_copy import ManifestCopy
+from cachedaemon.device.store.space import space_at
 from cachedaemon.device.uplink import Uplink
 from cachedaemon.errors import UserError
 from cachedaemon.host.failures import describe
 from cachedaemon.host.settings.patterns import Patterns
-from cachedaemon.host.storage.file_calls import stamp_of
 from cachedaemon.host.tasks import in_thread, running, wait_for
 from cachedaemon.host.troubles import Troubles
+from cachedaemon.host.units import format_size
 from cachedaemon.protocol.manifest import Entry, Manifest
 
 log = logging.getLogger(__name__)
@@ -28,6 +35,9 @@ log = logging.getLogger(__name__)
 # The output folder is looked over this often, for files that have gone missing.
 SURVEY_SECONDS = 600.0
 FIRST_RETRY_SECONDS = 5.0
+# A renamed file may leave the catalog before it is back under its new name, settled and hashed.
+RENAME_SECONDS = 10.0
+_HASHING_RATE = 20e6
 
 
 class Sync:
@@ -53,6 +63,7 @@ class Sync:
         self._conflicts: dict[str, str] = {}
         self._due = asyncio.Event()
         self._survey_at = 0.0
+        self._gone_since: dict[str, float] = {}
         self._retry_seconds = FIRST_RETRY_SECONDS
 
     async def run(self) -> None:
@@ -68,13 +79,15 @@ class Sync:
                 manifest, survey = self._catalog.manifest, time.monotonic() >= self._survey_at
                 if survey:
                     self._survey_at = time.monotonic() + SURVEY_SECONDS
+                outdated = await in_thread(self._outdated, manifest, survey)
                 # Removals go first: a file may stand where a folder is about to.
-                await self._remove_gone(manifest)
-                if outdated := await in_thread(self._outdated, manifest, survey):
+                outdated = await self._follow_renames(manifest, outdated)
+                trash_at = await self._remove_gone(manifest, outdated)
+                if outdated:
                     self._under_way.update(entry.path for entry in outdated)
                     group.create_task(self._bring(outdated))
                 self._tell(manifest)
-                await wait_for(self._due, self._survey_at - time.monotonic())
+                await wait_for(self._due, min(self._survey_at, trash_at) - time.monotonic())
 
     async def _follow_catalog(self) -> None:
         while await self._catalog.changed.next().wait():
@@ -104,7 +117,7 @@ class Sync:
         record = self._output.records.get(entry.path)
         if record is None or record.content != entry.content.id:
             return is_new
-        return is_new and stamp_of(status) == record.stamp and not has_attributes(status, entry)
+        return is_new and output_stamp(status) == record.stamp and not has_attributes(status, entry)
 
     async def _bring(self, entries: list[Entry]) -> None:
         job = Job([entry.path for entry in entries], by_user=False)
@@ -131,29 +144,89 @@ class Sync:
         self._survey_at = min(self._survey_at, time.monotonic() + self._retry_seconds)
         self._retry_seconds = min(2 * self._retry_seconds, SURVEY_SECONDS)
 
-    async def _remove_gone(self, manifest: Manifest) -> None:
+    def _gone(self, manifest: Manifest) -> list[str]:
+        paths = self._output.records.keys() - manifest.entries
+        return sorted(path for path in paths if self._is_gone(path, manifest))
+
+    async def _follow_renames(self, manifest: Manifest, wanted: list[Entry]) -> list[Entry]:
+        """Returns the entries that are still wanted."""
+        records, renamed = self._output.records, set()
+        gone = {path: records[path].content for path in (self._gone(manifest) if wanted else ())}
+        old = {e.path: r.content for e in wanted if (r := records.get(e.path))}
+        lacking = [entry for entry in wanted if old.get(entry.path) != entry.content.id]
+        old = {entry.path: old[entry.path] for entry in lacking if entry.path in old}
+        for path, entry in plan_renames(gone, old, lacking):
+            with suppress(OSError, UserError):  # Fetching it meets the same, and reports it.
+                if await self._output.rename(path, entry):
+                    renamed.add(entry.path)
+                    self._seen[entry.path] = entry
+                    self._failures.pop(entry.path, None)
+        records.save()
+        if renamed:
+            self._counters.files_renamed += len(renamed)
+            log.info("renamed %d files as the catalog did", len(renamed))
+        return [entry for entry in wanted if entry.path not in renamed]
+
+    def _due_for_trash(self, manifest: Manifest, wanted: list[Entry]) -> tuple[list[str], float]:
+        """Those that go now, and when the next will. None waits if its name or room is needed."""
+        now, records = time.monotonic(), self._output.records
+        since = self._gone_since = {p: self._gone_since.get(p, now) for p in self._gone(manifest)}
+        if not since:
+            return [], math.inf
+        size = sum(size_in(records[path].stamp) for path in since)
+        wait = min(RENAME_SECONDS + size / _HASHING_RATE, SURVEY_SECONDS)
+        with suppress(OSError):
+            if sum(entry.content.size for entry in wanted) > space_at(self._output.root, 0).free:
+                wait = 0
+        files = {entry.path.casefold() for entry in wanted}
+        names = files.union(*map(_folders, files))
+        due = {
+            path
+            for path in since
+            if since[path] + wait <= now
+            or path.casefold() in names
+            or not files.isdisjoint(_folders(path.casefold()))
+        }
+        return sorted(due), min((since[p] + wait for p in since.keys() - due), default=math.inf)
+
+    async def _remove_gone(self, manifest: Manifest, wanted: list[Entry]) -> float:
+        """Returns when to call it again."""
         output = self._output
-        gone = [p for p in output.records.keys() - manifest.entries if self._is_gone(p, manifest)]
+        gone, next_at = self._due_for_trash(manifest, wanted)
         # A version is the publisher's clock, which stands in for ours if that is behind.
         batch = self._trash.new_batch(max(time.time(), manifest.version / 1000))
-        trouble, moved = None, 0
+        trouble, moved, given_up = None, 0, 0
         for path in gone:
             try:
-                found = await output.examine(path)
+                found = await output.examine(path, to_remove=True)
                 if found is None or found != output.records.get(path):
                     if found:
                         log.warning("%s has left the catalog, but was edited here; kept", path)
-                    output.note(path, None)
-                elif await in_thread(move_to_trash, output.root, path, found.stamp, batch):
+                    output.records.note(path, None)
+                    continue
+                left, freed = await in_thread(
+                    self._trash.take, output.root, path, found.stamp, batch
+                )
+                given_up += freed
+                if left:
                     output.note_trashed(path, batch / path)
                     moved += 1
             except OSError as error:
                 trouble = f"cannot move {path} to the trash: {describe(error)}"
-        output.save()
+        output.records.save()
         self._troubles.set("trash", trouble)
         self._counters.files_trashed += moved
         if moved:
             log.info("moved %d that left the catalog to %s", moved, batch)
+        if given_up:
+            self._counters.bytes_given_up += given_up
+            log.warning(
+                "the disk of %s is short of room, so %s of trash had to go; "
+                "set --trash-dir to a larger disk to keep more",
+                self._trash.folder,
+                format_size(given_up),
+            )
+        return next_at
 
     def _is_gone(self, path: str, manifest: Manifest) -> bool:
         """The catalog's version beside a user's file goes once it is no longer needed."""
@@ -168,6 +241,10 @@ class Sync:
                 del notes[path]
         self._troubles.set("sync", _summary(self._failures, "cannot sync "))
         self._troubles.set("conflict", _summary(self._conflicts, ""))
+
+
+def _folders(path: str) -> list[str]:
+    return [str(folder) for folder in PurePosixPath(path).parents[:-1]]
 
 
 def _summary(lines: dict[str, str], lead: str) -> str | None:

@@ -93,7 +93,7 @@ class BlockWants:
     async def fetch(
         self,
         transfer: Transfer,
-        blocks: range,
+        blocks: Iterable[int],
         *,
         urgent: bool = False,
         gather: bool = True,
@@ -243,6 +243,7 @@ class BlockWants:
             if has_cached_cells:
                 self._staging.write(number, block * BLOCK_BYTES, data)
             if not transfer.failure:
+                transfer.hollow(block, data)
                 self._accept(key, asked, transfer)
         elif asked.rejected:
             transfer.fail(Unavailable())

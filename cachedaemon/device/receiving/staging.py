@@ -2,11 +2,10 @@
 
 import asyncio
 import os
-import re
 import resource
 import time
 from collections import Counter
-from collections.abc import AsyncIterator, Iterator, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
 from contextlib import asynccontextmanager, closing, suppress
 from itertools import islice
 from pathlib import Path
@@ -18,9 +17,11 @@ from cachedaemon.device.receiving.transfer import Transfer, Unavailable
 from cachedaemon.device.stats import Counters
 from cachedaemon.device.store.cache import Cache
 from cachedaemon.device.store.manifest_copy import ManifestCopy
+from cachedaemon.device.store.unfinished import Unfinished
 from cachedaemon.device.uplink import Uplink, pause_after_failure
 from cachedaemon.host.network.origin_client import NETWORK_ERRORS
 from cachedaemon.host.storage.file_calls import start_writing, write_at
+from cachedaemon.host.storage.holes import room_taken
 from cachedaemon.host.tasks import in_thread
 from cachedaemon.protocol.limits import MAX_PIECES
 from cachedaemon.protocol.manifest import Content, block_hash, content_id
@@ -36,9 +37,16 @@ class Staging:
     """It is also the assembler's `Store`."""
 
     def __init__(
-        self, folder: Path, cache: Cache, catalog: ManifestCopy, uplink: Uplink, counters: Counters
+        self,
+        unfinished: Unfinished,
+        cache: Cache,
+        catalog: ManifestCopy,
+        uplink: Uplink,
+        counters: Counters,
     ) -> None:
-        self.folder = folder
+        self.unfinished = unfinished
+        self.make_room: Callable[[Path, int], Awaitable[object]] | None = None
+        self._open_bytes = 0
         self.transfers: dict[int, Transfer] = {}
         self._cache, self._catalog, self._uplink, self._counters = cache, catalog, uplink, counters
         self._users: Counter[Transfer] = Counter()
@@ -51,7 +59,7 @@ class Staging:
 
     @asynccontextmanager
     async def open(
-        self, content: Content, label: str, relatives: Sequence[Path] = ()
+        self, content: Content, label: str, relatives: Sequence[Path] = (), to_the_end: bool = True
     ) -> AsyncIterator[Transfer]:
         """`relatives` are local files that may have some of the same blocks."""
         async with self._room:
@@ -59,7 +67,7 @@ class Staging:
                 transfer = self.transfers.get(content.number)
                 if transfer and (transfer.failure or transfer.content != content):
                     raise Unavailable
-                transfer = transfer or await self._start(content, label, relatives)
+                transfer = transfer or await self._start(content, label, relatives, to_the_end)
                 self.transfers[content.number] = transfer
                 self._users[transfer] += 1
             try:
@@ -68,20 +76,41 @@ class Staging:
                 self._users[transfer] -= 1
                 if not self._users[transfer]:
                     del self._users[transfer], self.transfers[content.number]
-                    transfer.close()
+                    self._close(transfer)
+
+    def idle(self, folder: Path) -> dict[Path, int]:
+        """The room taken by each file here that nobody is fetching, the oldest first."""
+        files = sorted(self._idle().items(), key=lambda item: item[1].st_ctime)
+        return {path: room_taken(status) for path, status in files if path.parent == folder}
 
     def sweep(self) -> None:
         """Deletes unfinished files that are too old, or no longer in the catalog."""
+        idle = self._idle()
+        current = {c.id.hex() for c in (self._catalog.manifest.contents.values() if idle else ())}
+        for path, status in idle.items():
+            # Not the modification time: a file that is about to be placed has the catalog's.
+            if path.name not in current or time.time() - status.st_ctime > _KEEP_SECONDS:
+                with suppress(OSError):
+                    path.unlink()
+        self.unfinished.tidy()
+
+    async def clear_output(self) -> None:
+        """Takes what nobody is fetching out of the output folder."""
+        for path in self.idle(self.unfinished.away) if self.unfinished.away.exists() else ():
+            async with self._opening.setdefault(bytes.fromhex(path.name), asyncio.Lock()):
+                if not self.transfers:
+                    await in_thread(self.unfinished.bring_home, path)
+        self.unfinished.tidy()
+
+    def _idle(self) -> dict[Path, os.stat_result]:
         busy = {content.hex() for content in self._opening} | {t.path.name for t in self._users}
-        with suppress(OSError):
-            idle = [entry for entry in os.scandir(self.folder) if entry.name not in busy]
-            idle = [entry for entry in idle if re.fullmatch("[0-9a-f]{64}", entry.name)]
-            contents = self._catalog.manifest.contents.values() if idle else ()
-            current = {content.id.hex() for content in contents}
-            for entry in idle:
-                # Not the modification time: a file that is about to be placed has the catalog's.
-                if entry.name not in current or time.time() - entry.stat().st_ctime > _KEEP_SECONDS:
-                    os.unlink(entry.path)
+        return {p: status for p, status in self.unfinished.files().items() if p.name not in busy}
+
+    def _close(self, transfer: Transfer) -> None:
+        transfer.close()
+        self._open_bytes -= transfer.content.size
+        if not self._open_bytes:
+            self.unfinished.tidy()
 
     def cached_cell(self, number: int, block: int, cell: int) -> bytes | None:
         content = self._catalog.manifest.contents.get(number)
@@ -100,7 +129,7 @@ class Staging:
             try:
                 return os.pread(transfer.file, length, offset)
             except OSError as error:
-                transfer.fail(OSError(error.errno, error.strerror, str(self.folder)))
+                transfer.fail(OSError(error.errno, error.strerror, str(transfer.path.parent)))
         return None
 
     def write(self, number: int, offset: int, data: bytes | bytearray) -> None:
@@ -109,7 +138,7 @@ class Staging:
             try:
                 write_at(transfer.file, data, offset)
             except OSError as error:
-                transfer.fail(OSError(error.errno, error.strerror, str(self.folder)))
+                transfer.fail(OSError(error.errno, error.strerror, str(transfer.path.parent)))
 
     def note_progress(self, transfer: Transfer) -> None:
         if transfer.bytes_done >= transfer.bytes_flushed + _FLUSH_BYTES:
@@ -150,19 +179,30 @@ class Staging:
                 else:
                     future.set_result(hashes)
 
-    async def _start(self, content: Content, label: str, relatives: Sequence[Path]) -> Transfer:
+    async def _start(
+        self, content: Content, label: str, relatives: Sequence[Path], to_the_end: bool
+    ) -> Transfer:
         hashes = await self._hashes(content) if content.size > BLOCK_BYTES else None
-        self.folder.mkdir(0o700, parents=True, exist_ok=True)
-        transfer = Transfer(content, label, hashes, self.folder)
+        name = content.id.hex()
+        folder = self.unfinished.folder_for(name, content.size, self._open_bytes, to_the_end)
+        transfer = Transfer(content, label, hashes, folder)
+        self._open_bytes += content.size
         try:
-            if os.fstat(transfer.file).st_size:
+            if hashes or os.fstat(transfer.file).st_size:
                 await _in_steps(transfer.resume())
+            begun = self.unfinished.home / name
+            outgrown = [begun] if begun != transfer.path and begun.exists() else []
+            if (relatives or outgrown) and self.make_room:
+                await self.make_room(folder, content.size - transfer.bytes_done)
+            for path in outgrown:
+                await _in_steps(transfer.reuse(path))
+                path.unlink(missing_ok=True)
             resumed = transfer.bytes_done
             for relative in relatives:
                 await _in_steps(transfer.reuse(relative))
             self._counters.bytes_from_output += transfer.bytes_done - resumed
         except BaseException:
-            transfer.close()
+            self._close(transfer)
             raise
         return transfer
 

@@ -1,17 +1,23 @@
 """One content on its way in: a file in the staging folder, and which of its blocks are verified.
 
 The file is its own record. After a crash, the blocks in it that match their hashes are done.
+Blocks of zeros are done from the start, and a block that repeats an earlier one is copied from it.
 """
 
+import errno
 import os
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
 from cachedaemon.cells.geometry import BLOCK_BYTES, block_count, block_size
-from cachedaemon.host.storage.file_calls import write_at
+from cachedaemon.host.storage.file_calls import is_fat, write_at
+from cachedaemon.host.storage.holes import punch_zeros
 from cachedaemon.host.tasks import Signal
 from cachedaemon.protocol.manifest import Content, block_hash, content_id, hash_at
+
+_ZEROS = bytes(BLOCK_BYTES)
+_ZEROS_HASH = block_hash(_ZEROS)
 
 
 class Unavailable(Exception):
@@ -24,6 +30,9 @@ class Transfer:
         self.content, self.label = content, label
         self.path = folder / content.id.hex()
         self.file = os.open(self.path, os.O_RDWR | os.O_CREAT, 0o666)
+        self.disk = os.fstat(self.file).st_dev
+        self.twins: dict[int, int] = {}
+        """For each block that repeats an earlier one, the first of them."""
         self.verified = bytearray(block_count(content.size))
         self.blocks_left = len(self.verified)
         self.bytes_done = self.bytes_flushed = 0
@@ -34,8 +43,12 @@ class Transfer:
         self._hashes = hashes
 
     def close(self) -> None:
-        os.close(self.file)
-        if self.placed or not self.bytes_done or isinstance(self.failure, OSError):
+        empty = not self.bytes_done
+        with suppress(OSError):  # The disk may have been pulled out.
+            empty = empty or not os.fstat(self.file).st_size
+        with suppress(OSError):
+            os.close(self.file)
+        if self.placed or empty or isinstance(self.failure, OSError):
             with suppress(OSError):  # The sweep gets it later.
                 self.path.unlink()
 
@@ -45,7 +58,42 @@ class Transfer:
         return block_hash(data) == hash_at(self._hashes, block)
 
     def read_block(self, block: int) -> bytes:
-        return os.pread(self.file, block_size(self.content.size, block), block * BLOCK_BYTES)
+        """The file stops short of any zeros at its end until it is placed."""
+        length = block_size(self.content.size, block)
+        return os.pread(self.file, length, block * BLOCK_BYTES).ljust(length, b"\0")
+
+    def hollow(self, block: int, data: bytes | bytearray) -> None:
+        """Gives back the room of the zeros in a verified block."""
+        punch_zeros(self.file, data, block * BLOCK_BYTES)
+
+    def room_needed(self, blocks: range) -> int:
+        lacking = self.verified.count(0, blocks.start, blocks.stop) * BLOCK_BYTES
+        lacking = min(lacking, self.content.size - self.bytes_done)
+        status = os.fstat(self.file)
+        if lacking and is_fat(status):  # It has no holes, so it stores all before a block, too.
+            return max(lacking, min(blocks.stop * BLOCK_BYTES, self.content.size) - status.st_size)
+        return lacking
+
+    def distinct(self, blocks: range) -> Iterator[int]:
+        """The blocks to fetch, so that `copy_twin` can make the rest of these."""
+        earlier = set()
+        for block in blocks:
+            first = self.twins.get(block, block)
+            if first == block:
+                yield block
+            elif first < blocks.start and first not in earlier and not self.verified[block]:
+                earlier.add(first)
+                yield first
+
+    def copy_twin(self, block: int) -> bool:
+        """Says whether that has just completed the block."""
+        first = self.twins.get(block)
+        if first is None or self.verified[block] or not self.verified[first]:
+            return False
+        if not self.matches(block, data := self.read_block(first)):
+            raise OSError(errno.EIO, os.strerror(errno.EIO), str(self.path))
+        self._put(block, data)
+        return True
 
     def accept(self, block: int) -> None:
         """The block is in the file, and matches."""
@@ -59,11 +107,30 @@ class Transfer:
         self.changed.fire()
 
     def resume(self) -> Iterator[None]:
-        """Finds the blocks that an earlier run finished. Blocks; yields after each."""
-        for block in range(min(block_count(os.fstat(self.file).st_size), len(self.verified))):
-            if self.matches(block, self.read_block(block)):
+        """Finds the blocks that need no fetching. Blocks; yields after each that it reads."""
+        written = block_count(os.fstat(self.file).st_size)
+        last = len(self.verified) - 1
+        zeros = {_ZEROS_HASH}
+        if self._hashes:
+            zeros.add(block_hash(_ZEROS[: block_size(self.content.size, last)]))
+        firsts: dict[bytes, int] = {}
+        for block in range(last + 1):
+            digest = hash_at(self._hashes, block) if self._hashes else b""
+            if block < written:
+                if self.matches(block, self.read_block(block)):
+                    self.accept(block)
+                elif digest in zeros:
+                    self._put(block, _ZEROS[: block_size(self.content.size, block)])
+                yield
+            if digest in zeros:
                 self.accept(block)
-            yield
+            elif (first := firsts.setdefault(digest, block)) != block:
+                self.twins[block] = first
+
+    def _put(self, block: int, data: bytes) -> None:
+        write_at(self.file, data, block * BLOCK_BYTES)
+        self.hollow(block, data)
+        self.accept(block)
 
     def reuse(self, relative: Path) -> Iterator[None]:
         """Takes every block that another file has too, such as the last version of this one."""
@@ -80,8 +147,7 @@ class Transfer:
                 if self._hashes is None:
                     places = {block_hash(data): [0]} if self.matches(0, data) else {}
                 for block in places.pop(block_hash(data), ()):
-                    write_at(self.file, data, block * BLOCK_BYTES)
-                    self.accept(block)
+                    self._put(block, data)
                 if not places:
                     return
                 yield

@@ -42,7 +42,7 @@ class Layout:
 
     def rows(self) -> Numbers:
         """Where the cells of each rank begin."""
-        ranks = np.arange(FULL_LEVEL)
+        ranks = np.arange(FULL_LEVEL, dtype=np.int64)
         cells = ranks * self._whole_blocks + np.frombuffer(self._tail, np.uint8).searchsorted(ranks)
         return np.asarray(cells * SLOT_BYTES - self._padding * (ranks > self._short_rank))
 

@@ -26,6 +26,14 @@ def m001_create(db: Database) -> None:
     )
 
 
+@migrations()
+def m002_gateway_files(db: Database) -> None:
+    # Outputs from before it are not listed, and so count as files that the user got.
+    db.execute(
+        "CREATE TABLE gateway_files (path TEXT PRIMARY KEY, used_at REAL NOT NULL) WITHOUT ROWID"
+    )
+
+
 def open_records(state: Path) -> tuple[Database, bool]:
     """The database, and whether a damaged one had to be replaced."""
     return open_disposable(state / "device.db", migrations, exclusive=True, check=_check)
@@ -54,6 +62,9 @@ def _check(db: Database) -> None:
     """SQLite keeps no checksums, so a flipped bit can turn into any value."""
     holdings = db.execute("SELECT content, size, level, typeof(cells) FROM holdings")
     outputs = db.execute("SELECT path, content, stamp FROM outputs")
+    gateway = db.execute("SELECT path, used_at FROM gateway_files").fetchall()
+    if not all(tuple(map(type, row)) == (str, float) for row in gateway):
+        raise sqlite3.DatabaseError("it holds impossible values")
     if not all(
         tuple(map(type, (content, size, level))) == (bytes, int, int)
         and size > 0

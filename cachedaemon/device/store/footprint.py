@@ -9,6 +9,7 @@ from bisect import bisect_left
 import numpy as np
 from numpy.typing import NDArray
 
+from cachedaemon.cells.arrays import reduceat, repeat
 from cachedaemon.cells.geometry import BLOCK_BYTES, CELL_BYTES, FULL_LEVEL, cell_count
 from cachedaemon.coding.placement import block_ranks
 from cachedaemon.device.store.cache_layout import Layout
@@ -42,8 +43,10 @@ class Footprint:
         return Layout(self._seed, self.contents[index].id, self.contents[index].size)
 
     def bytes_at(self, levels: Column) -> Column:
-        held = self._ranks < np.repeat(levels.astype(np.uint16), self._lengths)
-        cells = levels * self._earlier_blocks + np.add.reduceat(held, self._starts, dtype=np.uint16)
+        held = self._ranks < repeat(levels.astype(np.uint16), self._lengths)
+        cells = levels * self._earlier_blocks + reduceat(
+            np.add, held, self._starts, dtype=np.uint16
+        )
         return np.asarray(cells * CELL_BYTES - self._padding * (levels > self._short_ranks))
 
     def even(self, size: int) -> Column:

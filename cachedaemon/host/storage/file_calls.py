@@ -9,12 +9,18 @@ _libc = ctypes.CDLL(None, use_errno=True)
 _AT_FDCWD, _RENAME_NOREPLACE = -100, 1
 _SYNC_FILE_RANGE_WRITE = 2
 _READ_AHEAD_BYTES = 1 << 19
+_FAT_TICK_NS = 10_000_000
 
 
 def stamp_of(status: os.stat_result) -> str:
     """Differs whenever a file's bytes do. No program can set the change time back, so it gives
     away even an edit that keeps the size and the modification time."""
     return f"{status.st_ino}:{status.st_size}:{status.st_mtime_ns}:{status.st_ctime_ns}"
+
+
+def is_fat(status: os.stat_result) -> bool:
+    """Whether the file's times are as coarse as those of FAT and exFAT, under any driver."""
+    return not (status.st_ctime_ns % _FAT_TICK_NS or status.st_mtime_ns % _FAT_TICK_NS)
 
 
 def write_at(file: int, data: bytes | bytearray | memoryview, offset: int) -> None:

@@ -1,0 +1,18 @@
+"""Completing a stretch of a transfer: room first, then each distinct block once over the link."""
+
+import asyncio
+
+from cachedaemon.device.output.room import Room
+from cachedaemon.device.receiving.block_wants import BlockWants
+from cachedaemon.device.receiving.transfer import Transfer
+
+
+async def complete(
+    wants: BlockWants, room: Room, transfer: Transfer, blocks: range, **how: bool
+) -> None:
+    async with room.claim(transfer, transfer.room_needed(blocks)):
+        await wants.fetch(transfer, transfer.distinct(blocks), **how)
+        for block in blocks if transfer.twins else ():
+            if transfer.copy_twin(block):
+                transfer.changed.fire()
+                await asyncio.sleep(0)
