@@ -126,13 +126,26 @@ async def room_is_made_in_order_and_never_from_the_users_files(rig):
     device = await rig.device(
         state=disk / "state", output=disk / "output", cache_size=2 * MIB, sync=("synced*",)
     )
-    names = ("synced", "synced-gone", "old", "newer", "edited", "got", "x", "y", "z", "last")
+    names = (
+        "synced",
+        "synced-gone",
+        "old",
+        "newer",
+        "edited",
+        "got",
+        "touched",
+        "x",
+        "y",
+        "z",
+        "last",
+    )
     files = {name: noise(MIB, name) for name in names}
     await publish(rig, device, files)
     await rig.until(lambda: device.counters.files_written == 2)
-    for name in ("got", "edited", "newer", "old", "newer", "synced"):
+    for name in ("got", "touched", "edited", "newer", "old", "newer", "synced"):
         assert await watch(device, name) == files[name]
     await device.get("got")
+    os.utime(disk / "output/touched", (1, 1))
     (disk / "output/edited").write_bytes(mine := noise(MIB, "mine"))
     (rig.catalog / "synced-gone").unlink()
     await rig.until(lambda: device.counters.files_trashed)
@@ -140,7 +153,7 @@ async def room_is_made_in_order_and_never_from_the_users_files(rig):
     await device.fill()
     cached = device.stats().disk.cache
     await rig.until(lambda: device.stats().disk.trash == MIB)
-    assert (device.stats().disk.gateway, device.stats().disk.kept) == (3 * MIB, 2 * MIB)
+    assert (device.stats().disk.gateway, device.stats().disk.kept) == (4 * MIB, 2 * MIB)
 
     stuff(disk, leave=MIB // 2)
 
@@ -153,7 +166,9 @@ async def room_is_made_in_order_and_never_from_the_users_files(rig):
     assert await squeeze_in("y") == (0, {"newer"}, True)
     assert await squeeze_in("z") == (0, set(), True)
     assert await squeeze_in("last") == (0, set(), False)
-    assert device.files() == rig.files("synced", "got", "x", "y", "z", "last") | {"edited": mine}
+    assert device.files() == rig.files("synced", "got", "touched", "x", "y", "z", "last") | {
+        "edited": mine
+    }
     assert device.counters.bytes_given_up > 3 * MIB
     assert (await device.verify())["damaged"] == 0
 

@@ -27,7 +27,7 @@ from cachedaemon.device.output.placing import (
 )
 from cachedaemon.device.output.records import Record, Records
 from cachedaemon.device.output.renames import rename_output
-from cachedaemon.device.output.stamps import is_weak, output_stamp
+from cachedaemon.device.output.stamps import is_weak, mtime_in, output_stamp
 from cachedaemon.device.receiving.transfer import Transfer
 from cachedaemon.device.store.mount_guard import MountGuard
 from cachedaemon.errors import UserError
@@ -110,6 +110,8 @@ class Output:
         stamp, record = output_stamp(status), self.records.get(path)
         if record and record.stamp == stamp and not (to_remove and is_weak(stamp)):
             return record
+        if record and mtime_in(record.stamp) != mtime_in(stamp):
+            self.records.keep(path)  # Someone has touched it, whatever its bytes are now.
         if not stat.S_ISREG(status.st_mode):
             return Record(b"", stamp)
         found = Record(await asyncio.to_thread(identify, self.root / path), stamp)

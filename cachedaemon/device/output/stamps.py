@@ -16,6 +16,10 @@ def is_weak(stamp: str) -> bool:
     return stamp.startswith("0:")
 
 
+def mtime_in(stamp: str) -> str:
+    return stamp.rpartition(":")[0].rpartition(":")[2]
+
+
 def size_in(stamp: str) -> int:
     size = stamp.partition(":")[2].partition(":")[0]
     return int(size) if size.isdecimal() else 0
