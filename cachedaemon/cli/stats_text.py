@@ -3,7 +3,7 @@
 from typing import Any
 
 from cachedaemon.cli.report import count, level_percent, local_time, percent, table
-from cachedaemon.device.stats import DISK_KINDS
+from cachedaemon.host.storage.disk_use import disk_use
 from cachedaemon.host.units import format_rate, format_size
 
 Record = dict[str, Any]
@@ -72,7 +72,7 @@ def _device(stats: Record) -> list[str]:
     return [
         *_indent(table(facts, "<<")),
         *_section("Cache", table(cache_facts, "<<")),
-        *_section("Disk", _disk(stats)),
+        *_section("Disk", table([(k.capitalize(), n) for k, n in disk_use(stats)], "<>")),
         *_price(counters["bytes_filled"], counters["bytes_from_cache"], saved),
         *_section(
             f"Delivered: {count(counters['files_written'], 'file')}", table(delivered, "<>>")
@@ -80,13 +80,6 @@ def _device(stats: Record) -> list[str]:
         *_section(f"On the way: {count(len(stats['transfers']), 'file')}", table(transfers, ">><")),
         *_section("Faults", table([(k, f"{n:,}") for k, n in faults.items() if n], "<>")),
     ]
-
-
-def _disk(stats: Record) -> list[str]:
-    rows = [(name, stats["disk"][key]) for key, name in DISK_KINDS.items() if "disk" in stats]
-    if given_up := stats["counters"].get("bytes_given_up"):
-        rows.append(("given up for lack of room", given_up))
-    return table([(name.capitalize(), format_size(size)) for name, size in rows], "<>")
 
 
 def _fill(cache: Record) -> str:

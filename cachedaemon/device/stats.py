@@ -57,15 +57,6 @@ class DiskStats(Struct, frozen=True):
     cache: int
 
 
-DISK_KINDS = {
-    "kept": "got or synced",
-    "trash": "trash",
-    "unfinished": "unfinished",
-    "gateway": "fetched only by the gateway",
-    "cache": "cache",
-}
-
-
 class TransferStats(Struct, frozen=True):
     path: str
     size: int

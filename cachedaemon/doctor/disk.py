@@ -8,10 +8,10 @@ from contextlib import suppress
 from pathlib import Path
 
 from cachedaemon.device.settings import reserve_of
-from cachedaemon.device.stats import DISK_KINDS
 from cachedaemon.doctor.finding import Finding
 from cachedaemon.doctor.patient import Patient
 from cachedaemon.host.service.installation import TEMPORARY_FOLDERS
+from cachedaemon.host.storage.disk_use import disk_use
 from cachedaemon.host.storage.owner import may
 from cachedaemon.host.units import format_size
 
@@ -35,11 +35,8 @@ def check_disk(patient: Patient) -> Iterator[Finding]:
         yield _room_for_source(patient)
     if patient.setting("cache_size"):
         yield _room_for_cache(patient)
-    if use := patient.stats.get("disk"):
-        sizes = ", ".join(
-            f"{name} {format_size(use.get(key, 0))}" for key, name in DISK_KINDS.items()
-        )
-        yield Finding("disk", "ok", f"in use: {sizes}")
+    if use := disk_use(patient.stats):
+        yield Finding("disk", "ok", ", ".join(f"{kind} {size}" for kind, size in use))
 
 
 def _sandbox(patient: Patient, key: str, folder: Path) -> Finding | None:
