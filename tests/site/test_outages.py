@@ -50,3 +50,15 @@ async def test_a_request_under_way_is_broken_off_when_the_relay_returns(rig):
     assert broken_off.is_set()
     assert device.files() == rig.files()
     assert origin.counters.payload_bytes >= SIZE
+
+
+async def test_a_device_stops_cleanly_with_a_request_under_way(rig):
+    rig.publish({"file": noise(SIZE)})
+    await rig.origin(rate=100_000)
+    device = await rig.device()
+    get = asyncio.create_task(device.get("file"))
+    await until(lambda: device.counters.bytes_from_https)
+    await device.stop()
+    get.cancel()
+    await asyncio.wait([get])
+    assert device.files() == {}

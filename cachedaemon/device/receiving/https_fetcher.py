@@ -91,9 +91,12 @@ class HttpsFetcher:
         with suppress(TimeoutError):
             async with asyncio.timeout(None) as request:
                 self._requests.add(request)
-                await self._fetch(asked, keys)
-        if request in self._requests:
-            self._requests.remove(request)
+                try:
+                    await self._fetch(asked, keys)
+                finally:
+                    broken_off = request not in self._requests
+                    self._requests.discard(request)
+        if not broken_off:
             self._under_way.difference_update(keys)
             for key in filter(self._assembler.needs, keys):
                 self.add(key)
