@@ -8,6 +8,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from cachedaemon.cells.arrays import bincount
 from cachedaemon.cells.geometry import BLOCK_CELLS, CELL_BYTES
 from cachedaemon.cells.masks import Numbers
 from cachedaemon.coding import placement
@@ -41,9 +42,7 @@ class Canceller:
         files, blocks, ranks = self._files[places], self._blocks[places], self._ranks[places, cells]
         levels, sizes, checks = self._facts[:, files]
         descriptors = np.full(len(self._ids), -1)
-        for file in np.flatnonzero(np.bincount(files, levels))[
-            : system_calls.FILES_AT_ONCE
-        ].tolist():
+        for file in np.flatnonzero(bincount(files, levels))[: system_calls.FILES_AT_ONCE].tolist():
             descriptors[file] = self._cache.descriptor(self._ids[file])
         positions = blocks * BLOCK_CELLS + cells
         reads = (
