@@ -125,10 +125,12 @@ class Device:
     def fetch_directly(self, keys: list[Key]) -> None:
         """HTTPS, which loses nothing. It takes no time here."""
         for key in keys:
-            needs = self._assembler.needs(key)
-            data = b"".join(self._cell(*key, cell) for cell in bits(needs))
-            self.counters.bytes_from_https += len(data)
-            self._assembler.add_cells(key, needs, data)
+            self._fetch(key, self._assembler.needs(key))
+
+    def _fetch(self, key: Key, cells: int) -> None:
+        data = b"".join(self._cell(*key, cell) for cell in bits(cells))
+        self.counters.bytes_from_https += len(data)
+        self._assembler.add_cells(key, cells, data)
 
     def _pass_on(self) -> None:
         outbox, self._receiver.outbox = self._receiver.outbox, []

@@ -1,5 +1,6 @@
 """An origin, its one shared link and its devices."""
 
+import math
 import random
 from collections import deque
 from collections.abc import Sequence
@@ -8,9 +9,12 @@ from functools import partial
 
 from benchmarks.simulation.content import Library
 from benchmarks.simulation.device import Device
+from benchmarks.simulation.fallback import WatchfulDevice
 from benchmarks.simulation.network import WIRE_HEADER_BYTES, Clock, Hop
 from cachedaemon.coding.policy import Policy
+from cachedaemon.host.network.overhead import TCP_OVERHEAD
 from cachedaemon.protocol import messages
+from cachedaemon_origin.delivery.https_share import https_share, piece_bytes
 from cachedaemon_origin.delivery.packet_builder import Builder
 from cachedaemon_origin.delivery.rounds import Round
 from cachedaemon_origin.delivery.scheduler import Scheduler, Timing
@@ -46,7 +50,10 @@ class World:
         self.link = link or Hop()
         self.devices: dict[str, Device] = {}
         self.sent: list[Sent] = []
+        self.https: list[Sent] = []
         self.reports = 0
+        self._watchful: deque[WatchfulDevice] = deque()
+        self._https_since_burst = 0
         self._timing, self._delay, self._policy = timing, delay, policy
         self._channels: dict[str, object] = {}
         self.restart_origin()
@@ -60,6 +67,16 @@ class World:
         device = Device(name, seed, level, hop or Hop(), self.library, self.clock)
         self.devices[name] = device
         self.connect(device)
+        return device
+
+    def add_watchful_device(self, level: int, hop: Hop | None = None) -> WatchfulDevice:
+        name, seed = str(len(self.devices)), self.chance.getrandbits(64)
+        device = self.devices[name] = WatchfulDevice(self, name, seed, level, hop or Hop())
+        if not self._watchful:
+            self.clock.after(0, self._serve_https)
+        self._watchful.append(device)
+        if device.hop.loss < 1:
+            self.connect(device)
         return device
 
     def run(self, seconds: float = 600, *, at_least: float = 0) -> None:
@@ -133,6 +150,7 @@ class World:
         now, rate = self.clock.now, scheduler.control.rate
         if (size := min(scheduler.burst, round_.stop - round_.sent)) > 0:
             cost = self._transmit(builder.build(round_.sent, round_.sent + size).packets)
+            cost, self._https_since_burst = cost + self._https_since_burst, 0
             scheduler.sent(round_, size, cost, now)
             self.clock.after(cost / rate, self._send, scheduler, round_, builder)
             return
@@ -140,6 +158,21 @@ class World:
         scheduler.finish(self._planned.popleft(), now)
         if self._planned:
             self._start_sending()
+
+    def _serve_https(self) -> None:
+        """One device's turn. TCP loses nothing, and goes no faster than the link."""
+        waiting, pause = [device for device in self._watchful if device.on_https], _POLL_SECONDS
+        if waiting:
+            now, sending = self.clock.now, self.scheduler.sending
+            rate = self.scheduler.control.rate if sending else self._timing.rate or math.inf
+            rate *= https_share(len(waiting), sending[0].devices if sending else 0)
+            self._watchful.rotate(-1 - self._watchful.index(waiting[0]))
+            cost = round(waiting[0].take_piece(piece_bytes(rate, len(waiting))) * TCP_OVERHEAD)
+            self.https.append(Sent(now, cost, rate))
+            self._https_since_burst += cost * bool(sending)
+            self.link.free_at = max(self.link.free_at, now) + cost / self.link.capacity
+            pause = cost / min(rate, self.link.capacity)
+        self.clock.after(pause, self._serve_https)
 
     def _transmit(self, burst: list[bytes]) -> int:
         cost = sum(len(packet) + WIRE_HEADER_BYTES for packet in burst)
