@@ -50,7 +50,9 @@ def test_every_index_of_a_portion_names_one_cell_in_order(slots):
     assert portions.slots == slots
     for seat in {0, 63, *(slot.seat for slot in slots)}:
         cells = [(slot, cell) for slot in slots if slot.seat == seat for cell in range(slot.cells)]
-        found = zip(*portions.locate(seat << 32 | np.arange(len(cells) + 1)), strict=True)
+        found = zip(
+            *portions.locate(seat << 32 | np.arange(len(cells) + 1, dtype=np.int64)), strict=True
+        )
         assert [(slots[p], cell) if p >= 0 else None for p, cell in found] == [*cells, None]
         for place in portions.places(1 << seat):
             assert cells[portions.starts[place]] == (slots[place], 0)
