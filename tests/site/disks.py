@@ -1,12 +1,14 @@
 """Scenarios that mount small disks, so each runs in a private mount namespace."""
 
 import asyncio
+import errno
 import os
 import shutil
 import subprocess
 import sys
 from contextlib import suppress
 from pathlib import Path
+from unittest.mock import patch
 
 from benchmarks.testbed.network import is_isolated
 from cachedaemon.cells.geometry import BLOCK_BYTES
@@ -196,6 +198,16 @@ async def a_small_system_disk_holds_up_nothing(rig):
     assert shutil.disk_usage(card).free > 2 * MIB
 
 
+async def a_disk_that_takes_no_gaps_is_written_in_order(rig):
+    disk = mount(rig.folder / "disk", 8 * MIB)
+    device = await rig.device(output=disk / "output")
+    with patch("os.ftruncate", side_effect=PermissionError(errno.EPERM, "cannot lengthen")):
+        folder = device.daemon.staging.unfinished.folder_for("a", MIB, 0, to_the_end=True)
+        assert folder == device.settings.state / "partial"
+        assert await refusal(device.get(".")) == ""
+    assert device.files() == FILES
+
+
 async def exfat_works_and_names_what_it_cannot_hold(rig):
     image, disk = rig.folder / "image", rig.folder / "disk"
     disk.mkdir()
@@ -233,6 +245,7 @@ SCENARIOS = {
         an_output_disk_may_fill_and_go_away,
         room_is_made_in_order_and_never_from_the_users_files,
         a_small_system_disk_holds_up_nothing,
+        a_disk_that_takes_no_gaps_is_written_in_order,
         exfat_works_and_names_what_it_cannot_hold,
     )
 }

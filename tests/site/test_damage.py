@@ -158,7 +158,7 @@ async def test_an_unreadable_old_version_does_not_stop_the_new_one(device, monke
         "UPDATE holdings SET size = size - 4096",
         "UPDATE holdings SET size = 'x'",
         "UPDATE outputs SET stamp = CAST(x'ff' AS TEXT)",
-        "UPDATE _sqlite_migrations SET name = 'm001_creatu'",
+        "UPDATE _sqlite_migrations SET name = 'm001_creatu' WHERE name = 'm001_create'",
         "ALTER TABLE holdings RENAME level TO levem",
     ],
 )

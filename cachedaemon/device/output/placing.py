@@ -93,7 +93,7 @@ def set_attributes(file: int | Path, entry: Entry) -> None:
     with _if_supported():
         mode = stat.S_IMODE(os.stat(file).st_mode) & ~0o111
         os.chmod(file, mode | (mode & 0o444) >> 2 if entry.executable else mode)
-    with _if_supported():
+    with _if_supported(), suppress(OverflowError):  # A 32-bit clock ends in 2038.
         os.utime(file, ns=(entry.mtime_ns, entry.mtime_ns))
 
 

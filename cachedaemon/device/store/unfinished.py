@@ -11,7 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from cachedaemon.device.store.space import disk_of, space_at
-from cachedaemon.host.storage.holes import copy_sparsely, room_taken
+from cachedaemon.host.storage.holes import copy_sparsely, room_taken, takes_gaps
 
 HIDDEN = ".cachedaemon-"
 """How every name of ours in the output folder starts."""
@@ -24,6 +24,7 @@ class Unfinished:
         self.home, self.away = home, away
         self.bytes = 0
         """As last measured."""
+        self._takes_gaps: dict[int, bool] = {}
         self._reserve, self._output_trouble = reserve, output_trouble
 
     def folder_for(self, name: str, size: int, promised: int, to_the_end: bool) -> Path:
@@ -38,8 +39,11 @@ class Unfinished:
             stays = prefers_home and self._fits_at_home(size + promised)
             if not stays and (os.path.isdir(self.away) or not self._output_trouble()):
                 with suppress(PermissionError):  # Folders further down may still be writable.
-                    self.away.mkdir(0o700, exist_ok=True)
-                    return self.away
+                    if (disk := disk_of(self.away)) not in self._takes_gaps:
+                        self._takes_gaps[disk] = takes_gaps(Path(f"{self.away}.gaps"))
+                    if self._takes_gaps[disk]:
+                        self.away.mkdir(0o700, exist_ok=True)
+                        return self.away
         self.home.mkdir(0o700, parents=True, exist_ok=True)
         return self.home
 

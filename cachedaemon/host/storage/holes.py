@@ -1,11 +1,12 @@
 """Keeping runs of zeros off the disk. Where a disk has no holes, it stores the zeros."""
 
 import ctypes
+import errno
 import os
 from collections.abc import Iterator
 from pathlib import Path
 
-from cachedaemon.host.storage.file_calls import write_at
+from cachedaemon.host.storage.file_calls import is_fat, write_at
 
 _libc = ctypes.CDLL(None)
 _fallocate = getattr(_libc, "fallocate64", None) or _libc.fallocate
@@ -34,21 +35,34 @@ def punch_zeros(file: int, data: bytes | bytearray, offset: int) -> None:
 
 def write_sparsely(file: int, data: bytes, offset: int) -> None:
     """For a stretch that was never written. Follow the last with `set_length`."""
-    at, view = 0, memoryview(data)
-    for start, end in (*zero_runs(data), (len(data), len(data))):
+    at, view, runs = 0, memoryview(data), list(zero_runs(data))
+    if runs and is_fat(os.fstat(file)):  # It gains nothing, and see `takes_gaps`.
+        runs = []
+    for start, end in (*runs, (len(data), len(data))):
         if start > at:
             write_at(file, view[at:start], offset + at)
         at = end
 
 
 def set_length(file: int, length: int) -> None:
-    if (now := os.fstat(file).st_size) > length:
+    if os.fstat(file).st_size != length:
         os.ftruncate(file, length)
-    elif now < length:
-        try:
-            os.ftruncate(file, length)
-        except OSError:  # Some disks grow a file only by writing.
-            write_at(file, b"\0", length - 1)
+
+
+def takes_gaps(probe: Path) -> bool:
+    """Whether files here may be written out of order. A driver that cannot lengthen a file, such
+    as fusefat, garbles one that is written past its end."""
+    try:
+        with probe.open("wb", buffering=0) as file:
+            try:
+                os.ftruncate(file.fileno(), 1)
+            except OSError as error:
+                if error.errno in (errno.EPERM, errno.ENOSYS, errno.EOPNOTSUPP, errno.EINVAL):
+                    return False
+                raise
+        return True
+    finally:
+        probe.unlink(missing_ok=True)
 
 
 def copy_sparsely(source: Path, target: Path) -> None:
