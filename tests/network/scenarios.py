@@ -72,12 +72,12 @@ def a_transfer_waits_for_multicast_and_returns_to_it():
         site.start_origin(*OPTIONS, "--rate", "8Mbit")
         (device,) = site.start_devices([0], "--link-wait", "10m")
 
-        def interrupt():
-            device.host.drop_multicast()
+        def heal():
             until(lambda: "downloads wait" in " ".join(device.stats()["troubles"]))
             device.host.heal()
 
-        site.deliver([Request(device, paths)], midway=Midway(0.2, interrupt))
+        device.host.drop_multicast()
+        site.deliver([Request(device, paths)], midway=Midway(0.05, heal))
         stats = device.stats()
         assert (stats["counters"]["bytes_from_https"], stats["troubles"]) == (0, [])
 
