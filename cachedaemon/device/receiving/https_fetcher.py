@@ -21,6 +21,10 @@ _REQUESTS = 3
 _MOST_FAILURES = 20
 
 
+def _keys(asked: list[Asked]) -> list[Key]:
+    return [(content.number, block) for content, block, _ in asked]
+
+
 class HttpsFetcher:
     def __init__(
         self,
@@ -87,12 +91,12 @@ class HttpsFetcher:
         return asked
 
     async def _request(self, asked: list[Asked]) -> None:
-        keys = [(content.number, block) for content, block, _ in asked]
+        keys = _keys(asked)
         with suppress(TimeoutError):
             async with asyncio.timeout(None) as request:
                 self._requests.add(request)
                 try:
-                    await self._fetch(asked, keys)
+                    await self._fetch(asked)
                 finally:
                     broken_off = request not in self._requests
                     self._requests.discard(request)
@@ -101,7 +105,8 @@ class HttpsFetcher:
             for key in filter(self._assembler.needs, keys):
                 self.add(key)
 
-    async def _fetch(self, asked: list[Asked], keys: list[Key]) -> None:
+    async def _fetch(self, asked: list[Asked]) -> None:
+        keys = _keys(asked)
         try:
             async with self._uplink.cells(asked, fill=False) as answers:
                 async for (content, block, mask), data in answers:
