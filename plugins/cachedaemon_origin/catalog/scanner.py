@@ -182,9 +182,12 @@ class Scanner:
                 abandoned.set()
 
     def _blocks(self, item: Item, abandoned: threading.Event) -> Iterator[bytes]:
+        if item.path in self._to_check:
+            # With a reader of its own, since one that has discarded its bytes fails its check.
+            with closing(self._source.open(item)) as stale:
+                if discard := getattr(stale, "discard", None):
+                    discard()
         with closing(self._source.open(item)) as reader:
-            if item.path in self._to_check and (discard := getattr(reader, "discard", None)):
-                discard()
             for offset in range(0, item.size, _READ_BYTES):
                 if self._stopping.is_set() or abandoned.is_set():
                     raise Unavailable("the origin is stopping")
