@@ -1,7 +1,7 @@
 """A real origin under `--rate 1Mbit`, and 200 devices that have only HTTPS.
 
 The devices are whole daemons, all in this process, on loopback. Each asks for a file that it cannot
-finish in the time, and is watched for the longest pause in what it has received.
+finish in the time, and is watched for the longest pause in the progress that it shows.
 """
 
 import argparse
@@ -45,7 +45,7 @@ async def _start(stack: AsyncExitStack, site: Site, count: int) -> list[Device]:
 
 
 def _received(device: Device) -> int:
-    return device.stats().counters.bytes_from_https
+    return sum(transfer.done for transfer in device.stats().transfers)
 
 
 async def _watch(site: Site, paths: list[str], count: int, seconds: float) -> list[Figure]:

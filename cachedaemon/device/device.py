@@ -186,7 +186,7 @@ class Device:
                 cache=self.cache.bytes,
             ),
             transfers=[
-                TransferStats(transfer.label, transfer.content.size, transfer.bytes_done)
+                TransferStats(transfer.label, transfer.content.size, transfer.bytes_arrived)
                 for transfer in transfers[:_TRANSFERS_SHOWN]
             ],
             counters=self.counters,

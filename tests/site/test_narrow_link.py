@@ -13,7 +13,7 @@ async def test_a_slow_block_is_kept_as_it_comes_and_stats_show_the_wait(rig):
     device = await rig.device()
     getting = asyncio.create_task(device.get("a"))
     await rig.until(lambda: device.counters.bytes_from_https >= 2 * CELL_BYTES)
-    assert device.counters.bytes_from_https < BLOCK_BYTES / 2
+    assert 2 * CELL_BYTES <= device.stats().transfers[0].done < BLOCK_BYTES / 2
     await rig.until(lambda: origin.stats().https_waiting == 1)
 
     await origin.restart(rate=None)

@@ -58,7 +58,7 @@ class Job:
 
     @property
     def bytes_done(self) -> int:
-        return self.delivered_bytes + sum(transfer.bytes_done for transfer in self.transfers)
+        return self.delivered_bytes + sum(transfer.bytes_arrived for transfer in self.transfers)
 
 
 class Jobs:

@@ -135,6 +135,7 @@ class Staging:
     def write(self, number: int, offset: int, data: bytes | bytearray) -> None:
         transfer = self.transfers.get(number)
         if transfer and transfer.blocks_left:
+            transfer.note_written(offset, len(data))
             try:
                 write_at(transfer.file, data, offset)
             except OSError as error:

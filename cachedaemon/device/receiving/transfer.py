@@ -6,6 +6,7 @@ Blocks of zeros are done from the start, and a block that repeats an earlier one
 
 import errno
 import os
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -36,6 +37,8 @@ class Transfer:
         self.verified = bytearray(block_count(content.size))
         self.blocks_left = len(self.verified)
         self.bytes_done = self.bytes_flushed = 0
+        self._unverified: Counter[int] = Counter()
+        """The bytes written to each block that is not yet whole."""
         self.changed = Signal()
         self.failure: Exception | None = None
         self.placed = False
@@ -100,7 +103,18 @@ class Transfer:
         if not self.verified[block]:
             self.verified[block] = True
             self.blocks_left -= 1
+            self._unverified.pop(block, None)
             self.bytes_done += block_size(self.content.size, block)
+
+    def note_written(self, offset: int, length: int) -> None:
+        if not self.verified[block := offset // BLOCK_BYTES]:
+            most = block_size(self.content.size, block) - 1
+            self._unverified[block] = min(self._unverified[block] + length, most)
+
+    @property
+    def bytes_arrived(self) -> int:
+        """Progress as users see it. On a crowded link, one block can take many minutes."""
+        return self.bytes_done + self._unverified.total()
 
     def fail(self, failure: Exception) -> None:
         self.failure = self.failure or failure
