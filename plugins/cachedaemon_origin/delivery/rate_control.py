@@ -23,6 +23,8 @@ _MOST_RANDOM_LOSS = 0.3
 # A device is too slow when it trails the others by this much for this long.
 _SLOW_LOSS, _SLOW_QUEUE_SECONDS, _SLOW_FOR = 0.35, 3.0, 1.0
 _ENOUGH_PACKETS = 16
+# Steps are seconds apart at a low rate, so the climb out of a dip steepens with each calm second.
+_CLIMB_PER_SECOND = 0.25
 
 
 class Sample(NamedTuple):
@@ -77,7 +79,10 @@ class RateControl:
         self._random_loss = 0.0
         self._starting = ceiling is None
         self._calm_steps = 0
-        self._slowed = False
+        self._calm_seconds = 0.0
+        self._usual = 0.0
+        """The rate before a dip. It fades if the link stays slower."""
+        self._slowed = self._slowed_enough = False
         self._carried = 0.0
         """What got through when the link was last congested, until the rate is back there."""
         self._sole_witness: str | None = None
@@ -165,7 +170,7 @@ class RateControl:
 
         if loss < self._random_loss:
             self._random_loss += 0.1 * (loss - self._random_loss)
-        elif self._slowed and queue < _QUEUE_SECONDS:
+        elif self._slowed_enough and queue < _QUEUE_SECONDS:
             self._random_loss = min(_MOST_RANDOM_LOSS, (self._random_loss + loss) / 2)
         chance = 2 * math.sqrt(max(self._random_loss, 0.005) / packets)
         excess = loss - self._random_loss - chance
@@ -175,7 +180,7 @@ class RateControl:
             congested = excess > (0.15 if self._starting else 0.01) or queue > _QUEUE_SECONDS
 
         sure = self._slowed or self._starting or excess > 0.01
-        self._slowed = congested
+        self._slowed, self._slowed_enough = congested, False
         if congested:
             carried = offered * min(1.0, (1 - loss) / (1 - self._random_loss))
             # Heavy overload leaves a full queue. Unless it drains, it passes for the link's delay.
@@ -183,12 +188,17 @@ class RateControl:
             # One late report may only mean that a device was busy for a moment.
             least = self.rate * (0.2 if sure else 0.75)
             self._carried = min(self.rate, carried)
+            self._usual = 0.0 if self._starting else max(self.rate, 0.9 * self._usual)
             self.rate = max(MIN_RATE, least, margin * self._carried)
-            self._starting, self._calm_steps = False, 0
+            self._slowed_enough = self.rate <= max(self._carried, MIN_RATE)
+            self._starting, self._calm_steps, self._calm_seconds = False, 0, 0.0
         # A rate that goes unused proves nothing, and less still while a queue is forming.
         elif offered > (0.7 if queue < _QUEUE_SECONDS / 4 else 0.9) * self.rate:
             self._calm_steps += 1
             leap = 1.6 if self.rate < _FAST_RATE else 2.2
+            self._calm_seconds += min(tally.seconds for tally in tallies)
+            climb = min(2.0, 1 + _CLIMB_PER_SECOND * self._calm_seconds)
+            regained = min(climb * self.rate, 0.9 * self._usual)
             self.rate *= leap if self._starting else min(1.25, 1 + 0.015 * self._calm_steps)
-            self.rate, self._carried = max(self.rate, 0.98 * self._carried), 0.0
+            self.rate, self._carried = max(self.rate, regained, 0.98 * self._carried), 0.0
             self.rate = min(self.rate, self._ceiling or math.inf)
