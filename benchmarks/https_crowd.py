@@ -1,7 +1,8 @@
 """A real origin under `--rate 1Mbit`, and 200 devices that have only HTTPS.
 
 The devices are whole daemons, all in this process, on loopback. Each asks for a file that it cannot
-finish in the time, and is watched for the longest pause in the progress that it shows.
+finish in the time, and once all are under way is watched for the longest pause
+in the progress that it shows.
 """
 
 import argparse
@@ -51,21 +52,27 @@ def _received(device: Device) -> int:
 async def _watch(site: Site, paths: list[str], count: int, seconds: float) -> list[Figure]:
     async with AsyncExitStack() as stack:
         devices = await _start(stack, site, count)
-        began = time.monotonic()
+        asked_at = time.monotonic()
         for number, device in enumerate(devices):
             get = Commands(device).handlers["get"](lambda _: None, paths=[paths[number % FILES]])
             stack.callback(asyncio.ensure_future(get).cancel)
+        async with asyncio.timeout(START_SECONDS):
+            for device in devices:
+                while not _received(device):
+                    await asyncio.sleep(0.5)
+        before, began = list(map(_received, devices)), time.monotonic()
         received, grew_at, pause = [0] * count, [began] * count, 0.0
         while time.monotonic() < began + seconds:
-            await asyncio.sleep(0.5)
+            await asyncio.sleep(2)
             now = time.monotonic()
             pause = max(pause, now - min(grew_at))
             for number, size in enumerate(map(_received, devices)):
-                if size > received[number]:
-                    received[number], grew_at[number] = size, now
+                if size - before[number] > received[number]:
+                    received[number], grew_at[number] = size - before[number], now
         stats = await asyncio.to_thread(site.origin_stats)
-        allowed = RATE * (time.monotonic() - began)
+        allowed = RATE * (time.monotonic() - asked_at)
     return [
+        Figure(f"all under way after {began - asked_at:.0f} s"),
         at_most("longest pause, s", pause, 20),
         at_least("slowest, % of the mean", 100 * min(received) * count / sum(received), 75),
         at_least("file bytes, % of --rate", 100 * sum(received) / (RATE * (now - began)), 80),
@@ -78,7 +85,7 @@ async def _watch(site: Site, paths: list[str], count: int, seconds: float) -> li
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.https_crowd", description=__doc__)
     parser.add_argument("devices", type=int, nargs="?", default=200)
-    parser.add_argument("--seconds", type=float, default=90, help="longer than a time-out, 60 s")
+    parser.add_argument("--seconds", type=float, default=70, help="longer than a time-out, 60 s")
     arguments = parser.parse_args()
     resource.setrlimit(resource.RLIMIT_NOFILE, resource.getrlimit(resource.RLIMIT_NOFILE)[1:] * 2)
     with Site() as site:

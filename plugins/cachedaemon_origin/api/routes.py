@@ -50,8 +50,8 @@ Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 
 _FOR_RELAYS = ("stream", "presence")
 _PIECES_AT_ONCE = 4
-# What is read stays in memory until it is sent, so with this many waiting, less is read ahead.
-_LONG_QUEUE = 8
+# What is read stays in memory until it is sent, so with more answers under way, less is read ahead.
+_MANY_ANSWERS = 24
 # How much of a fill is written at a time, on an idle link and on a busy one.
 _FILL_BYTES, _TRICKLE_BYTES = 1 << 18, 1 << 14
 
@@ -68,6 +68,7 @@ class Routes:
         self._adviser = adviser
         self.clones = Clones()
         self._catalog, self._counters = sessions.outlet.catalog, sessions.outlet.counters
+        self._readings: set[Reading] = set()
         self._allowances: dict[str, Allowance] = {}
         self._open: dict[str, list[asyncio.Transport | None]] = {}
         """The connection of each request that is being answered, by device."""
@@ -200,7 +201,7 @@ class Routes:
     async def _cells(self, request: web.Request, account: Account) -> web.StreamResponse:
         asked = await _body(request, CellRequest)
         response = await _start_stream(request)
-        with closing(Reading(self._catalog)) as reading:
+        with self._reading() as reading:
             for pieces in self._in_batches(asked.pieces):
                 data, whole_bytes = await in_thread(self._read_cells, reading, pieces)
                 if asked.fill:
@@ -241,13 +242,22 @@ class Routes:
             await response.write(data[:size])
             data = data[size:]
 
+    @contextmanager
+    def _reading(self) -> Iterator[Reading]:
+        with closing(Reading(self._catalog)) as reading:
+            self._readings.add(reading)
+            try:
+                yield reading
+            finally:
+                self._readings.remove(reading)
+
     def _in_batches(self, pieces: list[Piece]) -> Iterator[list[Piece]]:
         """Each batch is one trip to a worker thread: a few whole blocks, or many small files."""
         batch: list[Piece] = []
         cells = most = 0
         for piece in pieces:
             if not batch:
-                most = 256 * (1 if self._sessions.https_waiting > _LONG_QUEUE else _PIECES_AT_ONCE)
+                most = 256 * (1 if len(self._readings) > _MANY_ANSWERS else _PIECES_AT_ONCE)
             batch.append(piece)
             cells += max(16, from_mask(piece.mask).bit_length())
             if cells >= most:
