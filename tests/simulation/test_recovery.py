@@ -105,12 +105,14 @@ FAULTS = [
     repeated_outages,
     long_outage,
     outage_of_one_device,
+    dip,
+    burst_of_loss,
     crowd_on_https,
     mixed_links,
 ]
 
 
-@pytest.mark.parametrize("told", [True], ids=["told"])
+@pytest.mark.parametrize("told", [True, False], ids=["told", "untold"])
 @pytest.mark.parametrize("fault", FAULTS)
 def test_the_link_is_back_to_normal_soon_after(fault, told):
     world, devices = site(told)
