@@ -26,7 +26,7 @@ from benchmarks.testbed.figures import Figure, at_most
 from benchmarks.testbed.network import Network, isolate
 from benchmarks.testbed.site import IPV4_GROUP, Site
 from cachedaemon.cells.geometry import FULL_LEVEL
-from cachedaemon.coding.placement import SCHEME
+from cachedaemon.cells.seeds import RANDOM
 from cachedaemon.device.store.manifest_copy import Catalog
 from cachedaemon.host.network.channel import Channel
 from cachedaemon.host.network.multicast import MulticastReceiver
@@ -80,7 +80,7 @@ async def _join(
     device = _Member(state.name, identity.seed, LEVEL, Hop(), libraries[0], _RealTime())
     peer = device.peer
     channel.send(
-        messages.Hello(SCHEME, messages.to_word(peer.seed), peer.cache_size, peer.levels.pack())
+        messages.Hello(RANDOM, messages.to_word(peer.seed), peer.cache_size, peer.levels.pack())
     )
     channel.send(messages.AskProbe())
     channel.send(messages.Listen(messages.Link.MULTICAST))

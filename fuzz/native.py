@@ -54,15 +54,26 @@ def compare_named(name, *arguments):
     compare(getattr(_native, name), getattr(coding_twins, name), *arguments)
 
 
+_DECK = _native.deck_table(5)
+
+
 def placement(data):
     draw = Arguments(data)
     seats, rows = draw.below(66), draw.below(3)
-    block = draw.word(), draw.about(32), draw.word()
+    seed, table = draw.word(), b""
+    if draw.below(2):
+        seed, table = seed >> 16 << 16 | draw.near(5) % 256 << 8 | draw.below(6), _DECK
+    block = seed, table, draw.about(32), draw.word()
     compare_named("block_ranks", *block)
     compare_named("held_cells", *block, draw.near(draw.below(257)))
     levels = array("H", [draw.near(1 + draw.below(256)) for _ in range(seats * rows)]).tobytes()
     compare_named(
-        "holders", draw.about(8 * seats), levels, draw.about(32 * rows), draw.about(8 * rows)
+        "holders",
+        draw.about(8 * seats),
+        [b""] * seats,
+        levels,
+        draw.about(32 * rows),
+        draw.about(8 * rows),
     )
 
 

@@ -1,4 +1,4 @@
-"""The units that everything else counts in: cells, blocks, masks and packet kinds. No I/O.
+"""The units that everything else counts in: cells, blocks, masks, seeds and packet kinds.
 
-Imports nothing of ours.
+May import `errors`.
 """

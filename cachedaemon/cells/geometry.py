@@ -20,6 +20,8 @@ FULL_LEVEL = BLOCK_CELLS
 # A packet names its recipients in 64 bits, and a cell of a portion in 16.
 MAX_SEATS = 64
 MAX_PORTION_CELLS = 1 << 16
+# A deck of caches that are dealt together is at most as large as a round.
+MAX_SLOTS = MAX_SEATS
 # The header has room for this many indices.
 MAX_MEMBERS = 32
 

@@ -10,7 +10,7 @@ import time
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import suppress
 
-from cachedaemon.coding.placement import SCHEME
+from cachedaemon.cells.seeds import scheme_of, word_of
 from cachedaemon.device.receiving.link_watch import LinkWatch
 from cachedaemon.device.settings import DeviceSettings
 from cachedaemon.device.store.cache import Cache
@@ -185,9 +185,13 @@ class Connection:
         if welcome.catalog_version > self._catalog.manifest.version:
             await self._catalog.update(client)
         self._note_staleness(client, welcome.catalog_version)
-        seed = messages.to_word(self._cache.seed)
+        seed = messages.to_word(word_of(self._cache.seed))
         levels = Levels.of({number: level for number, level in self._levels().items() if level})
-        channel.send(messages.Hello(SCHEME, seed, self._settings.cache_size, levels.pack()))
+        channel.send(
+            messages.Hello(
+                scheme_of(self._cache.seed), seed, self._settings.cache_size, levels.pack()
+            )
+        )
         self._uplink.attach(client, channel)
         self.url = client.edge.url
         self._refusing.discard(client)

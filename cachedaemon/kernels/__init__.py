@@ -40,6 +40,7 @@ NATIVE = _chosen if NAME.startswith("C") else None
 xor = _chosen.xor
 
 # These take flat buffers. `placement`, `linear` and `cover` give them their meaning.
+deck_table = _chosen.deck_table
 block_ranks = _chosen.block_ranks
 held_cells = _chosen.held_cells
 holders = _chosen.holders

@@ -5,30 +5,31 @@ oracle, and what runs where the extension could not be built. Arrays cross this 
 buffers in the machine's byte order, so that the extension needs nothing from NumPy.
 """
 
-import struct
 from collections import Counter, OrderedDict
-from collections.abc import Iterator, Sequence
-from itertools import count, islice
+from collections.abc import Sequence
+from itertools import islice
 from operator import or_
-from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cachedaemon.cells.geometry import (
-    BLOCK_CELLS,
-    FULL_LEVEL,
     GENERATION_CELLS,
-    MASK_BYTES,
     MAX_SEATS,
     bits,
 )
+from cachedaemon.kernels.shuffle_twins import (
+    WORD,
+    Bytes,
+    block_ranks,
+    deck_table,
+    draws,
+    held_cells,
+    holders,
+)
 
-Bytes: TypeAlias = bytes | bytearray | memoryview
+__all__ = ["Bytes", "block_ranks", "deck_table", "held_cells", "holders"]
 
-CONTENT_BYTES = 32
-_WORD = (1 << 64) - 1
-_STEP = 0x9E3779B97F4A7C15
 _TRIES = 3
 
 
@@ -38,67 +39,6 @@ def xor(parts: Sequence[Bytes], /) -> bytes:
         total ^= int.from_bytes(part, "little")
         longest = max(longest, memoryview(part).nbytes)
     return total.to_bytes(longest, "little")
-
-
-def _mix(word: int) -> int:
-    """The output function of SplitMix64."""
-    word = (word ^ word >> 30) * 0xBF58476D1CE4E5B9 & _WORD
-    word = (word ^ word >> 27) * 0x94D049BB133111EB & _WORD
-    return word ^ word >> 31
-
-
-def _draws(*key: int) -> Iterator[int]:
-    """The endless stream of 16-bit numbers that belongs to a key of 64-bit words."""
-    if not all(0 <= word <= _WORD for word in key):
-        raise OverflowError("a seed, block number or tag must fit in 64 bits")
-    state = 0
-    for word in key:
-        state = _mix((state ^ int(word)) + _STEP & _WORD)
-    words = (_mix(state + step * _STEP & _WORD) for step in count(1))
-    return (word >> shift & 0xFFFF for word in words for shift in (0, 16, 32, 48))
-
-
-def _deal(seed: int, content: Bytes, block: int, level: int) -> list[int]:
-    """The cells of ranks 0 to `level` - 1, in that order."""
-    if len(content) != CONTENT_BYTES:
-        raise ValueError("a content id is 32 bytes")
-    if not 0 <= level <= FULL_LEVEL:
-        raise ValueError("a level is 0 to 256")
-    deck = list(range(BLOCK_CELLS))
-    dealt = []
-    for rank, draw in enumerate(islice(_draws(seed, *struct.unpack("<4Q", content), block), level)):
-        turn, quarter = divmod(rank, 4)
-        top = quarter * GENERATION_CELLS + turn
-        pick = top + (draw * (GENERATION_CELLS - turn) >> 16)
-        dealt.append(deck[pick])
-        deck[pick] = deck[top]
-    return dealt
-
-
-def block_ranks(seed: int, content: Bytes, block: int, /) -> bytes:
-    ranks = bytearray(BLOCK_CELLS)
-    for rank, cell in enumerate(_deal(seed, content, block, FULL_LEVEL)):
-        ranks[cell] = rank
-    return bytes(ranks)
-
-
-def held_cells(seed: int, content: Bytes, block: int, level: int, /) -> bytes:
-    mask = sum(1 << cell for cell in _deal(seed, content, block, level))
-    return mask.to_bytes(MASK_BYTES, "little")
-
-
-def holders(seeds: Bytes, levels: Bytes, contents: Bytes, blocks: Bytes, /) -> bytearray:
-    seed_list = np.frombuffer(seeds, np.uint64).tolist()
-    block_list = np.frombuffer(blocks, np.uint64).tolist()
-    table = np.frombuffer(levels, np.uint16).reshape(len(seed_list), len(block_list))
-    if len(seed_list) > MAX_SEATS or len(contents) != CONTENT_BYTES * len(block_list):
-        raise ValueError("expected up to 64 seeds, and a content id for each block")
-    masks = np.zeros((len(block_list), BLOCK_CELLS), np.uint64)
-    for seat, row in np.argwhere(table).tolist():
-        content = contents[row * CONTENT_BYTES : (row + 1) * CONTENT_BYTES]
-        cells = _deal(seed_list[seat], content, block_list[row], int(table[seat, row]))
-        masks[row, cells] |= np.uint64(1 << seat)
-    return bytearray(masks.tobytes())
 
 
 def _products() -> NDArray[np.uint8]:
@@ -118,7 +58,7 @@ _TIMES = [row.tobytes() for row in _PRODUCT]
 
 
 def coefficients(tag: int, /) -> bytes:
-    return bytes(1 + (draw * 255 >> 16) for draw in islice(_draws(tag), GENERATION_CELLS))
+    return bytes(1 + (draw * 255 >> 16) for draw in islice(draws(tag), GENERATION_CELLS))
 
 
 def _split(data: Bytes, width: int) -> list[bytes]:
@@ -142,7 +82,7 @@ def _eliminate(unknown: int, tags: Sequence[int]) -> tuple[dict[int, int], NDArr
     Returns which combination took the place of each cell, and for each such cell the row that
     gives it back from the generation with those trades made.
     """
-    if not 0 <= unknown <= _WORD:
+    if not 0 <= unknown <= WORD:
         raise OverflowError("a mask must fit in 64 bits")
     traded: dict[int, int] = {}
     rows = np.zeros((GENERATION_CELLS, GENERATION_CELLS), np.uint8)

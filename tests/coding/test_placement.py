@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from cachedaemon.cells.geometry import bits
+from cachedaemon.cells.seeds import scheme_of
 from cachedaemon.coding import placement
 
 CONTENT = bytes(range(32))
@@ -20,7 +21,7 @@ CONTENT = bytes(range(32))
 )
 def test_the_shuffle_of_scheme_one_never_changes(seed, content, block, first_ranks, digest):
     ranks = placement.block_ranks(seed, content, block)
-    assert placement.SCHEME == 1
+    assert scheme_of(seed) == 1
     assert list(ranks[:8]) == first_ranks
     assert hashlib.sha256(ranks).hexdigest().startswith(digest)
 

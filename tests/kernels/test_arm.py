@@ -44,7 +44,7 @@ def run(tmp_path_factory):
 @pytest.mark.parametrize(("seed", "block"), [(0, 0), (1, 2), (2**64 - 1, 2**32)])
 def test_an_arm_device_draws_the_same_ranks_and_coefficients(run, seed, block):
     content = random.Random(seed).randbytes(32)
-    expected = coding_twins.block_ranks(seed, content, block) + coding_twins.coefficients(seed)
+    expected = coding_twins.block_ranks(seed, b"", content, block) + coding_twins.coefficients(seed)
     assert run("neon", "draws", [seed, block], content) == expected
 
 

@@ -44,8 +44,8 @@ def test_xor_equals_its_twin_on_any_kind_of_buffer(lengths, seed):
 @seeded
 @given(words, contents, words, st.integers(0, 256))
 def test_the_shuffle_and_the_coefficients_equal_their_twins(seed, content, block, level):
-    same("block_ranks", seed, content, block)
-    same("held_cells", seed, content, block, level)
+    same("block_ranks", seed, b"", content, block)
+    same("held_cells", seed, b"", content, block, level)
     same("coefficients", seed)
 
 
@@ -53,7 +53,20 @@ def test_the_shuffle_and_the_coefficients_equal_their_twins(seed, content, block
 def test_holders_equal_their_twin(seats, blocks):
     rng = np.random.default_rng(0)
     levels = rng.choice([0, 1, 63, 256], seats * blocks).astype(np.uint16).tobytes()
-    same("holders", rng.bytes(8 * seats), levels, rng.bytes(32 * blocks), rng.bytes(8 * blocks))
+    given, tables = bytearray(rng.bytes(8 * seats)), [b""] * seats
+    for seat in range(1, seats, 2):
+        given[8 * seat : 8 * seat + 2], tables[seat] = (seat % 5, 5), native.deck_table(5)
+    same("holders", given, tables, levels, rng.bytes(32 * blocks), rng.bytes(8 * blocks))
+
+
+@pytest.mark.parametrize("slots", [1, 3, 10, 25])
+def test_a_deck_equals_its_twin(slots):
+    table, rng = same("deck_table", slots), random.Random(slots)
+    for _ in range(20):
+        seed = rng.getrandbits(48) << 16 | slots << 8 | rng.randrange(slots)
+        block = table, rng.randbytes(32), rng.choice([0, 63, 64, 2**64 - 1])
+        same("block_ranks", seed, *block)
+        same("held_cells", seed, *block, rng.randrange(257))
 
 
 @seeded
@@ -113,15 +126,21 @@ def test_the_cover_equals_its_twin_on_queues_of_several_pages():
     [
         ("xor", [[b"a", "text"]]),
         ("xor", [None]),
-        ("block_ranks", [0, bytes(31), 0]),
-        ("block_ranks", [-1, bytes(32), 0]),
-        ("block_ranks", [0, bytes(32), 2**64]),
-        ("held_cells", [0, bytes(32), 0, 257]),
-        ("held_cells", [0, bytes(32), 0, -1]),
-        ("holders", [bytes(8), b"\x02\x02", bytes(32), bytes(8)]),
-        ("holders", [bytes(8), b"", bytes(32), bytes(8)]),
-        ("holders", [bytes(8), bytes(2), bytes(31), bytes(8)]),
-        ("holders", [bytes(8 * 65), bytes(2 * 65), bytes(32), bytes(8)]),
+        ("block_ranks", [0, b"", bytes(31), 0]),
+        ("block_ranks", [-1, b"", bytes(32), 0]),
+        ("block_ranks", [0, b"", bytes(32), 2**64]),
+        ("held_cells", [0, b"", bytes(32), 0, 257]),
+        ("held_cells", [0, b"", bytes(32), 0, -1]),
+        ("holders", [bytes(8), [b""], b"\x02\x02", bytes(32), bytes(8)]),
+        ("holders", [bytes(8), [b""], b"", bytes(32), bytes(8)]),
+        ("holders", [bytes(8), [b""], bytes(2), bytes(31), bytes(8)]),
+        ("holders", [bytes(8 * 65), [b""] * 65, bytes(2 * 65), bytes(32), bytes(8)]),
+        ("deck_table", [0]),
+        ("deck_table", [65]),
+        ("block_ranks", [2 << 8 | 2, bytes(2 << 14), bytes(32), 0]),
+        ("block_ranks", [2 << 8, bytes(1 << 14), bytes(32), 0]),
+        ("holders", [bytes(8), [], bytes(2), bytes(32), bytes(8)]),
+        ("holders", [bytes(8), [b"x"], b"\x01\x00", bytes(32), bytes(8)]),
         ("encode", [b"", 0, [1]]),
         ("encode", [b"a", 2, [1]]),
         ("encode", [bytes(65), 1, [1]]),

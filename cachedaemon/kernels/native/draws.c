@@ -1,36 +1,10 @@
-/* The shuffle and the coefficients. Both are stored or wire formats: see docs/coding.md.
- *
- * A key of 64-bit words is folded into a state, from which SplitMix64 runs. Each of its outputs
- * gives four 16-bit draws, lowest first.
- */
-#include "kernels.h"
-
-static const uint64_t STEP = 0x9E3779B97F4A7C15u;
-
-INLINE uint64_t mix(uint64_t word)
-{
-    word = (word ^ word >> 30) * 0xBF58476D1CE4E5B9u;
-    word = (word ^ word >> 27) * 0x94D049BB133111EBu;
-    return word ^ word >> 31;
-}
-
-INLINE uint64_t fold(uint64_t state, uint64_t word) { return mix((state ^ word) + STEP); }
-
-INLINE uint64_t little_endian(const uint8_t *bytes)
-{
-    uint64_t word = 0;
-    for (unsigned at = 0; at < 8; at++)
-        word |= (uint64_t)bytes[at] << 8 * at;
-    return word;
-}
+/* The shuffle of scheme 1, and the coefficients. Both are stored or wire formats. */
+#include "draws.h"
 
 void deal(uint64_t seed, const uint8_t *content, uint64_t block, unsigned level,
           uint8_t cells[BLOCK_CELLS])
 {
-    uint64_t state = fold(0, seed);
-    for (unsigned at = 0; at < CONTENT_BYTES; at += 8)
-        state = fold(state, little_endian(content + at));
-    state = fold(state, block);
+    uint64_t state = fold(fold_content(seed, content), block);
 
     uint8_t deck[BLOCK_CELLS];
     for (unsigned cell = 0; cell < BLOCK_CELLS; cell++)

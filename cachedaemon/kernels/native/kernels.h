@@ -23,6 +23,18 @@ void deal(uint64_t seed, const uint8_t *content, uint64_t block, unsigned level,
           uint8_t cells[BLOCK_CELLS]);
 void draw_coefficients(uint64_t tag, uint8_t row[GENERATION_CELLS]);
 
+/* decks.c: a dealt seed has its slot in the low byte, and its deck's size in the next. */
+
+enum { MAX_SLOTS = 64, DECK_BLOCKS = 64 };
+
+INLINE unsigned deck_size(uint64_t seed) { return seed >> 8 & 0xFF; }
+
+/* Write a row of 256 bytes for each block and slot. Returns false if memory ran out. */
+bool deck_table(unsigned slots, uint8_t *table);
+/* As `deal`, given the table of the seed's deck. */
+void deal_slot(uint64_t seed, const uint8_t *table, const uint8_t *content, uint64_t block,
+               unsigned level, uint8_t cells[BLOCK_CELLS]);
+
 /* field.c, field_x86.c, field_neon.c: GF(256). */
 
 typedef uint8_t Row[GENERATION_CELLS];

@@ -64,97 +64,6 @@ static PyObject *py_xor(PyObject *Py_UNUSED(module), PyObject *sequence)
     return result;
 }
 
-/* Deal the block that `args` names. The level is left alone if `format` does not ask for one. */
-static bool deal_from(PyObject *args, const char *format, int *level, uint8_t cells[BLOCK_CELLS])
-{
-    uint64_t seed, block;
-    Py_buffer content;
-    if (!PyArg_ParseTuple(args, format, as_word, &seed, &content, as_word, &block, level))
-        return false;
-    bool valid = content.len == CONTENT_BYTES && 0 <= *level && *level <= BLOCK_CELLS;
-    if (valid)
-        deal(seed, content.buf, block, (unsigned)*level, cells);
-    else
-        refuse(content.len == CONTENT_BYTES ? "a level is 0 to 256" : "a content id is 32 bytes");
-    PyBuffer_Release(&content);
-    return valid;
-}
-
-static PyObject *py_block_ranks(PyObject *Py_UNUSED(module), PyObject *args)
-{
-    int level = BLOCK_CELLS;
-    uint8_t cells[BLOCK_CELLS], ranks[BLOCK_CELLS];
-    if (!deal_from(args, "O&y*O&", &level, cells))
-        return NULL;
-    for (unsigned rank = 0; rank < BLOCK_CELLS; rank++)
-        ranks[cells[rank]] = (uint8_t)rank;
-    return PyBytes_FromStringAndSize((char *)ranks, sizeof ranks);
-}
-
-static PyObject *py_held_cells(PyObject *Py_UNUSED(module), PyObject *args)
-{
-    int level;
-    uint8_t cells[BLOCK_CELLS], mask[BLOCK_CELLS / 8] = {0};
-    if (!deal_from(args, "O&y*O&i", &level, cells))
-        return NULL;
-    for (int rank = 0; rank < level; rank++)
-        mask[cells[rank] / 8] |= (uint8_t)bit(cells[rank] % 8);
-    return PyBytes_FromStringAndSize((char *)mask, sizeof mask);
-}
-
-static bool mark_holders(const Py_buffer *seeds, const Py_buffer *levels, const uint8_t *contents,
-                         const Py_buffer *blocks, char *output)
-{
-    size_t seats = (size_t)seeds->len / 8, rows = (size_t)blocks->len / 8;
-    for (size_t row = 0; row < rows; row++) {
-        uint64_t seed, block, masks[BLOCK_CELLS] = {0};
-        ITEM(block, blocks, row);
-        for (unsigned seat = 0; seat < seats; seat++) {
-            uint8_t cells[BLOCK_CELLS];
-            uint16_t level;
-            ITEM(seed, seeds, seat);
-            ITEM(level, levels, seat * rows + row);
-            if (level > BLOCK_CELLS)
-                return false;
-            if (level)
-                deal(seed, contents + row * CONTENT_BYTES, block, level, cells);
-            for (unsigned rank = 0; rank < level; rank++)
-                masks[cells[rank]] |= bit(seat);
-        }
-        memcpy(output + row * sizeof masks, masks, sizeof masks);
-    }
-    return true;
-}
-
-static PyObject *py_holders(PyObject *Py_UNUSED(module), PyObject *args)
-{
-    Py_buffer seeds, levels, contents, blocks;
-    if (!PyArg_ParseTuple(args, "y*y*y*y*", &seeds, &levels, &contents, &blocks))
-        return NULL;
-    PyObject *result = NULL;
-    Py_ssize_t seats = seeds.len / 8, rows = blocks.len / 8;
-    if (rows > PY_SSIZE_T_MAX / (BLOCK_CELLS * 8))
-        PyErr_NoMemory();
-    else if (seeds.len % 8 || blocks.len % 8 || seats > MAX_SEATS ||
-             levels.len != seats * rows * 2 || contents.len != rows * CONTENT_BYTES)
-        refuse("expected up to 64 seeds, and a content id and levels for each block");
-    else if ((result = PyByteArray_FromStringAndSize(NULL, rows * BLOCK_CELLS * 8))) {
-        char *output = PyByteArray_AsString(result);
-        PyThreadState *released = release_if(seats * rows >= LONG_DEALS);
-        bool valid = mark_holders(&seeds, &levels, contents.buf, &blocks, output);
-        resume(released);
-        if (!valid) {
-            Py_DECREF(result);
-            result = refuse("a level is 0 to 256");
-        }
-    }
-    PyBuffer_Release(&seeds);
-    PyBuffer_Release(&levels);
-    PyBuffer_Release(&contents);
-    PyBuffer_Release(&blocks);
-    return result;
-}
-
 static PyObject *checked_cover(const Py_buffer *owners, const Py_buffer *masks, int max_members)
 {
     size_t count = (size_t)owners->len;
@@ -203,6 +112,7 @@ static PyMethodDef methods[] = {
     {"instruction_sets", py_instruction_sets, METH_NOARGS, "Those that run here, slowest first."},
     {"use", py_use, METH_VARARGS, "Switch to an instruction set, for tests and benchmarks."},
     {"xor", py_xor, METH_O, "The XOR of buffers, each zero-padded to the longest."},
+    {"deck_table", py_deck_table, METH_VARARGS, NULL},
     {"block_ranks", py_block_ranks, METH_VARARGS, NULL},
     {"held_cells", py_held_cells, METH_VARARGS, NULL},
     {"holders", py_holders, METH_VARARGS, NULL},

@@ -17,6 +17,10 @@ enum { LONG_BYTES = 1 << 23, LONG_DEALS = 1 << 10, LONG_COVER_CELLS = 1 << 10 };
 
 extern const InstructionSet *chosen_set;
 
+PyObject *py_deck_table(PyObject *module, PyObject *args);
+PyObject *py_block_ranks(PyObject *module, PyObject *args);
+PyObject *py_held_cells(PyObject *module, PyObject *args);
+PyObject *py_holders(PyObject *module, PyObject *args);
 PyObject *py_coefficients(PyObject *module, PyObject *number);
 PyObject *py_encode(PyObject *module, PyObject *args);
 PyObject *py_undetermined(PyObject *module, PyObject *args);

@@ -8,7 +8,7 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from cachedaemon.coding.placement import SCHEME
+from cachedaemon.cells.seeds import seed_from, word_of
 from cachedaemon.errors import PeerError
 from cachedaemon.host.network.channel import Channel
 from cachedaemon.host.network.overhead import write_cost
@@ -268,9 +268,8 @@ class Sessions:
             ) if sum(span.count for span in spans) > limits.MAX_WANTED_BLOCKS:
                 raise PeerError(f"it names over {limits.MAX_WANTED_BLOCKS} blocks in one message")
             case messages.Hello(scheme=scheme, seed=seed, cache_size=size) if not session.peer:
-                session.peer = Peer(device, messages.from_mask(seed), size, Levels())
-                if scheme != SCHEME:
-                    raise PeerError(f"it caches by scheme {scheme}; upgrade this origin")
+                whole = seed_from(scheme, messages.from_mask(seed))
+                session.peer = Peer(device, whole, size, Levels())
                 self._register(session, session.peer, message.levels, 0)
             case _ if session.peer is None:
                 raise PeerError("it did not start with Hello")
@@ -313,5 +312,5 @@ class Sessions:
 def _record(peer: Peer | None) -> CacheRecord | None:
     if peer is None:
         return None
-    seed = messages.to_word(peer.seed)
+    seed = messages.to_word(word_of(peer.seed))
     return CacheRecord(seed, peer.cache_size, peer.mean_level, peer.levels.pack())
