@@ -20,6 +20,7 @@ Case = Callable[[Bench], list[Figure]]
 Fault = Callable[[Host], None]
 
 HEADLINE = Workload(files=20, caches=(0.25,) * 20)
+COORDINATED = replace(HEADLINE, coordinated=True)
 RATE = ("--rate", "50Mbit")
 PATIENCE = ("--gather", "10s", "--max-delay", "60s")
 HEADLINE_OPTIONS = (*RATE, *PATIENCE)
@@ -45,7 +46,7 @@ def running(
     with bench.site(workload, network) as site:
         for name, fault in (faults or {}).items():
             fault(network.host(name))
-        site.start_origin(*options)
+        site.start_origin(*options, *workload.options)
         site.start_devices(workload.cache_sizes(site.catalog)[:devices])
         yield site
 
@@ -97,12 +98,35 @@ def headline(bench: Bench) -> list[Figure]:
     ]
 
 
-def relay(bench: Bench) -> list[Figure]:
+def relay(bench: Bench, workload: Workload = HEADLINE, goal: float = HEADLINE_GOAL) -> list[Figure]:
     """The headline through a relay."""
-    with bench.site(HEADLINE) as site:
-        site.start_origin(*HEADLINE_OPTIONS, multicast=False)
-        site.start_devices(HEADLINE.cache_sizes(site.catalog), relay=site.start_relay())
-        return link_load(site.deliver(one_file_each(site)), HEADLINE_GOAL)
+    with bench.site(workload) as site:
+        site.start_origin(*HEADLINE_OPTIONS, *workload.options, multicast=False)
+        site.start_devices(workload.cache_sizes(site.catalog), relay=site.start_relay())
+        return link_load(site.deliver(one_file_each(site)), goal)
+
+
+def coordinated(bench: Bench) -> list[Figure]:
+    """The headline with --coordinate 20."""
+    with running(bench, COORDINATED) as site:
+        return link_load(site.deliver(one_file_each(site)), 2.95)
+
+
+def coordinated_relay(bench: Bench) -> list[Figure]:
+    """The same through a relay."""
+    return relay(bench, COORDINATED, 2.99)
+
+
+def coordinated_16(bench: Bench) -> list[Figure]:
+    """The same by multicast, with only 16 of the 20 present."""
+    with running(bench, COORDINATED, devices=16) as site:
+        return link_load(site.deliver(one_file_each(site)), 2.85)
+
+
+def coordinated_8(bench: Bench) -> list[Figure]:
+    """Eight devices with caches of an eighth, and --coordinate 8."""
+    with running(bench, Workload(files=8, caches=(0.125,) * 8, coordinated=True)) as site:
+        return link_load(site.deliver(one_file_each(site)), 3.8)
 
 
 def uncoded(bench: Bench) -> list[Figure]:
@@ -342,6 +366,10 @@ CASES: dict[str, Case] = {
         expiry,
         tree,
         ipv6,
+        coordinated,
+        coordinated_relay,
+        coordinated_16,
+        coordinated_8,
         fill,
         paper,
         small_caches,

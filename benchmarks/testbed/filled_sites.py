@@ -27,6 +27,12 @@ class Workload:
     file_bytes: int = FILE_BYTES
     filled: bool = True
     ipv6: bool = False
+    coordinated: bool = False
+
+    @property
+    def options(self) -> tuple[str, ...]:
+        """What its origin needs."""
+        return ("--coordinate", str(len(self.caches))) if self.coordinated else ()
 
     def cache_sizes(self, catalog: Catalog) -> list[int]:
         total = catalog.size()
@@ -58,7 +64,7 @@ class Bench:
                 site.catalog.add_standard_library()
             else:
                 site.catalog.add_random(workload.files, workload.file_bytes)
-            site.start_origin()
+            site.start_origin(*workload.options, multicast=False)  # HTTPS fills sooner here.
             site.start_devices(workload.cache_sizes(site.catalog))
             if workload.filled:
                 site.fill()

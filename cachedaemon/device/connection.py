@@ -10,9 +10,10 @@ import time
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import suppress
 
-from cachedaemon.cells.seeds import scheme_of, word_of
+from cachedaemon.cells.seeds import RANDOM, scheme_of, word_of
 from cachedaemon.device.receiving.link_watch import LinkWatch
 from cachedaemon.device.settings import DeviceSettings
+from cachedaemon.device.slot import SlotTaker
 from cachedaemon.device.store.cache import Cache
 from cachedaemon.device.store.manifest_copy import ManifestCopy
 from cachedaemon.device.uplink import Uplink
@@ -42,7 +43,7 @@ _STEADY_SECONDS = 60
 _DISK_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EIO)
 
 
-class _GoingBack(Exception):
+class _Leaving(Exception):
     pass
 
 
@@ -54,6 +55,7 @@ class Connection:
         uplink: Uplink,
         catalog: ManifestCopy,
         cache: Cache,
+        slot: SlotTaker,
         new_link_watch: Callable[[], LinkWatch],
         troubles: Troubles,
     ) -> None:
@@ -63,7 +65,7 @@ class Connection:
         self._failures: dict[OriginClient, str] = {}
         self._unenrolled: dict[OriginClient, str | None] = dict.fromkeys(clients)
         self._settings, self._clients, self._uplink = settings, clients, uplink
-        self._catalog, self._cache = catalog, cache
+        self._catalog, self._cache, self._slot = catalog, cache, slot
         self._new_link_watch, self._troubles = new_link_watch, troubles
 
     @property
@@ -93,7 +95,7 @@ class Connection:
             await client.enrol("device", self.name)
             async with client.channel("control") as channel:
                 await self._converse(client, channel)
-        except _GoingBack:
+        except _Leaving:
             trouble = None
         except Refused as refusal:
             self._refusing.add(client)
@@ -143,7 +145,7 @@ class Connection:
             before, answered = answered, {each for each in preferred if await self._is_fit(each)}
             if before & answered and self._uplink.seconds_idle > RETURN_SECONDS / 6:
                 log.info("leaving %s, since a preferred edge is back", self.url)
-                raise _GoingBack
+                raise _Leaving
 
     async def _is_fit(self, client: OriginClient) -> bool:
         """Only an edge that is ready and knows this device answers, with an empty list."""
@@ -185,20 +187,17 @@ class Connection:
         if welcome.catalog_version > self._catalog.manifest.version:
             await self._catalog.update(client)
         self._note_staleness(client, welcome.catalog_version)
-        seed = messages.to_word(word_of(self._cache.seed))
-        levels = Levels.of({number: level for number, level in self._levels().items() if level})
-        channel.send(
-            messages.Hello(
-                scheme_of(self._cache.seed), seed, self._settings.cache_size, levels.pack()
-            )
-        )
-        self._uplink.attach(client, channel)
+        self._slot.on_offer = welcome.deals and self._settings.cache_size > 0
+        await self._slot.ask(client, filling=False)
+        self._greet(client, channel, welcome)
         self.url = client.edge.url
         self._refusing.discard(client)
         self._failures.clear()
         self._troubles.set("origin", None)
         log.info("connected to %s", self.url)
-        async with running(link_watch.run(welcome, channel.local_host), self._go_back(client)):
+        async with running(
+            link_watch.run(welcome, channel.local_host), self._go_back(client), self._renew()
+        ):
             offered = welcome.catalog_version
             while True:
                 before = self._catalog.manifest
@@ -211,6 +210,21 @@ class Connection:
                 # An origin forgets the levels of contents that it does not have.
                 if was_behind or await in_thread(_renumbered, before, self._catalog.manifest):
                     self._uplink.register(self._levels())
+
+    def _greet(self, client: OriginClient, channel: Channel, welcome: messages.Welcome) -> None:
+        """To an origin that does not know our shuffle, the cache looks empty."""
+        scheme, word = scheme_of(self._cache.seed), messages.to_word(word_of(self._cache.seed))
+        known = scheme <= welcome.scheme
+        levels = Levels.of({n: level for n, level in self._levels().items() if level and known})
+        size = self._settings.cache_size
+        channel.send(messages.Hello(scheme if known else RANDOM, word, size, levels.pack()))
+        self._uplink.attach(client, channel, known)
+        text = f"{client.edge.url} is too old to use a coordinated cache; upgrade it"
+        self._troubles.set("scheme", None if known else text)
+
+    async def _renew(self) -> None:
+        await self._uplink.renewal.wait()
+        raise _Leaving
 
     def _levels(self) -> dict[int, int]:
         return {c.number: self._cache.level(c.id) for c in self._catalog.manifest.contents.values()}

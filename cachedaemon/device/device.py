@@ -7,6 +7,7 @@ import time
 from contextlib import AsyncExitStack, closing
 
 from cachedaemon import kernels
+from cachedaemon.cells.seeds import Slot
 from cachedaemon.device.connection import Connection
 from cachedaemon.device.filling.filler import Filler
 from cachedaemon.device.filling.from_output import OutputFill
@@ -26,9 +27,11 @@ from cachedaemon.device.receiving.round_receiver import Receiver
 from cachedaemon.device.receiving.staging import Staging
 from cachedaemon.device.receiving.transfer import Unavailable
 from cachedaemon.device.settings import DeviceSettings
+from cachedaemon.device.slot import SlotTaker
 from cachedaemon.device.stats import CacheStats, Counters, DeviceStats, DiskStats, TransferStats
 from cachedaemon.device.store.cache import Cache
 from cachedaemon.device.store.database import open_records
+from cachedaemon.device.store.former_cache import FormerCache
 from cachedaemon.device.store.manifest_copy import ManifestCopy
 from cachedaemon.device.store.mount_guard import MountGuard
 from cachedaemon.device.store.unfinished import Unfinished
@@ -79,6 +82,9 @@ class Device:
 
         self.catalog = catalog = ManifestCopy(state)
         self.cache = cache = stack.enter_context(closing(Cache(bulk / "cache", db, identity.seed)))
+        former = FormerCache(cache, bulk / "cache", db, settings.cache_size)
+        self.former = stack.enter_context(closing(former))
+        slot = SlotTaker(cache, former, troubles)
         self.trash = Trash(
             settings.trash_dir or state / "trash", settings.trash_time, settings.reserve
         )
@@ -113,6 +119,8 @@ class Device:
             bulk / "cache",
             room,
             cache,
+            former,
+            slot,
             catalog,
             uplink,
             joint,
@@ -128,6 +136,7 @@ class Device:
             uplink,
             catalog,
             cache,
+            slot,
             lambda: LinkWatch(settings, receiver, wants, joint, uplink, counters, troubles),
             troubles,
         )
@@ -174,6 +183,7 @@ class Device:
                 target_bytes=self.filler.targets.bytes,
                 level=self.mean_level(),
                 files=len(self.cache.holdings),
+                coordinated=Slot.of(self.cache.seed) is not None,
                 filling=self.filler.filling,
                 budget_left=self.filler.budget.left,
                 next_window=self.settings.off_peak.next_open(time.time() // 60 * 60),
@@ -183,7 +193,7 @@ class Device:
                 trash=self.trash.bytes,
                 unfinished=self.staging.unfinished.bytes,
                 gateway=self.output.records.gateway_bytes,
-                cache=self.cache.bytes,
+                cache=self.cache.bytes + self.former.size,
             ),
             transfers=[
                 TransferStats(transfer.label, transfer.content.size, transfer.bytes_arrived)

@@ -45,7 +45,8 @@ def take_up_new_identity(settings: DeviceSettings) -> None:
     if not (state / _ENROLLED).exists():
         return
     with closing(open_records(state)[0]) as db, db.atomic():
-        db.execute("DELETE FROM holdings")
+        for table in ("holdings", "former", "seeds"):
+            db.execute(f"DELETE FROM {table}")
     if settings.cache_dir:
         if trouble := MountGuard(settings.cache_dir, state, "cache").trouble():
             raise UserError(trouble)

@@ -13,7 +13,7 @@ class Counters(Struct):
     """Blocks reused from files that were already in the output folder."""
     bytes_filled: int = 0
     bytes_kept: int = 0
-    """Cached from received files, at no cost to the link."""
+    """Cached from received files or a former cache, at no cost to the link."""
     link_bytes: int = 0
     """Every packet that arrived, whoever it was for, with every header down to Ethernet."""
     https_link_bytes: int = 0
@@ -45,6 +45,8 @@ class CacheStats(Struct, frozen=True):
     """What off-peak filling may still fetch tonight; None if there is no limit."""
     next_window: float | None
     """When filling may next start, as a Unix time; None if never."""
+    coordinated: bool = False
+    """Its seed was dealt by an origin with `--coordinate`."""
 
 
 class DiskStats(Struct, frozen=True):

@@ -33,13 +33,17 @@ class Uplink:
         self.client: OriginClient | None = None
         """Set while an origin knows this device's cache."""
         self.changed = Signal()
+        self.renewal = asyncio.Event()
+        """Set to have the connection made anew."""
+        self._knows_cache = True
         self._channel: Channel | None = None
         self._lost_at = self._used_at = time.monotonic()
         self._sent = self._registered = 0
         self._requests: set[asyncio.Timeout] = set()
 
-    def attach(self, client: OriginClient, channel: Channel) -> None:
-        self.client, self._channel = client, channel
+    def attach(self, client: OriginClient, channel: Channel, knows_cache: bool) -> None:
+        self.client, self._channel, self._knows_cache = client, channel, knows_cache
+        self.renewal.clear()
         self._sent, self._registered = 0, -1
         self.changed.fire()
 
@@ -64,6 +68,12 @@ class Uplink:
             await self.changed.next().wait()
         return self.client
 
+    async def renew(self) -> None:
+        """Returns once a new connection has told an origin everything anew."""
+        self.renewal.set()
+        while self.renewal.is_set():
+            await self.changed.next().wait()
+
     def send(self, message: messages.Message) -> None:
         """With no connection this does nothing: the next one starts by saying everything anew."""
         if self._channel:
@@ -71,7 +81,7 @@ class Uplink:
             self._channel.send(message)
 
     def register(self, levels: Mapping[int, int]) -> None:
-        if levels and self._channel:
+        if levels and self._channel and self._knows_cache:
             self._sent += 1
             self.send(messages.SetLevels(self._sent, Levels.of(levels).pack()))
 

@@ -123,12 +123,16 @@ class WantFill(Message, frozen=True, tag=10):
 # From the origin.
 
 
-class Welcome(Message, frozen=True, tag=32):
+class Welcome(Message, frozen=True, tag=32, omit_defaults=True):
     catalog_version: Count
     multicast: tuple[str, Annotated[int, Meta(ge=1, le=65535)]] | None
     probe_token: bytes
     ticket: bytes
     """Shown to a relay, it makes that relay's stream this device's link."""
+    scheme: int = 1
+    """The highest shuffle scheme that the origin knows."""
+    deals: bool = False
+    """Whether it answers a `SlotRequest`."""
 
 
 class Registered(Message, frozen=True, tag=33):
@@ -201,7 +205,22 @@ class HashRequest(Struct, frozen=True, array_like=True):
     numbers: Annotated[list[Number], Meta(max_length=limits.MAX_PIECES)]
 
 
-# In the answer to either request, each item starts with one of these.
+class SlotRequest(Struct, frozen=True, array_like=True):
+    """The device's seed. The answer is the `Seed` that it should have."""
+
+    scheme: int
+    seed: Word
+    empty: bool
+    filling: bool
+    """It is starting a fill, and so can change a filled cache over."""
+
+
+class Seed(Struct, frozen=True, array_like=True):
+    scheme: int
+    word: Word
+
+
+# In the answer to a request for cells or hashes, each item starts with one of these.
 PRESENT = b"\0"
 ABSENT = b"\1"
 

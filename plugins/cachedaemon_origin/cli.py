@@ -46,6 +46,7 @@ def origin() -> None:
     Setting("gather", kinds.TIME, "On an idle link, the longest a request waits for company."),
     Setting("max_delay", kinds.TIME, "On a busy link, the longest a request waits for a round."),
     Setting("delivery", kinds.choice(Policy), "How to code each round."),
+    Setting("coordinate", kinds.COUNT, "Fill new caches to fit together, for a site of this many."),
     Setting("multicast_hops", kinds.COUNT, "The TTL of multicast; 1 keeps it on one segment."),
     Setting("settle", kinds.TIME, "How long a file must stay unchanged to be published."),
     Setting("include", kinds.many(PATTERN), "Publish only files that fit, like *.mp4 or films/."),
@@ -148,6 +149,30 @@ def revoke(state: Path, device: str) -> None:
     from cachedaemon_origin.access import invites
 
     say(f"Revoked {invites.revoke(state, device)}.")
+
+
+@origin.command()
+@click.argument("device")
+@state_option("origin")
+def forget(state: Path, device: str) -> None:
+    """Drop a device that has gone for good, and keep its invite valid."""
+    from cachedaemon_origin.access import invites
+
+    say(f"Forgot {invites.forget(state, device)}.")
+
+
+@origin.command("change-over")
+@click.argument("devices", nargs=-1, metavar="[DEVICE]...")
+@state_option("origin")
+def change_over(state: Path, devices: tuple[str, ...]) -> None:
+    """Have filled caches take part in --coordinate.
+
+    Each device that is named, or else every one, changes over at its next fill.
+    """
+    from cachedaemon_origin.access import invites
+
+    asked = count(invites.change_over(state, devices), "device")
+    say(f"Asked {asked}. Under --coordinate, any that does not fit yet changes at its next fill.")
 
 
 @origin.command()

@@ -16,6 +16,7 @@ from cachedaemon.host.tasks import running
 from cachedaemon.host.troubles import Troubles
 from cachedaemon.protocol.invite import Edge
 from cachedaemon_origin import keys
+from cachedaemon_origin.access import dealing
 from cachedaemon_origin.access.live_registry import LiveRegistry
 from cachedaemon_origin.access.registry import Account, CacheRecord
 from cachedaemon_origin.api.routes import Routes
@@ -120,12 +121,15 @@ class Origin:
         self._reachable.set()
 
     def stats(self) -> OriginStats:
-        manifest = self.catalog.manifest
+        manifest, accounts = self.catalog.manifest, self._registry.accounts()
+        site = self.settings.coordinate
+        coordinated = dealing.coordinated(site, {a.id: a.slot for a in accounts if not a.revoked})
         return OriginStats(
             ready=self.ready,
             url=self.url,
             policy=self.settings.delivery.value,
             status_page=self.status_url,
+            coordinate=site,
             kernels=kernels.NAME,
             catalog_files=len(manifest.entries),
             catalog_bytes=manifest.total_bytes,
@@ -139,14 +143,14 @@ class Origin:
                 for link in self.sessions.links
             ],
             https_waiting=self.sessions.https_waiting,
-            devices=list(map(self._device_stats, self._registry.accounts())),
+            devices=[self._device_stats(each, each.id in coordinated) for each in accounts],
             popular=self._adviser.popular,
             recent_rounds=list(self.sessions.outlet.recent_rounds),
             counters=self._counters,
             troubles=self._troubles.all(),
         )
 
-    def _device_stats(self, account: Account) -> DeviceStats:
+    def _device_stats(self, account: Account, coordinated: bool) -> DeviceStats:
         session = self.sessions.connected.get(account.id)
         peer = session.peer if session else None
         return DeviceStats(
@@ -160,6 +164,8 @@ class Origin:
             cache_size=peer.cache_size if peer else account.cache_size,
             last_seen=time() if session else account.last_seen,
             trouble=session.trouble if session else None,
+            coordinated=coordinated,
+            changing_over=account.change_over and not coordinated,
         )
 
     def _announce(self) -> None:

@@ -36,6 +36,8 @@ class OriginSettings(WithStatusPage):
     gather: float = 0.03
     max_delay: float = 2.0
     delivery: Policy = Policy.THRESHOLD
+    coordinate: int | None = None
+    """The number of devices on the site, whose seeds are then dealt together."""
     multicast_hops: int = 1
     settle: float = 2.0
     """How long a file must stay unchanged before it is published."""

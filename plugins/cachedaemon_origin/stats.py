@@ -51,6 +51,9 @@ class DeviceStats(Struct, frozen=True):
     cache_size: int
     last_seen: float
     trouble: str | None
+    coordinated: bool = False
+    """Its cache has a place of its own under `--coordinate`."""
+    changing_over: bool = False
 
 
 class LinkStats(Struct, frozen=True):
@@ -74,6 +77,7 @@ class OriginStats(Struct, frozen=True, kw_only=True):
     ready: bool
     url: str
     policy: str
+    coordinate: int | None = None
     status_page: str | None = None
     """Its address, without the token."""
     kernels: str

@@ -23,8 +23,10 @@ from cachedaemon.device.filling.target_levels import TargetLevels
 from cachedaemon.device.output.room import Room, Spare
 from cachedaemon.device.receiving.joint_fill import JointFill
 from cachedaemon.device.settings import DeviceSettings
+from cachedaemon.device.slot import SlotTaker
 from cachedaemon.device.stats import Counters
 from cachedaemon.device.store.cache import SMALL_BYTES, Cache
+from cachedaemon.device.store.former_cache import FormerCache
 from cachedaemon.device.store.manifest_copy import ManifestCopy
 from cachedaemon.device.uplink import Uplink
 from cachedaemon.errors import UserError
@@ -61,6 +63,8 @@ class Filler:
         folder: Path,
         room: Room,
         cache: Cache,
+        former: FormerCache,
+        slot: SlotTaker,
         catalog: ManifestCopy,
         uplink: Uplink,
         joint: JointFill,
@@ -75,8 +79,10 @@ class Filler:
         self._settings, self._folder, self._cache, self._catalog = settings, folder, cache, catalog
         self._uplink, self._target_levels, self._from_output = uplink, target_levels, from_output
         self._delivering, self._counters, self._troubles = delivering, counters, troubles
-        self._steps = FillSteps(settings, folder, room, cache, uplink, joint, delivering, counters)
-        self._room = room
+        self._steps = FillSteps(
+            settings, folder, room, cache, former, uplink, joint, delivering, counters
+        )
+        self._room, self._former, self._slot = room, former, slot
         room.cache = Spare("cache", folder, lambda: sum(self._files().values()), self._give_up)
         self._lock = asyncio.Lock()
         self._due, self._offered = asyncio.Event(), asyncio.Event()
@@ -157,6 +163,8 @@ class Filler:
             return
         async with self._lock:
             await self._target_levels.plan()
+            with self._naming_failures():
+                self._former.make_room(0)
             if self._shrinking or self._cache.bytes > self._settings.cache_size:
                 with self._naming_failures():
                     if self._shrinking:  # The last try may have left files that are too long.
@@ -207,6 +215,8 @@ class Filler:
         await self._uplink.connected()
         if not self._steps.demands and not self._settings.off_peak.is_open(time.time()):
             raise WindowClosed
+        if await self._slot.ask(await self._uplink.connected(), filling=True):
+            await self._uplink.renew()
         await self._target_levels.consult()
 
     async def _move(self) -> bool:
@@ -214,6 +224,8 @@ class Filler:
         night, left = self.budget.night, None if self._steps.demands else self.budget.left
         targets = await self._target_levels.affordable(left)
         await self._lower(self._surplus(targets.levels))
+        level, aims = self._cache.level, self.targets.levels
+        self._former.keep_only(c for c, target in aims.items() if level(c.id) < target)
         charged, before = 0 if left is None else targets.lacking, self._counters.bytes_filled
         try:
             await in_thread(self.budget.charge, charged, night)
@@ -240,6 +252,7 @@ class Filler:
 
     async def _make_room(self, size: int) -> None:
         """Gives up no more surplus than it must, since nothing takes its place until a fill."""
+        self._former.make_room(size)
         short, levels = self._cache.bytes + size - self._target_levels.size, {}
         if short <= 0:
             return
@@ -263,6 +276,10 @@ class Filler:
         It cannot wait for a fill to end. A fill takes the loss as it takes damage.
         """
         files, level = self._files(), self._cache.level
+        with suppress(OSError, sqlite3.Error):
+            if former := self._former.size:
+                self._former.keep_only(())
+                return former + (await self._give_up(size - former) if former < size else 0)
         before = sum(files.values())
         if not before:
             return 0

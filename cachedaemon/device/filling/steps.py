@@ -2,7 +2,7 @@
 
 Alone, a device raises all files together over HTTPS, so a fill can stop at any moment. In a joint
 fill it goes file by file to the full target, since only then do the devices want the same cells
-at the same time.
+at the same time. So it does after a change of seed, to be done with the former cache file by file.
 """
 
 import asyncio
@@ -20,6 +20,7 @@ from cachedaemon.device.receiving.joint_fill import JointFill
 from cachedaemon.device.settings import DeviceSettings
 from cachedaemon.device.stats import Counters
 from cachedaemon.device.store.cache import SMALL_BYTES, Cache, Growth
+from cachedaemon.device.store.former_cache import FormerCache
 from cachedaemon.device.uplink import Asked, Uplink, pause_after_failure
 from cachedaemon.errors import UserError
 from cachedaemon.host.network.origin_client import NETWORK_ERRORS, network_cause
@@ -35,6 +36,8 @@ _STEP_FILES = 2048
 _STEP_SECONDS = 10
 # Off-peak filling may take many nights. No file gets further ahead than this part of its target.
 _LEAD = 1 / 8
+# After a change of seed, a step takes this part of the cache size, which the former cache gives up.
+_CHANGE_STEP = 1 / 32
 _REQUEST_BYTES = 4 << 20
 # What comes over the shared link waits in memory, this much at a time.
 _JOINT_REQUEST_BYTES = 12 << 20
@@ -55,6 +58,7 @@ class FillSteps:
         folder: Path,
         room: Room,
         cache: Cache,
+        former: FormerCache,
         uplink: Uplink,
         joint: JointFill,
         delivering: Callable[[], bool],
@@ -65,6 +69,7 @@ class FillSteps:
         self._settings, self._folder, self._cache = settings, folder, cache
         self._uplink, self._joint, self._room = uplink, joint, room
         self._delivering, self._counters = delivering, counters
+        self._former = former
         self._pacer = Pacer(settings.fill_rate, slack=0.1)
         self._joint_step_bytes = _JOINT_STEP_BYTES
 
@@ -79,10 +84,12 @@ class FillSteps:
         lacking = {c: target for c, target in targets.items() if level(c.id) < target}
         size = sum(c.size * (target - level(c.id)) for c, target in lacking.items()) / FULL_LEVEL
         joining = size >= _WORTH_JOINING and not self._settings.fill_rate
+        in_order = sorted(lacking, key=lambda content: content.number) if self._former.size else ()
         unreadable, began_at = 0, self._cache.bytes
         async with self._joint.joined() if joining else nullcontext():
             while lacking:
                 for step in self._steps(lacking, together := bool(self._joint.present)):
+                    self._former.make_room(sum(g.size for g in step), in_order)
                     await check_reserve(self._room, self._folder, step)
                     try:
                         grown = set(await self._grow(step, together))
@@ -90,6 +97,7 @@ class FillSteps:
                         if together and self._cache.bytes == began_at:  # It would never fit.
                             self._joint_step_bytes = max(self._joint_step_bytes // 4, 1 << 20)
                         raise
+                    self._former.drop(c for c in grown if level(c.id) >= lacking[c])
                     if stale():
                         return False
                     unreadable += len(step) - len(grown)
@@ -103,9 +111,11 @@ class FillSteps:
     def _steps(self, lacking: Mapping[Content, int], together: bool) -> Iterator[list[Growth]]:
         """Goes on while company neither comes nor goes, and follows removals from `lacking`."""
 
+        by_file = together or bool(self._former.size)
+
         def turn(content: Content) -> tuple[float, int, Content]:
-            """In company by number alone; otherwise the furthest from its target first."""
-            done = 0 if together else self._cache.level(content.id) / lacking[content]
+            """By number alone, or the furthest from its target first."""
+            done = 0 if by_file else self._cache.level(content.id) / lacking[content]
             return done, content.number, content
 
         queue = sorted(map(turn, lacking))
@@ -128,14 +138,17 @@ class FillSteps:
                     heapq.heappush(queue, turn(growth.content))
 
     def _step_bytes(self) -> int:
-        return int(min(_STEP_BYTES, (self._settings.fill_rate or _STEP_BYTES) * _STEP_SECONDS)) or 1
+        most = min(_STEP_BYTES, (self._settings.fill_rate or _STEP_BYTES) * _STEP_SECONDS)
+        if self._former.size:
+            most = min(most, self._settings.cache_size * _CHANGE_STEP)
+        return int(most) or 1
 
     def _next_level(self, content: Content, target: int, together: bool) -> int:
         if content.size <= SMALL_BYTES:
             return target
-        size = self._joint_step_bytes if together else self._step_bytes()
+        size = self._joint_step_bytes if together and not self._former.size else self._step_bytes()
         levels = size // (block_count(content.size) * CELL_BYTES)
-        if not together:
+        if not together and not self._former.size:
             # Whoever waits for a fill means it to finish, and longer strides are quicker.
             levels = min(levels, _STEP_LEVELS if self.demands else int(target * _LEAD))
         return min(target, self._cache.level(content.id) + max(levels, 1))
@@ -174,12 +187,26 @@ class FillSteps:
         return _JOINT_REQUEST_BYTES if together else alone
 
     async def _receive(self, asked: list[Asked], growths: dict[Content, Growth]) -> None:
-        if self._joint.present:
+        if self._former.size:
+            asked = self._reuse(asked, growths)
+        if asked and self._joint.present:
             self._check_window()
             came, asked = await self._joint.gather(asked, self._check_window)
             self._store(came, growths)
         for batch in _batches(iter(asked), self._request_bytes(together=False)):
             await self._fetch(batch, growths)
+
+    def _reuse(self, asked: list[Asked], growths: dict[Content, Growth]) -> list[Asked]:
+        """Takes what the former cache has, and returns the rest."""
+        rest = []
+        for content, block, mask in asked:
+            found, cells = self._former.cells(content, block, mask)
+            if found and content in growths:
+                self._cache.put(growths[content], [(block, found, b"".join(cells))])
+                self._counters.bytes_kept += sum(map(len, cells))
+            if mask != found:
+                rest.append((content, block, mask ^ found))
+        return rest
 
     async def _fetch(self, asked: list[Asked], growths: dict[Content, Growth]) -> None:
         for attempt in range(_ATTEMPTS):

@@ -53,10 +53,15 @@ class TargetLevels:
         self._advice = self._followed = self._load()
         self._footprint = Footprint(Manifest(), cache.seed)
         self._planned_for: Manifest | None = None
+        self._planned_seed = cache.seed
 
     @property
     def stale(self) -> bool:
-        return self._planned_for is not self._catalog.manifest or self._followed is not self._advice
+        return (
+            self._planned_for is not self._catalog.manifest
+            or self._followed is not self._advice
+            or self._planned_seed != self._cache.seed
+        )
 
     async def plan(self) -> None:
         """Brings the targets up to date, without a word to the origin."""
@@ -65,6 +70,7 @@ class TargetLevels:
             await in_thread(self._measure, manifest)
             self.targets = await in_thread(self._choose, None)
             self._planned_for, self._followed = manifest, self._advice
+            self._planned_seed = self._footprint.seed
 
     async def affordable(self, budget: int | None) -> Targets:
         """As far towards the targets as this many bytes go."""
@@ -103,7 +109,7 @@ class TargetLevels:
         return bytes(packed)
 
     def _measure(self, manifest: Manifest) -> None:
-        if self._footprint.manifest is not manifest:
+        if self._footprint.manifest is not manifest or self._footprint.seed != self._cache.seed:
             self._footprint = Footprint(manifest, self._cache.seed, self._footprint)
             self.size = content_budget(manifest, self._cache_size)
 

@@ -28,7 +28,7 @@ from cachedaemon.cells.geometry import (
 )
 from cachedaemon.coding.placement import block_ranks, held_mask
 from cachedaemon.device.store.cache_layout import CHECK_BYTES, Layout, checksum
-from cachedaemon.device.store.database import replace_records
+from cachedaemon.device.store.database import replace_records, stored_seed
 from cachedaemon.host.storage.durable import sync_folder
 from cachedaemon.host.storage.file_calls import read_ahead, write_at
 from cachedaemon.host.tasks import in_thread
@@ -54,6 +54,7 @@ class Growth:
     low: int
     high: int
     layout: Layout
+    seed: int
     small: bytearray = field(default_factory=bytearray)
 
     @property
@@ -62,16 +63,23 @@ class Growth:
 
 
 class Cache:
-    def __init__(self, folder: Path, db: Database, seed: int) -> None:
+    def __init__(self, folder: Path, db: Database, seed: int, table: str = "holdings") -> None:
+        """`seed` holds unless the database has another."""
         self.seed = seed
         self.on_damage: Callable[[bytes], None] = lambda content: None
         """Called with a content's id after damage has lowered its level."""
-        self._folder, self._db = folder, db
+        self._folder, self._db, self._table = folder, db, table
         self._files: OrderedDict[bytes, int] = OrderedDict()
         self._small = lru_cache(maxsize=128)(self._read_small)
+        self.load()
+
+    def load(self) -> None:
+        """Takes the seed and the levels from the database."""
+        self.seed = stored_seed(self._db, self._table, self.seed)
+        rows = self._db.execute(f"SELECT content, size, level FROM {self._table}")
         self.holdings = {
-            content: Holding(size, level, Layout(seed, content, size))
-            for content, size, level in db.execute("SELECT content, size, level FROM holdings")
+            content: Holding(size, level, Layout(self.seed, content, size))
+            for content, size, level in rows
         }
         self.bytes = sum(held.layout.content_bytes(held.level) for held in self.holdings.values())
         self.audit()
@@ -173,7 +181,7 @@ class Cache:
             self._trim(content)
 
     def begin(self, content: Content, level: int) -> Growth:
-        growth = Growth(content, self.level(content.id), level, self.layout(content))
+        growth = Growth(content, self.level(content.id), level, self.layout(content), self.seed)
         if content.size <= SMALL_BYTES:
             kept = (
                 self._small(content.id)[: growth.layout.disk_bytes(growth.low)]
@@ -190,6 +198,8 @@ class Cache:
     def put(self, growth: Growth, pieces: Iterable[tuple[int, int, bytes]]) -> None:
         """Each piece is a block, a mask, and those cells end to end. Blocks should ascend."""
         content = growth.content
+        if growth.seed != self.seed:
+            return
         # Cells of one rank in neighbouring blocks are neighbours on disk, and go in one write.
         rows: dict[tuple[int, int], tuple[int, list[bytes | memoryview]]] = {}
         for block, mask, cells in pieces:
@@ -224,14 +234,18 @@ class Cache:
                 read_ahead(self._file(content), start, end - start)
 
     async def commit(self, growths: Sequence[Growth]) -> None:
-        large = [g.content.id for g in growths if g.content.size > SMALL_BYTES and g.size]
+        large = [
+            g.content.id
+            for g in growths
+            if g.content.size > SMALL_BYTES and g.size and g.seed == self.seed
+        ]
         if large:
             await in_thread(self._sync, large)
         # Damage found meanwhile may have left a gap below the new cells.
-        sound = [growth for growth in growths if self.level(growth.content.id) == growth.low]
+        sound = [g for g in growths if (self.seed, self.level(g.content.id)) == (g.seed, g.low)]
         with self._db.atomic():
             self._db.conn.executemany(
-                "REPLACE INTO holdings VALUES (?, ?, ?, ?)",
+                f"REPLACE INTO {self._table} VALUES (?, ?, ?, ?)",
                 ((g.content.id, g.content.size, g.high, bytes(g.small) or None) for g in sound),
             )
         self._small.cache_clear()
@@ -258,12 +272,12 @@ class Cache:
             for content, level in levels.items():
                 if level:
                     self._db.execute(
-                        "UPDATE holdings SET level = ?, cells = substr(cells, 1, ?)"
+                        f"UPDATE {self._table} SET level = ?, cells = substr(cells, 1, ?)"
                         " WHERE content = ?",
                         [level, self.holdings[content].layout.disk_bytes(level), content],
                     )
                 else:
-                    self._db.execute("DELETE FROM holdings WHERE content = ?", [content])
+                    self._db.execute(f"DELETE FROM {self._table} WHERE content = ?", [content])
         for content, level in levels.items():
             self._set_level(content, level)
 
@@ -285,7 +299,9 @@ class Cache:
                 os.truncate(path, held.layout.disk_bytes(held.level))
 
     def _read_small(self, content: bytes) -> bytes:
-        row = self._db.execute("SELECT cells FROM holdings WHERE content = ?", [content]).fetchone()
+        row = self._db.execute(
+            f"SELECT cells FROM {self._table} WHERE content = ?", [content]
+        ).fetchone()
         return row[0] if row and isinstance(row[0], bytes) else b""
 
     def _file(self, content: bytes, create: bool = False) -> int:

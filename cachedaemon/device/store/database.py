@@ -8,6 +8,8 @@ from pathlib import Path
 from sqlite_utils import Database, Migrations
 
 from cachedaemon.cells.geometry import FULL_LEVEL
+from cachedaemon.cells.seeds import seed_from
+from cachedaemon.errors import PeerError
 from cachedaemon.host.storage.database import open_disposable
 
 migrations = Migrations("device")
@@ -32,6 +34,38 @@ def m002_gateway_files(db: Database) -> None:
     db.execute(
         "CREATE TABLE gateway_files (path TEXT PRIMARY KEY, used_at REAL NOT NULL) WITHOUT ROWID"
     )
+
+
+@migrations()
+def m003_seeds(db: Database) -> None:
+    # `former` is `holdings` as it was under an earlier seed. `seeds` has the seed of each, unless
+    # that is the one in the identity.
+    db.execute(
+        "CREATE TABLE former (content BLOB PRIMARY KEY, size INTEGER NOT NULL,"
+        " level INTEGER NOT NULL, cells BLOB)"
+    )
+    db.execute("CREATE TABLE seeds (holder TEXT PRIMARY KEY, seed TEXT NOT NULL)")
+
+
+def stored_seed(db: Database, table: str, default: int) -> int:
+    row = db.execute("SELECT seed FROM seeds WHERE holder = ?", [table]).fetchone()
+    if row is None:
+        return default
+    try:
+        scheme, word = divmod(int(row[0], 16), 1 << 64)
+        return seed_from(scheme + 1, word)
+    except (TypeError, ValueError, PeerError):
+        raise sqlite3.DatabaseError("it holds an impossible seed") from None
+
+
+def change_seed(db: Database, old: int, new: int) -> None:
+    """The holdings become the former ones."""
+    with db.atomic():
+        db.execute("DELETE FROM former")
+        for before, after in (("former", "spare"), ("holdings", "former"), ("spare", "holdings")):
+            db.execute(f"ALTER TABLE {before} RENAME TO {after}")
+        for table, seed in (("former", old), ("holdings", new)):
+            db.execute("REPLACE INTO seeds VALUES (?, ?)", [table, f"{seed:x}"])
 
 
 def open_records(state: Path) -> tuple[Database, bool]:
@@ -60,7 +94,12 @@ def _marks(count: int) -> str:
 
 def _check(db: Database) -> None:
     """SQLite keeps no checksums, so a flipped bit can turn into any value."""
-    holdings = db.execute("SELECT content, size, level, typeof(cells) FROM holdings")
+    holdings = []
+    for table in ("holdings", "former"):
+        stored_seed(db, table, 0)
+        holdings += db.execute(
+            f"SELECT content, size, level, typeof(cells) FROM {table}"
+        ).fetchall()
     outputs = db.execute("SELECT path, content, stamp FROM outputs")
     gateway = db.execute("SELECT path, used_at FROM gateway_files").fetchall()
     if not all(tuple(map(type, row)) == (str, float) for row in gateway):

@@ -23,11 +23,11 @@ class Footprint:
 
     def __init__(self, manifest: Manifest, seed: int, earlier: "Footprint | None" = None) -> None:
         """`earlier` spares it the shuffles of the contents that have not changed."""
-        self.manifest, self._seed = manifest, seed
+        self.manifest, self.seed = manifest, seed
         self.contents = [content for content in manifest.contents.values() if content.size]
         self.numbers = manifest.numbers[manifest.sizes > 0]
         self.sizes = manifest.sizes[manifest.sizes > 0]
-        known = earlier._tails if earlier else {}
+        known = earlier._tails if earlier and earlier.seed == seed else {}
         tails = [known.get(content.id) or _tail(seed, content) for content in self.contents]
         self._tails: dict[bytes, bytes] = {
             content.id: tail for content, tail in zip(self.contents, tails, strict=True)
@@ -40,7 +40,7 @@ class Footprint:
         self._padding = -self.sizes % CELL_BYTES
 
     def layout(self, index: int) -> Layout:
-        return Layout(self._seed, self.contents[index].id, self.contents[index].size)
+        return Layout(self.seed, self.contents[index].id, self.contents[index].size)
 
     def bytes_at(self, levels: Column) -> Column:
         held = self._ranks < repeat(levels.astype(np.uint16), self._lengths)

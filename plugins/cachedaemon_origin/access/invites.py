@@ -3,7 +3,7 @@
 import json
 import sqlite3
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
@@ -43,6 +43,24 @@ def revoke(state: Path, device: str) -> str:
     if revocation.cancelled_uses:
         what += f", and the invite that it enrolled with (uses left: {revocation.cancelled_uses})"
     return what
+
+
+def forget(state: Path, device: str) -> str:
+    """Returns what was forgotten, in words."""
+    with _registry(state) as registry:
+        account = registry.forget(device)
+    if is_claimed(state):
+        ask(state, "origin", "cut_off", device=account.id)
+    return f"{account.name} ({account.id})"
+
+
+def change_over(state: Path, devices: Sequence[str]) -> int:
+    """Asks these, or all. Returns how many that is."""
+    with _registry(state) as registry:
+        accounts = list(map(registry.find, devices)) or registry.accounts()
+        asked = [each.id for each in accounts if each.role == "device" and not each.revoked]
+        registry.ask_to_change_over(asked)
+    return len(asked)
 
 
 def _mark_in_saved_stats(state: Path, device: str) -> None:

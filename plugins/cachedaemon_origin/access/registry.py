@@ -10,12 +10,14 @@ from pathlib import Path
 
 from sqlite_utils import Database, Migrations
 
+from cachedaemon.cells.seeds import Slot
 from cachedaemon.errors import UserError
 from cachedaemon.host.storage.database import open_database
 from cachedaemon.protocol.credentials import Enrolment, device_id, hash_secret
 from cachedaemon.protocol.encoding import decode, encode
 from cachedaemon.protocol.invite import Edge, Invite
 from cachedaemon.protocol.limits import MAX_DEVICES
+from cachedaemon_origin.access import dealing
 
 FILE_NAME = "registry.db"
 REVOKED = (
@@ -47,6 +49,14 @@ def m001_create(db: Database) -> None:
     )
 
 
+@migrations()
+def m002_slots(db: Database) -> None:
+    db.execute("ALTER TABLE devices ADD COLUMN slot INTEGER")
+    db.execute("ALTER TABLE devices ADD COLUMN deck INTEGER")
+    db.execute("ALTER TABLE devices ADD COLUMN deck_size INTEGER")
+    db.execute("ALTER TABLE devices ADD COLUMN change_over INTEGER NOT NULL DEFAULT 0")
+
+
 class Denied(Exception):
     """The text is sent to the client."""
 
@@ -60,6 +70,9 @@ class Account:
     last_seen: float
     cache_size: int
     level: float
+    slot: Slot | None = None
+    change_over: bool = False
+    """The operator has asked that its next fill take a slot."""
 
 
 @dataclass(frozen=True)
@@ -162,9 +175,8 @@ class Registry:
     def accounts(self) -> list[Account]:
         return self._accounts("1 ORDER BY name, id")
 
-    def revoke(self, device: str, now: float) -> Revocation:
-        """`device` is an id, the start of one, or a name. It still knows its invite, and could
-        return with a new key, so the invite ends too."""
+    def find(self, device: str) -> Account:
+        """`device` is an id, the start of one, or a name."""
         accounts = self.accounts()
         found = [account for account in accounts if account.id == device] or [
             account
@@ -176,16 +188,60 @@ class Registry:
             raise UserError(
                 f"{how_many} called {device!r}; give an id from `cachedaemon origin devices`"
             )
+        return found[0]
+
+    def forget(self, device: str) -> Account:
+        """Its invite stays good. A revoked key is kept, or it could enrol again."""
+        account = self.find(device)
+        if account.revoked:
+            raise UserError(f"{account.name} is revoked, and stays listed so that it stays out")
         with self._db.atomic():
-            self._db.execute("UPDATE devices SET revoked = 1 WHERE id = ?", [found[0].id])
+            self._db.execute("DELETE FROM devices WHERE id = ?", [account.id])
+            self._db.execute("DELETE FROM admissions WHERE device = ?", [account.id])
+        return account
+
+    def ask_to_change_over(self, devices: list[str]) -> None:
+        with self._db.atomic():
+            query = "UPDATE devices SET change_over = 1 WHERE id = ?"
+            self._db.conn.executemany(query, ([device] for device in devices))
+
+    def deal(
+        self, device: str, has: Slot | None, size: int, empty: bool, filling: bool, now: float
+    ) -> Slot | None:
+        """The slot that a device should have, which for a filled cache is as a rule its own."""
+        query = (
+            "SELECT deck, deck_size, slot FROM devices"
+            " WHERE deck_size AND NOT revoked AND id != ? AND last_seen > ?"
+        )
+        others = set(
+            map(Slot._make, self._db.execute(query, [device, now - dealing.FORGET_SECONDS]))
+        )
+        for account in self._accounts("id = ?", device):
+            due = account.change_over and not dealing.is_proper(has, size, others)
+            if not dealing.is_proper(has, size, others) and (empty or (filling and due)):
+                dealt_before = dealing.is_proper(account.slot, size, others)
+                has = account.slot if dealt_before else dealing.free_slot(size, others)
+            if (has, due) != (account.slot, account.change_over):
+                self._db.execute(
+                    "UPDATE devices SET deck = ?, deck_size = ?, slot = ?, change_over = ?,"
+                    " last_seen = ? WHERE id = ?",
+                    [*(has or [None] * 3), due, now, device],
+                )
+        return has
+
+    def revoke(self, device: str, now: float) -> Revocation:
+        """It still knows its invite, and could return with a new key, so the invite ends too."""
+        account = self.find(device)
+        with self._db.atomic():
+            self._db.execute("UPDATE devices SET revoked = 1 WHERE id = ?", [account.id])
             its_own = (
                 "WHERE NOT cancelled AND uses > 0"
                 " AND token_hash IN (SELECT token_hash FROM admissions WHERE device = ?)"
             )
             query = f"SELECT uses, expires FROM invites {its_own}"
-            cancelled = self._db.execute(query, [found[0].id]).fetchall()
-            self._db.execute(f"UPDATE invites SET cancelled = 1 {its_own}", [found[0].id])
-        return Revocation(found[0], sum(uses for uses, expires in cancelled if expires >= now))
+            cancelled = self._db.execute(query, [account.id]).fetchall()
+            self._db.execute(f"UPDATE invites SET cancelled = 1 {its_own}", [account.id])
+        return Revocation(account, sum(uses for uses, expires in cancelled if expires >= now))
 
     def save(self, seen: dict[str, CacheRecord | None], now: float) -> None:
         """It takes the write lock even with nothing to save, and so shows whether it can."""
@@ -216,6 +272,22 @@ class Registry:
         raise Denied(f"the invite {fault}; make a new one with `cachedaemon origin invite`")
 
     def _accounts(self, where: str, *values: object) -> list[Account]:
-        columns = "id, name, role, revoked, last_seen, cache_size, level"
+        columns = (
+            "id, name, role, revoked, last_seen, cache_size, level,"
+            " deck, deck_size, slot, change_over"
+        )
         rows = self._db.execute(f"SELECT {columns} FROM devices WHERE {where}", values)
-        return [Account(row[0], row[1], row[2], bool(row[3]), *row[4:]) for row in rows]
+        return [
+            Account(
+                device,
+                name,
+                role,
+                bool(revoked),
+                seen,
+                cache,
+                level,
+                Slot(deck, size, slot) if size else None,
+                bool(change),
+            )
+            for device, name, role, revoked, seen, cache, level, deck, size, slot, change in rows
+        ]

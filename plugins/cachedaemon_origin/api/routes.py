@@ -18,6 +18,8 @@ from cachedaemon.cells.geometry import (
     mask_size,
     runs,
 )
+from cachedaemon.cells.seeds import Slot, scheme_of, seed_from, word_of
+from cachedaemon.coding.placement import prepare
 from cachedaemon.errors import PeerError
 from cachedaemon.host.network.channel import Channel
 from cachedaemon.host.network.overhead import write_cost
@@ -33,8 +35,12 @@ from cachedaemon.protocol.messages import (
     CellRequest,
     HashRequest,
     Piece,
+    Seed,
+    SlotRequest,
     from_mask,
+    to_word,
 )
+from cachedaemon_origin.access.dealing import deck_size
 from cachedaemon_origin.access.live_registry import LiveRegistry
 from cachedaemon_origin.access.registry import Account, Denied
 from cachedaemon_origin.api.clones import Clones
@@ -106,7 +112,10 @@ class Routes:
         except ConnectionError:  # A program that mounts us would log it as our failure.
             raise web.HTTPBadRequest(text="the connection is closed") from None
         except sqlite3.Error as error:
-            if name != "enrol":  # A write that fails is a trouble, and so in the log already.
+            if name not in (
+                "enrol",
+                "slot",
+            ):  # A write that fails is a trouble, and so in the log already.
                 log.warning("cannot read the registry: %s", error)
             raise web.HTTPServiceUnavailable(text="the origin cannot use its database") from None
         return response
@@ -178,6 +187,16 @@ class Routes:
         link = near if asked.shared else None
         advice = await self._adviser.advice(account.id, link, asked.cache_size, asked.have)
         return await self._send(request, account, advice)
+
+    async def _slot(self, request: web.Request, account: Account) -> web.StreamResponse:
+        asked, now = await _body(request, SlotRequest), time.time()
+        seed = seed_from(asked.scheme, from_mask(asked.seed))
+        if site := self._sessions.outlet.settings.coordinate:
+            terms = Slot.of(seed), deck_size(site), asked.empty, asked.filling, now
+            if slot := await self._registry.write(lambda r: r.deal(account.id, *terms)):
+                seed = slot.seed
+                await in_thread(prepare, seed)
+        return web.Response(body=encode(Seed(scheme_of(seed), to_word(word_of(seed)))))
 
     async def _hashes(self, request: web.Request, account: Account) -> web.StreamResponse:
         asked = await _body(request, HashRequest)
@@ -304,6 +323,7 @@ METHODS = {
     "presence": "GET",
     "manifest": "GET",
     "advice": "POST",
+    "slot": "POST",
     "hashes": "POST",
     "cells": "POST",
 }

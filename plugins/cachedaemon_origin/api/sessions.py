@@ -8,7 +8,7 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from cachedaemon.cells.seeds import seed_from, word_of
+from cachedaemon.cells.seeds import DEALT, seed_from, word_of
 from cachedaemon.errors import PeerError
 from cachedaemon.host.network.channel import Channel
 from cachedaemon.host.network.overhead import write_cost
@@ -160,6 +160,8 @@ class Sessions:
                 multicast=carrier.group if carrier else None,
                 probe_token=carrier.token if carrier else b"",
                 ticket=session.ticket,
+                scheme=DEALT,
+                deals=bool(self.outlet.settings.coordinate),
             )
         )
         allowance = Allowance(limits.MESSAGES_PER_SECOND, limits.MESSAGE_BURST)

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cachedaemon.device.gateway.conditions import answer_for
-from cachedaemon.device.output.folder import beside, original_of
+from cachedaemon.device.output.names import beside, original_of
 
 TAG = '"now"'
 

@@ -1,6 +1,7 @@
 import gzip
 from contextlib import suppress
 from datetime import UTC, datetime
+from functools import partial
 
 import pytest
 from hypothesis import HealthCheck, given, settings
@@ -28,6 +29,10 @@ def read(tmp_path):
     return read
 
 
+# With a time in it, two workers could give one test two names.
+gzipped = partial(gzip.compress, mtime=0)
+
+
 def line(second=0, path="/a", status=200, size=1000, method="GET", client="10.0.0.1"):
     return (
         f"{client} - - [13/Jan/2026:20:00:{second:02} +0000] "
@@ -39,7 +44,7 @@ def line(second=0, path="/a", status=200, size=1000, method="GET", client="10.0.
     "data",
     [
         CSV,
-        gzip.compress(CSV.encode()),
+        gzipped(CSV.encode()),
         CSV.encode("utf-8-sig"),
         CSV.encode("cp1252"),
         CSV.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
@@ -78,7 +83,7 @@ def test_a_stray_quote_costs_only_its_own_line(read):
 
 
 def test_a_truncated_archive_gives_what_it_holds_and_says_so(read):
-    log = read(gzip.compress("".join(line(path=f"/{n}") for n in range(5000)).encode())[:-2000])
+    log = read(gzipped("".join(line(path=f"/{n}") for n in range(5000)).encode())[:-2000])
     assert 1000 < len(log.times) < 5000
     assert "breaks off" in log.skipped[-1].reason
 
