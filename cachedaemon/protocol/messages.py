@@ -123,7 +123,7 @@ class WantFill(Message, frozen=True, tag=10):
 # From the origin.
 
 
-class Welcome(Message, frozen=True, tag=32, omit_defaults=True):
+class Welcome(Message, frozen=True, tag=32):
     catalog_version: Count
     multicast: tuple[str, Annotated[int, Meta(ge=1, le=65535)]] | None
     probe_token: bytes
