@@ -35,13 +35,15 @@ def zipf(files: int, exponent: float) -> NDArray[np.float64]:
     return weights / weights.sum()
 
 
-def round_load(requests: Sequence[int], levels: NDArray[np.integer], cells: int) -> float:
+def round_load(
+    requests: Sequence[int], levels: NDArray[np.integer], cells: int, seeds: Sequence[int] = ()
+) -> float:
     """The load of a round in which device d wants `requests[d]`, and holds `levels[d, file]`."""
     devices, length = len(requests), cells // BLOCK_CELLS
     files, which = np.unique(requests, return_inverse=True)
     ids = [hashlib.sha256(b"%d" % file).digest() for file in files.tolist()]
     holders = placement.holders(
-        range(devices),
+        seeds or range(devices),
         np.repeat(levels[:, files], length, axis=1),
         [content for content in ids for _ in range(length)],
         list(range(length)) * len(files),

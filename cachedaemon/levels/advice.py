@@ -36,8 +36,11 @@ class _Tiers:
 class _Catalog:
     """Files from hottest to coldest, with running sums that price any choice of tiers."""
 
-    def __init__(self, weights: Reals, sizes: Numbers, together: float) -> None:
+    def __init__(
+        self, weights: Reals, sizes: Numbers, together: float, coordination: float
+    ) -> None:
         self._weights, self._sizes, self._together = weights, sizes, together
+        self._coordination = coordination
         # A device spends longer on a larger file, so this is the chance that it is on this one.
         self._chances = weights * sizes / (weights @ sizes)
         self._cells = math.exp(self._chances @ np.log(np.maximum(sizes / CELL_BYTES, 1)))
@@ -77,7 +80,7 @@ class _Catalog:
         mean = np.maximum(devices * middle - (distinct[tail] - distinct[head]), 0)
         repeats *= mean / np.maximum((odds * repeats).sum(axis=1, keepdims=True), 1e-12)
         repeats = np.minimum(repeats, np.maximum(asking - 1, 0))
-        coded = odds * cheapest_load(asking, repeats, fraction, self._cells)
+        coded = odds * cheapest_load(asking, repeats, fraction, self._cells, self._coordination)
         loads: Reals = coded.sum(axis=1) + distinct[-1] - distinct[tail[:, 0]]
         return loads
 
@@ -97,7 +100,9 @@ class _Catalog:
             return self._pour(np.zeros_like(usual), usual, self._weights, room)
         q = np.array(tiers.fraction)
         others = (self._together - 1) * self._chances[tiers.head : tiers.tail].sum()
-        before, after = cover_load(np.array([others, others + 1]), q, self._cells)
+        before, after = cover_load(
+            np.array([others, others + 1]), q, self._cells, self._coordination
+        )
         # More of the middle saves little, since its cells ride in packets that are sent anyway.
         gains = self._weights.copy()
         gains[: tiers.tail] *= max((after - before) / (1 - q), 1e-3)
@@ -113,10 +118,12 @@ def advise(
     cache_size: int,
     together: float,
     typical_cache: float | None = None,
+    coordination: float = 0,
 ) -> NDArray[np.uint16]:
     """A level for each file, within `cache_size`. Only the ratios of the weights matter.
 
     `together` devices usually ask at once, and the others' caches are of `typical_cache` bytes.
+    `coordination` is what `prediction.coordination_of` gives for their seeds.
     """
     weights, sizes = checked(weights, sizes)
     if math.isnan(together) or not (typical_cache is None or typical_cache >= 0):
@@ -127,7 +134,7 @@ def advise(
     if not room or weights.min() == weights.max():
         return np.full(len(sizes), room // total, np.uint16)
     order = np.argsort(-weights, kind="stable")
-    catalog = _Catalog(weights[order], sizes[order], min(max(together, 1), MAX_SEATS))
+    catalog = _Catalog(weights[order], sizes[order], min(max(together, 1), MAX_SEATS), coordination)
     typical = cache_size if typical_cache is None or together <= 1 else min(typical_cache, total)
     tiers = catalog.tiers(typical)
     usual = catalog.levels(tiers, int(typical * FULL_LEVEL))

@@ -6,8 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmarks.placement import compare, round_load, zipf
+from cachedaemon.cells.seeds import Slot
 from cachedaemon.levels.advice import advise
-from cachedaemon.levels.prediction import cheapest_load
+from cachedaemon.levels.prediction import cheapest_load, coordination_of
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -89,6 +90,42 @@ def test_the_prediction_follows_the_real_planner(devices, files, level, cells):
     real = round_load(np.arange(devices) % files, np.full((devices, files), level), cells)
     arguments = np.array([devices, devices - files, level / 256])
     assert cheapest_load(*arguments, cells) == pytest.approx(real, rel=0.08)
+
+
+def dealt(size, present, deck=1):
+    return [Slot(deck, size, number).seed for number in range(present)]
+
+
+@pytest.mark.parametrize(
+    ("seeds", "level"),
+    [
+        (dealt(2, 2), 128),
+        (dealt(8, 8), 32),
+        (dealt(20, 20), 64),
+        (dealt(20, 12), 40),
+        (dealt(8, 8) + list(range(8)), 40),
+        (dealt(6, 6) + dealt(6, 6, deck=2), 64),
+        (dealt(60, 60), 26),
+    ],
+)
+def test_the_prediction_follows_the_real_planner_with_dealt_caches(seeds, level):
+    devices = len(seeds)
+    real = round_load(range(devices), np.full((devices, devices), level), 1024, seeds)
+    arguments = np.array([devices, 0, level / 256])
+    predicted = cheapest_load(*arguments, 1024, coordination_of(seeds))
+    one_deck = len({seed >> 16 for seed in seeds}) == 1
+    assert predicted == pytest.approx(real, rel=0.08 if one_deck else 0.15)
+
+
+def test_advice_for_dealt_caches_does_better_for_knowing_them():
+    weights, seeds = zipf(100, 0.8), dealt(4, 4)
+    requests = np.random.default_rng(1).choice(100, (300, 4), p=weights)
+
+    def load(coordination):
+        levels = np.array([advise(weights, SIZES, 25 * SIZE, 4, None, coordination)] * 4)
+        return sum(round_load(each, levels, 256, seeds) for each in requests)
+
+    assert load(coordination_of(seeds)) < load(0)
 
 
 @pytest.mark.parametrize(
