@@ -32,6 +32,7 @@ async def test_a_file_size_adds_what_the_real_planner_sends(cli):
     assert record["cache"] == 25
     assert 4.2 < sent["rate"] < 4.9
     assert sent["seconds"] == pytest.approx(sent["rate"] * 2**20 / 1e6)
+    assert record["centralized"] < record["coordinated"]["rate"] < 0.95 * sent["rate"]
 
 
 async def test_zipf_requests_are_set_beside_a_most_popular_cache(cli):
@@ -39,6 +40,7 @@ async def test_zipf_requests_are_set_beside_a_most_popular_cache(cli):
     record = json.loads((await cli(*SITE, *options)).out)
     assert record["zipf"]["most_popular_multicast"] == pytest.approx(7.0, abs=0.05)
     assert 2.5 < record["product"]["rate"] < 7
+    assert record["coordinated"]["draws"] == record["product"]["draws"]
 
 
 async def test_the_plot_is_drawn_or_names_what_it_lacks(cli, tmp_path, monkeypatch):

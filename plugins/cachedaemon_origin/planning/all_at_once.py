@@ -8,6 +8,7 @@ from cachedaemon.cells.geometry import FULL_LEVEL
 from cachedaemon.cells.masks import Numbers
 from cachedaemon.coding.policy import Policy
 from cachedaemon.levels.advice import advise
+from cachedaemon_origin.access.dealing import deck_size
 from cachedaemon_origin.delivery.scheduler import Timing
 from cachedaemon_origin.planning import link_bytes
 from cachedaemon_origin.planning.caches import Held
@@ -64,15 +65,27 @@ def skew(devices: int, cache: float, exponent: float, levels: Numbers) -> Skew:
 
 
 def product(
-    devices: int, cache: float, levels: Numbers, size: int, exponent: float | None, timing: Timing
+    devices: int,
+    cache: float,
+    levels: Numbers,
+    size: int,
+    exponent: float | None,
+    timing: Timing,
+    against: Product | None = None,
 ) -> Product:
-    """Without an exponent, devices ask for files as different as they can be."""
+    """Without an exponent, devices ask for files as different as they can be.
+
+    Caches are random, or else coordinated and given the same requests as in `against`.
+    """
     policy = Policy.CHEAPEST if cache > 1 else Policy.LINEAR
+    deck = deck_size(devices) if against else None
+    least = against.draws if against else 1
+    most = _MOST_DRAWS if exponent is not None and not against else least
     chance, everyone = np.random.default_rng(0), np.arange(devices)
     lengths, sizes = np.full(devices, size, np.int64), np.full(len(levels), size, np.int64)
     totals: list[float] = []
     work = planned = wanted = 0.0
-    while not totals or (exponent is not None and len(totals) < _MOST_DRAWS and work < _WORK):
+    while len(totals) < least or (len(totals) < most and work < _WORK):
         files = everyone % len(levels)
         if exponent is not None:
             files = chance.choice(len(levels), devices, p=zipf(len(levels), exponent))
@@ -80,7 +93,7 @@ def product(
         alone = link_bytes.alone_bytes(lengths, levels[files])
         cost = 0.0
         if alone.any():
-            site = Site(log, Held(levels[files], levels[files], []), alone, timing, policy)
+            site = Site(log, Held(levels[files], levels[files], []), alone, timing, policy, deck)
             trial = Trial(site, np.flatnonzero(alone), _WORK)
             trial.run()
             cost = sum(each.link_bytes for each in trial.observations)

@@ -198,6 +198,7 @@ def _add_placement(
     rows: list[tuple[str, float]],
     notes: list[str],
 ) -> None:
+    from cachedaemon.levels.prediction import WORTHWHILE
     from cachedaemon_origin.delivery.scheduler import Timing
     from cachedaemon_origin.planning import all_at_once
     from cachedaemon_origin.planning.replay import USUAL_RATE
@@ -217,14 +218,30 @@ def _add_placement(
         notes.append("Add --file-size to see what the real planner sends.")
         return
     timing = Timing(*options.delays, options.rate or USUAL_RATE)
-    product = all_at_once.product(devices, cache, levels, size, exponent, timing)
-    record |= {"file_size": size, "product": asdict(product)}
-    if options.rate:
-        record["product"]["seconds"] = product.link_bytes / options.rate
+    record["file_size"] = size
     prefix = "" if exponent is None else f"Zipf {exponent:g}: "
-    rows.append((f"{prefix}cachedaemon, with headers", product.rate))
+    site = devices, cache, levels, size, exponent, timing
+    at_random = all_at_once.product(*site)
+    coordinated = all_at_once.product(*site, against=at_random)
+    for key, name, product in (
+        ("product", "cachedaemon, with headers", at_random),
+        ("coordinated", f"cachedaemon, with --coordinate {devices}", coordinated),
+    ):
+        record[key] = asdict(product)
+        if options.rate:
+            record[key]["seconds"] = product.link_bytes / options.rate
+        rows.append((prefix + name, product.rate))
+    saving = 1 - coordinated.rate / at_random.rate if at_random.rate else 0
+    if saving >= WORTHWHILE:
+        notes.append(
+            f"`origin serve --coordinate {devices}` saves {saving:.0%} over random caches."
+        )
+    else:
+        notes.append("Coordinating the caches gains little or nothing here.")
     if exponent is not None:
-        notes.append(f"The last row is the mean of {count(product.draws, 'draw')} of requests.")
-    if product.simulated < 1:
-        planned = format_size(product.simulated * product.link_bytes * product.draws)
-        notes.append(f"The planner ran for {planned} of it, and the rest is in proportion.")
+        notes.append(
+            f"The last two rows are means of {count(at_random.draws, 'draw')} of requests."
+        )
+    if at_random.simulated < 1:
+        planned = format_size(at_random.simulated * at_random.link_bytes * at_random.draws)
+        notes.append(f"The planner ran for about {planned} of each, and the rest is in proportion.")

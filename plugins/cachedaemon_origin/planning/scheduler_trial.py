@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 
 from cachedaemon.cells.geometry import FULL_LEVEL, block_count, cell_count
 from cachedaemon.cells.masks import Numbers, boundaries
+from cachedaemon.cells.seeds import Slot
 from cachedaemon.coding.policy import Policy
 from cachedaemon.protocol import messages
 from cachedaemon.protocol.levels import Levels
@@ -42,6 +43,12 @@ class Site:
     """What each request would cost with the link to itself."""
     timing: Timing
     policy: Policy
+    deck_size: int | None = None
+    """With none, caches are random."""
+
+    def seed(self, device: int) -> int:
+        size = self.deck_size
+        return Slot(device // size, size, device % size).seed if size else device
 
 
 @dataclass(frozen=True)
@@ -152,7 +159,7 @@ class Trial:
         device = str(log.devices[request])
         if device not in self._transfers:
             self._transfers[device], self._blocks[device] = {}, 0
-            scheduler.join(Peer(device, int(device), 0, self._levels), self._now)
+            scheduler.join(Peer(device, self._site.seed(int(device)), 0, self._levels), self._now)
         # The scheduler gathers while any device is idle. One stands for them all.
         if len(self._transfers) == log.device_count:
             scheduler.leave("idle")
