@@ -27,6 +27,35 @@ def device_table(devices: list[Record]) -> list[str]:
     return table([heading, *map(_device_row, devices)], "<<<<<>><<")
 
 
+def coordination_lines(stats: Record) -> list[str]:
+    """How far an origin has come with `--coordinate`, or that it should try it."""
+    site = stats.get("coordinate")
+    if not site:
+        if suggested := stats.get("suggested_coordinate"):
+            return [
+                "Most devices ask together, so caches that fit together would save bytes.",
+                f"Start the origin with --coordinate {suggested}, "
+                "then run `cachedaemon origin change-over`.",
+            ]
+        return []
+    caches = [each for each in stats["devices"] if each["role"] == "device" and not each["revoked"]]
+    others = [each for each in caches if not each["coordinated"]]
+    done = f"{len(caches) - len(others):,} of {count(len(caches), 'cache')}"
+    lines = [f"Coordinated: {done}, for a site of {site:,}."]
+    if waiting := [each for each in others if each["changing_over"]]:
+        lines.append(f"Changing over at the next fill: {_names(waiting)}.")
+    if rest := [each for each in others if not each["changing_over"]]:
+        lines.append(f"Not coordinated: {_names(rest)}.")
+        lines.append("To have them change over, run `cachedaemon origin change-over [DEVICE]...`.")
+    return lines
+
+
+def _names(devices: list[Record]) -> str:
+    names = ", ".join(device["name"] for device in devices[:_ROWS_SHOWN])
+    more = len(devices) - _ROWS_SHOWN
+    return f"{names} and {more:,} more" if more > 0 else names
+
+
 def _device(stats: Record) -> list[str]:
     cache, counters = stats["cache"], stats["counters"]
     connection = "connected" if stats["connected"] else "not connected"
@@ -42,6 +71,7 @@ def _device(stats: Record) -> list[str]:
         ("Size", f"{format_size(cache['bytes'])}, of at most {format_size(cache['limit'])}"),
         ("Level", f"{cache['level']:.1f} of 256, {level_percent(cache['level'])} of the catalog"),
         ("Fill", _fill(cache)),
+        ("Coordinated", "yes" if cache.get("coordinated") else "no"),
         ("Kept from deliveries", format_size(counters["bytes_kept"])),
     ]
     if cache["budget_left"] is not None:
@@ -133,6 +163,7 @@ def _origin(stats: Record) -> list[str]:
         *_section("Most popular, by recent requests", table(popular, "><")),
         *_section("Links", table(links, "<>>>")),
         *_section("Devices", device_lines),
+        *_section("Coordination", coordination_lines(stats)),
         *_section("Recent rounds", _rounds(stats["recent_rounds"])),
     ]
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 
 from cachedaemon.cli.report import count, say
-from cachedaemon.cli.stats_text import device_table
+from cachedaemon.cli.stats_text import coordination_lines, device_table
 from cachedaemon.coding.policy import Policy
 from cachedaemon.errors import UserError
 from cachedaemon.host.admin.client import ask, read_stats, wait_if_starting
@@ -129,13 +129,16 @@ def invite(state: Path, uses: int, expires: float) -> None:
 def devices(state: Path, as_json: bool) -> None:
     """List the devices and relays that have enrolled."""
     refuse_other_role(state, "origin")
-    enrolled = read_stats(state).get("devices")
+    stats = read_stats(state)
+    enrolled = stats.get("devices")
     if enrolled is None:
         raise UserError(f"{state} holds no saved list of devices; start the origin, and try again")
     if as_json:
         click.echo(json.dumps(enrolled))
     elif enrolled:
         say(*device_table(enrolled))
+        if lines := coordination_lines(stats):
+            say("", *lines)
     else:
         say("No device has enrolled yet; admit one with `cachedaemon origin invite`.")
 

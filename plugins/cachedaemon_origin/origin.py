@@ -124,12 +124,15 @@ class Origin:
         manifest, accounts = self.catalog.manifest, self._registry.accounts()
         site = self.settings.coordinate
         coordinated = dealing.coordinated(site, {a.id: a.slot for a in accounts if not a.revoked})
+        devices = [self._device_stats(each, each.id in coordinated) for each in accounts]
+        rounds = list(self.sessions.outlet.recent_rounds)
         return OriginStats(
             ready=self.ready,
             url=self.url,
             policy=self.settings.delivery.value,
             status_page=self.status_url,
             coordinate=site,
+            suggested_coordinate=None if site else self._adviser.suggestion(devices, rounds),
             kernels=kernels.NAME,
             catalog_files=len(manifest.entries),
             catalog_bytes=manifest.total_bytes,
@@ -143,9 +146,9 @@ class Origin:
                 for link in self.sessions.links
             ],
             https_waiting=self.sessions.https_waiting,
-            devices=[self._device_stats(each, each.id in coordinated) for each in accounts],
+            devices=devices,
             popular=self._adviser.popular,
-            recent_rounds=list(self.sessions.outlet.recent_rounds),
+            recent_rounds=rounds,
             counters=self._counters,
             troubles=self._troubles.all(),
         )

@@ -78,6 +78,8 @@ class OriginStats(Struct, frozen=True, kw_only=True):
     url: str
     policy: str
     coordinate: int | None = None
+    suggested_coordinate: int | None = None
+    """A value for `--coordinate`, where it is off and the site's rounds show that it would pay."""
     status_page: str | None = None
     """Its address, without the token."""
     kernels: str

@@ -10,6 +10,7 @@ import math
 import statistics
 import time
 from collections import OrderedDict, defaultdict
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ from cachedaemon.host.failures import describe
 from cachedaemon.host.tasks import in_thread
 from cachedaemon.host.troubles import Troubles
 from cachedaemon.levels.advice import advise
+from cachedaemon.levels.prediction import coordination_of
 from cachedaemon.protocol.advice import Advice, Column, grades_of, weights_of
 from cachedaemon.protocol.manifest import Manifest
 from cachedaemon.protocol.messages import Want
@@ -28,8 +30,9 @@ from cachedaemon_origin.catalog.served import Catalog
 from cachedaemon_origin.delivery.shared_link import SharedLink
 from cachedaemon_origin.demand.history import History, Overlap
 from cachedaemon_origin.demand.repeats import Repeats
+from cachedaemon_origin.demand.suggestion import would_pay
 from cachedaemon_origin.settings import OriginSettings
-from cachedaemon_origin.stats import PopularFile, RoundStats
+from cachedaemon_origin.stats import DeviceStats, PopularFile, RoundStats
 
 _STEADY_SECONDS = 600.0
 # What ends that time early: this part of the demand has moved, or a link's audience this far.
@@ -47,6 +50,7 @@ class Audience(NamedTuple):
 
     together: float = 1.0
     typical_cache: float | None = None
+    coordination: float = 0.0
 
     def is_like(self, other: "Audience") -> bool:
         pairs = zip(self, other, strict=True)
@@ -98,11 +102,23 @@ class Adviser:
     def together(self, link: SharedLink) -> float:
         """How many devices share the round of a typical cell. Before its first rounds, a link is
         taken to have had one in which each of its devices asked for a file."""
-        devices, sizes = max(1, len(link.scheduler.backlogs)), self._catalog.manifest.sizes
-        assumed = devices * max(1.0, int(sizes.sum()) / max(1, len(sizes)) / CELL_BYTES)
+        devices = max(1, len(link.scheduler.backlogs))
+        assumed = devices * self._file_cells()
         seen = self._overlap(link.name, time.time())
         mean = (assumed * devices + seen.device_cells) / (assumed + seen.cells)
         return min(max(round(mean, 1), 1.0), MAX_SEATS)
+
+    def suggestion(
+        self, devices: Iterable[DeviceStats], rounds: Collection[RoundStats]
+    ) -> int | None:
+        """The value for `--coordinate`, if the rounds of some link show that it would pay."""
+        levels = [each.level for each in devices if each.role == "device" and not each.revoked]
+        for link in {each.link for each in rounds}:
+            recent = [each for each in rounds if each.link == link]
+            seen = self._overlap(link, time.time())
+            if would_pay(levels, seen, recent, self._file_cells()):
+                return len(levels)
+        return None
 
     async def advice(
         self, device: str, link: SharedLink | None, cache_size: int, have: bytes
@@ -181,12 +197,20 @@ class Adviser:
     def _audience(self, link: SharedLink | None) -> Audience:
         if link is None:
             return Audience()  # Nothing that it gets is coded.
-        sizes = [backlog.peer.cache_size for backlog in link.scheduler.backlogs.values()]
-        present = Audience(self.together(link), statistics.median(sizes) if sizes else None)
+        peers = [backlog.peer for backlog in link.scheduler.backlogs.values()]
+        present = Audience(
+            self.together(link),
+            statistics.median(peer.cache_size for peer in peers) if peers else None,
+            coordination_of([peer.seed for peer in peers]),
+        )
         audiences = self._outlook.audiences
         if not audiences.setdefault(link.name, present).is_like(present):
             audiences[link.name] = present
         return audiences[link.name]
+
+    def _file_cells(self) -> float:
+        sizes = self._catalog.manifest.sizes
+        return max(1.0, int(sizes.sum()) / max(1, len(sizes)) / CELL_BYTES)
 
     def _overlap(self, link: str, now: float) -> Overlap:
         past = self._overlaps.get(link, Overlap())

@@ -29,6 +29,7 @@ function draw(status) {
   patch($("round-count"), `${count(stats.counters.rounds, "round")} in all · policy ${stats.policy}`);
   patch($("sending"), status.sending.map(sending));
   patch($("rounds"), rounds(stats.recent_rounds));
+  patch($("coordination"), status.coordination.map((line) => note(line)));
   patch($("devices"), deviceTable(status));
   patch($("pager"), devices.found > devices.page && pager(devices, "device"));
   patch($("links"), links(stats.links));

@@ -7,8 +7,10 @@ from contextlib import asynccontextmanager
 from functools import partial
 
 from aiohttp import web
+from msgspec import to_builtins
 from msgspec.structs import replace
 
+from cachedaemon.cli.stats_text import coordination_lines
 from cachedaemon.host.tasks import running
 from cachedaemon.status.search import folded, matches
 from cachedaemon.status.server import answer, serve_page, whole_number
@@ -69,6 +71,7 @@ async def _status(origin: Origin, traffic: Traffic, request: web.Request) -> web
             "stats": replace(stats, devices=[]),
             "traffic": traffic.series(span),
             "sending": sending,
+            "coordination": coordination_lines(to_builtins(stats)),
             "devices": {
                 "enrolled": sum(not d.revoked for d in devices if d.role == "device"),
                 "connected": sum(d.connected for d in devices if d.role == "device"),
