@@ -55,7 +55,8 @@ def cover_load(K: Reals, q: Reals, cells: float, coordination: float = 0) -> Rea
     centralized = (some + 1) * ((1 - more) / (holders + 1) + more / (holders + 2)) - 1
     gain = 1 - centralized * (1 + unlimited) / (some * (1 - q))
     reached = (1 + companions) / (1 + unlimited) / (1 + (some / 50) ** 4)
-    return load * (1 - gain * reached * np.minimum((some - 1) * coordination, 1))
+    dealt: Reals = load * (1 - gain * reached * np.minimum((some - 1) * coordination, 1))
+    return dealt
 
 
 def cheapest_load(
