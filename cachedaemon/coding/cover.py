@@ -8,8 +8,9 @@ candidate with the most cells left adds one that all members hold: one that keep
 candidates in play, among those the least held, and then one that would otherwise need a packet of
 its own. The candidates narrow to that cell's holders, and so on.
 
-Once the members are known, each takes the least-held cell that the others hold. A packet that left
-a candidate out is grown again from that candidate, and the one with the scarcest cells is sent.
+Once the members are known, each takes the least-held cell that the others hold. If a candidate was
+left out, a bounded search of the sets of candidates looks for a packet of more and scarcer cells.
+A short round searches longer, and puts off its smaller packets until the others are made.
 """
 
 from dataclasses import dataclass

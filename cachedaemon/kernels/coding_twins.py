@@ -5,19 +5,17 @@ oracle, and what runs where the extension could not be built. Arrays cross this 
 buffers in the machine's byte order, so that the extension needs nothing from NumPy.
 """
 
-from collections import Counter, OrderedDict
 from collections.abc import Sequence
 from itertools import islice
-from operator import or_
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cachedaemon.cells.geometry import (
     GENERATION_CELLS,
-    MAX_SEATS,
     bits,
 )
+from cachedaemon.kernels.cover_twin import cover
 from cachedaemon.kernels.shuffle_twins import (
     WORD,
     Bytes,
@@ -28,9 +26,7 @@ from cachedaemon.kernels.shuffle_twins import (
     holders,
 )
 
-__all__ = ["Bytes", "block_ranks", "deck_table", "held_cells", "holders"]
-
-_TRIES = 3
+__all__ = ["Bytes", "block_ranks", "cover", "deck_table", "held_cells", "holders"]
 
 
 def xor(parts: Sequence[Bytes], /) -> bytes:
@@ -132,117 +128,3 @@ def decode(
     for at in traded:
         cells[at] = _combine(rows[at].tobytes(), sources)
     return b"".join(cells)[: len(data)]
-
-
-def _company(seats: list[int], masks: list[int]) -> list[int]:
-    """The size of each cell's layer, as native/cover_order.c deals them."""
-    dealt: Counter[tuple[int, int]] = Counter()
-    layers = []
-    for seat, mask in zip(reversed(seats), reversed(masks), strict=True):
-        dealt[seat, mask] += 1
-        layers.append((mask | 1 << seat, dealt[seat, mask]))
-    sizes = Counter(layers)
-    return [sizes[layer] for layer in reversed(layers)]
-
-
-class _Queue:
-    """One seat's cells, hardest to place first, with the set of them that each other seat holds."""
-
-    def __init__(
-        self, numbers: NDArray[np.intp], masks: NDArray[np.uint64], company: NDArray[np.intp]
-    ) -> None:
-        order = np.lexsort((company, np.bitwise_count(masks)))
-        numbers, masks = numbers[order], masks[order]
-        self.numbers: list[int] = numbers.tolist()
-        self.masks: list[int] = masks.tolist()
-        # The unsent places in the order in which they open packets.
-        self.openers = OrderedDict.fromkeys(np.lexsort((numbers, np.bitwise_count(masks))).tolist())
-        self.left = len(order)
-        self.unsent = (1 << self.left) - 1
-        columns = (masks >> np.uint64(seat) & np.uint64(1) for seat in range(MAX_SEATS))
-        self.held_by = [
-            int.from_bytes(np.packbits(column, bitorder="little").tobytes(), "little")
-            for column in columns
-        ]
-        self.fewest = self.masks[0].bit_count()
-
-    def search(self, members: int, candidates: int) -> int:
-        """Of the cells that all members hold, the first that most candidates hold, or -1."""
-        fitting = self.unsent
-        for seat in bits(members):
-            fitting &= self.held_by[seat]
-        # Entry n has the cells that n or more of the candidates hold.
-        keeping = [fitting]
-        for seat in bits(candidates):
-            more = [cells & self.held_by[seat] for cells in keeping]
-            keeping[1:] = map(or_, keeping[1:], more)
-            keeping += filter(None, more[-1:])
-        return next(bits(keeping[-1]), -1)
-
-    def remove(self, place: int) -> None:
-        del self.openers[place]
-        self.unsent ^= 1 << place
-        self.left -= 1
-        self.fewest = self.masks[next(iter(self.openers), 0)].bit_count()
-
-
-def _fullest(queues: dict[int, _Queue], seats: int) -> int:
-    return max(bits(seats), key=lambda seat: queues[seat].left, default=-1)
-
-
-def _grow(
-    queues: dict[int, _Queue], first: int, candidates: int, seat: int, max_members: int
-) -> dict[int, int]:
-    """The place of the cell of each member that joins `first`, beginning with `seat`."""
-    places, kept, members = {}, {}, 1 << first
-    while candidates and members.bit_count() < max_members:
-        candidates ^= 1 << seat
-        if (place := queues[seat].search(members, candidates)) >= 0:
-            members |= 1 << seat
-            candidates &= queues[seat].masks[place]
-            places[seat], kept[seat] = place, candidates
-        seat = _fullest(queues, candidates)
-    for seat in places:
-        if kept[seat] & ~members:
-            places[seat] = queues[seat].search(members ^ 1 << seat, 0)
-    return places
-
-
-def _next_packet(queues: dict[int, _Queue], waiting: int, max_members: int) -> dict[int, int]:
-    def worth(places: dict[int, int]) -> int:
-        masks = (queues[seat].masks[place] for seat, place in places.items())
-        return sum(65536 // (1 + mask.bit_count()) for mask in masks)
-
-    first = min(bits(waiting), key=lambda seat: (queues[seat].fewest, -queues[seat].left))
-    opener = next(iter(queues[first].openers))
-    untried = candidates = queues[first].masks[opener] & waiting
-    tries: list[dict[int, int]] = []
-    while untried and len(tries) < _TRIES:
-        second = _fullest(queues, untried)
-        tries.append(_grow(queues, first, candidates, second, max_members))
-        untried &= ~sum(1 << seat for seat in {second, *tries[-1]})
-    return {first: opener} | max(tries, key=worth, default={})
-
-
-def cover(seats: Bytes, masks: Bytes, max_members: int, /) -> tuple[bytes, bytes]:
-    owners, held = np.frombuffer(seats, np.uint8), np.frombuffer(masks, np.uint64)
-    if len(owners) != len(held) or owners.max(initial=0) >= MAX_SEATS or max_members < 1:
-        raise ValueError("expected a seat below 64 and a mask for each cell")
-    present: list[int] = np.unique(owners).tolist()
-    waiting = sum(1 << seat for seat in present)
-    held = held & (np.uint64(waiting) ^ np.uint64(1) << owners.astype(np.uint64))
-    company = np.array(_company(owners.tolist(), held.tolist()), np.intp)
-    queues = {}
-    for seat in present:
-        numbers = np.flatnonzero(owners == seat)
-        queues[seat] = _Queue(numbers, held[numbers], company[numbers])
-    recipients, cells = [], []
-    while waiting:
-        packet = _next_packet(queues, waiting, max_members)
-        recipients.append(sum(1 << seat for seat in packet))
-        for seat, place in sorted(packet.items()):
-            cells.append(queues[seat].numbers[place])
-            queues[seat].remove(place)
-            if not queues[seat].left:
-                waiting ^= 1 << seat
-    return np.array(recipients, np.uint64).tobytes(), np.array(cells, np.uint32).tobytes()

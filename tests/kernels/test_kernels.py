@@ -112,8 +112,9 @@ def test_the_cover_equals_its_twin_where_many_cells_have_the_same_holders(
     same("cover", *random_cells(np.random.default_rng(seed), seats, count, fraction), 32)
 
 
-def test_the_cover_equals_its_twin_on_queues_of_several_pages():
-    arguments = *random_cells(np.random.default_rng(1), 14, 64_000, 0.4), 32
+@pytest.mark.parametrize(("seats", "count"), [(8, 20_000), (14, 65_537)], ids=["short", "long"])
+def test_the_cover_equals_its_twin_on_queues_of_several_pages(seats, count):
+    arguments = *random_cells(np.random.default_rng(1), seats, count, 0.4), 32
     expected = coding_twins.cover(*arguments)
     for name in native.instruction_sets():
         native.use(name)
