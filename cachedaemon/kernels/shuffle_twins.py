@@ -72,13 +72,14 @@ def _shuffled(stream: Iterator[int], size: int) -> list[int]:
     return order
 
 
-def _choose(choices: int, start: int, held: int, tallies: bytearray | None) -> int:
-    """Of `choices`, counting round from `start`, the first that makes the rarest set of holders."""
-    later = choices >> start << start
+def _choose(choices: int, draw: int, held: int, tallies: bytearray | None) -> int:
+    """Of `choices`, counting round from a random one, the first that makes the rarest set."""
+    slots = list(bits(choices))
+    start = draw * len(slots) >> 16
     if tallies is None:
-        return next(bits(later or choices))
+        return slots[start]
     least, best, place = 256, 0, 0
-    for slot in (*bits(later), *bits(choices ^ later)):
+    for slot in slots[start:] + slots[:start]:
         at = ((held | 1 << slot) * _STEP & WORD) >> 64 - _TALLY_BITS
         if tallies[at] < least:
             least, best, place = tallies[at], slot, at
@@ -99,8 +100,8 @@ def _deal_generation(
         behind = sum(1 << slot for slot in due if len(taken[slot]) < due[slot])
         steering = tallies if layer < _STEERED_LAYERS else None
         for cell in _shuffled(stream, GENERATION_CELLS):
-            lacking, start = everyone & ~held[cell], next(stream) * slots >> 16
-            slot = _choose(lacking & behind or lacking, start, held[cell], steering)
+            lacking = everyone & ~held[cell]
+            slot = _choose(lacking & behind or lacking, next(stream), held[cell], steering)
             held[cell] |= 1 << slot
             taken[slot].append(cell)
             if len(taken[slot]) >= due[slot]:

@@ -7,6 +7,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from benchmarks.decks import BOUND, Site, draw_load
+from cachedaemon import kernels
 from cachedaemon.cells.seeds import DEALT, Slot, seed_from, word_of
 from cachedaemon.coding import placement
 from cachedaemon.coding.cover import cover
@@ -54,6 +56,14 @@ def test_a_full_deck_goes_below_the_limit_of_random_caches(size, level, most):
         seats.append(np.full(len(wanted[-1]), seat))
     packets = cover(np.concatenate(seats), np.concatenate(wanted)).recipients
     assert len(packets) / 16_384 <= most
+
+
+@pytest.mark.skipif(not kernels.NAME.startswith("C"), reason="too slow without the extension")
+@pytest.mark.parametrize(("site", "size"), [(Site(8, 192, 16_384), 24), (Site(40, 64, 256), 20)])
+def test_part_of_a_deck_or_several_decks_do_as_well_as_random_caches(site, size):
+    random = np.random.default_rng(0)
+    dealt, undealt = (sum(draw_load(random, site, n) for _ in range(6)) for n in (size, None))
+    assert dealt <= BOUND * undealt
 
 
 def test_the_vectors_in_the_manual_hold():

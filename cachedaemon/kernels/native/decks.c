@@ -38,11 +38,14 @@ INLINE uint8_t *tally_of(uint8_t *tallies, uint64_t holders)
     return &tallies[holders * STEP >> (64 - TALLY_BITS)];
 }
 
-/* Of `choices`, counting round from `start`, the first that makes the rarest set of holders. */
-static unsigned choose(uint64_t choices, unsigned start, uint64_t holders, uint8_t *tallies)
+/* Of `choices`, counting round from a random one, the first that makes the rarest set of holders. */
+static unsigned choose(Draws *draws, uint64_t choices, uint64_t holders, uint8_t *tallies)
 {
-    uint64_t parts[2] = {choices >> start << start, choices & (bit(start) - 1)};
-    unsigned best = lowest(parts[0] ? parts[0] : parts[1]);
+    uint64_t later = choices;
+    for (unsigned skip = below(draws, (unsigned)__builtin_popcountll(choices)); skip; skip--)
+        later &= later - 1;
+    uint64_t parts[2] = {later, choices ^ later};
+    unsigned best = lowest(later);
     if (!tallies)
         return best;
     uint8_t *least = tally_of(tallies, holders | bit(best));
@@ -87,7 +90,7 @@ static void deal_generation(Draws *draws, unsigned slots, unsigned quarter, uint
         for (unsigned at = 0; at < GENERATION_CELLS; at++) {
             unsigned cell = order[at];
             uint64_t lacking = everyone & ~holders[cell];
-            unsigned slot = choose(lacking & behind ? lacking & behind : lacking, below(draws, slots),
+            unsigned slot = choose(draws, lacking & behind ? lacking & behind : lacking,
                                    holders[cell], layer < STEERED_LAYERS ? tallies : NULL);
             holders[cell] |= bit(slot);
             TAKE(slot, cell);
