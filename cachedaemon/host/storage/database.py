@@ -29,7 +29,10 @@ def open_database(
     database admits no other connection, and in return opens on a full disk. `check` raises
     sqlite3.DatabaseError at damage that SQLite itself does not see.
     """
-    os.close(os.open(path, os.O_CREAT | os.O_RDWR, 0o600))
+    # Closing a file drops every lock that this process has on it. Another process would then take
+    # itself for the last user and delete the log, so a usable file is left to SQLite alone.
+    if not os.access(path, os.R_OK | os.W_OK):
+        os.close(os.open(path, os.O_CREAT | os.O_RDWR, 0o600))
     connection = sqlite3.connect(path, timeout=10, check_same_thread=False)
     try:
         if exclusive:
