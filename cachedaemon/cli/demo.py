@@ -31,7 +31,8 @@ def demo(folder: Path | None) -> None:
     """Watch coded caching work, on this machine alone.
 
     Runs an origin, a relay and some devices on loopback, over made-up files or a copy of those in
-    DIR, and counts the bytes that delivery takes. DIR is only read.
+    DIR, and counts the bytes that delivery takes, with random caches and then with coordinated
+    ones. DIR is only read.
     """
     sample = choose_sample(folder) if folder else None
     with temporary_site() as site:
@@ -40,9 +41,14 @@ def demo(folder: Path | None) -> None:
         devices = [f"device-{number + 1}" for number in range(count_of_devices)]
         _start(site, devices, cache_size=max(1, round(sum(sizes.values()) * _CACHE_FRACTION)))
         level = _fill(site, devices)
+        say(f"Off-peak: each device holds its own random {level_percent(level)} of the catalog.")
         requests = _deliver(site, devices)
         origin = read_stats(site.state("origin"))
-    _report(origin, requests, level)
+        _coordinate(site, devices, origin["url"].removeprefix("https://"))
+        before = _sent(read_stats(site.state("origin")))
+        _deliver(site, devices)
+        coordinated = _sent(read_stats(site.state("origin"))) - before
+    _report(origin, coordinated, requests, level)
 
 
 def _prepare_catalog(catalog: Path, sample: Sample | None) -> dict[Path, int]:
@@ -61,13 +67,7 @@ def _prepare_catalog(catalog: Path, sample: Sample | None) -> dict[Path, int]:
 
 def _start(site: Site, devices: list[str], cache_size: int) -> None:
     say(f"Starting an origin, a relay and {len(devices)} devices on 127.0.0.1.")
-    site.start(
-        "origin",
-        *("origin", "serve", f"--catalog={site.folder / 'catalog'}", "--listen=127.0.0.1:0"),
-        # With only a few files, the default policy would not try XOR at all.
-        *("--gather=10s", "--max-delay=60s", "--delivery=cheapest"),
-    )
-    site.wait_until_ready("origin")
+    _start_origin(site, "--listen=127.0.0.1:0")
     invite = "--invite=" + site.command("origin", "origin", "invite", f"--uses={len(devices) + 1}")
     relay = free_address()
     site.start("relay", "relay", invite, f"--listen={relay}")
@@ -82,11 +82,37 @@ def _start(site: Site, devices: list[str], cache_size: int) -> None:
         site.wait_until_ready(name)
 
 
+def _start_origin(site: Site, *options: str) -> None:
+    site.start(
+        "origin",
+        *("origin", "serve", f"--catalog={site.folder / 'catalog'}", *options),
+        # With only a few files, the default policy would not try XOR at all.
+        *("--gather=10s", "--max-delay=60s", "--delivery=cheapest"),
+    )
+    site.wait_until_ready("origin")
+
+
+def _coordinate(site: Site, devices: list[str], address: str) -> None:
+    """Does what an operator would, to a site that is in use."""
+
+    def all_are(key: str, value: object) -> bool:
+        known = read_stats(site.state("origin"))["devices"]
+        return sum(each[key] == value for each in known if each["role"] == "device") == len(devices)
+
+    say(f"Restarting the origin with --coordinate {len(devices)}.")
+    site.command("origin", "origin", "change-over")
+    site.stop_one("origin")
+    _start_origin(site, f"--listen={address}", f"--coordinate={len(devices)}")
+    site.wait("the devices to return", lambda: all_are("link", "relay"))
+    _fill(site, devices)
+    site.wait("the change-over", lambda: all_are("coordinated", True) and all_are("link", "relay"))
+    say("Off-peak: the caches have changed over, and now fit together.")
+
+
 def _fill(site: Site, devices: list[str]) -> float:
     """Returns the mean level."""
     jobs = [partial(ask, site.state(name), "device", "fill") for name in devices]
     level: float = sum(fill["level"] for fill in site.together("the fill", jobs)) / len(devices)
-    say(f"Off-peak: each device has cached its own random {level_percent(level)} of the catalog.")
     return level
 
 
@@ -111,34 +137,45 @@ def _deliver(site: Site, devices: list[str]) -> list[dict[str, int]]:
                 site.folder / "catalog" / path, output, False
             ):
                 raise UserError(f"{path} on {name} differs from its source; please report this")
+            output.unlink()  # So that it can be asked for again.
     say(f"All {sum(map(len, requests)):,} outputs are identical to their sources.")
     return [{path: sizes[path] for path in paths} for paths in requests]
 
 
-def _report(origin: dict[str, Any], requests: list[dict[str, int]], level: float) -> None:
+def _report(
+    origin: dict[str, Any], coordinated: int, requests: list[dict[str, int]], level: float
+) -> None:
     from cachedaemon.coding.paper_loads import decentralized
+    from cachedaemon.levels.prediction import WORTHWHILE
 
     counters = origin["counters"]
     # The paper knows only equal files, so each device's request stands for one.
     request_sizes = [sum(request.values()) for request in requests]
     unit = sum(request_sizes) / len(requests)
     files = len({tuple(request) for request in requests})
-    sent = counters["packet_bytes"] + counters["https_bytes"]
+    sent = _sent(origin)
     loads = {
         "No cache": counters["no_cache_bytes"],
         "Ordinary cache (uncoded)": counters["ordinary_cache_bytes"],
         "Coded caching, sent with all headers": sent,
+        f"The same, with --coordinate {len(requests)}": coordinated,
         "The paper's load": decentralized(len(requests), files, files * (level / 256)) * unit,
     }
     rows = [(name, format_size(load), f"{load / unit:.2f}") for name, load in loads.items()]
     say("", *table([("On the shared link", "Bytes", "Load"), *rows], "<>>"), "")
     say(f"A load is bytes over the mean request, {format_size(unit)}.")
-    say("The paper's load is the limit for endless files of equal size, with no headers.")
+    say("The paper's load is the limit for random caches, endless files and no headers.")
     if 0 < sent < counters["ordinary_cache_bytes"]:
         say(f"An ordinary cache needs {counters['ordinary_cache_bytes'] / sent:.1f} times as much.")
     else:
         say("Coding gained nothing here: it needs several larger files, of similar size.")
+    if 0 < coordinated <= (1 - WORTHWHILE) * sent:
+        say(f"Coordinating the caches saves another {1 - coordinated / sent:.0%}.")
     say(f"Kernels: {origin['kernels']}.")
+
+
+def _sent(origin: dict[str, Any]) -> int:
+    return int(origin["counters"]["packet_bytes"] + origin["counters"]["https_bytes"])
 
 
 def _output(site: Site, name: str) -> Path:

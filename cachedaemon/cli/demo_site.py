@@ -56,6 +56,10 @@ class Site:
                 preexec_fn=lambda: libc.prctl(_PR_SET_PDEATHSIG, int(signal.SIGKILL)),
             )
 
+    def stop_one(self, name: str) -> None:
+        _end([self._daemons[name]])
+        del self._daemons[name]
+
     def command(self, name: str, *arguments: str) -> str:
         """Run a short command on a daemon's state, and return what it prints."""
         done = subprocess.run(
@@ -71,7 +75,7 @@ class Site:
 
     def wait_until_ready(self, name: str) -> None:
         state = self.state(name)
-        self._wait(
+        self.wait(
             f"{name} to start", lambda: (state / SOCKET).exists() and read_stats(state)["ready"]
         )
 
@@ -80,21 +84,13 @@ class Site:
         pool = ThreadPoolExecutor(len(jobs))
         futures = [pool.submit(job) for job in jobs]
         pool.shutdown(wait=False)
-        self._wait(goal, lambda: all(future.done() for future in futures))
+        self.wait(goal, lambda: all(future.done() for future in futures))
         return [future.result() for future in futures]
 
     def stop(self) -> None:
-        for daemon in reversed(self._daemons.values()):
-            daemon.terminate()
-        deadline = time.monotonic() + _STOP_PATIENCE
-        for daemon in self._daemons.values():
-            try:
-                daemon.wait(max(0, deadline - time.monotonic()))
-            except subprocess.TimeoutExpired:
-                daemon.kill()
-                daemon.wait()
+        _end(list(self._daemons.values()))
 
-    def _wait(self, goal: str, reached: Callable[[], bool]) -> None:
+    def wait(self, goal: str, reached: Callable[[], bool]) -> None:
         deadline = time.monotonic() + PATIENCE
         while not reached():
             for name, daemon in self._daemons.items():
@@ -128,6 +124,18 @@ def free_address() -> str:
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         return f"127.0.0.1:{probe.getsockname()[1]}"
+
+
+def _end(daemons: Sequence[subprocess.Popen[bytes]]) -> None:
+    for daemon in reversed(daemons):
+        daemon.terminate()
+    deadline = time.monotonic() + _STOP_PATIENCE
+    for daemon in daemons:
+        try:
+            daemon.wait(max(0, deadline - time.monotonic()))
+        except subprocess.TimeoutExpired:
+            daemon.kill()
+            daemon.wait()
 
 
 def _last_line(output: bytes) -> str:
