@@ -1,8 +1,8 @@
 """Compare dealt caches with random ones over a grid of sites, by the real placement and planner.
 
-Every device wants a different file, from a random block on. Devices fill one deck after another,
-and those of the last deck are a random choice of its slots. No bytes move. A point is drawn again
-until it is three standard errors under the bound, or that error is under 0.2%.
+Every device wants a different file, from a random block on. Slots are dealt as the origin deals
+them. No bytes move. A point is drawn again until it is three standard errors under the bound,
+or that error is under 0.2%.
 
 Usage: python -m benchmarks.decks [--large] [--seed N]
 """
@@ -21,9 +21,10 @@ from cachedaemon.cells.seeds import DECK_BITS, Slot
 from cachedaemon.coding import placement
 from cachedaemon.coding.planner import Demand, plan
 from cachedaemon.coding.policy import Policy
+from cachedaemon_origin.access.dealing import free_slot
 
 BOUND = 1.02
-SIZES = [2, 3, 5, 8, 13, 20, 24, 25, 40, 64]
+SIZES = [2, 3, 4, 5, 8, 13, 20, 24, 25, 40, 64]
 PRESENT = [2, 4, 8, 20, 40, 64]
 LEVELS = [8, 26, 64, 128, 192]
 LENGTHS = [256, 2_048, 16_384]
@@ -39,12 +40,14 @@ class Site(NamedTuple):
 
 
 def draw_seeds(random: np.random.Generator, present: int, size: int | None) -> list[int]:
-    """Slots of decks of this size, or random seeds if there is none."""
+    """The slots of a site of this size, or random seeds if there is none."""
     if size is None:
         return [int(seed) for seed in random.integers(1 << 63, size=present)]
-    decks = random.integers(1 << DECK_BITS, size=-(-present // size)).tolist()
-    slots = [Slot(deck, size, int(number)) for deck in decks for number in random.permutation(size)]
-    return [slot.seed for slot in slots[:present]]
+    slots: list[Slot] = []
+    for _ in range(present):
+        slots.append(free_slot(size, slots))
+    numbers = {slot.deck: int(random.integers(1 << DECK_BITS)) for slot in slots}
+    return [slot._replace(deck=numbers[slot.deck]).seed for slot in slots]
 
 
 def draw_load(random: np.random.Generator, site: Site, size: int | None) -> float:

@@ -137,6 +137,10 @@ async def test_the_slot_of_a_device_that_stays_away_is_dealt_again(rig):
         assert registry.deal(device, None, 2, True, False, late) == slot(absent)
 
 
-@pytest.mark.parametrize(("site", "size"), [(1, 1), (64, 64), (65, 33), (200, 50)])
-def test_a_large_site_has_the_fewest_equal_decks(site, size):
-    assert dealing.deck_size(site) == size
+@pytest.mark.parametrize(("site", "sizes"), [(2, [2, 64, 64]), (64, [64, 64]), (200, [64, 64])])
+def test_every_deck_but_the_first_is_of_the_largest_kind(site, sizes):
+    slots = []
+    for _ in range(100):
+        slots.append(dealing.free_slot(dealing.deck_size(site), slots))
+    assert len(set(slots)) == 100
+    assert list({slot.deck: slot.size for slot in slots}.values()) == sizes

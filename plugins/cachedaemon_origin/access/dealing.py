@@ -16,26 +16,31 @@ FORGET_SECONDS = 60 * 86400
 
 
 def deck_size(site: int) -> int:
-    """A site that is too large for one deck has the fewest equal ones."""
-    return -(-site // -(-site // MAX_SLOTS))
+    """That of a site's first deck."""
+    return min(site, MAX_SLOTS)
 
 
 def is_proper(slot: Slot | None, size: int, others: Collection[Slot]) -> bool:
-    return slot is not None and slot.size == size and slot not in others
+    return slot is not None and slot.size in (size, MAX_SLOTS) and slot not in others
 
 
 def free_slot(size: int, others: Collection[Slot]) -> Slot:
-    """In the fullest deck that has one, or in a new deck."""
-    taken = {slot for slot in others if slot.size == size}
-    members = Counter(slot.deck for slot in taken)
-    open_decks = [deck for deck, count in members.items() if count < size]
-    deck = max(
-        open_decks, key=lambda deck: (members[deck], deck), default=secrets.randbits(DECK_BITS)
-    )
-    return next(slot for number in range(size) if (slot := Slot(deck, size, number)) not in taken)
+    """In the first deck if that has one, and otherwise in one of the largest kind.
+
+    Two small decks can be 10% worse than random caches: where a cell has one holder in each, no XOR
+    can have three members.
+    """
+    for kind in (size, MAX_SLOTS):
+        members = Counter(slot.deck for slot in set(others) if slot.size == kind)
+        if (decks := [deck for deck in members if members[deck] < kind]) or not members:
+            break
+    deck = max(decks, key=lambda deck: (members[deck], deck), default=secrets.randbits(DECK_BITS))
+    return next(slot for number in range(kind) if (slot := Slot(deck, kind, number)) not in others)
 
 
 def coordinated(site: int | None, slots: Mapping[str, Slot | None]) -> set[str]:
     """The devices whose slots fit the site. Of several with one slot, one counts."""
-    size = deck_size(site) if site else 0
-    return set({slot: name for name, slot in slots.items() if slot and slot.size == size}.values())
+    if not site:
+        return set()
+    size = deck_size(site)
+    return set({slot: name for name, slot in slots.items() if is_proper(slot, size, ())}.values())
