@@ -41,7 +41,10 @@ class Hop:
     duplicates: float = 0.0
     jitter: float = 0.0
     """Bursts are delayed by up to this, and so overtake each other."""
+    pauses: float = 0.0
+    """A busy receiver takes what has come, and then looks away for up to this."""
     free_at: float = 0.0
+    _looks_at: float = 0.0
 
     def carry(
         self, burst: list[bytes], now: float, chance: random.Random
@@ -53,4 +56,6 @@ class Hop:
                 self.free_at += (len(packet) + WIRE_HEADER_BYTES) / self.capacity
                 if chance.random() >= self.loss:
                     left += [packet] * (1 + (chance.random() < self.duplicates))
-        return self.free_at - now + chance.uniform(0, self.jitter), left
+        if self.pauses and self._looks_at < self.free_at:
+            self._looks_at = self.free_at + chance.uniform(0, self.pauses)
+        return max(self.free_at, self._looks_at) - now + chance.uniform(0, self.jitter), left

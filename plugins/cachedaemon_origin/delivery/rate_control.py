@@ -68,6 +68,13 @@ def _typical(values: list[float]) -> float:
     return sorted(values)[(len(values) - 1) * 3 // 4]
 
 
+def _shared(delays: list[float]) -> float:
+    """The link's part in these. Its queue delays all alike, while busy devices are each late by
+    their own amount, so what lies within their scatter is put down to them."""
+    low = sorted(delays)[len(delays) // 4]
+    return max(0.0, low - (_typical(delays) - low))
+
+
 class RateControl:
     def __init__(self, ceiling: float | None) -> None:
         self.rate = ceiling or START_RATE
@@ -78,6 +85,8 @@ class RateControl:
         self._changed_at = -math.inf
         self._random_loss = 0.0
         self._starting = ceiling is None
+        self._start_again = False
+        """The start ended on one device's word, and resumes when there are others to ask."""
         self._calm_steps = 0
         self._calm_seconds = 0.0
         self._usual = 0.0
@@ -90,6 +99,11 @@ class RateControl:
         self._stepped_to = self._others_rate = self.rate
         """The rate after the last step, and after the last one that was not that device's."""
 
+    @property
+    def hoped_rate(self) -> float:
+        """What to plan for. Until the link's limit is met, the rate multiplies within a second."""
+        return max(self.rate, _FAST_RATE) if self._starting else self.rate
+
     def progress_seconds(self, reporters: int) -> float:
         if self._ceiling:
             return 0.3
@@ -99,6 +113,8 @@ class RateControl:
 
     def expect(self, devices: list[str], now: float) -> None:
         """A round starts, and these will report their progress."""
+        if self._start_again and len(devices) > 1:
+            self._starting, self._start_again = True, False
         if self._sole_witness and devices != [self._sole_witness] and self.rate < self._others_rate:
             self.rate, self._changed_at, self._random_loss = self._others_rate, now, 0.0
             self._tallies.clear()
@@ -164,7 +180,7 @@ class RateControl:
 
     def _step(self, tallies: list[_Tally]) -> None:
         loss = _typical([tally.loss for tally in tallies])
-        queue = _typical([tally.queue for tally in tallies])
+        queue = _shared([tally.queue for tally in tallies])
         offered = -_typical([-t.link_bytes / max(t.seconds, 1e-4) for t in tallies])
         packets = min(tally.expected for tally in tallies)
 
@@ -179,7 +195,9 @@ class RateControl:
         else:
             congested = excess > (0.15 if self._starting else 0.01) or queue > _QUEUE_SECONDS
 
-        sure = self._slowed or self._starting or excess > 0.01
+        # A leap past the link's limit still gets about half through. Far less is a pause.
+        overshot = self._starting and offered > 0.4 * self.rate
+        sure = self._slowed or overshot or excess > 0.01
         self._slowed, self._slowed_enough = congested, False
         if congested:
             carried = offered * min(1.0, (1 - loss) / (1 - self._random_loss))
@@ -191,7 +209,9 @@ class RateControl:
             self._usual = 0.0 if self._starting else max(self.rate, 0.9 * self._usual)
             self.rate = max(MIN_RATE, least, margin * self._carried)
             self._slowed_enough = self.rate <= max(self._carried, MIN_RATE)
-            self._starting, self._calm_steps, self._calm_seconds = False, 0, 0.0
+            self._calm_steps, self._calm_seconds = 0, 0.0
+            if self._starting and sure:
+                self._starting, self._start_again = False, len(tallies) == 1
         # A rate that goes unused proves nothing, and less still while a queue is forming.
         elif offered > (0.7 if queue < _QUEUE_SECONDS / 4 else 0.9) * self.rate:
             self._calm_steps += 1

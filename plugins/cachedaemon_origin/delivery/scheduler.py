@@ -72,6 +72,7 @@ class Scheduler:
         self._everyone_seated = True
         self._plan_seconds = 0.01
         self._drafted_at = -math.inf
+        self._planned_rate = 0.0
         self._link_bytes = 0
         self._demotions = Demotions()
 
@@ -152,7 +153,9 @@ class Scheduler:
         if not waiting:
             return None
 
-        packets = self.control.rate * self._timing.max_delay * _ROUND_DELAYS / PACKET_BYTES
+        # Only a round that can be coded gains by its length.
+        self._planned_rate = self.control.hoped_rate if len(waiting) > 1 else self.control.rate
+        packets = self._planned_rate * self._round_seconds / PACKET_BYTES
         seating, number = self._seat(waiting, int(packets)), next(self._numbers) % ROUND_NUMBERS
         round_ = Round(number, self.random(KEY_BYTES), seating, self.manifest, self.fill)
         for member in round_.members.values():
@@ -203,6 +206,10 @@ class Scheduler:
     # Timing.
 
     @property
+    def _round_seconds(self) -> float:
+        return _ROUND_DELAYS * self._timing.max_delay
+
+    @property
     def _lead(self) -> float:
         """How long before a round ends the next must be drafted."""
         return min(1.5 * self._plan_seconds + 0.03, self._timing.max_delay / 2)
@@ -229,7 +236,12 @@ class Scheduler:
         patience = self._patience if self._everyone_seated else self._timing.max_delay - self._lead
         neglected = now >= self._neglected_since + patience
         stale = self._stale and (not round_.members or now >= self._drafted_at + self._patience)
-        if neglected or stale or now >= round_.review_at:
+        # Repairs wait for a round's end, so one that was planned for a far faster link ends early.
+        overlong = (
+            self._planned_rate > 4 * self.control.rate
+            and now >= self._drafted_at + self._round_seconds
+        )
+        if neglected or stale or overlong or now >= round_.review_at:
             round_.review_at = math.inf
             wanted = any(member.backlog.files for member in round_.members.values())
             stop = round_.sent + wanted * int(self._lead * self.control.rate / PACKET_BYTES)
