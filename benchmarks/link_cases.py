@@ -189,12 +189,22 @@ def device_killed(bench: Bench) -> list[Figure]:
         return others_unharmed(site.deliver(one_file_each(site), midway=kill), clean)
 
 
+def on_shaped_link(bench: Bench, options: Sequence[str]) -> Delivery:
+    shaped: dict[str, Fault] = {"origin": lambda host: host.shape_egress(megabits=50)}
+    with running(bench, options=options, faults=shaped) as site:
+        return site.deliver(one_file_each(site))
+
+
+def defaults(bench: Bench) -> list[Figure]:
+    """The headline with no --rate, --gather or --max-delay, on a link shaped to 50 Mbit."""
+    clean, delivery = clean_delivery(bench), on_shaped_link(bench, ())
+    slowdown = at_most("time over clean", delivery.seconds / clean.seconds, 1.1)
+    return [slowdown, *link_load(delivery, 3.7)]
+
+
 def no_rate(bench: Bench) -> list[Figure]:
     """The headline without --rate, on a link shaped to 50 Mbit."""
-    clean = clean_delivery(bench)
-    shaped: dict[str, Fault] = {"origin": lambda host: host.shape_egress(megabits=50)}
-    with running(bench, options=PATIENCE, faults=shaped) as site:
-        delivery = site.deliver(one_file_each(site))
+    clean, delivery = clean_delivery(bench), on_shaped_link(bench, PATIENCE)
     return [
         at_most("time over clean", delivery.seconds / clean.seconds, 1.4),
         Figure(f"link load {delivery.link_load:.3f}"),
@@ -359,6 +369,7 @@ CASES: dict[str, Case] = {
         small_mtu,
         device_killed,
         no_rate,
+        defaults,
         origin_restart,
         outage,
         long_outage,

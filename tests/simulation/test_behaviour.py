@@ -135,6 +135,34 @@ def test_the_rate_follows_a_link_down_and_up_again():
     assert rate_between(world, 11, 13) > 3.2 * MB
 
 
+def test_busy_devices_are_not_taken_for_a_full_link():
+    world, _ = one_file_each(12, MB, UNTOLD, 64, lambda: Hop(pauses=0.1), link=Hop(MB))
+    world.run()
+    assert world.clock.now < 1.3 * world.link_bytes / MB < 6
+
+
+def test_a_first_device_that_is_busy_does_not_slow_the_start_for_the_rest():
+    world = World(1, [3 * MB] * 6, UNTOLD, link=Hop(5 * MB))
+    first, *others = [world.add_device(64) for _ in range(6)]
+    first.get(0)
+    world.clock.after(0.06, setattr, first.hop, "pauses", 0.3)
+    world.clock.after(1, setattr, first.hop, "pauses", 0)
+    for number, device in enumerate(others, 1):
+        world.clock.after(1, device.get, number)
+    world.run(at_least=1)
+    assert rate_between(world, 1.8, 2.2) > 4 * MB
+
+
+@pytest.mark.parametrize(("capacity", "whole"), [(4 * MB, True), (0.2 * MB, False)])
+def test_the_first_round_is_long_unless_the_link_proves_slow(capacity, whole):
+    world, _ = one_file_each(2, 2 * MB, Timing(0.03, 0.15, None), link=Hop(capacity))
+    world.clock.run(0.1)
+    first = world.scheduler.sending[0]
+    world.clock.run(2)
+    assert len(first.plan.kinds) > 2 * 1400  # All of both files.
+    assert (first.stop == len(first.plan.kinds)) == whole
+
+
 def test_a_file_that_a_crowd_wants_is_sent_once():
     world = World(1, [300_000], PATIENT)
     for device in [world.add_device(64) for _ in range(150)]:

@@ -101,7 +101,7 @@ class RateControl:
 
     @property
     def hoped_rate(self) -> float:
-        """What to plan for. Until the link's limit is met, the rate multiplies within a second."""
+        """What to plan for: the search for the link's limit is over long before a round is."""
         return max(self.rate, _FAST_RATE) if self._starting else self.rate
 
     def progress_seconds(self, reporters: int) -> float:
@@ -204,7 +204,7 @@ class RateControl:
             # Heavy overload leaves a full queue. Unless it drains, it passes for the link's delay.
             margin = 0.75 if excess > _MOST_RANDOM_LOSS else 0.93
             # One late report may only mean that a device was busy for a moment.
-            least = self.rate * (0.2 if sure else 0.75)
+            least = self.rate * (0.2 if overshot or excess > 0.01 else 0.5 if sure else 0.75)
             self._carried = min(self.rate, carried)
             self._usual = 0.0 if self._starting else max(self.rate, 0.9 * self._usual)
             self.rate = max(MIN_RATE, least, margin * self._carried)

@@ -72,7 +72,8 @@ class Scheduler:
         self._everyone_seated = True
         self._plan_seconds = 0.01
         self._drafted_at = -math.inf
-        self._planned_rate = 0.0
+        self._hoped_cells = 0
+        """The longest portion of the last round, if that was planned for a rate not yet reached."""
         self._link_bytes = 0
         self._demotions = Demotions()
 
@@ -154,9 +155,10 @@ class Scheduler:
             return None
 
         # Only a round that can be coded gains by its length.
-        self._planned_rate = self.control.hoped_rate if len(waiting) > 1 else self.control.rate
-        packets = self._planned_rate * self._round_seconds / PACKET_BYTES
-        seating, number = self._seat(waiting, int(packets)), next(self._numbers) % ROUND_NUMBERS
+        hoping = len(waiting) > 1 and self.control.hoped_rate > self.control.rate
+        cells = self._cells_at(self.control.hoped_rate if hoping else self.control.rate)
+        seating, number = self._seat(waiting, cells), next(self._numbers) % ROUND_NUMBERS
+        self._hoped_cells = min(cells, max(p.cells for p in seating.portions)) if hoping else 0
         round_ = Round(number, self.random(KEY_BYTES), seating, self.manifest, self.fill)
         for member in round_.members.values():
             member.backlog.served_at, member.backlog.is_new = now, False
@@ -205,9 +207,9 @@ class Scheduler:
 
     # Timing.
 
-    @property
-    def _round_seconds(self) -> float:
-        return _ROUND_DELAYS * self._timing.max_delay
+    def _cells_at(self, rate: float) -> int:
+        """How long a portion may be on a link of this rate."""
+        return int(rate * self._timing.max_delay * _ROUND_DELAYS / PACKET_BYTES)
 
     @property
     def _lead(self) -> float:
@@ -237,10 +239,7 @@ class Scheduler:
         neglected = now >= self._neglected_since + patience
         stale = self._stale and (not round_.members or now >= self._drafted_at + self._patience)
         # Repairs wait for a round's end, so one that was planned for a far faster link ends early.
-        overlong = (
-            self._planned_rate > 4 * self.control.rate
-            and now >= self._drafted_at + self._round_seconds
-        )
+        overlong = self._hoped_cells > 4 * self._cells_at(self.control.hoped_rate)
         if neglected or stale or overlong or now >= round_.review_at:
             round_.review_at = math.inf
             wanted = any(member.backlog.files for member in round_.members.values())
