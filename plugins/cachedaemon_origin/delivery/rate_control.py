@@ -71,6 +71,8 @@ def _typical(values: list[float]) -> float:
 def _shared(delays: list[float]) -> float:
     """The link's part in these. Its queue delays all alike, while busy devices are each late by
     their own amount, so what lies within their scatter is put down to them."""
+    if len(delays) < 4:  # Too few to show a scatter, or to outvote a liar.
+        return _typical(delays)
     low = sorted(delays)[len(delays) // 4]
     return max(0.0, low - (_typical(delays) - low))
 

@@ -73,7 +73,7 @@ class Scheduler:
         self._plan_seconds = 0.01
         self._drafted_at = -math.inf
         self._hoped_cells = 0
-        """The longest portion of the last round, if that was planned for a rate not yet reached."""
+        """The longest portion of the last round, if only a rate not yet reached allowed it."""
         self._link_bytes = 0
         self._demotions = Demotions()
 
@@ -155,10 +155,10 @@ class Scheduler:
             return None
 
         # Only a round that can be coded gains by its length.
-        hoping = len(waiting) > 1 and self.control.hoped_rate > self.control.rate
-        cells = self._cells_at(self.control.hoped_rate if hoping else self.control.rate)
+        cells = self._cells_at(self.control.hoped_rate if len(waiting) > 1 else self.control.rate)
         seating, number = self._seat(waiting, cells), next(self._numbers) % ROUND_NUMBERS
-        self._hoped_cells = min(cells, max(p.cells for p in seating.portions)) if hoping else 0
+        longest = min(cells, max(portion.cells for portion in seating.portions))
+        self._hoped_cells = longest if longest > self._cells_at(self.control.rate) else 0
         round_ = Round(number, self.random(KEY_BYTES), seating, self.manifest, self.fill)
         for member in round_.members.values():
             member.backlog.served_at, member.backlog.is_new = now, False
