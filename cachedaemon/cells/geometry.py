@@ -62,3 +62,8 @@ def runs(mask: int) -> Iterator[tuple[int, int]]:
     """Each stretch of set bits as (first, one past the last), lowest first."""
     edges = bits(mask ^ mask << 1)
     return zip(edges, edges, strict=True)
+
+
+def cells_of(block: bytes | bytearray, mask: int) -> bytes:
+    """The cells of `mask`, end to end."""
+    return b"".join(block[first * CELL_BYTES : last * CELL_BYTES] for first, last in runs(mask))

@@ -31,6 +31,9 @@ from cachedaemon.host.settings.patterns import PATTERN
     Setting("trash_dir", kinds.FOLDER, "Keep those files here, not in --state."),
     Setting("gateway", kinds.LOOPBACK_ADDRESS, "Serve the catalog over HTTP, at /files/."),
     Setting("gateway_host", kinds.many(kinds.text("NAME")), "A name that the gateway answers to."),
+    Setting("share", kinds.PUBLIC_ADDRESS, "Share with the devices on this local network."),
+    Setting("share_rate", kinds.RATE, "The most to give them, like 100Mbit. Default: no limit."),
+    Setting("share_network", kinds.many(kinds.NETWORK), "Another subnet that counts as local."),
     *WITH_STATUS_PAGE,
 )
 def run(settings: DeviceSettings) -> AbstractAsyncContextManager[object]:

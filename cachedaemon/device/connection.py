@@ -13,6 +13,7 @@ from contextlib import suppress
 from cachedaemon.cells.seeds import RANDOM, scheme_of, word_of
 from cachedaemon.device.receiving.link_watch import LinkWatch
 from cachedaemon.device.settings import DeviceSettings
+from cachedaemon.device.sharing.neighbourhood import Neighbourhood
 from cachedaemon.device.slot import SlotTaker
 from cachedaemon.device.store.cache import Cache
 from cachedaemon.device.store.manifest_copy import ManifestCopy
@@ -56,11 +57,13 @@ class Connection:
         catalog: ManifestCopy,
         cache: Cache,
         slot: SlotTaker,
+        neighbourhood: Neighbourhood | None,
         new_link_watch: Callable[[], LinkWatch],
         troubles: Troubles,
     ) -> None:
         self.name = settings.name or socket.gethostname()
         self.url = clients[0].edge.url
+        self._neighbourhood = neighbourhood
         self._refusing: set[OriginClient] = set()
         self._failures: dict[OriginClient, str] = {}
         self._unenrolled: dict[OriginClient, str | None] = dict.fromkeys(clients)
@@ -173,6 +176,9 @@ class Connection:
                 self._uplink.acknowledge(message.serial)
             elif isinstance(message, messages.CatalogChanged):
                 versions.put_nowait(message.version)
+            elif isinstance(message, messages.Introduction | messages.Revoked):
+                if self._neighbourhood:
+                    self._neighbourhood.hear(message)
             else:
                 link_watch.handle(message)
 
@@ -190,6 +196,8 @@ class Connection:
         self._slot.on_offer = welcome.deals and self._settings.cache_size > 0
         await self._slot.ask(client, filling=False)
         self._greet(client, channel, welcome)
+        if self._neighbourhood:
+            self._neighbourhood.ask_origin()
         self.url = client.edge.url
         self._refusing.discard(client)
         self._failures.clear()

@@ -22,6 +22,7 @@ from cachedaemon.host.service.process import Restart
 from cachedaemon.host.storage.state_folder import claim
 from cachedaemon.host.tasks import in_thread, running
 from cachedaemon.protocol.invite import parse_invite
+from cachedaemon.protocol.limits import MAX_NETWORKS
 
 log = logging.getLogger(__name__)
 
@@ -41,6 +42,8 @@ async def run_device(settings: DeviceSettings) -> AsyncIterator[Device]:
             raise UserError(trouble)
         # Entered first and so left last: whatever is cancelled below may still be placing files.
         await stack.enter_async_context(running(device.output.run()))
+        if device.neighbourhood:
+            await stack.enter_async_context(device.neighbourhood.open())
         work = (
             device.connection.run(),
             device.catalog.keep_saved(),
@@ -69,6 +72,8 @@ async def run_device(settings: DeviceSettings) -> AsyncIterator[Device]:
 
 def _check(settings: DeviceSettings) -> None:
     interface_index(settings.interface)
+    if len(settings.share_network) > MAX_NETWORKS:
+        raise UserError(f"--share-network: give at most {MAX_NETWORKS} subnets")
     output = settings.output.resolve()
     for folder in filter(None, (settings.state, settings.cache_dir, settings.trash_dir)):
         # A catalog path could otherwise name the device's own key or cache.

@@ -23,15 +23,20 @@ from cachedaemon.device.receiving.assembler import Assembler, Spool
 from cachedaemon.device.receiving.block_wants import BlockWants
 from cachedaemon.device.receiving.joint_fill import JointFill
 from cachedaemon.device.receiving.link_watch import LinkWatch
+from cachedaemon.device.receiving.nearby import Nearby
 from cachedaemon.device.receiving.round_receiver import Receiver
 from cachedaemon.device.receiving.staging import Staging
 from cachedaemon.device.receiving.transfer import Unavailable
 from cachedaemon.device.settings import DeviceSettings
+from cachedaemon.device.sharing.neighbourhood import Neighbourhood
+from cachedaemon.device.sharing.supply import Supply
+from cachedaemon.device.sharing.trust import Trust
 from cachedaemon.device.slot import SlotTaker
 from cachedaemon.device.stats import CacheStats, Counters, DeviceStats, DiskStats, TransferStats
 from cachedaemon.device.store.cache import Cache
 from cachedaemon.device.store.database import open_records
 from cachedaemon.device.store.former_cache import FormerCache
+from cachedaemon.device.store.hash_lists import HashLists
 from cachedaemon.device.store.manifest_copy import ManifestCopy
 from cachedaemon.device.store.mount_guard import MountGuard
 from cachedaemon.device.store.unfinished import Unfinished
@@ -93,7 +98,9 @@ class Device:
         self.output = Output(settings.output, hidden, state, db, private)
         stack.callback(self.output.records.save)
         unfinished = Unfinished(bulk / "partial", hidden, settings.reserve, self.output.trouble)
-        self.staging = Staging(unfinished, cache, catalog, uplink, counters)
+        lists, nearby = HashLists(db), Nearby(identity.id, bool(settings.share))
+        self.nearby = nearby
+        self.staging = Staging(unfinished, cache, catalog, lists, nearby, uplink, counters)
         self.room = room = Room(settings.reserve, self.trash, self.staging, self.output, counters)
         self.staging.make_room = room.make
         synced = Patterns(settings.sync)
@@ -101,7 +108,9 @@ class Device:
         assembler = Assembler(self.staging, Spool(spool))
         joint = JointFill(uplink)
         receiver = Receiver(assembler, counters, joint)
-        self.wants = wants = BlockWants(assembler, self.staging, cache, uplink, counters, troubles)
+        self.wants = wants = BlockWants(
+            assembler, self.staging, cache, nearby, uplink, counters, troubles
+        )
         self.jobs = Jobs(catalog, self.staging, wants, self.output, room, synced, counters)
         self.streamer = Streamer(self.staging, wants, self.output, self.jobs, room, uplink)
         self.sync = Sync(
@@ -124,12 +133,21 @@ class Device:
             catalog,
             uplink,
             joint,
+            nearby,
             TargetLevels(settings, cache, catalog, uplink, lambda: wants.link),
             OutputFill(cache, self.output, uplink, counters),
             lambda: wants.busy,
             counters,
             troubles,
         )
+        self.neighbourhood: Neighbourhood | None = None
+        if settings.share:
+            supply = Supply(cache, self.output, self.staging, wants, lists, catalog)
+            trust = Trust(state, identity.key)
+            self.neighbourhood = Neighbourhood(
+                settings, settings.share, trust, supply, nearby, uplink, counters, troubles
+            )
+            self.filler.on_filled = self.neighbourhood.settle
         self.connection = Connection(
             settings,
             clients,
@@ -137,6 +155,7 @@ class Device:
             catalog,
             cache,
             slot,
+            self.neighbourhood,
             lambda: LinkWatch(settings, receiver, wants, joint, uplink, counters, troubles),
             troubles,
         )
@@ -167,7 +186,7 @@ class Device:
         manifest, link = self.catalog.manifest, self.wants.link
         transfers = sorted(self.staging.transfers.values(), key=lambda t: -t.content.size)
         return DeviceStats(
-            ready=link is not None,
+            ready=link is not None and (not self.neighbourhood or self.neighbourhood.ready),
             name=self.connection.name,
             origin=self.connection.url,
             connected=self.uplink.client is not None,
@@ -188,6 +207,7 @@ class Device:
                 budget_left=self.filler.budget.left,
                 next_window=self.settings.off_peak.next_open(time.time() // 60 * 60),
             ),
+            sharing=self.neighbourhood.stats() if self.neighbourhood else None,
             disk=DiskStats(
                 kept=self.output.records.bytes - self.output.records.gateway_bytes,
                 trash=self.trash.bytes,

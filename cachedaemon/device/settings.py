@@ -36,3 +36,7 @@ class DeviceSettings(WithStatusPage):
     trash_dir: Path | None = None
     gateway: Address | None = None
     gateway_host: tuple[str, ...] = ()
+    share: Address | None = None
+    share_rate: float | None = None
+    share_network: tuple[str, ...] = ()
+    """Networks that count as local, besides the subnets of the addresses that it shares at."""

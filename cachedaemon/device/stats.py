@@ -11,6 +11,11 @@ class Counters(Struct):
     bytes_from_https: int = 0
     bytes_from_output: int = 0
     """Blocks reused from files that were already in the output folder."""
+    bytes_from_neighbours: int = 0
+    bytes_filled_by_neighbours: int = 0
+    bytes_to_neighbours: int = 0
+    neighbours_refused: int = 0
+    """Clients that showed no good permit, or asked for too much."""
     bytes_filled: int = 0
     bytes_kept: int = 0
     """Cached from received files or a former cache, at no cost to the link."""
@@ -65,6 +70,20 @@ class TransferStats(Struct, frozen=True):
     done: int
 
 
+class NeighbourStats(Struct, frozen=True):
+    id: str
+    name: str
+    address: str
+    state: str
+    """`connected`; `slow`, and so not counted on; `wrong`, for bytes that it gave; or `away`."""
+    trouble: str | None
+
+
+class SharingStats(Struct, frozen=True):
+    address: str
+    neighbours: list[NeighbourStats]
+
+
 class DeviceStats(Struct, frozen=True, kw_only=True):
     role: str = "device"
     running: bool = True
@@ -81,6 +100,7 @@ class DeviceStats(Struct, frozen=True, kw_only=True):
     catalog_files: int
     catalog_bytes: int
     cache: CacheStats
+    sharing: SharingStats | None = None
     disk: DiskStats
     transfers: list[TransferStats]
     counters: Counters

@@ -23,6 +23,10 @@ RoundNumber = Annotated[int, Meta(ge=0, lt=ROUND_NUMBERS)]
 Mask = Annotated[bytes, Meta(min_length=MASK_BYTES, max_length=MASK_BYTES)]
 Word = Annotated[bytes, Meta(min_length=8, max_length=8)]
 Text = Annotated[str, Meta(max_length=500)]
+Port = Annotated[int, Meta(ge=1, le=65535)]
+DeviceId = Annotated[str, Meta(pattern="^[0-9a-f]{16}$")]
+SignedPermit = Annotated[bytes, Meta(max_length=1024)]
+Texts = Annotated[list[Annotated[str, Meta(max_length=60)]], Meta(max_length=limits.MAX_NETWORKS)]
 
 
 class Link(StrEnum):
@@ -120,12 +124,22 @@ class WantFill(Message, frozen=True, tag=10):
     spans: list[Span]
 
 
+class Share(Message, frozen=True, tag=11):
+    """The device serves neighbours. Answered by `Revoked`, and then `Introduction`."""
+
+    port: Port
+    hosts: Texts
+    """Its addresses, each with the prefix length of its subnet."""
+    networks: Texts
+    """Other networks on which its operator says that it has neighbours."""
+
+
 # From the origin.
 
 
 class Welcome(Message, frozen=True, tag=32):
     catalog_version: Count
-    multicast: tuple[str, Annotated[int, Meta(ge=1, le=65535)]] | None
+    multicast: tuple[str, Port] | None
     probe_token: bytes
     ticket: bytes
     """Shown to a relay, it makes that relay's stream this device's link."""
@@ -182,10 +196,24 @@ class Company(Message, frozen=True, tag=39):
     """The device could not keep up. Its fill wants are void, and it goes on over HTTPS."""
 
 
+class Introduction(Message, frozen=True, tag=40):
+    permit: SignedPermit
+    """The device's own."""
+    neighbours: Annotated[list[tuple[DeviceId, Text, Port]], Meta(max_length=limits.MAX_NEIGHBOURS)]
+
+
+class Revoked(Message, frozen=True, tag=41):
+    """They add to those named before."""
+
+    devices: list[DeviceId]
+
+
 FROM_DEVICE = Vocabulary(
-    Hello, SetLevels, AskProbe, Listen, Want, Cancel, Progress, Report, Filling, WantFill
+    Hello, SetLevels, AskProbe, Listen, Want, Cancel, Progress, Report, Filling, WantFill, Share
 )
-FROM_ORIGIN = Vocabulary(Welcome, Registered, CatalogChanged, Round, End, Direct, Demote, Company)
+FROM_ORIGIN = Vocabulary(
+    Welcome, Registered, CatalogChanged, Round, End, Direct, Demote, Company, Introduction, Revoked
+)
 
 
 class Piece(Struct, frozen=True, array_like=True, gc=False):

@@ -158,7 +158,10 @@ def revoke(state: Path, device: str) -> None:
 @click.argument("device")
 @state_option("origin")
 def forget(state: Path, device: str) -> None:
-    """Drop a device that has gone for good, and keep its invite valid."""
+    """Drop a device that has gone for good.
+
+    Unlike `revoke`, this leaves its invite valid.
+    """
     from cachedaemon_origin.access import invites
 
     say(f"Forgot {invites.forget(state, device)}.")

@@ -1,23 +1,23 @@
-"""The origin's two keys: one signs the manifest, one serves TLS. Both are made on first use."""
+"""The origin's keys, each made on first use: for the manifest, for permits, and for TLS."""
 
-import datetime
 import ssl
 from pathlib import Path
 
 from cryptography import x509
-from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from cachedaemon.errors import UserError
+from cachedaemon.host.network.certificates import private_pem, self_signed
 from cachedaemon.host.network.origin_client import key_pin
 from cachedaemon.host.storage.durable import write_durably
 
 
-def signing_key(state: Path) -> Ed25519PrivateKey:
-    path = state / "publisher.pem"
+def signing_key(state: Path, name: str = "publisher.pem") -> Ed25519PrivateKey:
+    path = state / name
     if not path.exists():
-        write_durably(path, _pem(Ed25519PrivateKey.generate()))
+        write_durably(path, private_pem(Ed25519PrivateKey.generate()))
     try:
         key = serialization.load_pem_private_key(path.read_bytes(), None)
     except (ValueError, TypeError):
@@ -32,17 +32,7 @@ def own_certificate(state: Path) -> Path:
     path = state / "tls.pem"
     if not path.exists():
         state.mkdir(0o700, parents=True, exist_ok=True)
-        key = ec.generate_private_key(ec.SECP256R1())
-        name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "cachedaemon origin")])
-        certificate = x509.CertificateBuilder(
-            issuer_name=name,
-            subject_name=name,
-            public_key=key.public_key(),
-            serial_number=x509.random_serial_number(),
-            not_valid_before=datetime.datetime(2000, 1, 1),
-            not_valid_after=datetime.datetime(9999, 12, 31),
-        ).sign(key, hashes.SHA256())
-        write_durably(path, _pem(key) + certificate.public_bytes(serialization.Encoding.PEM))
+        write_durably(path, self_signed(ec.generate_private_key(ec.SECP256R1()), "origin"))
     return path
 
 
@@ -63,9 +53,3 @@ def tls_context(state: Path) -> ssl.SSLContext:
     except ssl.SSLError:
         raise UserError(f"{path} is not a TLS key and its certificate; restore it") from None
     return context
-
-
-def _pem(key: Ed25519PrivateKey | ec.EllipticCurvePrivateKey) -> bytes:
-    return key.private_bytes(
-        serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
-    )

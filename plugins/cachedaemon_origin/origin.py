@@ -14,11 +14,13 @@ from cachedaemon.host.service.monitoring import monitoring
 from cachedaemon.host.storage.state_folder import claim
 from cachedaemon.host.tasks import running
 from cachedaemon.host.troubles import Troubles
+from cachedaemon.protocol import permits
 from cachedaemon.protocol.invite import Edge
 from cachedaemon_origin import keys
 from cachedaemon_origin.access import dealing
 from cachedaemon_origin.access.live_registry import LiveRegistry
 from cachedaemon_origin.access.registry import Account, CacheRecord
+from cachedaemon_origin.api.introductions import Introductions
 from cachedaemon_origin.api.routes import Routes
 from cachedaemon_origin.api.sessions import Sessions
 from cachedaemon_origin.catalog.ledger import Ledger, sole_publisher
@@ -78,7 +80,11 @@ class Origin:
             self._upkeep = Rescans(source, scanner, self._troubles, settings.settle, self._announce)
         self.catalog = self._upkeep.catalog
         self._counters = saved_counters(state, Counters)
-        self.sessions: Sessions = Sessions(settings, self.catalog, self._counters, self._carrier)
+        self._issuer = keys.signing_key(state, "permits.pem")
+        introductions = Introductions(self._permit_for, self._registry.reader.revoked)
+        self.sessions: Sessions = Sessions(
+            settings, self.catalog, self._counters, self._carrier, introductions
+        )
         self._adviser = adviser = Adviser(settings, self.catalog, self._troubles)
         self.sessions.on_want, self.sessions.on_round = adviser.note_want, adviser.note_round
         self.routes = Routes(self._registry, self.sessions, adviser, self._upkeep.scanned.is_set)
@@ -171,11 +177,16 @@ class Origin:
             changing_over=account.change_over and not coordinated,
         )
 
+    def _permit_for(self, account: Account, now: float) -> bytes:
+        key = self._registry.reader.key_of(account.id)
+        return permits.issue(self._issuer, key, account.name, self._publisher_key, now)
+
     def _announce(self) -> None:
         self.sessions.announce_catalog()
 
     async def _cut_off(self, progress: Progress, device: str) -> None:
         self.routes.shut_out({device})
+        self.sessions.introductions.revoke(self._registry.reader.revoked())
 
     async def _rescan(self, progress: Progress, force: bool) -> dict[str, int]:
         await self._upkeep.rescan(force)
@@ -193,7 +204,8 @@ class Origin:
             # `revoke` tells us at once, unless it is interrupted after its write.
             with suppress(sqlite3.Error):
                 if self.sessions.connected:
-                    self.routes.shut_out(self._registry.reader.revoked())
+                    self.routes.shut_out(revoked := self._registry.reader.revoked())
+                    self.sessions.introductions.revoke(revoked)
 
     async def _save(self) -> None:
         """Losing this is harmless: a device says it all again when it connects."""

@@ -10,7 +10,7 @@ import logging
 import random
 import sqlite3
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -22,6 +22,7 @@ from cachedaemon.device.filling.steps import FillSteps, WindowClosed
 from cachedaemon.device.filling.target_levels import TargetLevels
 from cachedaemon.device.output.room import Room, Spare
 from cachedaemon.device.receiving.joint_fill import JointFill
+from cachedaemon.device.receiving.nearby import Nearby
 from cachedaemon.device.settings import DeviceSettings
 from cachedaemon.device.slot import SlotTaker
 from cachedaemon.device.stats import Counters
@@ -68,6 +69,7 @@ class Filler:
         catalog: ManifestCopy,
         uplink: Uplink,
         joint: JointFill,
+        nearby: Nearby,
         target_levels: TargetLevels,
         from_output: OutputFill,
         delivering: Callable[[], bool],
@@ -75,12 +77,13 @@ class Filler:
         troubles: Troubles,
     ) -> None:
         self.filling = False
+        self.on_filled: Callable[[], Awaitable[None]] | None = None
         self.budget = NightlyBudget(settings.state, settings.fill_budget)
         self._settings, self._folder, self._cache, self._catalog = settings, folder, cache, catalog
         self._uplink, self._target_levels, self._from_output = uplink, target_levels, from_output
         self._delivering, self._counters, self._troubles = delivering, counters, troubles
         self._steps = FillSteps(
-            settings, folder, room, cache, former, uplink, joint, delivering, counters
+            settings, folder, room, cache, former, uplink, joint, nearby, delivering, counters
         )
         self._room, self._former, self._slot = room, former, slot
         room.cache = Spare("cache", folder, lambda: sum(self._files().values()), self._give_up)
@@ -188,6 +191,8 @@ class Filler:
                         while self._from_output.waiting:
                             await self._keep_some()
                         finished = await self._move()
+                if self.on_filled:
+                    await self.on_filled()
                 self._troubles.set("fill", None)
             except BaseException:
                 self._satisfied_until = 0.0

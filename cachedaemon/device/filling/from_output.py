@@ -8,7 +8,7 @@ import os
 from collections.abc import Mapping
 from pathlib import Path
 
-from cachedaemon.cells.geometry import BLOCK_BYTES, CELL_BYTES, block_count, block_size, runs
+from cachedaemon.cells.geometry import BLOCK_BYTES, block_count, block_size, cells_of
 from cachedaemon.device.output.folder import Output
 from cachedaemon.device.stats import Counters
 from cachedaemon.device.store.cache import Cache, Growth
@@ -70,7 +70,7 @@ class OutputFill:
                 for block, (data, digest) in zip(chosen, read, strict=True):
                     hashes += digest
                     mask = self._cache.lacking(growth, block)
-                    cells = b"".join(data[a * CELL_BYTES : b * CELL_BYTES] for a, b in runs(mask))
+                    cells = cells_of(data, mask)
                     pieces.append((block, mask, cells))
                 self._cache.put(growth, pieces)
         finally:

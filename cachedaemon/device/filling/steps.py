@@ -17,6 +17,7 @@ from cachedaemon.cells.geometry import CELL_BYTES, FULL_LEVEL, block_count
 from cachedaemon.device.filling.disk_reserve import check_reserve
 from cachedaemon.device.output.room import Room
 from cachedaemon.device.receiving.joint_fill import JointFill
+from cachedaemon.device.receiving.nearby import Nearby
 from cachedaemon.device.settings import DeviceSettings
 from cachedaemon.device.stats import Counters
 from cachedaemon.device.store.cache import SMALL_BYTES, Cache, Growth
@@ -61,6 +62,7 @@ class FillSteps:
         former: FormerCache,
         uplink: Uplink,
         joint: JointFill,
+        nearby: Nearby,
         delivering: Callable[[], bool],
         counters: Counters,
     ) -> None:
@@ -69,7 +71,7 @@ class FillSteps:
         self._settings, self._folder, self._cache = settings, folder, cache
         self._uplink, self._joint, self._room = uplink, joint, room
         self._delivering, self._counters = delivering, counters
-        self._former = former
+        self._former, self._nearby = former, nearby
         self._pacer = Pacer(settings.fill_rate, slack=0.1)
         self._joint_step_bytes = _JOINT_STEP_BYTES
 
@@ -189,10 +191,14 @@ class FillSteps:
     async def _receive(self, asked: list[Asked], growths: dict[Content, Growth]) -> None:
         if self._former.size:
             asked = self._reuse(asked, growths)
+        if self._nearby.shares:
+            self._check_window()
+            came, asked = await self._nearby.gather(asked)
+            self._counters.bytes_filled_by_neighbours += self._store(came, growths)
         if asked and self._joint.present:
             self._check_window()
             came, asked = await self._joint.gather(asked, self._check_window)
-            self._store(came, growths)
+            self._counters.bytes_filled += self._store(came, growths)
         for batch in _batches(iter(asked), self._request_bytes(together=False)):
             await self._fetch(batch, growths)
 
@@ -200,10 +206,10 @@ class FillSteps:
         """Takes what the former cache has, and returns the rest."""
         rest = []
         for content, block, mask in asked:
-            found, cells = self._former.cells(content, block, mask)
+            found, cells = self._former.cells(content.id, block, mask)
             if found and content in growths:
-                self._cache.put(growths[content], [(block, found, b"".join(cells))])
-                self._counters.bytes_kept += sum(map(len, cells))
+                self._cache.put(growths[content], [(block, found, cells)])
+                self._counters.bytes_kept += len(cells)
             if mask != found:
                 rest.append((content, block, mask ^ found))
         return rest
@@ -222,18 +228,21 @@ class FillSteps:
                 await pause_after_failure()
         size = sum(len(data or b"") for _, data in received)
         self._counters.https_link_bytes += round(size * TCP_OVERHEAD)
-        self._store(received, growths)
+        self._counters.bytes_filled += self._store(received, growths)
 
     def _store(
         self, received: Sequence[tuple[Asked, bytes | None]], growths: dict[Content, Growth]
-    ) -> None:
+    ) -> int:
+        """Returns the bytes stored."""
+        stored = 0
         for content, answered in groupby(received, lambda answer: answer[0][0]):
             pieces = [(block, mask, data or b"") for (_, block, mask), data in answered]
             if not all(data for _, _, data in pieces):
                 growths.pop(content, None)
             elif content in growths:
                 self._cache.put(growths[content], pieces)
-                self._counters.bytes_filled += sum(len(data) for _, _, data in pieces)
+                stored += sum(len(data) for _, _, data in pieces)
+        return stored
 
     async def _wait_for_turn(self) -> None:
         """Unless someone asked for it, filling keeps to its window and yields to delivery."""

@@ -17,7 +17,7 @@ class Record(NamedTuple):
 
 class Records(Mapping[str, Record]):
     def __init__(self, db: Database) -> None:
-        self.bytes = self.gateway_bytes = 0
+        self.bytes = self.gateway_bytes = self.changes = 0
         self.gateway: dict[str, float] = {}
         """When each file that only the gateway fetched was last read, the longest ago first.
         A file that is not here is never given up."""
@@ -60,6 +60,7 @@ class Records(Mapping[str, Record]):
             self._records.pop(path, None)
         growth += self._size(path)
         self.bytes += growth
+        self.changes += 1
         self.gateway_bytes += growth * (path in self.gateway)
         self._unsaved.add(path)
 

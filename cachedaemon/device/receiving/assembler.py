@@ -52,6 +52,8 @@ class Partial:
     """The cells to take from the cache. Those neither cached nor missing have been written."""
     combinations: dict[int, dict[int, int]] = field(default_factory=dict)
     """For each unsolved generation, the spool slot of each tag."""
+    nearby: int = 0
+    """The cells that neighbours are to bring, and that the origin is therefore not asked for."""
 
 
 class Spool:
@@ -101,7 +103,7 @@ class Assembler:
                 self._spool.release(list(slots.values()))
 
     def needs(self, key: Key) -> int:
-        """The fewest cells that would complete the block."""
+        """The fewest cells that would complete the block, but for those that neighbours bring."""
         partial = self.partials.get(key)
         if partial is None:
             return 0
@@ -109,7 +111,7 @@ class Assembler:
         for first, slots in partial.combinations.items():
             unknown = needed >> first & GENERATION_MASK
             needed ^= (unknown ^ linear.undetermined(unknown, list(slots))) << first
-        return needed
+        return needed & ~partial.nearby
 
     def known_cell(self, number: int, block: int, cell: int) -> bytes | None:
         if (data := self._store.cached_cell(number, block, cell)) is not None:

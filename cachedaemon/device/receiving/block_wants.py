@@ -1,17 +1,24 @@
 """Getting blocks, by whichever way is open, and checking each against the manifest.
 
-Only a window of each file is wanted at a time, so memory does not grow with file size. A block
-that fails its hash is fetched again, whole, over HTTPS.
+The order is the cache, neighbours, rounds, HTTPS. Only a window of each file is wanted at a time,
+so memory does not grow with file size. A block that fails its hash is put together again without a
+suspect neighbour, and in the end fetched whole over HTTPS.
 """
 
 import asyncio
+import time
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import groupby, islice
 
 from cachedaemon.cells.geometry import BLOCK_BYTES, block_size, mask_size
 from cachedaemon.device.receiving.assembler import Assembler, Key
 from cachedaemon.device.receiving.https_fetcher import HttpsFetcher
+from cachedaemon.device.receiving.nearby import Nearby
+from cachedaemon.device.receiving.neighbour import Neighbour
+from cachedaemon.device.receiving.neighbour_asking import Want
+from cachedaemon.device.receiving.neighbour_blame import Inquiry
 from cachedaemon.device.receiving.staging import Staging
 from cachedaemon.device.receiving.transfer import Transfer, Unavailable
 from cachedaemon.device.stats import Counters
@@ -20,8 +27,10 @@ from cachedaemon.device.uplink import Uplink
 from cachedaemon.host.tasks import running
 from cachedaemon.host.troubles import Troubles
 from cachedaemon.protocol import limits, messages
+from cachedaemon.protocol.manifest import Content
 from cachedaemon.protocol.messages import Link, Span
 from cachedaemon.protocol.portions import stretches
+from cachedaemon.protocol.sharing import Stage
 
 # Three full portions: one being reported on, one being sent, one being planned.
 WINDOW_BLOCKS = 768
@@ -54,6 +63,8 @@ class _Asked:
     direct: bool = False
     """Only HTTPS will do."""
     rejected: bool = False
+    nearby: Want | None = None
+    inquiry: Inquiry | None = None
 
 
 class BlockWants:
@@ -62,6 +73,7 @@ class BlockWants:
         assembler: Assembler,
         staging: Staging,
         cache: Cache,
+        nearby: Nearby,
         uplink: Uplink,
         counters: Counters,
         troubles: Troubles,
@@ -69,6 +81,9 @@ class BlockWants:
         self.link: Link | None = None
         """None until the device has found out which link it hears."""
         self._waiting = False
+        self._nearby = nearby
+        self._returned: dict[Key, None] = {}
+        """Blocks with cells that no neighbour will bring after all."""
         self._assembler, self._staging, self._cache = assembler, staging, cache
         self._uplink, self._counters = uplink, counters
         self._https = HttpsFetcher(assembler, staging, uplink, counters, troubles, self.arrived)
@@ -114,10 +129,15 @@ class BlockWants:
                 key = (transfer.content.number, block)
                 self._asked[key].needs.remove(need)
                 if not self._asked[key].needs:
-                    del self._asked[key]
-                    self._assembler.forget(key)
+                    self._forget(key)
                     self._cancelled.append(key)
                     self._to_ask.set()
+
+    def stages(self) -> Iterator[tuple[Key, Stage]]:
+        """What neighbours may count on. Without an origin nothing is coming."""
+        if self.link is not None:
+            for key, asked in self._asked.items():
+                yield key, asked.nearby.stage if asked.nearby else Stage.COMING
 
     def arrived(self) -> None:
         """Call after giving cells to the assembler."""
@@ -128,6 +148,9 @@ class BlockWants:
         """The origin has just forgotten our wants, so they are all made again on this link.
         With `wait`, a shared link may soon be back, and HTTPS takes only what is urgent."""
         self.link, self._waiting = link, wait
+        self._nearby.asking.online = link is not None
+        self._nearby.asking.unshared = link is Link.HTTPS
+        self._nearby.asking.reconsider()
         self._https.clear()
         self._cancelled.clear()
         self._send([key for key in self._asked if self._assembler.needs(key)], gather=False)
@@ -148,8 +171,11 @@ class BlockWants:
             self._cancelled.clear()
             for at in range(0, len(spans), _SPANS_IN_A_MESSAGE):
                 self._uplink.send(messages.Cancel(spans[at : at + _SPANS_IN_A_MESSAGE]))
+        returned, self._returned = self._returned, {}
+        if keys := list(filter(self._assembler.needs, returned)):
+            self._send(keys, gather=False)
         for urgent in (True, False):
-            keys: list[Key] = []
+            keys = []
             requested, gather = [], False
             for need in [need for need in self._hungry if need.urgent == urgent]:
                 if len(self._asked) >= _MOST_BLOCKS and not urgent:
@@ -176,15 +202,51 @@ class BlockWants:
                     block_size(content.size, block),
                     self._cache.mask(content, block, level),
                 )
-                partial = self._assembler.expect(key, length, cached)
-                self._asked[key] = _Asked(level, mask_size(length, cached), partial.missing, [need])
-                keys.append(key)
+                missing = self._assembler.expect(key, length, cached).missing
+                self._asked[key] = _Asked(level, mask_size(length, cached), missing, [need])
+                self._ask_nearby(content, block, set())
+                # The origin also hears of a block that is wholly cached, to count what was saved.
+                keys += [key] * (not missing or bool(self._assembler.needs(key)))
             else:
                 self._asked[key].needs.append(need)
                 keys += [key] * (need.urgent and bool(self._assembler.needs(key)))
+        if need.urgent:
+            wants = (self._asked[content.number, block].nearby for block in blocks)
+            self._nearby.asking.hasten([want for want in wants if want])
         if not need.asked:
             need.transfer.changed.fire()
         return keys
+
+    def _ask_nearby(self, content: Content, block: int, shunned: set[Neighbour]) -> None:
+        key = content.number, block
+        expected = self._assembler.partials[key]
+        if self._nearby.shares and expected.missing:
+            take, moved = partial(self._take_nearby, key), partial(self._moved, key)
+            want = Want(content, block, expected, take, moved, may_wait=True, shunned=shunned)
+            self._asked[key].nearby = want
+            self._nearby.asking.add(want, time.monotonic())
+
+    def _take_nearby(self, key: Key, mask: int, data: bytes) -> None:
+        self._counters.bytes_from_neighbours += len(data)
+        self._assembler.add_cells(key, mask, data)
+        self.arrived()
+
+    def _moved(self, key: Key, before: int) -> None:
+        expected = self._assembler.partials[key]
+        if expected.missing & before & ~expected.nearby:
+            self._returned[key] = None
+        elif not self._assembler.needs(key) and self.link is not Link.HTTPS:
+            self._cancelled.append(key)
+        self._to_ask.set()
+
+    def _leave_nearby(self, asked: _Asked) -> None:
+        if asked.nearby:
+            self._nearby.asking.remove(asked.nearby)
+            asked.nearby.partial.nearby, asked.nearby = 0, None
+
+    def _forget(self, key: Key) -> None:
+        self._leave_nearby(self._asked.pop(key))
+        self._assembler.forget(key)
 
     def _send(
         self, keys: list[Key], gather: bool, urgent: bool = False, requested: Iterable[int] = ()
@@ -219,10 +281,10 @@ class BlockWants:
             whole, self._assembler.whole = self._assembler.whole, []
             unpaused = 0
             for key in whole:
-                partial = self._assembler.partials.get(key)
-                if partial and not partial.missing:
-                    self._check(key, bool(partial.cached))
-                    unpaused += partial.length + 16384
+                expected = self._assembler.partials.get(key)
+                if expected and not expected.missing:
+                    self._check(key, bool(expected.cached))
+                    unpaused += expected.length + 16384
                 if unpaused > 4 * BLOCK_BYTES:
                     unpaused = 0
                     await asyncio.sleep(0)
@@ -231,13 +293,22 @@ class BlockWants:
         number, block = key
         asked, transfer = self._asked[key], self._staging.transfers[number]
         data = self._assembler.block(key)
-        if data is None:
+        if data is None and (want := asked.nearby):
+            lost = self._assembler.partials[key].missing
+            asked.cached_bytes -= mask_size(want.partial.length, lost)
+            self._leave_nearby(asked)
+            self._ask_nearby(transfer.content, block, set())
+            self._returned[key] = None
+            self._to_ask.set()
+        elif data is None:
             asked.direct = True
             asked.cached_bytes -= mask_size(
                 block_size(transfer.content.size, block), self._assembler.needs(key)
             )
             self._https.add(key)
         elif transfer.matches(block, data):
+            for culprit in asked.inquiry.culprits(data) if asked.inquiry else ():
+                self._nearby.condemn(culprit)
             if asked.rejected:
                 self._cache.compare(transfer.content.id, block, data)
             if has_cached_cells:
@@ -249,14 +320,30 @@ class BlockWants:
             transfer.fail(Unavailable())
         elif not transfer.failure:
             self._counters.blocks_rejected += 1
+            self._try_again(key, asked, transfer.content, data)
+
+    def _try_again(
+        self, key: Key, asked: _Asked, content: Content, wrong: bytes | bytearray
+    ) -> None:
+        before, shunned = self._assembler.partials[key], None
+        if asked.nearby:
+            asked.inquiry = asked.inquiry or Inquiry()
+            shunned = asked.inquiry.failed(key[1], wrong, asked.nearby.givers)
+            self._leave_nearby(asked)
+        if shunned is None:
             asked.direct, asked.rejected, asked.cached_bytes = True, True, 0
-            self._assembler.expect(key, block_size(transfer.content.size, block), cached=0)
+            self._assembler.expect(key, before.length, cached=0)
             self._https.add(key, urgent=True)
+        else:
+            self._assembler.expect(key, before.length, before.cached)
+            self._ask_nearby(content, key[1], shunned)
+            self._nearby.asking.hasten([asked.nearby] if asked.nearby else [])
+            self._returned[key] = None
+            self._to_ask.set()
 
     def _accept(self, key: Key, asked: _Asked, transfer: Transfer) -> None:
         self._counters.bytes_from_cache += asked.cached_bytes
-        self._assembler.forget(key)
-        del self._asked[key]
+        self._forget(key)
         transfer.accept(key[1])
         self._staging.note_progress(transfer)
         for need in asked.needs:

@@ -26,6 +26,7 @@ class _Block:
     length: int
     missing: int
     cells: dict[int, bytes] = field(default_factory=dict)
+    nearby = 0
 
 
 class JointFill:

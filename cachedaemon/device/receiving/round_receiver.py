@@ -124,7 +124,7 @@ class Receiver:
         for round_ in list(self._rounds.values()):
             while round_.unfinished:
                 partial = round_.sink.partials.get(round_.unfinished[-1])
-                if partial and partial.missing:
+                if partial and partial.missing & ~partial.nearby:
                     break
                 round_.unfinished.pop()
             if not round_.unfinished or now - round_.heard_at >= round_.linger:

@@ -13,9 +13,11 @@ from weakref import WeakValueDictionary
 
 from cachedaemon.cells.geometry import BLOCK_BYTES, FULL_LEVEL, block_count, block_size, cell_count
 from cachedaemon.device.receiving.canceller import Canceller
+from cachedaemon.device.receiving.nearby import Nearby
 from cachedaemon.device.receiving.transfer import Transfer, Unavailable
 from cachedaemon.device.stats import Counters
 from cachedaemon.device.store.cache import Cache
+from cachedaemon.device.store.hash_lists import HashLists
 from cachedaemon.device.store.manifest_copy import ManifestCopy
 from cachedaemon.device.store.unfinished import Unfinished
 from cachedaemon.device.uplink import Uplink, pause_after_failure
@@ -30,6 +32,7 @@ from cachedaemon.protocol.portions import Portions
 # An unfinished file that nobody has asked for again is deleted after this long.
 _KEEP_SECONDS = 3 * 86400
 _HASH_ATTEMPTS = 5
+_NEARBY_HASHES_SECONDS = 0.3
 _FLUSH_BYTES = 16 << 20
 
 
@@ -41,11 +44,14 @@ class Staging:
         unfinished: Unfinished,
         cache: Cache,
         catalog: ManifestCopy,
+        lists: HashLists,
+        nearby: Nearby,
         uplink: Uplink,
         counters: Counters,
     ) -> None:
         self.unfinished = unfinished
         self.make_room: Callable[[Path, int], Awaitable[object]] | None = None
+        self._lists, self._nearby = lists, nearby
         self._open_bytes = 0
         self.transfers: dict[int, Transfer] = {}
         self._cache, self._catalog, self._uplink, self._counters = cache, catalog, uplink, counters
@@ -172,6 +178,10 @@ class Staging:
                 with suppress(*NETWORK_ERRORS):
                     lists = await self._uplink.hashes([content for content, _ in asked])
                     break
+            if self._nearby.shares:
+                self._lists.add(
+                    {c.id: hashes for (c, _), hashes in zip(asked, lists, strict=True) if hashes}
+                )
             for (_, future), hashes in zip(asked, lists, strict=True):
                 if future.cancelled():
                     continue
@@ -208,6 +218,8 @@ class Staging:
         return transfer
 
     async def _hashes(self, content: Content) -> bytes:
+        if kept := self._lists.get(content.id, content.size):
+            return kept
         if self._uplink.client is None and self._cache.level(content.id) == FULL_LEVEL:
             hashes = b""
             for block in range(block_count(content.size)):
@@ -217,9 +229,22 @@ class Staging:
                 await asyncio.sleep(0)
             if content_id(content.size, hashes) == content.id:
                 return hashes
+        future = self.ask_hashes(content)
+        try:
+            while self._nearby.shares and not future.done():
+                if self._uplink.client is None and (given := await self._nearby.hashes(content)):
+                    self._lists.add({content.id: given})
+                    return given
+                await asyncio.wait([future], timeout=_NEARBY_HASHES_SECONDS)
+            return await future
+        finally:
+            future.cancel()
+
+    def ask_hashes(self, content: Content) -> asyncio.Future[bytes]:
+        """Of the origin. A sharing device keeps the answer."""
         future: asyncio.Future[bytes] = asyncio.get_running_loop().create_future()
         self._hash_queue.put_nowait((content, future))
-        return await future
+        return future
 
 
 async def _in_steps(work: Iterator[None]) -> None:

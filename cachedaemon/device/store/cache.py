@@ -66,6 +66,8 @@ class Cache:
     def __init__(self, folder: Path, db: Database, seed: int, table: str = "holdings") -> None:
         """`seed` holds unless the database has another."""
         self.seed = seed
+        self.changes = 0
+        """Rises whenever a level or the seed has changed."""
         self.on_damage: Callable[[bytes], None] = lambda content: None
         """Called with a content's id after damage has lowered its level."""
         self._folder, self._db, self._table = folder, db, table
@@ -75,6 +77,7 @@ class Cache:
 
     def load(self) -> None:
         """Takes the seed and the levels from the database."""
+        self.changes += 1
         self.seed = stored_seed(self._db, self._table, self.seed)
         rows = self._db.execute(f"SELECT content, size, level FROM {self._table}")
         self.holdings = {
@@ -131,6 +134,15 @@ class Cache:
             return data
         self._damaged(content, rank)
         return None
+
+    def cells(self, content: bytes, block: int, mask: int) -> tuple[int, bytes]:
+        """Those of `mask` that are held, and their bytes end to end."""
+        held = self.holdings.get(content)
+        if held is None or block >= block_count(held.size):
+            return 0, b""
+        asked = bits(mask & self.held_cells(content, block))
+        found = {cell: data for cell in asked if (data := self.cell(content, block, cell))}
+        return sum(1 << cell for cell in found), b"".join(found.values())
 
     def descriptor(self, content: bytes) -> int:
         """That of its cache file, or -1. It stays open while the next hundreds are opened."""
@@ -254,6 +266,7 @@ class Cache:
                 growth.content.size, growth.high, growth.layout
             )
             self.bytes += growth.size
+            self.changes += 1
 
     def abandon(self, growths: Iterable[Growth]) -> None:
         for growth in growths:
@@ -285,6 +298,7 @@ class Cache:
         held = self.holdings[content]
         self.bytes -= held.layout.content_bytes(held.level) - held.layout.content_bytes(level)
         held.level = level
+        self.changes += 1
         if not level:
             del self.holdings[content]
 

@@ -47,6 +47,11 @@ def m003_seeds(db: Database) -> None:
     db.execute("CREATE TABLE seeds (holder TEXT PRIMARY KEY, seed TEXT NOT NULL)")
 
 
+@migrations()
+def m004_hash_lists(db: Database) -> None:
+    db.execute("CREATE TABLE hash_lists (content BLOB PRIMARY KEY, hashes BLOB NOT NULL)")
+
+
 def stored_seed(db: Database, table: str, default: int) -> int:
     row = db.execute("SELECT seed FROM seeds WHERE holder = ?", [table]).fetchone()
     if row is None:

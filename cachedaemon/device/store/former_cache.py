@@ -10,7 +10,6 @@ from pathlib import Path
 
 from sqlite_utils import Database
 
-from cachedaemon.cells.geometry import bits
 from cachedaemon.device.store.cache import Cache
 from cachedaemon.device.store.database import change_seed
 from cachedaemon.protocol.manifest import Content
@@ -22,6 +21,7 @@ class FormerCache:
         self._cache, self._db, self._cache_size = cache, db, cache_size
         self._folder, self._former_folder = folder, folder.with_name("former-cache")
         self._former = Cache(self._former_folder, db, cache.seed, "former")
+        self.cells = self._former.cells
 
     @property
     def size(self) -> int:
@@ -38,14 +38,6 @@ class FormerCache:
             self._folder.rename(self._former_folder)
         self._cache.load()
         self._former.load()
-
-    def cells(self, content: Content, block: int, mask: int) -> tuple[int, list[bytes]]:
-        """Those of `mask` that it has, and their bytes."""
-        held = bits(mask & self._former.held_cells(content.id, block))
-        found = {
-            cell: data for cell in held if (data := self._former.cell(content.id, block, cell))
-        }
-        return sum(1 << cell for cell in found), list(found.values())
 
     def drop(self, contents: Iterable[Content]) -> None:
         self._former.lower({c.id: 0 for c in contents if c.id in self._former.holdings})

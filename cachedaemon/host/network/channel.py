@@ -53,6 +53,11 @@ class Channel:
         name = self._socket.get_extra_info("peername")
         return str(name[0]) if isinstance(name, tuple) else None
 
+    @property
+    def peer_certificate(self) -> bytes | None:
+        tls = self._socket.get_extra_info("ssl_object")
+        return tls.getpeercert(binary_form=True) if tls else None
+
     async def __aenter__(self) -> Self:
         self._writer = asyncio.create_task(self._write())
         return self

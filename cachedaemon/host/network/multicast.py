@@ -12,6 +12,7 @@ import ifaddr
 
 from cachedaemon.errors import UserError
 from cachedaemon.host.address import Address
+from cachedaemon.host.network.subnets import bare_host, own_addresses
 from cachedaemon.kernels import system_calls
 
 # Linux has these, but not every Python names them.
@@ -36,7 +37,7 @@ def interface_addresses() -> dict[str, list[str]]:
 
 def interface_with(host: str | None) -> str | None:
     """The interface that has this local address."""
-    host = _bare(host)
+    host = bare_host(host)
     if host.startswith("127."):
         host = "127.0.0.1"
     return next((name for name, hosts in interface_addresses().items() if host in hosts), None)
@@ -47,22 +48,15 @@ def interface_toward(peer_host: str | None, local_host: str | None) -> str | Non
     another interface's subnet may well have connected to that address."""
     addressed = interface_with(local_host)
     try:
-        peer = ipaddress.ip_address(_bare(peer_host))
+        peer = ipaddress.ip_address(bare_host(peer_host))
     except ValueError:
         return addressed
     subnets = [
-        (ip.network_prefix, name == addressed, name)
-        for adapter in ifaddr.get_adapters()
-        for name in [str(adapter.name).partition(":")[0]]
-        for ip in adapter.ips
-        for host in [ip.ip if isinstance(ip.ip, str) else ip.ip[0]]
-        if peer in ipaddress.ip_network((host, ip.network_prefix), strict=False)
+        (own.network.prefixlen, name == addressed, name)
+        for name, own in own_addresses()
+        if peer in own.network
     ]
     return max(subnets)[2] if subnets else addressed
-
-
-def _bare(host: str | None) -> str:
-    return (host or "").removeprefix("::ffff:").partition("%")[0]
 
 
 def interface_index(name: str | None) -> int:

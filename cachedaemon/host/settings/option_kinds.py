@@ -1,5 +1,6 @@
 """The kinds of value that a setting can take."""
 
+import ipaddress
 import os
 import re
 from collections.abc import Callable
@@ -68,6 +69,13 @@ def _parse_count(word: str) -> int:
     return int(word)
 
 
+def _parse_network(word: str) -> str:
+    try:
+        return str(ipaddress.ip_network(word.strip(), strict=False))
+    except ValueError:
+        raise UserError(f"{word!r} is not a subnet; write it like 10.2.0.0/16") from None
+
+
 def _parse_switch(word: str) -> bool:
     plain = word.strip().lower()
     if plain in ("true", "yes", "on", "1"):
@@ -93,6 +101,7 @@ GROUP = Kind("GROUP:PORT", units.parse_group)
 INVITE = Kind("INVITE", _parse_invite)
 LOCATION = Kind("DIR", _parse_location)
 """A folder, as a Path, or a URL, as text."""
+NETWORK = Kind("SUBNET", _parse_network)
 RATE = Kind("RATE", units.parse_rate, units.format_rate)
 SCHEDULE = Kind("WINDOW", parse_schedule, combine=_join_schedules)
 SIZE = Kind("SIZE", units.parse_size, units.format_size)

@@ -166,6 +166,11 @@ class Registry:
             return account
         raise Denied("it does not know this device; enrol with a new invite")
 
+    def key_of(self, device: str) -> bytes:
+        for (key,) in self._db.execute("SELECT key FROM devices WHERE id = ?", [device]):
+            return bytes(key)
+        raise Denied("it no longer knows this device")
+
     def is_revoked(self, device: str) -> bool:
         return bool(self._accounts("id = ? AND revoked", device))
 

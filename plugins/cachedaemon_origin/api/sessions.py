@@ -18,6 +18,7 @@ from cachedaemon.protocol import limits, messages, relay_stream
 from cachedaemon.protocol.levels import Levels
 from cachedaemon.protocol.messages import Link
 from cachedaemon_origin.access.registry import Account, CacheRecord
+from cachedaemon_origin.api.introductions import Introductions
 from cachedaemon_origin.catalog.served import Catalog
 from cachedaemon_origin.delivery.backlog import Peer
 from cachedaemon_origin.delivery.carriers import MulticastCarrier, StreamCarrier
@@ -64,7 +65,9 @@ class Sessions:
         catalog: Catalog,
         counters: Counters,
         multicast: MulticastCarrier | None,
+        introductions: Introductions,
     ) -> None:
+        self.introductions = introductions
         pacer = Pacer(settings.rate and settings.rate * _USABLE_RATE)
         recent = deque(maxlen=_RECENT_ROUNDS)  # type: ignore[var-annotated]
         self.outlet = Outlet(
@@ -231,6 +234,7 @@ class Sessions:
         return session
 
     def _dismiss(self, session: Session) -> None:
+        self.introductions.leave(session.account.id, session.channel)
         self._unlink(session)
         if self._by_ticket.pop(session.ticket, None):
             handle = relay_stream.handle_of(session.ticket)
@@ -280,6 +284,8 @@ class Sessions:
             case messages.AskProbe():
                 if session.segment:
                     session.segment.carrier.ask_probe()
+            case messages.Share():
+                self.introductions.join(session.account, session.channel, message)
             case messages.Listen():
                 self._listen(session, session.peer, message)
             case _:

@@ -1,0 +1,115 @@
+"""Whom this device takes for a neighbour, and where it last met them. It needs no origin.
+
+A clock that is behind, as at boot, is caught up by the newest permit seen. While an origin is
+connected, its clock counts.
+"""
+
+import logging
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import msgspec
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+
+from cachedaemon.errors import PeerError, UserError
+from cachedaemon.host.address import Address
+from cachedaemon.host.storage.durable import write_durably
+from cachedaemon.protocol.limits import MAX_NEIGHBOURS
+from cachedaemon.protocol.permits import Permit, read_permit
+
+log = logging.getLogger(__name__)
+
+FILE_NAME = "neighbours.json"
+FORMAT = 1
+
+
+class _Versioned(msgspec.Struct):
+    format: int
+
+
+class _Stored(_Versioned):
+    permit: bytes = b""
+    issuers: list[bytes] = []
+    """The permit keys of the origins that this device has been connected to."""
+    newest: int = 0
+    revoked: set[str] = set()
+    addresses: dict[str, Address] = {}
+
+
+class Trust:
+    def __init__(self, state: Path, key: Ed25519PrivateKey) -> None:
+        self.key, self.public = key, key.public_key().public_bytes_raw()
+        self._path, self._stored = state / FILE_NAME, _Stored(FORMAT)
+        self._own: Permit | None = None
+        self._clock_error = 0.0
+        try:
+            data = self._path.read_bytes()
+            if msgspec.json.decode(data, type=_Versioned).format > FORMAT:
+                raise UserError(f"{self._path} was written by a newer release; upgrade cachedaemon")
+            self._stored = msgspec.json.decode(data, type=_Stored)
+            self._own = read_permit(self._stored.permit) if self._stored.permit else None
+        except FileNotFoundError:
+            pass
+        except (ValueError, PeerError):
+            log.warning("%s is damaged; sharing waits for the origin", self._path)
+            self._stored = _Stored(FORMAT)
+        self._saved = msgspec.json.encode(self._stored)
+
+    @property
+    def permit(self) -> bytes:
+        """Empty unless this device has one that is good."""
+        own = self._own
+        return (
+            self._stored.permit if own and own.key == self.public and not self.fault(own) else b""
+        )
+
+    @property
+    def addresses(self) -> dict[str, Address]:
+        return self._stored.addresses
+
+    def renew(self, signed: bytes) -> None:
+        """It has come from an origin, inside TLS."""
+        self._own = own = read_permit(signed)
+        stored, self._clock_error = self._stored, time.time() - own.issued
+        stored.permit, stored.newest = signed, own.issued
+        stored.issuers = list(dict.fromkeys([*stored.issuers, own.issuer]))
+
+    def revoke(self, devices: list[str]) -> None:
+        self._stored.revoked.update(devices)
+        for device in devices:
+            self.addresses.pop(device, None)
+
+    def admit(self, signed: bytes) -> Permit:
+        """Raises `PeerError`. The caller has yet to see that the peer has the permit's key."""
+        permit = read_permit(signed)
+        if fault := self.fault(permit):
+            raise PeerError(fault)
+        self._stored.newest = max(self._stored.newest, permit.issued)
+        return permit
+
+    def fault(self, permit: Permit) -> str | None:
+        stored = self._stored
+        if (
+            not self._own
+            or permit.issuer not in stored.issuers
+            or permit.publisher != self._own.publisher
+        ):
+            return "it belongs to another origin"
+        if permit.device in stored.revoked:
+            return "it is revoked"
+        if permit.expires < max(time.time() - self._clock_error, stored.newest):
+            return "it has not reached the origin for too long"
+        return None
+
+    def remember(self, device: str, address: Address) -> None:
+        if self.addresses.get(device) != address:
+            self.addresses[device] = address
+            if len(self.addresses) > MAX_NEIGHBOURS:
+                del self.addresses[next(iter(self.addresses))]
+
+    def save(self) -> None:
+        if (data := msgspec.json.encode(self._stored)) != self._saved:
+            with suppress(OSError):  # The origin says it all again at each connection.
+                write_durably(self._path, data)
+                self._saved = data
