@@ -27,7 +27,7 @@ from benchmarks.testbed.network import Network, isolate
 from benchmarks.testbed.site import IPV4_GROUP, Site
 from cachedaemon.cells.geometry import FULL_LEVEL
 from cachedaemon.cells.seeds import RANDOM
-from cachedaemon.device.store.manifest_copy import Catalog
+from cachedaemon.device.store.manifest_copy import ManifestCopy
 from cachedaemon.host.network.channel import Channel
 from cachedaemon.host.network.multicast import MulticastReceiver
 from cachedaemon.host.network.origin_client import clients_for
@@ -73,7 +73,7 @@ async def _join(
     stack.push_async_callback(client.close)
     await client.enrol("device", state.name)
     if not libraries:
-        await (copy := Catalog(state)).update(client)
+        await (copy := ManifestCopy(state)).update(client)
         files = {e.content.number: catalog / path for path, e in copy.manifest.entries.items()}
         libraries.append(Library({number: path.read_bytes() for number, path in files.items()}))
     channel = await stack.enter_async_context(client.channel("control"))
