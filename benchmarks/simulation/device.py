@@ -171,6 +171,10 @@ class Device:
         ranks = block_ranks(self.peer.seed, self._library.contents[number].id, block)
         return self._cell(number, block, cell) if ranks[cell] < self._level else None
 
+    def cached_cells(self, number: int, block: int, mask: int) -> tuple[int, bytes]:
+        found = {c: data for c in bits(mask) if (data := self.cached_cell(number, block, c))}
+        return sum(1 << cell for cell in found), b"".join(found.values())
+
     def prefetch(self, portions: Portions) -> None:
         pass
 

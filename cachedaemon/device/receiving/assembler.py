@@ -16,7 +16,6 @@ from cachedaemon.cells.geometry import (
     GENERATION_CELLS,
     GENERATION_MASK,
     all_cells,
-    bits,
     mask_size,
     runs,
 )
@@ -32,6 +31,9 @@ Cancel = Callable[[list[bytes], Numbers, Numbers, Numbers], list[bytes]]
 
 class Store(Protocol):
     def cached_cell(self, number: int, block: int, cell: int) -> bytes | None: ...
+
+    def cached_cells(self, number: int, block: int, mask: int) -> tuple[int, bytes]:
+        """Those of `mask` that can be read, and their bytes end to end."""
 
     def prefetch(self, portions: Portions) -> None:
         """A hint that cached cells of this round's blocks will soon be read."""
@@ -191,16 +193,16 @@ class Assembler:
         """What is known of a stretch of the block, and the cached cells that could not be read."""
         written = self._store.read(key[0], key[1] * BLOCK_BYTES + first * CELL_BYTES, length)
         written = (written or b"").ljust(length, b"\0")
-        cached = partial.cached >> first & all_cells(length)
+        cached = partial.cached & all_cells(length) << first
         if not cached:
             return written, 0
-        data, lost = bytearray(written), 0
-        for cell in bits(cached):
-            if found := self._store.cached_cell(*key, first + cell):
-                data[cell * CELL_BYTES : cell * CELL_BYTES + len(found)] = found
-            else:
-                lost |= 1 << first + cell
-        return data, lost
+        found, cells = self._store.cached_cells(*key, cached)
+        data, at = bytearray(written), 0
+        for start, end in runs(found >> first):
+            run = cells[at : at + (end - start) * CELL_BYTES]
+            data[start * CELL_BYTES : start * CELL_BYTES + len(run)] = run
+            at += len(run)
+        return data, cached ^ found
 
     def _solve(self, key: Key, partial: Partial, first: int) -> int:
         slots = partial.combinations.get(first)

@@ -122,6 +122,10 @@ class Staging:
         content = self._catalog.manifest.contents.get(number)
         return self._cache.cell(content.id, block, cell) if content else None
 
+    def cached_cells(self, number: int, block: int, mask: int) -> tuple[int, bytes]:
+        content = self._catalog.manifest.contents.get(number)
+        return self._cache.cells(content.id, block, mask) if content else (0, b"")
+
     def prefetch(self, portions: Portions) -> None:
         for number, blocks in portions.stretches():
             if content := self._catalog.manifest.contents.get(number):

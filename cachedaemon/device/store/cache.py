@@ -14,6 +14,7 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
 
+import numpy as np
 from sqlite_utils import Database
 
 from cachedaemon.cells.geometry import (
@@ -21,22 +22,32 @@ from cachedaemon.cells.geometry import (
     BLOCK_CELLS,
     CELL_BYTES,
     GENERATION_BYTES,
+    MASK_BYTES,
     all_cells,
     bits,
     block_count,
     block_size,
 )
 from cachedaemon.coding.placement import block_ranks, held_mask
-from cachedaemon.device.store.cache_layout import CHECK_BYTES, Layout, checksum
+from cachedaemon.device.store.cache_layout import (
+    CHECK_BYTES,
+    SLOT_BYTES,
+    Layout,
+    check_start,
+    checksum,
+)
 from cachedaemon.device.store.database import replace_records, stored_seed
 from cachedaemon.host.storage.durable import sync_folder
 from cachedaemon.host.storage.file_calls import read_ahead, write_at
 from cachedaemon.host.tasks import in_thread
+from cachedaemon.kernels import system_calls
 from cachedaemon.protocol.manifest import Content
 
 SMALL_BYTES = GENERATION_BYTES
 """A content up to this size is cached in the database."""
 _OPEN_FILES = 256
+_BATCH_CELLS = 8
+"""Fewer are read sooner one by one."""
 
 
 @dataclass(slots=True)
@@ -73,6 +84,7 @@ class Cache:
         self._folder, self._db, self._table = folder, db, table
         self._files: OrderedDict[bytes, int] = OrderedDict()
         self._small = lru_cache(maxsize=128)(self._read_small)
+        self._rows = lru_cache(maxsize=_OPEN_FILES)(Layout.rows)
         self.load()
 
     def load(self) -> None:
@@ -140,8 +152,11 @@ class Cache:
         held = self.holdings.get(content)
         if held is None or block >= block_count(held.size):
             return 0, b""
-        asked = bits(mask & self.held_cells(content, block))
-        found = {cell: data for cell in asked if (data := self.cell(content, block, cell))}
+        mask &= self.held_cells(content, block)
+        batched = held.size > SMALL_BYTES and mask.bit_count() >= _BATCH_CELLS
+        if batched and all(batch := self._read_batch(content, held, block, mask)):
+            return mask, b"".join(batch)
+        found = {cell: data for cell in bits(mask) if (data := self.cell(content, block, cell))}
         return sum(1 << cell for cell in found), b"".join(found.values())
 
     def descriptor(self, content: bytes) -> int:
@@ -311,6 +326,20 @@ class Cache:
                 path.unlink()
             elif held.size > SMALL_BYTES:
                 os.truncate(path, held.layout.disk_bytes(held.level))
+
+    def _read_batch(self, content: bytes, held: Holding, block: int, mask: int) -> list[bytes]:
+        """Each cell, or nothing for one that is damaged. Only `cell` records damage."""
+        flags = np.frombuffer(mask.to_bytes(MASK_BYTES, "little"), np.uint8)
+        cells = np.unpackbits(flags, bitorder="little").nonzero()[0].astype(np.int64)
+        ranks = np.frombuffer(block_ranks(self.seed, content, block), np.uint8)[cells]
+        reads = np.empty((len(cells), 4), np.int64)
+        reads[:] = self.descriptor(content), block * SLOT_BYTES, CELL_BYTES, 0
+        reads[:, 1] += self._rows(held.layout)[ranks]
+        last = block * BLOCK_CELLS + mask.bit_length() - 1
+        reads[-1, 2] = min(CELL_BYTES, held.size - last * CELL_BYTES)
+        reads[:, 3] = (cells + check_start(content, block * BLOCK_CELLS)) & 0xFFFFFFFF
+        ends = np.arange(1, len(cells) + 1, dtype=np.int64)
+        return system_calls.gather([b""] * len(cells), ends.tobytes(), reads.tobytes())
 
     def _read_small(self, content: bytes) -> bytes:
         row = self._db.execute(

@@ -34,6 +34,9 @@ class Block:
     def cached_cell(self, number, block, cell):
         return self.cell(cell) if self.cached >> cell & 1 else None
 
+    def cached_cells(self, number, block, mask):
+        return mask & self.cached, b"".join(map(self.cell, bits(mask & self.cached)))
+
     prefetch = canceller = None
 
     def read(self, number, offset, length):

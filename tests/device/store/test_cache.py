@@ -49,6 +49,14 @@ def assert_holds(cache, data, level):
     cells = cells_of(data)
     held = {(b, c): cell for (b, c), cell in cells.items() if block_ranks(SEED, ID, b)[c] < level}
     assert {place: cell for place in cells if (cell := cache.cell(ID, *place))} == held
+    for block in range(block_count(len(data))):
+        for step in (1, 3, 50):
+            asked = range(0, BLOCK_CELLS, step)
+            found = [cell for cell in asked if (block, cell) in held]
+            assert cache.cells(ID, block, sum(1 << cell for cell in asked)) == (
+                sum(1 << cell for cell in found),
+                b"".join(held[block, cell] for cell in found),
+            )
     assert (cache.level(ID), cache.bytes) == (level, sum(map(len, held.values())))
 
 
@@ -83,6 +91,17 @@ def test_a_file_cut_short_keeps_the_levels_that_are_whole(tmp_path):
         os.truncate(tmp_path / "cache" / ID.hex(), cache.holdings[ID].layout.disk_bytes(50) - 1)
     with opened(tmp_path) as cache:
         assert_holds(cache, LARGE, 49)
+
+
+def test_a_batch_leaves_out_a_rotten_cell_and_lowers_the_level(tmp_path):
+    with opened(tmp_path) as cache:
+        move(cache, LARGE, 100)
+        with open(tmp_path / "cache" / ID.hex(), "r+b") as file:
+            os.pwrite(file.fileno(), b"rot", cache.holdings[ID].layout.offset(40, 0))
+        mask, data = cache.cells(ID, 0, cache.held_cells(ID, 0))
+        assert not mask >> block_ranks(SEED, ID, 0).index(40) & 1
+        assert data == b"".join(cells_of(LARGE)[0, cell] for cell in bits(mask))
+        assert_holds(cache, LARGE, 40)
 
 
 def test_a_rotten_cell_lowers_the_level_and_voids_growth_above_it(tmp_path):
