@@ -24,6 +24,7 @@ test-oldest: $(VENV)/created
 
 # Needs Debian's iproute2, nftables, nginx-light, curl, uftp and libisal2.
 bench: $(VENV)/installed
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[bench]'
 	$(BIN)/python -m benchmarks.contest
 
 lint: dev

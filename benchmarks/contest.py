@@ -1,7 +1,8 @@
 """Run cachedaemon and its peers on the same work, and print ratios with their spread.
 
 Each figure is the median of REPEATS runs (default 3), with the lowest and the highest. Needs
-iproute2, nftables, nginx-light, curl, uftp, libisal2 and about 20 GB under TMPDIR, but no root.
+iproute2, nftables, nginx-light, curl, uftp, libisal2, the `bench` extra and about 20 GB under
+TMPDIR, but no root.
 """
 
 import os
@@ -15,6 +16,7 @@ from pathlib import Path
 
 from benchmarks import crowd, field, links
 from benchmarks.link_cases import (
+    COORDINATED,
     HEADLINE,
     HEADLINE_OPTIONS,
     PATIENCE,
@@ -24,6 +26,7 @@ from benchmarks.link_cases import (
     one_file_each,
     running,
 )
+from benchmarks.sharing_cases import sharing
 from benchmarks.testbed import peers
 from benchmarks.testbed.catalog import MIB
 from benchmarks.testbed.daemon import SiteError
@@ -32,6 +35,7 @@ from benchmarks.testbed.figures import Figure, at_most, spread
 from benchmarks.testbed.filled_sites import FILE_BYTES, Bench, Workload
 from benchmarks.testbed.network import Network
 from benchmarks.testbed.site import Site
+from benchmarks.testbed.swarm import swarm
 
 RUNS = range(int(os.environ.get("REPEATS", "3")))
 NARROW: dict[str, Fault] = {"origin": lambda host: host.shape_egress(megabits=50)}
@@ -85,6 +89,38 @@ def narrow(bench: Bench) -> list[Figure]:
         spread("origin MiB", [d.usage["origin"].peak_rss / MIB for d in coded], most=400),
         spread("device MiB", list(map(device_mib, coded)), most=120),
         spread("ms for stats --json", answers, most=200),
+    ]
+
+
+def bittorrent(bench: Bench) -> list[Figure]:
+    """That site, coordinated and sharing, against libtorrent with whole files in the same space."""
+    ours, theirs = [], []
+    for _ in RUNS:
+        with sharing(
+            bench,
+            COORDINATED,
+            HEADLINE_OPTIONS,
+            before=lambda site: NARROW["origin"](site.network.host("origin")),
+        ) as site:
+            ours.append(site.deliver(requests := one_file_each(site)))
+            for daemon in site.daemons:
+                daemon.stop()
+            # Every file has five holders. Six peers hold the file that they want; by chance, five.
+            paths = site.catalog.files()
+            holdings = {
+                device.host: [paths[(3 * number + step) % len(paths)] for step in range(5)]
+                for number, device in enumerate(site.devices)
+            }
+            jobs = [(request.device.host, request.paths[0]) for request in requests]
+            theirs.append(swarm(site.origin.host, site.catalog, jobs, holdings))
+    seconds, loads = [d.seconds for d in ours], [d.link_load for d in ours]
+    their_loads = [run.link_bytes / FILE_BYTES for run in theirs]
+    return [
+        spread("seconds", seconds),
+        spread("times sooner", ratios([run.seconds for run in theirs], seconds), least=1),
+        spread("link load", loads),
+        spread("over libtorrent's", ratios(loads, their_loads), most=1),
+        spread("CPU s", list(map(total_cpu, ours))),
     ]
 
 
@@ -219,6 +255,7 @@ CASES: dict[str, Case] = {
     case.__name__.replace("_", "-"): case
     for case in (
         narrow,
+        bittorrent,
         large,
         home_ground,
         no_offload,

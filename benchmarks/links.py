@@ -12,12 +12,14 @@ import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 
-from benchmarks.link_cases import CASES, Case
+from benchmarks import link_cases, sharing_cases
+from benchmarks.link_cases import Case
 from benchmarks.testbed.daemon import SiteError
 from benchmarks.testbed.filled_sites import Bench
 from benchmarks.testbed.network import NetworkError, isolate
 
 NAME_WIDTH = 14
+CASES = link_cases.CASES | sharing_cases.CASES
 
 
 def parse_arguments(cases: Mapping[str, Case], default: str) -> argparse.Namespace:

@@ -91,6 +91,12 @@ class Daemon:
                 raise SiteError(f"{self.name} was not ready in {timeout:g} s; stats said: {answer}")
             time.sleep(0.2)
 
+    def answers(self) -> bool:
+        """Whether it takes commands, which it does before it is ready."""
+        self.check_alive()
+        result = self.run("stats", "--json", check=False)
+        return result.returncode == 0 and json.loads(result.stdout)["running"]
+
     def stats(self) -> Any:
         return json.loads(self.run("stats", "--json").stdout)
 

@@ -127,7 +127,7 @@ class Site:
         fills = [
             Command(device, "fill") for device in (self.devices if devices is None else devices)
         ]
-        run_together(fills, timeout=timeout, meanwhile=self._check_alive)
+        run_together(fills, timeout=timeout, meanwhile=self.check_alive)
 
     def deliver(
         self, requests: Sequence[Request], *, midway: Midway | None = None, timeout: float = 300
@@ -142,7 +142,7 @@ class Site:
 
         def meanwhile() -> None:
             nonlocal midway
-            self._check_alive()
+            self.check_alive()
             if midway and self._sent() - sent >= midway.load * unit:
                 midway.action()
                 midway = None
@@ -155,7 +155,7 @@ class Site:
         usage = {daemon.name: daemon.usage() for daemon in self.daemons}
         stats = self.origin_stats()
         for get in ends:
-            self._check_output(gets[get])
+            self.check_output(gets[get])
         return Delivery(
             link_load=link_bytes / unit,
             payload_load=(stats.counters.payload_bytes - counted.payload_bytes) / unit,
@@ -202,11 +202,11 @@ class Site:
                 totals[relay.name] = relay.host.received_from(relay.parent.host)
         return totals
 
-    def _check_alive(self) -> None:
+    def check_alive(self) -> None:
         for daemon in self.daemons:
             daemon.check_alive()
 
-    def _check_output(self, request: Request) -> None:
+    def check_output(self, request: Request) -> None:
         for path in request.paths:
             if wrong := self.catalog.differences(request.device.output, path):
                 name = request.device.name
