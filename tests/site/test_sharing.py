@@ -101,3 +101,22 @@ async def test_wrong_cells_are_traced_to_their_giver_at_no_cost_to_the_link(rig,
         lambda: f"wrong bytes came from {liar.settings.name}" in str(newcomer.stats().troubles)
     )
     assert origin.counters.https_bytes < FILE / 20
+
+
+@pytest.mark.parametrize("witnesses", [True, False])
+async def test_a_liar_cannot_poison_a_fill(rig, origin, site, witnesses):
+    liar, *others = site
+    supply = liar.daemon.neighbourhood.supply
+    honest = supply.cells
+    supply.cells = lambda *asked: (honest(*asked)[0], honest(*asked)[1][::-1])
+    for device in () if witnesses else others:
+        await device.stop()
+    before = origin.counters.fill_bytes
+    newcomer = await sharer(rig, FILE)
+    await newcomer.fill()
+    assert [name for name, state in states(newcomer).items() if state == "wrong"] == [
+        liar.settings.name
+    ]
+    assert not witnesses or origin.counters.fill_bytes - before < FILE / 100
+    await newcomer.get(".")
+    assert (newcomer.files(), newcomer.counters.blocks_rejected) == (rig.files(), 0)

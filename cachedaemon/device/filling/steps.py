@@ -15,6 +15,7 @@ from pathlib import Path
 
 from cachedaemon.cells.geometry import CELL_BYTES, FULL_LEVEL, block_count
 from cachedaemon.device.filling.disk_reserve import check_reserve
+from cachedaemon.device.filling.from_neighbours import NeighbourFill
 from cachedaemon.device.output.room import Room
 from cachedaemon.device.receiving.joint_fill import JointFill
 from cachedaemon.device.receiving.nearby import Nearby
@@ -72,6 +73,7 @@ class FillSteps:
         self._uplink, self._joint, self._room = uplink, joint, room
         self._delivering, self._counters = delivering, counters
         self._former, self._nearby = former, nearby
+        self._neighbours = NeighbourFill(nearby, self._download, self._check_window)
         self._pacer = Pacer(settings.fill_rate, slack=0.1)
         self._joint_step_bytes = _JOINT_STEP_BYTES
 
@@ -193,7 +195,9 @@ class FillSteps:
             asked = self._reuse(asked, growths)
         if self._nearby.shares:
             self._check_window()
-            came, asked = await self._nearby.gather(asked)
+            if not self._joint.present:  # Company would have to wait too.
+                await self._yield_to_delivery()
+            came, asked = await self._neighbours.gather(asked)
             self._counters.bytes_filled_by_neighbours += self._store(came, growths)
         if asked and self._joint.present:
             self._check_window()
@@ -215,6 +219,10 @@ class FillSteps:
         return rest
 
     async def _fetch(self, asked: list[Asked], growths: dict[Content, Growth]) -> None:
+        received = await self._download(asked)
+        self._counters.bytes_filled += self._store(received, growths)
+
+    async def _download(self, asked: list[Asked]) -> list[tuple[Asked, bytes | None]]:
         for attempt in range(_ATTEMPTS):
             await self._pacer.wait(sum(mask.bit_count() for _, _, mask in asked) * CELL_BYTES)
             await self._wait_for_turn()
@@ -228,7 +236,7 @@ class FillSteps:
                 await pause_after_failure()
         size = sum(len(data or b"") for _, data in received)
         self._counters.https_link_bytes += round(size * TCP_OVERHEAD)
-        self._counters.bytes_filled += self._store(received, growths)
+        return received
 
     def _store(
         self, received: Sequence[tuple[Asked, bytes | None]], growths: dict[Content, Growth]
@@ -247,6 +255,9 @@ class FillSteps:
     async def _wait_for_turn(self) -> None:
         """Unless someone asked for it, filling keeps to its window and yields to delivery."""
         await self._uplink.connected()
+        await self._yield_to_delivery()
+
+    async def _yield_to_delivery(self) -> None:
         self._check_window()
         while not self.demands and self._delivering():
             await asyncio.sleep(0.2)

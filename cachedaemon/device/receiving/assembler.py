@@ -109,11 +109,11 @@ class Assembler:
         partial = self.partials.get(key)
         if partial is None:
             return 0
-        needed = partial.missing
+        needed = partial.missing & ~partial.nearby
         for first, slots in partial.combinations.items():
             unknown = needed >> first & GENERATION_MASK
             needed ^= (unknown ^ linear.undetermined(unknown, list(slots))) << first
-        return needed & ~partial.nearby
+        return needed
 
     def known_cell(self, number: int, block: int, cell: int) -> bytes | None:
         if (data := self._store.cached_cell(number, block, cell)) is not None:

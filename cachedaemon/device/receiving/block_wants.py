@@ -9,16 +9,13 @@ import asyncio
 import time
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from functools import partial
 from itertools import groupby, islice
 
 from cachedaemon.cells.geometry import BLOCK_BYTES, block_size, mask_size
 from cachedaemon.device.receiving.assembler import Assembler, Key
 from cachedaemon.device.receiving.https_fetcher import HttpsFetcher
 from cachedaemon.device.receiving.nearby import Nearby
-from cachedaemon.device.receiving.neighbour import Neighbour
-from cachedaemon.device.receiving.neighbour_asking import Want
-from cachedaemon.device.receiving.neighbour_blame import Inquiry
+from cachedaemon.device.receiving.neighbour_blocks import NeighbourBlocks
 from cachedaemon.device.receiving.staging import Staging
 from cachedaemon.device.receiving.transfer import Transfer, Unavailable
 from cachedaemon.device.stats import Counters
@@ -63,8 +60,8 @@ class _Asked:
     direct: bool = False
     """Only HTTPS will do."""
     rejected: bool = False
-    nearby: Want | None = None
-    inquiry: Inquiry | None = None
+    failed: bool = False
+    """It has not matched its hash at least once."""
 
 
 class BlockWants:
@@ -82,8 +79,7 @@ class BlockWants:
         """None until the device has found out which link it hears."""
         self._waiting = False
         self._nearby = nearby
-        self._returned: dict[Key, None] = {}
-        """Blocks with cells that no neighbour will bring after all."""
+        self._neighbours = NeighbourBlocks(assembler, nearby.asking, counters, self._stir)
         self._assembler, self._staging, self._cache = assembler, staging, cache
         self._uplink, self._counters = uplink, counters
         self._https = HttpsFetcher(assembler, staging, uplink, counters, troubles, self.arrived)
@@ -136,8 +132,8 @@ class BlockWants:
     def stages(self) -> Iterator[tuple[Key, Stage]]:
         """What neighbours may count on. Without an origin nothing is coming."""
         if self.link is not None:
-            for key, asked in self._asked.items():
-                yield key, asked.nearby.stage if asked.nearby else Stage.COMING
+            for key in self._asked:
+                yield key, self._neighbours.stage(key)
 
     def arrived(self) -> None:
         """Call after giving cells to the assembler."""
@@ -166,15 +162,21 @@ class BlockWants:
         self._hungry[need] = None
         self._to_ask.set()
 
+    def _stir(self) -> None:
+        self.arrived()
+        self._to_ask.set()
+
     def _ask(self) -> None:
+        withdrawn, returned = self._neighbours.for_origin()
+        if self.link not in (None, Link.HTTPS):
+            self._cancelled += withdrawn
         if spans := [Span(n, run.start, len(run)) for n, run in stretches(self._cancelled)]:
             self._cancelled.clear()
             for at in range(0, len(spans), _SPANS_IN_A_MESSAGE):
                 self._uplink.send(messages.Cancel(spans[at : at + _SPANS_IN_A_MESSAGE]))
-        returned, self._returned = self._returned, {}
-        if keys := list(filter(self._assembler.needs, returned)):
-            self._send(keys, gather=False)
         for urgent in (True, False):
+            if keys := [key for key in returned if self._is_urgent(key) == urgent]:
+                self._send(keys, gather=False, urgent=urgent)
             keys = []
             requested, gather = [], False
             for need in [need for need in self._hungry if need.urgent == urgent]:
@@ -204,48 +206,25 @@ class BlockWants:
                 )
                 missing = self._assembler.expect(key, length, cached).missing
                 self._asked[key] = _Asked(level, mask_size(length, cached), missing, [need])
-                self._ask_nearby(content, block, set())
+                if self._nearby.shares:
+                    self._neighbours.ask(content, block, time.monotonic())
                 # The origin also hears of a block that is wholly cached, to count what was saved.
                 keys += [key] * (not missing or bool(self._assembler.needs(key)))
             else:
                 self._asked[key].needs.append(need)
                 keys += [key] * (need.urgent and bool(self._assembler.needs(key)))
         if need.urgent:
-            wants = (self._asked[content.number, block].nearby for block in blocks)
-            self._nearby.asking.hasten([want for want in wants if want])
+            self._neighbours.hasten((content.number, block) for block in blocks)
         if not need.asked:
             need.transfer.changed.fire()
         return keys
 
-    def _ask_nearby(self, content: Content, block: int, shunned: set[Neighbour]) -> None:
-        key = content.number, block
-        expected = self._assembler.partials[key]
-        if self._nearby.shares and expected.missing:
-            take, moved = partial(self._take_nearby, key), partial(self._moved, key)
-            want = Want(content, block, expected, take, moved, may_wait=True, shunned=shunned)
-            self._asked[key].nearby = want
-            self._nearby.asking.add(want, time.monotonic())
-
-    def _take_nearby(self, key: Key, mask: int, data: bytes) -> None:
-        self._counters.bytes_from_neighbours += len(data)
-        self._assembler.add_cells(key, mask, data)
-        self.arrived()
-
-    def _moved(self, key: Key, before: int) -> None:
-        expected = self._assembler.partials[key]
-        if expected.missing & before & ~expected.nearby:
-            self._returned[key] = None
-        elif not self._assembler.needs(key) and self.link is not Link.HTTPS:
-            self._cancelled.append(key)
-        self._to_ask.set()
-
-    def _leave_nearby(self, asked: _Asked) -> None:
-        if asked.nearby:
-            self._nearby.asking.remove(asked.nearby)
-            asked.nearby.partial.nearby, asked.nearby = 0, None
+    def _is_urgent(self, key: Key) -> bool:
+        return any(need.urgent for need in self._asked[key].needs)
 
     def _forget(self, key: Key) -> None:
-        self._leave_nearby(self._asked.pop(key))
+        del self._asked[key]
+        self._neighbours.forget(key)
         self._assembler.forget(key)
 
     def _send(
@@ -259,7 +238,7 @@ class BlockWants:
             asked = self._asked[key]
             if self.link is not Link.HTTPS and not asked.direct:
                 shared.append(key)
-            elif asked.direct or not self._waiting or any(need.urgent for need in asked.needs):
+            elif asked.direct or not self._waiting or self._is_urgent(key):
                 self._https.add(key, urgent)
         spans = [span for number, run in stretches(shared) for span in self._spans(number, run)]
         numbers, self._requested = list(self._requested), {}
@@ -293,23 +272,18 @@ class BlockWants:
         number, block = key
         asked, transfer = self._asked[key], self._staging.transfers[number]
         data = self._assembler.block(key)
-        if data is None and (want := asked.nearby):
-            lost = self._assembler.partials[key].missing
-            asked.cached_bytes -= mask_size(want.partial.length, lost)
-            self._leave_nearby(asked)
-            self._ask_nearby(transfer.content, block, set())
-            self._returned[key] = None
-            self._to_ask.set()
-        elif data is None:
-            asked.direct = True
-            asked.cached_bytes -= mask_size(
-                block_size(transfer.content.size, block), self._assembler.needs(key)
-            )
-            self._https.add(key)
+        if data is None:
+            lost = self._assembler.partials[key]
+            asked.cached_bytes -= mask_size(lost.length, lost.missing)
+            if self._nearby.shares:
+                self._neighbours.ask_again(transfer.content, block, time.monotonic())
+            else:
+                asked.direct = True
+                self._https.add(key)
         elif transfer.matches(block, data):
-            for culprit in asked.inquiry.culprits(data) if asked.inquiry else ():
+            for culprit in self._neighbours.culprits(key, data):
                 self._nearby.condemn(culprit)
-            if asked.rejected:
+            if asked.failed:
                 self._cache.compare(transfer.content.id, block, data)
             if has_cached_cells:
                 self._staging.write(number, block * BLOCK_BYTES, data)
@@ -325,21 +299,16 @@ class BlockWants:
     def _try_again(
         self, key: Key, asked: _Asked, content: Content, wrong: bytes | bytearray
     ) -> None:
-        before, shunned = self._assembler.partials[key], None
-        if asked.nearby:
-            asked.inquiry = asked.inquiry or Inquiry()
-            shunned = asked.inquiry.failed(key[1], wrong, asked.nearby.givers)
-            self._leave_nearby(asked)
-        if shunned is None:
+        expected, asked.failed = self._assembler.partials[key], True
+        cached = expected.cached
+        if not (
+            self._nearby.shares and self._neighbours.mend(content, key[1], wrong, time.monotonic())
+        ):
             asked.direct, asked.rejected, asked.cached_bytes = True, True, 0
-            self._assembler.expect(key, before.length, cached=0)
+            self._assembler.expect(key, expected.length, cached=0)
             self._https.add(key, urgent=True)
-        else:
-            self._assembler.expect(key, before.length, before.cached)
-            self._ask_nearby(content, key[1], shunned)
-            self._nearby.asking.hasten([asked.nearby] if asked.nearby else [])
-            self._returned[key] = None
-            self._to_ask.set()
+        elif cached != expected.cached:
+            asked.cached_bytes = 0
 
     def _accept(self, key: Key, asked: _Asked, transfer: Transfer) -> None:
         self._counters.bytes_from_cache += asked.cached_bytes

@@ -2,15 +2,12 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
 
-from cachedaemon.cells.geometry import block_count, block_size
-from cachedaemon.device.receiving.assembler import Partial
+from cachedaemon.cells.geometry import block_count
 from cachedaemon.device.receiving.neighbour import Neighbour
-from cachedaemon.device.receiving.neighbour_asking import Asking, Want
-from cachedaemon.device.uplink import Asked
+from cachedaemon.device.receiving.neighbour_asking import Asking
 from cachedaemon.host.tasks import wait_for
 from cachedaemon.protocol import sharing
 from cachedaemon.protocol.manifest import HASH_BYTES, Content, content_id
@@ -46,34 +43,6 @@ class Nearby:
     def condemn(self, neighbour: Neighbour) -> None:
         self.asking.condemn(neighbour)
         self.on_spoiled(neighbour)
-
-    async def gather(self, asked: Sequence[Asked]) -> tuple[list[tuple[Asked, bytes]], list[Asked]]:
-        """For a fill: the cells that neighbours have given, and those that they have not."""
-        came: list[tuple[Asked, bytes]] = []
-        wants: list[Want] = []
-        changed = asyncio.Event()
-
-        def take(place: int, mask: int, data: bytes) -> None:
-            want = wants[place]
-            want.partial.missing &= ~mask
-            came.append(((want.content, want.block, mask), data))
-            changed.set()
-
-        try:
-            for place, (content, block, mask) in enumerate(asked):
-                lacking = Partial(block_size(content.size, block), mask, 0)
-                wants.append(
-                    Want(content, block, lacking, partial(take, place), lambda _: changed.set())
-                )
-                self.asking.add(wants[-1], time.monotonic())
-            while any(want.partial.missing & want.partial.nearby for want in reversed(wants)):
-                changed.clear()
-                await changed.wait()
-        finally:
-            for want in wants:
-                self.asking.remove(want)
-        came.sort(key=lambda answer: (answer[0][0].number, answer[0][1]))
-        return came, [(w.content, w.block, w.partial.missing) for w in wants if w.partial.missing]
 
     async def hashes(self, content: Content) -> bytes | None:
         """From the first neighbour that has the right ones. One content at a time."""

@@ -51,13 +51,15 @@ class Neighbour:
         stages = self.stages.get(label_of(content.id), b"")
         return stages[block] if block < len(stages) else Stage.UNWANTED
 
-    def hear_holdings(self, message: sharing.Holdings) -> None:
+    def hear_holdings(self, message: sharing.Holdings) -> set[int]:
+        """Returns the labels that it names."""
         self.seed = seed_from(message.scheme, from_mask(message.seed))
         changes = Levels.unpack(message.levels)
         self.levels = self.levels.updated(changes, np.append(changes.numbers, self.levels.numbers))
         self._last_level = b"", 0
         if len(self.levels.numbers) > 2 * limits.MAX_FILES:
             raise PeerError(f"it claims over {2 * limits.MAX_FILES} files")
+        return set(changes.numbers.tolist())
 
     def hear_progress(self, message: sharing.Receiving, now: float) -> list[tuple[int, int]]:
         """Returns the label and the block of each stage that has changed."""

@@ -8,20 +8,18 @@ wins it back on trial requests that nothing waits for.
 import statistics
 from collections import deque
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
 from itertools import count
 
 from cachedaemon.cells.geometry import MASK_BYTES, mask_size
-from cachedaemon.device.receiving.assembler import Partial
 from cachedaemon.device.receiving.neighbour import Neighbour
+from cachedaemon.device.receiving.neighbour_requests import Line, Request, Want, in_requests
 from cachedaemon.errors import PeerError
 from cachedaemon.protocol import sharing
-from cachedaemon.protocol.manifest import Content
 from cachedaemon.protocol.messages import from_mask
 from cachedaemon.protocol.sharing import Stage, label_of
 
-# Small enough that Wi-Fi answers in time, and large enough to keep a gigabit busy.
-_WINDOW_CELLS, _REQUEST_CELLS = 2048, 128
+# Enough to keep a gigabit busy.
+_WINDOW_CELLS = 2048
 _PATIENCE = 0.6
 # When all are slow, the fault is ours or the network's, and asking others would not help.
 _TYPICAL_FACTOR, _BLIND_PATIENCE, _MOST_PATIENCE = 4, 2.0, 5.0
@@ -30,49 +28,6 @@ _LONGEST_REST = 300.0
 # other.
 _HOLD_SECONDS = 0.1
 _STANDSTILL_SECONDS = 10.0
-
-
-@dataclass(eq=False)
-class Want:
-    content: Content
-    block: int
-    partial: Partial
-    take: Callable[[int, bytes], None]
-    """Given a mask and its cells."""
-    moved: Callable[[int], None]
-    """Called when `partial.nearby` has changed, with what it was."""
-    may_wait: bool = False
-    """Whether it may wait for a neighbour that is fetching the block."""
-    shunned: set[Neighbour] = field(default_factory=set)
-    givers: dict[Neighbour, int] = field(default_factory=dict)
-    since: float = 0.0
-    flying: int = 0
-    waits: bool = False
-    holders: dict[Neighbour, int] = field(default_factory=dict)
-
-    @property
-    def stage(self) -> Stage:
-        return Stage.WANTED if self.waits else Stage.COMING
-
-
-@dataclass(eq=False)
-class _Request:
-    message: sharing.AskCells
-    parts: list[tuple[Want, int]]
-    cells: int
-    sent_at: float
-    counted_on: bool = True
-
-
-@dataclass(eq=False)
-class _Line:
-    """The requests that one neighbour has yet to answer."""
-
-    requests: deque[_Request] = field(default_factory=deque)
-    answered_at: float = 0.0
-    trial: sharing.AskCells | None = None
-    trial_at: float = 0.0
-    rest: float = 0.0
 
 
 class Asking:
@@ -84,7 +39,7 @@ class Asking:
         self.wake: Callable[[], None] = lambda: None
         """Called when `tick` has work."""
         self._device = device
-        self._lines: dict[Neighbour, _Line] = {}
+        self._lines: dict[Neighbour, Line] = {}
         self._wants: dict[tuple[int, int], list[Want]] = {}
         self._queue: dict[Want, None] = {}
         self._stale: dict[Want, None] = {}
@@ -102,7 +57,7 @@ class Asking:
         return bool(self._wants)
 
     def join(self, neighbour: Neighbour) -> None:
-        self._lines[neighbour] = _Line()
+        self._lines[neighbour] = Line()
         self.reconsider()
 
     def leave(self, neighbour: Neighbour) -> None:
@@ -113,9 +68,13 @@ class Asking:
     def condemn(self, neighbour: Neighbour) -> None:
         """It has given wrong cells, which clears those who were left out on suspicion."""
         neighbour.spoiled = True
+        for other, line in self._lines.items():
+            if other.id == neighbour.id:  # It may have connected anew since.
+                other.spoiled = True
+                self._write_off(line)
         self.reconsider()
         for want in self._stale:
-            want.shunned.clear()
+            want.suspect = None
 
     def reconsider(self) -> None:
         """Someone's standing has changed, or the link has."""
@@ -146,11 +105,11 @@ class Asking:
         neighbour.heard_at = now
         match message:
             case sharing.Holdings():
-                neighbour.hear_holdings(message)
-                self.reconsider()
+                seed, labels = neighbour.seed, neighbour.hear_holdings(message)
+                keys = [key for key in self._wants if key[0] in labels or seed != neighbour.seed]
+                self._hear_news(neighbour, keys)
             case sharing.Receiving():
-                for key in neighbour.hear_progress(message, now):
-                    self._stale.update(dict.fromkeys(self._wants.get(key, ())))
+                self._hear_news(neighbour, neighbour.hear_progress(message, now))
             case sharing.Cells() if line := self._lines.get(neighbour):
                 self._answered(neighbour, line, message, now)
         if self._wants:
@@ -172,21 +131,33 @@ class Asking:
         if self._flying <= _WINDOW_CELLS // 2:
             self._ask(now)
 
+    def _hear_news(self, neighbour: Neighbour, keys: list[tuple[int, int]]) -> None:
+        for key in keys:
+            for want in self._wants.get(key, ()):
+                self._stale[want] = None
+                if not self.online:  # Otherwise false news could keep cells from the origin.
+                    want.denied.pop(neighbour, None)
+
     def _is_open(self, want: Want) -> bool:
         return want in self._wants.get((label_of(want.content.id), want.block), ())
 
     def _review(self, want: Want, now: float) -> None:
         missing, nearby = want.partial.missing, want.flying
-        others = [n for n in self._lines if not n.spoiled and n not in want.shunned]
-        want.holders = {}
-        for neighbour in sorted(others, key=lambda neighbour: neighbour.slow):
-            mask = neighbour.holds(want.content, want.block) & missing
-            if neighbour.slow:
-                mask &= 0 if self.online else ~nearby
-            if mask:
-                want.holders[neighbour] = mask
-                nearby |= mask
-        want.waits = bool(missing & ~nearby) and self._should_wait(want, others, now)
+        others = [n for n in self._lines if not n.spoiled and n is not want.shunned]
+        trusted = [n for n in others if n is not want.suspect]
+        ranks = [[n for n in trusted if not n.slow]]
+        if not self.online:
+            ranks += [[n for n in trusted if n.slow], [n for n in others if n is want.suspect]]
+        want.holders, unheld = {}, missing
+        for rank in ranks:
+            for neighbour in rank:
+                held = neighbour.holds(want.content, want.block) & ~want.denied.get(neighbour, 0)
+                if mask := held & unheld:
+                    want.holders[neighbour] = mask
+                    nearby |= mask
+            for mask in want.holders.values():
+                unheld &= ~mask
+        want.waits = bool(missing & ~nearby) and self._should_wait(want, trusted, now)
         want.partial.nearby = missing if want.waits else nearby
         if missing & nearby & ~want.flying:
             self._queue[want] = None
@@ -216,24 +187,24 @@ class Asking:
                 want.holders.keys() & owed.keys(), key=lambda n: (owed[n], n.id)
             ):
                 mask = want.holders[neighbour] & want.partial.missing & ~want.flying
-                if mask and not (neighbour.slow and neighbour not in parts and owed[neighbour]):
+                if mask and not (neighbour.slow and self._lines[neighbour].requests):
                     parts.setdefault(neighbour, []).append((want, mask))
                     want.flying |= mask
                     owed[neighbour] += mask.bit_count()
                     self._flying += mask.bit_count()
         for neighbour, wanted in parts.items():
-            for batch in _requests(wanted):
+            for batch in in_requests(wanted):
                 asked = [
                     sharing.Part(w.content.id, w.block, m.to_bytes(MASK_BYTES, "little"))
                     for w, m in batch
                 ]
                 message = sharing.AskCells(next(self._serials), asked)
                 cells = sum(mask.bit_count() for _, mask in batch)
-                self._lines[neighbour].requests.append(_Request(message, batch, cells, now))
+                self._lines[neighbour].requests.append(Request(message, batch, cells, now))
                 neighbour.send(message)
 
     def _answered(
-        self, neighbour: Neighbour, line: _Line, answer: sharing.Cells, now: float
+        self, neighbour: Neighbour, line: Line, answer: sharing.Cells, now: float
     ) -> None:
         asked = line.requests[0].message if line.requests else None
         if not asked or (answer.serial, len(answer.parts)) != (asked.serial, len(asked.parts)):
@@ -253,21 +224,23 @@ class Asking:
             neighbour.slow = seconds > self._patience(now)
             line.rest = min(2 * line.rest + 1, _LONGEST_REST)
             line.trial_at = now + line.rest * neighbour.slow
-        if neighbour.slow or not request.counted_on:
-            self.reconsider()
+            if not neighbour.slow:
+                self.reconsider()
+        if neighbour.slow and not self.online and not line.requests:
+            self.reconsider()  # It was passed over while it owed answers.
         for (want, mask), (given, data) in zip(request.parts, answer.parts, strict=False):
             if not self._is_open(want) or neighbour.spoiled:
                 continue
             if (had := from_mask(given)) != mask:
-                want.shunned.add(neighbour)
+                want.denied[neighbour] = want.denied.get(neighbour, 0) | mask & ~had
                 self._stale[want] = None
             if had and had & want.partial.missing == had:
                 want.givers[neighbour] = want.givers.get(neighbour, 0) | had
-                want.take(had, data)
+                want.take(neighbour, had, data)
             elif had:
                 self._stale[want] = None
 
-    def _judge(self, neighbour: Neighbour, line: _Line, now: float, patience: float) -> None:
+    def _judge(self, neighbour: Neighbour, line: Line, now: float, patience: float) -> None:
         quiet = now - neighbour.heard_at > 2 * patience
         stalled = bool(neighbour.stages) and (
             quiet or now - neighbour.moved_at > _STANDSTILL_SECONDS
@@ -277,11 +250,14 @@ class Asking:
             self.reconsider()
         if not line.requests:
             if neighbour.slow and line.trial and now >= line.trial_at:
-                line.requests.append(_Request(line.trial, [], 0, now, counted_on=False))
+                line.requests.append(Request(line.trial, [], 0, now, counted_on=False))
                 neighbour.send(line.trial)
         elif (first := line.requests[0]).counted_on and now - max(
             first.sent_at, line.answered_at
         ) > patience:
+            if not neighbour.slow:  # One that keeps relapsing stays out for longer each time.
+                line.rest *= now < line.trial_at + _LONGEST_REST
+                line.trial_at = now + line.rest
             neighbour.slow, line.trial = True, first.message
             self._write_off(line)
             self.reconsider()
@@ -293,28 +269,14 @@ class Asking:
         awaited = sum(bool(line.requests) and not n.slow for n, line in self._lines.items())
         return _BLIND_PATIENCE if awaited > 2 else _PATIENCE
 
-    def _write_off(self, line: _Line) -> None:
+    def _write_off(self, line: Line) -> None:
         """Their answers are still used if they come first."""
         for request in line.requests:
             if request.counted_on:
                 request.counted_on = False
                 self._release(request)
 
-    def _release(self, request: _Request) -> None:
+    def _release(self, request: Request) -> None:
         self._flying -= request.cells
         for want, mask in request.parts:
             want.flying &= ~mask
-
-
-def _requests(parts: list[tuple[Want, int]]) -> Iterable[list[tuple[Want, int]]]:
-    batch: list[tuple[Want, int]] = []
-    cells = 0
-    for want, whole in parts:
-        low = whole & (1 << _REQUEST_CELLS) - 1 if whole.bit_count() > _REQUEST_CELLS else whole
-        for mask in filter(None, (low, whole ^ low)):
-            if cells + mask.bit_count() > _REQUEST_CELLS:
-                yield batch
-                batch, cells = [], 0
-            batch.append((want, mask))
-            cells += mask.bit_count()
-    yield batch
