@@ -124,8 +124,8 @@ def coordinated_16(bench: Bench) -> list[Figure]:
 
 
 def coordinated_8(bench: Bench) -> list[Figure]:
-    """Eight devices with caches of an eighth, and --coordinate 8."""
-    with running(bench, Workload(files=8, caches=(0.125,) * 8, coordinated=True)) as site:
+    """Eight devices with caches of an eighth of the headline catalog, and --coordinate 8."""
+    with running(bench, Workload(files=20, caches=(0.125,) * 8, coordinated=True)) as site:
         return link_load(site.deliver(one_file_each(site)), 3.8)
 
 

@@ -180,3 +180,18 @@ def test_a_newcomer_to_a_crowd_joins_within_the_max_delay():
     world.clock.run(1 + 1 + 0.5)
     assert late.satisfied
     assert sum(not device.satisfied for device in world.devices.values()) > 64
+
+
+@pytest.mark.parametrize("idle_devices", [0, 1])
+def test_requests_that_come_in_a_rush_cost_what_gathered_ones_do(idle_devices):
+    def delivery(timing):
+        world = World(1, [MB] * 8, timing)
+        devices = [world.add_device(64) for _ in range(8 + idle_devices)]
+        for number, device in enumerate(devices[:8]):
+            world.clock.after(0.1 * number, device.get, number)
+        world.run(at_least=1)
+        return sum(sent.link_bytes for sent in world.sent), max(sent.time for sent in world.sent)
+
+    (size, end), (least, soonest) = delivery(USUAL), delivery(Timing(0.75, 60, MB))
+    assert size < 1.06 * least
+    assert end < soonest + 0.6

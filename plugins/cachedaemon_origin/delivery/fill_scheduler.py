@@ -64,9 +64,7 @@ class FillScheduler(Scheduler):
             if backlog.files:
                 self._active_at[device] = now
         if self._delivery.busy:
-            for round_ in self.sending:
-                if round_.sent < round_.stop:
-                    round_.cut(round_.sent)
+            self._stop_sending()
         elif self._told and not any(
             not backlog.waiting and now < self._active_at.get(device, now) + _STORING_SECONDS
             for device, backlog in self.backlogs.items()

@@ -8,7 +8,7 @@ Any one device may be lying, so its word alone sets the pace only for rounds tha
 
 import math
 from dataclasses import dataclass
-from statistics import median_high
+from statistics import median_high, median_low
 from typing import NamedTuple
 
 START_RATE = 1e6
@@ -25,6 +25,9 @@ _SLOW_LOSS, _SLOW_QUEUE_SECONDS, _SLOW_FOR = 0.35, 3.0, 1.0
 _ENOUGH_PACKETS = 16
 # Steps are seconds apart at a low rate, so the climb out of a dip steepens with each calm second.
 _CLIMB_PER_SECOND = 0.25
+# Near the limit last found, steps up begin this small, since each overshoot costs repairs.
+_PROBE = 0.003
+_MANY = 4
 
 
 class Sample(NamedTuple):
@@ -203,6 +206,13 @@ class RateControl:
         self._slowed, self._slowed_enough = congested, False
         if congested:
             carried = offered * min(1.0, (1 - loss) / (1 - self._random_loss))
+            if (
+                len(tallies) >= _MANY
+            ):  # The worst quarter of one figure times that of another is low.
+                through = median_low(
+                    t.link_bytes * (1 - t.loss) / max(t.seconds, 1e-4) for t in tallies
+                )
+                carried = max(carried, min(through / (1 - self._random_loss), 1.25 * carried))
             # Heavy overload leaves a full queue. Unless it drains, it passes for the link's delay.
             margin = 0.75 if excess > _MOST_RANDOM_LOSS else 0.93
             # One late report may only mean that a device was busy for a moment.
@@ -221,6 +231,6 @@ class RateControl:
             self._calm_seconds += min(tally.seconds for tally in tallies)
             climb = min(2.0, 1 + _CLIMB_PER_SECOND * self._calm_seconds)
             regained = min(climb * self.rate, 0.9 * self._usual)
-            self.rate *= leap if self._starting else min(1.25, 1 + 0.015 * self._calm_steps)
+            self.rate *= leap if self._starting else min(1.25, 1 + _PROBE * self._calm_steps**2)
             self.rate, self._carried = max(self.rate, regained, 0.98 * self._carried), 0.0
             self.rate = min(self.rate, self._ceiling or math.inf)

@@ -17,6 +17,7 @@ from cachedaemon.coding.policy import Policy
 from cachedaemon.protocol import messages
 from cachedaemon.protocol.manifest import Manifest
 from cachedaemon.protocol.packets import KEY_BYTES, ROUND_NUMBERS
+from cachedaemon_origin.delivery.arrivals import Arrivals
 from cachedaemon_origin.delivery.backlog import Backlog, Peer
 from cachedaemon_origin.delivery.demotions import Demotions
 from cachedaemon_origin.delivery.rate_control import RateControl, Sample
@@ -31,8 +32,6 @@ _ROUND_DELAYS = 4
 _REPORT_WAIT = 0.15
 """Repairs code better together, so an idle link waits this long for the other reports."""
 _REMIND_AFTER, _GIVE_UP_AFTER = 1.5, 15.0
-_RETURN_WAIT = 0.4
-"""Devices return from an outage one by one, so an idle link waits this long for the next."""
 _MOST_REPORTERS = 64
 # Short enough for a switch's buffer, long enough that devices wake only a hundred times a second.
 _BURST_SECONDS = 0.008
@@ -62,9 +61,7 @@ class Scheduler:
         self._timing, self._counters, self.random = timing, counters, random
         self._open: dict[int, Round] = {}
         self._numbers = count(int.from_bytes(random(2), "big") + 1)
-        self._asked: set[str] = set()
-        self._gather_until = -math.inf
-        self._first_return = self._last_return = -math.inf
+        self._arrivals = Arrivals(timing.gather, timing.max_delay)
         self._neglected_since = math.inf
         """Since when a file has had waiting cells and none in any round."""
         self._stale = False
@@ -98,7 +95,7 @@ class Scheduler:
             if not self.fill:
                 backlog.peer.interrupted = backlog.files
             self.control.forget(device)
-            self._asked.discard(device)
+            self._arrivals.forget(device)
             for round_ in self._open.values():
                 if round_.members.pop(device, None) and round_.ended_at is None:
                     self._stale = True
@@ -138,6 +135,9 @@ class Scheduler:
     def draft(self, now: float) -> Round | None:
         """The next round, if it is time to plan one."""
         self._chase_reports(now)
+        if self._arrivals.is_rush(len(self.backlogs), now):
+            self._stop_sending()
+            return None
         if len(self.sending) > 1:
             return None
         if self.sending:
@@ -166,8 +166,8 @@ class Scheduler:
             self._neglected_since = now
         self._open[round_.number] = round_
         self._everyone_seated = seating.everyone
-        self._asked.clear()
-        self._gather_until, self._drafted_at = -math.inf, now
+        self._arrivals.round_drafted()
+        self._drafted_at = now
         return round_
 
     def launch(self, round_: Round, now: float) -> None:
@@ -223,12 +223,13 @@ class Scheduler:
 
     def _awaits_company(self, now: float) -> bool:
         """Whether an idle link should wait for more requests, reports or returning devices."""
-        longest = self._first_return + self._timing.max_delay / 2
-        return (
-            (now < self._gather_until and len(self._asked) < len(self.backlogs))
-            or (bool(self._open) and now < self._neglected_since + _REPORT_WAIT < math.inf)
-            or now < min(self._last_return + _RETURN_WAIT, longest)
-        )
+        reports_due = bool(self._open) and now < self._neglected_since + _REPORT_WAIT < math.inf
+        return reports_due or self._arrivals.are_awaited(len(self.backlogs), now)
+
+    def _stop_sending(self) -> None:
+        for round_ in self.sending:
+            if round_.sent < round_.stop:
+                round_.cut(round_.sent)
 
     def _seconds_left(self, round_: Round) -> float:
         return (round_.stop - round_.sent) * PACKET_BYTES / self.control.rate
@@ -268,13 +269,13 @@ class Scheduler:
 
     def _want(self, backlog: Backlog, want: messages.Want, now: float) -> None:
         if want.gather and not any(other.files for other in self.backlogs.values()):
-            self._gather_until = now + self._timing.gather
+            self._arrivals.first_request(now)
+        elif want.gather and want.spans and not backlog.files:
+            self._arrivals.further_request(now)
         resumes = backlog.is_resuming(now) and not (want.gather or want.urgent or self.fill)
         if resumes and not backlog.files:
-            if now > self._last_return + _RETURN_WAIT:
-                self._first_return = now
-            self._last_return = now
-        self._asked.add(backlog.peer.id)
+            self._arrivals.returned(now)
+        self._arrivals.asked(backlog.peer.id)
         numbers = {span.number for span in want.spans}
         for span in want.spans:
             if content := self.manifest.contents.get(span.number):
