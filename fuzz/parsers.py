@@ -67,7 +67,7 @@ def control(data):
         with suppress(PeerError):
             if message := vocabulary.decode(data):
                 assert vocabulary.decode(encode(message)) == message
-    for kind in (m.CellRequest, m.HashRequest):
+    for kind in (m.CellRequest, m.HashRequest, m.SlotRequest, m.Seed):
         with suppress(PeerError):
             decode(data, kind)
     with suppress(PeerError):
@@ -88,7 +88,7 @@ def table(data):
             assert len(m.unpack_missing(packed, 2)) == 2
 
 
-def relay_stream(data):
+def stream(data):
     board = Switchboard()
     board.from_child("child", relay_stream.Attach(TICKET))
     board.from_parent(relay_stream.Route(1, [(HANDLE, m.to_word(1))]))
@@ -121,6 +121,10 @@ CONTROL = [
     m.Round(1, bytes(16), bytes(8), PORTIONS, 25),
     m.Demote("reason", 30),
     m.CellRequest([m.Piece(1, 0, bytes(32))], True),
+    m.Share(1, ["192.0.2.1/24"], ["2001:db8::/32"]),
+    m.Introduction(b"permit", [("0" * 16, "192.0.2.2", 1)]),
+    m.Revoked(["0" * 16]),
+    m.SlotRequest(1, bytes(8), True, False),
     enrolment(KEY, INVITE, "device", "name"),
 ]
 STREAM = [
@@ -138,6 +142,6 @@ TARGETS = {
     "manifest": (signed_change, [encode(CHANGE), manifest.sign(CHANGE, KEY)]),
     "control": (control, list(map(encode, CONTROL))),
     "table": (table, [LEVELS, PORTIONS, zlib.decompress(LEVELS), zlib.decompress(PORTIONS)]),
-    "stream": (relay_stream, list(map(encode, STREAM))),
+    "stream": (stream, list(map(encode, STREAM))),
     "invite": (invite, [encode(INVITE), format_invite(INVITE).encode()]),
 }

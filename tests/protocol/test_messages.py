@@ -35,6 +35,12 @@ VECTORS = [
     (m.WantFill([m.Span(1, 2, 3, 0, b"mk")]), "920a919501020300c4026d6b"),
     (m.Company(True), "9327c3c2"),
     (m.Demote("slow", 30), "9326a4736c6f771e"),
+    (m.Share(7, ["a/8"], ["n"]), "940b0791a3612f3891a16e"),
+    (
+        m.Introduction(b"p", [("0" * 16, "h", 7)]),
+        "9328c401709193b030303030303030303030303030303030a16807",
+    ),
+    (m.Revoked(["f" * 16]), "922991b066666666666666666666666666666666"),
     (s.Attach(b"t" * 16), "9240c41074747474747474747474747474747474"),
     (s.Detach(b"handle00"), "9241c40868616e646c653030"),
     (s.Admit(b"handle00"), "9250c40868616e646c653030"),
@@ -64,6 +70,10 @@ def test_requests_have_fixed_bytes():
     request = m.CellRequest([m.Piece(1, 2, m.join_masks([0x0201]))], True)
     assert encode(request).hex() == "9291930102c4200102" + "00" * 30 + "c3"
     assert encode(m.HashRequest([1, 300])).hex() == "919201cd012c"
+    assert (
+        encode(m.SlotRequest(1, b"seedseed", True, False)).hex() == "9401c4087365656473656564c3c2"
+    )
+    assert encode(m.Seed(1, b"seedseed")).hex() == "9201c4087365656473656564"
 
 
 @given(st.sampled_from(MESSAGES), st.lists(values, min_size=1, max_size=3))
@@ -82,7 +92,7 @@ def test_any_bytes_give_a_message_or_a_peer_error(data):
     for vocabulary in VOCABULARIES:
         with suppress(PeerError):
             assert isinstance(vocabulary.decode(data), m.Message | None)
-    for kind in (m.CellRequest, m.HashRequest, Enrolment):
+    for kind in (m.CellRequest, m.HashRequest, m.SlotRequest, m.Seed, Enrolment):
         with suppress(PeerError):
             assert isinstance(decode(data, kind), kind)
 

@@ -13,7 +13,7 @@ from cachedaemon.protocol import sharing
 from cachedaemon.protocol.manifest import HASH_BYTES, Content, content_id
 from cachedaemon.protocol.sharing import label_of
 
-_TICK_SECONDS = 0.05
+_TICK_SECONDS, _TRIAL_SECONDS = 0.05, 1.0
 _HASHES_PATIENCE = 0.6
 
 
@@ -28,7 +28,8 @@ class Nearby:
 
     async def run(self) -> None:
         while True:
-            await wait_for(self._due, _TICK_SECONDS if self.asking.busy else None)
+            idle = _TRIAL_SECONDS if any(n.slow for n in self.asking.neighbours) else None
+            await wait_for(self._due, _TICK_SECONDS if self.asking.busy else idle)
             await asyncio.sleep(0)  # Answers that have come are read before anyone is found late.
             self.asking.tick(time.monotonic())
             self._due.clear()
