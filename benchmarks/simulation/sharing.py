@@ -103,6 +103,12 @@ class SharingDevice(Device):
             server._clients.remove(connection)
             self.asking.leave(connection.neighbour)
 
+    def urge(self, key: Key) -> None:
+        self._blocks.urge([key], self._clock.now)
+
+    def has(self, key: Key) -> bool:
+        return self._stage(*key) == Stage.VERIFIED
+
     def cancel(self, number: int) -> None:
         for block in self._lacking.get(number, ()):
             self._blocks.forget((number, block))

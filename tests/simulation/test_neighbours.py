@@ -154,6 +154,19 @@ def test_a_follower_goes_on_when_its_leader_stops(fault):
     assert follower.output(0) == world.library.data[0]
 
 
+def test_a_player_does_not_wait_for_the_end_of_its_leaders_queue():
+    world = World(1, [40 * BLOCK_BYTES], Timing(0.03, 1, None))
+    leader, player = devices = [SharingDevice(world, 0, rounds=False) for _ in range(2)]
+    introduce(devices)
+    leader.get(0)
+    player.get(0)
+    player.urge((0, 39))
+    world.clock.run(2.5)
+    assert player.has((0, 39))
+    assert not leader.satisfied
+    assert player.counters.bytes_from_https == BLOCK_BYTES
+
+
 @pytest.mark.parametrize("policy", Policy)
 def test_rounds_do_not_repair_what_slower_neighbours_are_bringing(policy):
     world, devices = site([48] * 4, files=4, policy=policy)

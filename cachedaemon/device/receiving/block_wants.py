@@ -214,7 +214,7 @@ class BlockWants:
                 self._asked[key].needs.append(need)
                 keys += [key] * (need.urgent and bool(self._assembler.needs(key)))
         if need.urgent:
-            self._neighbours.hasten((content.number, block) for block in blocks)
+            self._neighbours.urge(((content.number, block) for block in blocks), time.monotonic())
         if not need.asked:
             need.transfer.changed.fire()
         return keys

@@ -28,6 +28,8 @@ _LONGEST_REST = 300.0
 # other.
 _HOLD_SECONDS = 0.1
 _STANDSTILL_SECONDS = 10.0
+# A player's next block may be at the end of a long queue in the neighbour that is fetching it.
+_URGENT_WAIT_SECONDS = 2.0
 
 
 class Asking:
@@ -44,6 +46,7 @@ class Asking:
         self._queue: dict[Want, None] = {}
         self._stale: dict[Want, None] = {}
         self._held: deque[Want] = deque()
+        self._urged: deque[tuple[float, Want]] = deque()
         self._answers: deque[tuple[float, float]] = deque(maxlen=32)
         self._serials, self._flying = count(), 0
 
@@ -93,6 +96,11 @@ class Asking:
     def hasten(self, wants: list[Want]) -> None:
         self._queue = {want: None for want in wants if want in self._queue} | self._queue
 
+    def urge(self, wants: list[Want], now: float) -> None:
+        """Someone is waiting for these."""
+        self.hasten(wants)
+        self._urged.extend((now + _URGENT_WAIT_SECONDS, want) for want in wants)
+
     def remove(self, want: Want) -> None:
         key = label_of(want.content.id), want.block
         self._wants[key].remove(want)
@@ -122,6 +130,9 @@ class Asking:
         while self._held and now >= self._held[0].since + _HOLD_SECONDS:
             if self._is_open(want := self._held.popleft()):
                 self._stale[want] = None
+        while self._urged and now >= self._urged[0][0]:
+            if self._is_open(want := self._urged.popleft()[1]):
+                want.may_wait, self._stale[want] = False, None
         stale, self._stale = self._stale, {}
         for want in stale:
             before = want.partial.nearby

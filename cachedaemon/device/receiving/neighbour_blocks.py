@@ -36,12 +36,12 @@ class NeighbourBlocks:
         """For a block that was whole, and misses cells once more."""
         key = content.number, block
         self._add(content, block, now, self._leave(key), suspect)
-        self.hasten([key])
+        self._asking.hasten([self._wants[key]])
         self._returned[key] = None
         self._changed()
 
-    def hasten(self, keys: Iterable[Key]) -> None:
-        self._asking.hasten([self._wants[key] for key in keys if key in self._wants])
+    def urge(self, keys: Iterable[Key], now: float) -> None:
+        self._asking.urge([self._wants[key] for key in keys if key in self._wants], now)
 
     def stage(self, key: Key) -> Stage:
         return self._wants[key].stage if key in self._wants else Stage.COMING
