@@ -31,8 +31,8 @@ def demo(folder: Path | None) -> None:
     """Watch coded caching work, on this machine alone.
 
     Runs an origin, a relay and some devices on loopback, over made-up files or a copy of those in
-    DIR, and counts the bytes that delivery takes, with random caches and then with coordinated
-    ones. DIR is only read.
+    DIR, and counts the bytes that delivery takes, with random caches, with coordinated ones,
+    and with devices that share their caches. DIR is only read.
     """
     sample = choose_sample(folder) if folder else None
     with temporary_site() as site:
@@ -45,10 +45,10 @@ def demo(folder: Path | None) -> None:
         requests = _deliver(site, devices)
         origin = read_stats(site.state("origin"))
         _coordinate(site, devices, origin["url"].removeprefix("https://"))
-        before = _sent(read_stats(site.state("origin")))
-        _deliver(site, devices)
-        coordinated = _sent(read_stats(site.state("origin"))) - before
-    _report(origin, coordinated, requests, level)
+        coordinated = _cost_of_delivery(site, devices)
+        _share(site, devices)
+        shared = _cost_of_delivery(site, devices)
+    _report(origin, coordinated, shared, requests, level)
 
 
 def _prepare_catalog(catalog: Path, sample: Sample | None) -> dict[Path, int]:
@@ -109,6 +109,24 @@ def _coordinate(site: Site, devices: list[str], address: str) -> None:
     say("Off-peak: the caches have changed over, and now fit together.")
 
 
+def _share(site: Site, devices: list[str]) -> None:
+    def has_met_all(name: str) -> bool:
+        neighbours = read_stats(site.state(name))["sharing"]["neighbours"]
+        return sum(each["state"] == "connected" for each in neighbours) == len(devices) - 1
+
+    say("Restarting the devices with --share, as if on one local network.")
+    site.restart(devices, "--share=127.0.0.1:0")
+    for name in devices:
+        site.wait_until_ready(name)
+    site.wait("the devices to meet", lambda: all(map(has_met_all, devices)))
+
+
+def _cost_of_delivery(site: Site, devices: list[str]) -> int:
+    before = _sent(read_stats(site.state("origin")))
+    _deliver(site, devices)
+    return _sent(read_stats(site.state("origin"))) - before
+
+
 def _fill(site: Site, devices: list[str]) -> float:
     """Returns the mean level."""
     jobs = [partial(ask, site.state(name), "device", "fill") for name in devices]
@@ -143,7 +161,11 @@ def _deliver(site: Site, devices: list[str]) -> list[dict[str, int]]:
 
 
 def _report(
-    origin: dict[str, Any], coordinated: int, requests: list[dict[str, int]], level: float
+    origin: dict[str, Any],
+    coordinated: int,
+    shared: int,
+    requests: list[dict[str, int]],
+    level: float,
 ) -> None:
     from cachedaemon.coding.paper_loads import decentralized
     from cachedaemon.levels.prediction import WORTHWHILE
@@ -159,6 +181,7 @@ def _report(
         "Ordinary cache (uncoded)": counters["ordinary_cache_bytes"],
         "Coded caching, sent with all headers": sent,
         f"The same, with --coordinate {len(requests)}": coordinated,
+        "The same, with --share too": shared,
         "The paper's load": decentralized(len(requests), files, files * (level / 256)) * unit,
     }
     rows = [(name, format_size(load), f"{load / unit:.2f}") for name, load in loads.items()]
@@ -171,6 +194,8 @@ def _report(
         say("Coding gained nothing here: it needs several larger files, of similar size.")
     if 0 < coordinated <= (1 - WORTHWHILE) * sent:
         say(f"Coordinating the caches saves another {1 - coordinated / sent:.0%}.")
+    if shared < coordinated:
+        say(f"Sharing takes {1 - shared / coordinated:.0%} of what is left off the link.")
     say(f"Kernels: {origin['kernels']}.")
 
 

@@ -33,6 +33,7 @@ class Site:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self._daemons: dict[str, subprocess.Popen[bytes]] = {}
+        self._arguments: dict[str, Sequence[str]] = {}
         self._environment = {
             name: value
             for name, value in os.environ.items()
@@ -44,6 +45,7 @@ class Site:
 
     def start(self, name: str, *arguments: str) -> None:
         libc = ctypes.CDLL(None)
+        self._arguments[name] = arguments
         with (self.folder / f"{name}.log").open("wb") as log:
             self._daemons[name] = subprocess.Popen(
                 [*PROGRAM, *arguments, f"--state={self.state(name)}"],
@@ -59,6 +61,12 @@ class Site:
     def stop_one(self, name: str) -> None:
         _end([self._daemons[name]])
         del self._daemons[name]
+
+    def restart(self, names: Sequence[str], *arguments: str) -> None:
+        """With these arguments added to those that each has."""
+        _end([self._daemons[name] for name in names])
+        for name in names:
+            self.start(name, *self._arguments[name], *arguments)
 
     def command(self, name: str, *arguments: str) -> str:
         """Run a short command on a daemon's state, and return what it prints."""

@@ -79,10 +79,13 @@ def _device(stats: Record) -> list[str]:
     saved = "read from the cache; the origin's stats add what coding saves"
     sources = {
         "From the cache": counters["bytes_from_cache"],
+        "From neighbours": counters.get("bytes_from_neighbours", 0),
         "From coded packets": counters["bytes_from_packets"],
         "Over HTTPS": counters["bytes_from_https"],
         "From earlier output": counters["bytes_from_output"],
     }
+    if not (stats.get("sharing") or sources["From neighbours"]):
+        del sources["From neighbours"]
     total = sum(sources.values())
     delivered = [(name, format_size(size), percent(size, total)) for name, size in sources.items()]
     transfers = [
@@ -102,6 +105,7 @@ def _device(stats: Record) -> list[str]:
     return [
         *_indent(table(facts, "<<")),
         *_section("Cache", table(cache_facts, "<<")),
+        *_section("Sharing", _sharing(stats.get("sharing"), counters)),
         *_section("Disk", table([(k.capitalize(), n) for k, n in disk_use(stats)], "<>")),
         *_price(counters["bytes_filled"], counters["bytes_from_cache"], saved),
         *_section(
@@ -110,6 +114,41 @@ def _device(stats: Record) -> list[str]:
         *_section(f"On the way: {count(len(stats['transfers']), 'file')}", table(transfers, ">><")),
         *_section("Faults", table([(k, f"{n:,}") for k, n in faults.items() if n], "<>")),
     ]
+
+
+def _sharing(sharing: Record | None, counters: Record) -> list[str]:
+    if not sharing:
+        return []
+    neighbours = sharing["neighbours"]
+    in_use = sum(each["state"] == "connected" for each in neighbours)
+    files, fill = counters["bytes_from_neighbours"], counters["bytes_filled_by_neighbours"]
+    facts = [
+        ("Address", sharing["address"]),
+        ("Neighbours", f"{in_use:,} of {len(neighbours):,} in use"),
+        ("Held together", f"{sharing['held']:.0%} of the catalog"),
+        ("Received", f"{format_size(files)} for files, {format_size(fill)} for the cache"),
+        ("Given", format_size(counters["bytes_to_neighbours"])),
+    ]
+    if refused := counters["neighbours_refused"]:
+        facts.append(("Refusals", f"{refused:,}"))
+    lines = table(facts, "<<")
+    for state, label in (("slow", "Slow"), ("away", "Away"), ("wrong", "Gave wrong bytes")):
+        if named := [each for each in neighbours if each["state"] == state]:
+            lines += table([(f"{label}:", _names(named))], "<<")
+    return lines
+
+
+def _pools(pools: list[Record]) -> list[str]:
+    rows = [
+        (
+            pool["network"],
+            f"{pool['connected']:,} of {count(pool['devices'], 'device')} connected",
+            f"their caches hold {pool['held']:.0%} of the catalog",
+        )
+        for pool in pools[:_ROWS_SHOWN]
+    ]
+    more = len(pools) - len(rows)
+    return table(rows, "<><") + [f"and {more:,} more: see `cachedaemon stats --json`"] * (more > 0)
 
 
 def _fill(cache: Record) -> str:
@@ -163,6 +202,7 @@ def _origin(stats: Record) -> list[str]:
         *_section("Most popular, by recent requests", table(popular, "><")),
         *_section("Links", table(links, "<>>>")),
         *_section("Devices", device_lines),
+        *_section("Sharing", _pools(stats.get("pools", []))),
         *_section("Coordination", coordination_lines(stats)),
         *_section("Recent rounds", _rounds(stats["recent_rounds"])),
     ]

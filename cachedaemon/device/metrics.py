@@ -16,6 +16,7 @@ def device_metrics(stats: DeviceStats) -> Iterator[Metric]:
         "packets": counters.bytes_from_packets,
         "https": counters.bytes_from_https,
         "output": counters.bytes_from_output,
+        "neighbours": counters.bytes_from_neighbours,
     }
     cached = {"fill": counters.bytes_filled, "delivery": counters.bytes_kept}
     faults = {
@@ -37,3 +38,15 @@ def device_metrics(stats: DeviceStats) -> Iterator[Metric]:
     yield Metric("cache_limit_bytes", "The cache-size setting.", cache.limit)
     yield Metric("filling", "1 while it fills.", cache.filling)
     yield Metric("catalog_files", "Files in its copy of the manifest.", stats.catalog_files)
+    if sharing := stats.sharing:
+        states = dict.fromkeys(("connected", "slow", "away", "wrong"), 0)
+        for neighbour in sharing.neighbours:
+            states[neighbour.state] = states.get(neighbour.state, 0) + 1
+        shared = {
+            "received": counters.bytes_from_neighbours,
+            "filled": counters.bytes_filled_by_neighbours,
+            "sent": counters.bytes_to_neighbours,
+        }
+        yield Metric("neighbours", "Neighbours that it knows.", states, "state")
+        yield Metric("neighbour_bytes_total", "Content from and to neighbours.", shared, "kind")
+        yield Metric("site_held_ratio", "The catalog's part here or at neighbours.", sharing.held)

@@ -77,11 +77,15 @@ class NeighbourStats(Struct, frozen=True):
     state: str
     """`connected`; `slow`, and so not counted on; `wrong`, for bytes that it gave; or `away`."""
     trouble: str | None
+    reaches_us: bool = False
+    """It is connected to this device too."""
 
 
 class SharingStats(Struct, frozen=True):
     address: str
     neighbours: list[NeighbourStats]
+    held: float = 0.0
+    """The part of the catalog's bytes that it and its connected neighbours hold, by a sample."""
 
 
 class DeviceStats(Struct, frozen=True, kw_only=True):

@@ -6,6 +6,7 @@ from cachedaemon.doctor.clock import check_clock
 from cachedaemon.doctor.disk import check_disk
 from cachedaemon.doctor.finding import Finding, from_line
 from cachedaemon.doctor.link import check_buffers, check_multicast
+from cachedaemon.doctor.neighbours import check_neighbours
 from cachedaemon.doctor.patient import Lead, Patient, launch_of, read_settings
 from cachedaemon.doctor.reach import Visit, check_ports, visit_origins
 from cachedaemon.errors import UserError
@@ -47,6 +48,7 @@ def _examine(lead: Lead) -> Iterator[Finding]:
     yield check_clock(patient, answered.ahead if answered else None)
     local_host = answered.local_host if answered else None
     yield from _guarded("multicast", lambda: check_multicast(patient, local_host))
+    yield from _guarded("neighbours", lambda: check_neighbours(patient))
     yield from _guarded("buffers", lambda: check_buffers(patient))
 
 

@@ -1,4 +1,4 @@
 """How much of each file to cache, from what the site asks for. No I/O.
 
-May import `cells`.
+May import `coding` and `cells`.
 """

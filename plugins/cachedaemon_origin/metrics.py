@@ -37,5 +37,8 @@ def origin_metrics(stats: OriginStats) -> Iterator[Metric]:
     yield Metric("troubled_devices", "Connected devices with a diagnosis.", troubled)
     yield Metric("https_waiting_devices", "Devices that wait for their turn.", stats.https_waiting)
     yield Metric("connected_relays", "Relays that are connected.", relays)
+    yield Metric("sharing_devices", "Those connected.", sum(p.connected for p in stats.pools))
+    if held := [pool.held for pool in stats.pools if pool.connected]:
+        yield Metric("site_held_ratio", "The least that a sharing network holds.", min(held))
     yield Metric("catalog_files", "Files that are published.", stats.catalog_files)
     yield Metric("catalog_bytes", "Their size.", stats.catalog_bytes)

@@ -29,6 +29,7 @@ from cachedaemon_origin.catalog.scanner import Scanner
 from cachedaemon_origin.catalog.source_plugins import open_source
 from cachedaemon_origin.delivery.carriers import MulticastCarrier
 from cachedaemon_origin.demand.adviser import Adviser
+from cachedaemon_origin.demand.pools import Pools, Present
 from cachedaemon_origin.edges.follower import Follower, warn_if_published
 from cachedaemon_origin.metrics import origin_metrics
 from cachedaemon_origin.selection import Selection
@@ -87,6 +88,8 @@ class Origin:
         )
         self._adviser = adviser = Adviser(settings, self.catalog, self._troubles)
         self.sessions.on_want, self.sessions.on_round = adviser.note_want, adviser.note_round
+        self._pools = Pools(state, self.catalog, self._present, self._revoked)
+        adviser.pool_of = self._pools.members
         self.routes = Routes(self._registry, self.sessions, adviser, self._upkeep.scanned.is_set)
 
     @classmethod
@@ -100,7 +103,12 @@ class Origin:
                 monitoring(settings.metrics, origin.stats, origin_metrics)
             )
             stack.push_async_callback(origin._save)
-            work = [origin._publish(), origin._keep_saving(), origin._adviser.run()]
+            work = [
+                origin._publish(),
+                origin._keep_saving(),
+                origin._adviser.run(),
+                origin._pools.run(),
+            ]
             if not settings.publisher:
                 work.append(warn_if_published(origin._source, origin._troubles))
             if origin.sessions.multicast:
@@ -153,6 +161,7 @@ class Origin:
             ],
             https_waiting=self.sessions.https_waiting,
             devices=devices,
+            pools=self._pools.stats,
             popular=self._adviser.popular,
             recent_rounds=rounds,
             counters=self._counters,
@@ -176,6 +185,16 @@ class Origin:
             coordinated=coordinated,
             changing_over=account.change_over and not coordinated,
         )
+
+    def _present(self) -> dict[str, Present]:
+        return {
+            device: Present(self.sessions.introductions.network_of(device), session.peer)
+            for device, session in self.sessions.connected.items()
+            if session.peer
+        }
+
+    def _revoked(self) -> set[str]:
+        return {account.id for account in self._registry.accounts() if account.revoked}
 
     def _permit_for(self, account: Account, now: float) -> bytes:
         key = self._registry.reader.key_of(account.id)

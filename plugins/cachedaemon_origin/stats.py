@@ -65,6 +65,16 @@ class LinkStats(Struct, frozen=True):
     """How many devices usually ask at once, as the advice to caches assumes."""
 
 
+class PoolStats(Struct, frozen=True):
+    """The devices that share on one local network."""
+
+    network: str
+    devices: int
+    connected: int
+    held: float
+    """The part of the catalog's bytes in the connected ones' caches, by a sample."""
+
+
 class PopularFile(Struct, frozen=True):
     path: str
     requests: float
@@ -89,6 +99,7 @@ class OriginStats(Struct, frozen=True, kw_only=True):
     https_waiting: int = 0
     """How many devices wait for their turn to be sent something over HTTPS."""
     devices: list[DeviceStats]
+    pools: list[PoolStats] = []
     popular: list[PopularFile]
     recent_rounds: list[RoundStats]
     counters: Counters

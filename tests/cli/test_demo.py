@@ -43,7 +43,8 @@ def test_the_demo_delivers_a_users_folder_in_fewer_bytes_than_an_ordinary_cache(
     process = demo(folder.parent)
     output = process.communicate()[0]
     assert process.returncode == 0
-    assert output.count("All 5 outputs are identical") == 2
+    assert output.count("All 5 outputs are identical") == 3
+    assert "Sharing takes" in output
     assert "Coordinating the caches saves" in output
     assert "An ordinary cache needs" in output
 

@@ -115,10 +115,20 @@ class Neighbourhood:
 
     def stats(self) -> SharingStats:
         rows = [
-            NeighbourStats(device, call.name, str(call.address), _state_of(call), call.failure)
+            NeighbourStats(
+                device,
+                call.name,
+                str(call.address),
+                _state_of(call),
+                call.failure,
+                device in self._server.clients,
+            )
             for device, call in self.calls.calls.items()
         ]
-        return SharingStats(str(self.address), sorted(rows, key=lambda row: (row.name, row.id)))
+        rows.sort(key=lambda row: (row.name, row.id))
+        return SharingStats(
+            str(self.address), rows, self.supply.held_with([*self._nearby.asking.neighbours])
+        )
 
     async def _do_chores(self) -> None:
         async with running(self._keep_hashes()):

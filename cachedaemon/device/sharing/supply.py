@@ -6,6 +6,7 @@ before a byte of it leaves.
 
 import asyncio
 import os
+from collections.abc import Collection
 from contextlib import suppress
 
 from cachedaemon.cells.geometry import (
@@ -19,11 +20,13 @@ from cachedaemon.cells.geometry import (
 from cachedaemon.device.output.folder import Output
 from cachedaemon.device.output.stamps import size_in
 from cachedaemon.device.receiving.block_wants import BlockWants
+from cachedaemon.device.receiving.neighbour import Neighbour
 from cachedaemon.device.receiving.staging import Staging
 from cachedaemon.device.receiving.transfer import Transfer
 from cachedaemon.device.store.cache import Cache
 from cachedaemon.device.store.hash_lists import HashLists
 from cachedaemon.device.store.manifest_copy import ManifestCopy
+from cachedaemon.levels.pool import Sample
 from cachedaemon.protocol.limits import MAX_SHOWN_TRANSFERS
 from cachedaemon.protocol.manifest import block_hash, content_id, hash_at
 from cachedaemon.protocol.sharing import Progress, Stage, label_of, pack_stages
@@ -71,6 +74,17 @@ class Supply:
             if checkable and (path, stamp) not in self._edited:
                 levels[label_of(content)] = FULL_LEVEL
         return levels
+
+    def held_with(self, neighbours: Collection[Neighbour]) -> float:
+        """The part of the catalog's bytes that this device or one of those holds."""
+        manifest, whole = self._catalog.manifest, self._output.records.path_with
+        sample = Sample(manifest.sizes, lambda at: manifest.contents[int(manifest.numbers[at])].id)
+        own = [FULL_LEVEL if whole(each) else self.cache.level(each) for each in sample.ids]
+        labels = list(map(label_of, sample.ids))
+        return sample.held(
+            [self.cache.seed, *(each.seed for each in neighbours)],
+            [own, *(each.levels.at(labels) for each in neighbours)],
+        )
 
     def progress(self) -> dict[int, Progress]:
         """By label."""

@@ -71,7 +71,7 @@ function nextWindow({ stats: { cache }, now, off_peak }) {
   return [clock(cache.next_window, { weekday: "short" }), `in ${wait}; off-peak: ${off_peak}`];
 }
 
-function cache({ cache, counters }) {
+function cache({ cache, counters, sharing }) {
   const filled = Math.min(cache.bytes, cache.target_bytes);
   const faults = counters.rotten_cells;
   return facts([
@@ -82,7 +82,20 @@ function cache({ cache, counters }) {
     ["Saved at peak", size(counters.bytes_from_cache)],
     ["Received", `${size(counters.bytes_from_packets)} coded, ${size(counters.bytes_from_https)} over HTTPS`],
     faults > 0 && ["Damage found", count(faults, "cell")],
+    ...(sharing ? neighbours(sharing, counters) : []),
   ]);
+}
+
+function neighbours({ neighbours, held }, counters) {
+  const named = (state) => neighbours.filter((each) => each.state === state).map((each) => plain(each.name));
+  const ailing = [["Slow", named("slow")], ["Away", named("away")], ["Gave wrong bytes", named("wrong")]];
+  return [
+    ["Neighbours", `${named("connected").length} of ${neighbours.length} in use`],
+    ["Held together", `${percent(held, 1)} of the catalog`],
+    ["From neighbours", `${size(counters.bytes_from_neighbours)} for files, ${size(counters.bytes_filled_by_neighbours)} for the cache`],
+    ["To neighbours", size(counters.bytes_to_neighbours)],
+    ...ailing.map(([label, names]) => names.length > 0 && [label, names.join(", ")]),
+  ];
 }
 
 function transfers({ stats, gets }) {

@@ -6,6 +6,7 @@ Only the newcomer is told: it calls on the others, and they call back.
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from ipaddress import (
     IPv4Interface,
     IPv4Network,
@@ -31,6 +32,13 @@ class Sharer:
     networks: list[IPv4Network | IPv6Network]
     router: str | None
     """Where it seems to connect from, if that is not its own address."""
+
+    @cached_property
+    def network(self) -> str:
+        """A name that it has in common with its neighbours."""
+        subnets = sorted({*map(str, self.networks), *(str(h.network) for h in self.hosts[:1])})
+        behind = f" behind {self.router}" if self.router and not self.networks else ""
+        return ", ".join(subnets) + behind
 
     def reaches(self, other: "Sharer") -> str | None:
         """The address at which `other` is its neighbour. Behind two routers, one subnet is two."""
@@ -68,6 +76,10 @@ class Introductions:
         channel.send(messages.Revoked(sorted(self._revoked())))
         permit = self._permit_for(account, time.time())
         channel.send(messages.Introduction(permit, found[:MAX_NEIGHBOURS]))
+
+    def network_of(self, device: str) -> str | None:
+        sharer = self._sharers.get(device)
+        return sharer.network if sharer else None
 
     def leave(self, device: str, channel: Channel) -> None:
         if (sharer := self._sharers.get(device)) and sharer.channel is channel:

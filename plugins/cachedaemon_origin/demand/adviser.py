@@ -10,7 +10,7 @@ import math
 import statistics
 import time
 from collections import OrderedDict, defaultdict
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -22,6 +22,7 @@ from cachedaemon.host.failures import describe
 from cachedaemon.host.tasks import in_thread
 from cachedaemon.host.troubles import Troubles
 from cachedaemon.levels.advice import advise
+from cachedaemon.levels.pool import Member, advise_pool
 from cachedaemon.levels.prediction import coordination_of
 from cachedaemon.protocol.advice import Advice, Column, grades_of, weights_of
 from cachedaemon.protocol.manifest import Manifest
@@ -45,6 +46,9 @@ _COUNT_SECONDS, _SAVE_SECONDS = 1.0, 30.0
 _FILES_COUNTED_A_SECOND = 5000
 
 
+Pool = tuple[Member, ...]
+
+
 class Audience(NamedTuple):
     """Those whom a device's requests are coded with."""
 
@@ -65,12 +69,13 @@ class _Outlook:
     grades: Column
     taken_at: float
     audiences: dict[str, Audience] = field(default_factory=dict)
-    tags: dict[tuple[int, Audience], bytes] = field(default_factory=dict)
+    tags: dict[tuple[int, Audience | Pool], bytes] = field(default_factory=dict)
 
 
 class Adviser:
     def __init__(self, settings: OriginSettings, catalog: Catalog, troubles: Troubles) -> None:
         self._catalog, self._troubles, self._half_life = catalog, troubles, settings.half_life
+        self.pool_of: Callable[[str], Pool] = lambda device: ()
         self._history = History(settings)
         self._overlaps = self._history.load()
         self._defers = bool(settings.publisher) and not settings.weight
@@ -129,7 +134,7 @@ class Adviser:
             if self._knows_less(have):
                 raise web.HTTPConflict(text="this edge has had too few requests to know better")
             await self._look_ahead()
-            outlook, audience = self._outlook, self._audience(link)
+            outlook, audience = self._outlook, self.pool_of(device) or self._audience(link)
             advice = self._given.get(outlook.tags.get((cache_size, audience), b""))
             if advice is None:
                 advice = await in_thread(_draw, outlook, cache_size, audience)
@@ -223,7 +228,7 @@ def _shift(before: Column, after: Column) -> float:
     return float(np.abs(weights_of(before) - weights_of(after)).sum()) / 2
 
 
-def _draw(outlook: _Outlook, cache_size: int, audience: Audience) -> Advice:
+def _draw(outlook: _Outlook, cache_size: int, audience: Audience | Pool) -> Advice:
     manifest = outlook.manifest
     real = manifest.sizes > 0
     numbers, sizes, grades = manifest.numbers[real], manifest.sizes[real], outlook.grades[real]
@@ -231,5 +236,11 @@ def _draw(outlook: _Outlook, cache_size: int, audience: Audience) -> Advice:
         return Advice()
     levels, wanted = np.zeros(len(grades), np.uint16), grades > 0
     if wanted.any():
-        levels[wanted] = advise(weights_of(grades[wanted]), sizes[wanted], cache_size, *audience)
+        files = weights_of(grades[wanted]), sizes[wanted]
+        if isinstance(audience, Audience):
+            levels[wanted] = advise(
+                *files, cache_size, audience.together, audience.typical_cache, audience.coordination
+            )
+        else:
+            levels[wanted] = advise_pool(*files, cache_size, audience)
     return Advice.of(numbers, levels, grades)

@@ -8,6 +8,7 @@ import { FULL_LEVEL, LINKS, clock, count, duration, percent, rate, size } from "
 const SPANS = [[120, "2 min"], [600, "10 min"], [3600, "1 h"], [86400, "24 h"]];
 const ROUNDS_SHOWN = 6;
 const POPULAR_SHOWN = 5;
+const POOLS_SHOWN = 10;
 
 const query = { span: SPANS[0][0], q: "", offset: 0 };
 const refresh = watch(query, draw);
@@ -29,7 +30,7 @@ function draw(status) {
   patch($("round-count"), `${count(stats.counters.rounds, "round")} in all · policy ${stats.policy}`);
   patch($("sending"), status.sending.map(sending));
   patch($("rounds"), rounds(stats.recent_rounds));
-  patch($("coordination"), status.coordination.map((line) => note(line)));
+  patch($("coordination"), [...status.coordination, ...stats.pools.slice(0, POOLS_SHOWN).map(pool)].map((line) => note(line)));
   patch($("devices"), deviceTable(status));
   patch($("pager"), devices.found > devices.page && pager(devices, "device"));
   patch($("links"), links(stats.links));
@@ -58,6 +59,10 @@ function tiles({ stats, devices, traffic, sending }) {
     tile("Catalog", size(stats.catalog_bytes), count(stats.catalog_files, "file")),
   ];
 }
+
+const pool = ({ network, devices, connected, held }) =>
+  `Sharing on ${plain(network)}: ${connected} of ${count(devices, "device")} connected, ` +
+  `whose caches hold ${percent(held, 1)} of the catalog together.`;
 
 function sending(round) {
   const what = `${round.scheme} to ${count(round.devices, "device")} on ${plain(round.link)}`;
