@@ -34,7 +34,7 @@ class Commands:
         self, progress: Progress, paths: list[str], wait: float = DEFAULT_PATIENCE
     ) -> dict[str, Any]:
         found, unknown = _resolve(await self._device.manifest(wait), paths)
-        job = Job(found)
+        job = Job(found, hasty=wait <= DEFAULT_PATIENCE)
 
         def report() -> dict[str, Any]:
             files = {"files": len(job.paths), "files_done": len(job.delivered)}

@@ -172,6 +172,7 @@ class Connection:
         self, incoming: AsyncIterator[object], link_watch: LinkWatch, versions: asyncio.Queue[int]
     ) -> None:
         async for message in incoming:
+            self._uplink.heard_at = time.monotonic()
             if isinstance(message, messages.Registered):
                 self._uplink.acknowledge(message.serial)
             elif isinstance(message, messages.CatalogChanged):

@@ -16,6 +16,7 @@ from cachedaemon.device.new_identity import own_name
 from cachedaemon.device.output.folder import Output
 from cachedaemon.device.output.jobs import Jobs
 from cachedaemon.device.output.room import Room
+from cachedaemon.device.output.shortage import Shortage
 from cachedaemon.device.output.streamer import Streamer
 from cachedaemon.device.output.sync import Sync
 from cachedaemon.device.output.trash import Trash
@@ -111,8 +112,13 @@ class Device:
         self.wants = wants = BlockWants(
             assembler, self.staging, cache, nearby, uplink, counters, troubles
         )
-        self.jobs = Jobs(catalog, self.staging, wants, self.output, room, synced, counters)
-        self.streamer = Streamer(self.staging, wants, self.output, self.jobs, room, uplink)
+        shortage = Shortage(cache, self.staging, nearby, uplink, self.why_away)
+        self.jobs = Jobs(
+            catalog, self.staging, wants, self.output, room, shortage, synced, counters
+        )
+        self.streamer = Streamer(
+            self.staging, wants, self.output, self.jobs, room, shortage, uplink
+        )
         self.sync = Sync(
             synced,
             catalog,

@@ -1,6 +1,7 @@
 """The device's present connection to an origin, for the parts that use it and outlive it."""
 
 import asyncio
+import math
 import time
 from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import asynccontextmanager
@@ -35,6 +36,8 @@ class Uplink:
         self.changed = Signal()
         self.renewal = asyncio.Event()
         """Set to have the connection made anew."""
+        self.heard_at = -math.inf
+        """When an origin last sent a message."""
         self._knows_cache = True
         self._channel: Channel | None = None
         self._lost_at = self._used_at = time.monotonic()
@@ -84,6 +87,12 @@ class Uplink:
         if levels and self._channel and self._knows_cache:
             self._sent += 1
             self.send(messages.SetLevels(self._sent, Levels.of(levels).pack()))
+
+    def prompt(self) -> None:
+        """Makes an origin that is still there say something, unless it owes an answer already."""
+        if self._channel and self._registered >= self._sent:
+            self._sent += 1
+            self.send(messages.SetLevels(self._sent, Levels().pack()))
 
     def acknowledge(self, serial: int) -> None:
         self._registered = serial

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cachedaemon.cells.geometry import BLOCK_BYTES
 from cachedaemon.device.store.cache import SMALL_BYTES
 from cachedaemon.device.store.footprint import Column, Footprint
 from cachedaemon.levels.steering import steer
 from cachedaemon.protocol.advice import Advice, weights_of
-from cachedaemon.protocol.manifest import Content, Manifest
+from cachedaemon.protocol.manifest import HASH_BYTES, Content, Manifest
 
 # Of the 2% and 4 MiB that bookkeeping may add, this is what the parts that do not grow with the
 # number of files leave over: checksums, the database's log and the small state files.
@@ -17,6 +18,8 @@ _SPARE_FRACTION, _SPARE_BYTES = 0.015, 2 << 20
 _ENTRY_BYTES = 260
 """An entry's part of the manifest copy and of the database, apart from its path."""
 _FILE_BYTES = 4096
+_LIST_BYTES = 160
+"""What the database adds to a list of block hashes."""
 
 
 @dataclass(frozen=True)
@@ -27,10 +30,13 @@ class Targets:
     """The bytes that it took to reach them, when they were chosen."""
 
 
-def content_budget(manifest: Manifest, cache_size: int) -> int:
+def content_budget(manifest: Manifest, cache_size: int, shares: bool = False) -> int:
     """The cache size, less any bookkeeping beyond its allowance. Very many files need some."""
     bookkeeping = _ENTRY_BYTES * len(manifest.entries) + 2 * sum(map(len, manifest.entries))
     bookkeeping += _FILE_BYTES * int((manifest.sizes > SMALL_BYTES).sum())
+    if shares:  # It keeps the block hashes of every file that it holds a part of.
+        listed = manifest.sizes[manifest.sizes > BLOCK_BYTES]
+        bookkeeping += int(listed.sum()) // BLOCK_BYTES * HASH_BYTES + _LIST_BYTES * len(listed)
     excess = bookkeeping - int(cache_size * _SPARE_FRACTION) - _SPARE_BYTES
     return cache_size - min(max(excess, 0), cache_size // 2)
 

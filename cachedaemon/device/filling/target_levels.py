@@ -48,6 +48,7 @@ class TargetLevels:
         self.targets = Targets({}, 0)
         self.size = settings.cache_size
         """What is left of the cache size for content."""
+        self._shares = bool(settings.share)
         self._cache_size, self._path = settings.cache_size, settings.state / "advice"
         self._cache, self._catalog, self._uplink, self._link = cache, catalog, uplink, link
         self._advice = self._followed = self._load()
@@ -111,7 +112,7 @@ class TargetLevels:
     def _measure(self, manifest: Manifest) -> None:
         if self._footprint.manifest is not manifest or self._footprint.seed != self._cache.seed:
             self._footprint = Footprint(manifest, self._cache.seed, self._footprint)
-            self.size = content_budget(manifest, self._cache_size)
+            self.size = content_budget(manifest, self._cache_size, self._shares)
 
     def _choose(self, budget: int | None) -> Targets:
         level = self._cache.level

@@ -18,6 +18,7 @@ from aiohttp import web
 from cachedaemon.device.device import Device
 from cachedaemon.device.gateway.conditions import answer_for
 from cachedaemon.device.gateway.folder_page import folder_page
+from cachedaemon.device.output.shortage import Missing
 from cachedaemon.device.output.streamer import FIRST_PATIENCE, OriginAway
 from cachedaemon.device.receiving.transfer import Unavailable
 from cachedaemon.errors import UserError
@@ -78,6 +79,8 @@ class Gateway:
                 if time.monotonic() > deadline:
                     raise _try_later("the origin cannot read this file just now") from None
                 await wait_for(changed, 1)
+            except Missing as error:
+                raise _try_later(str(error)) from None
             except (OriginAway, UserError):
                 raise _try_later(self._device.why_away()) from None
             except OSError as error:

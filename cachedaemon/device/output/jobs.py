@@ -9,11 +9,12 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from weakref import WeakValueDictionary
 
-from cachedaemon.cells.geometry import BLOCK_BYTES
+from cachedaemon.cells.geometry import BLOCK_BYTES, block_count
 from cachedaemon.device.output.fetching import complete
 from cachedaemon.device.output.folder import Output, Spot
 from cachedaemon.device.output.names import original_of
 from cachedaemon.device.output.room import Room
+from cachedaemon.device.output.shortage import Shortage
 from cachedaemon.device.receiving.block_wants import WINDOW_BLOCKS, BlockWants
 from cachedaemon.device.receiving.staging import Staging
 from cachedaemon.device.receiving.transfer import Transfer, Unavailable
@@ -24,7 +25,7 @@ from cachedaemon.errors import UserError
 from cachedaemon.host.failures import describe
 from cachedaemon.host.settings.patterns import Patterns
 from cachedaemon.host.storage.holes import room_taken
-from cachedaemon.host.tasks import wait_for
+from cachedaemon.host.tasks import running, wait_for
 from cachedaemon.protocol.manifest import Content, Entry
 
 log = logging.getLogger(__name__)
@@ -47,6 +48,9 @@ class Job:
     """Requests that people make count towards a file's popularity; syncing does not."""
     for_gateway: bool = False
     """What only the gateway fetched may be given up for room."""
+    hasty: bool = False
+    """Files that the site lacks fail soon if the origin is away."""
+    began_at: float = field(default_factory=time.monotonic)
     total_bytes: int = 0
     delivered: list[Entry] = field(default_factory=list)
     delivered_bytes: int = 0
@@ -69,6 +73,7 @@ class Jobs:
         wants: BlockWants,
         output: Output,
         room: Room,
+        shortage: Shortage,
         synced: Patterns,
         counters: Counters,
     ) -> None:
@@ -76,7 +81,7 @@ class Jobs:
         """Called as each job ends."""
         self._catalog, self._staging, self._wants = catalog, staging, wants
         self._output, self._counters = output, counters
-        self._room, self._synced = room, synced
+        self._room, self._shortage, self._synced = room, shortage, synced
         for path in list(output.records.gateway):
             if synced.matches(original_of(path) or path):
                 output.records.keep(path)
@@ -178,11 +183,14 @@ class Jobs:
         if self._catalog.manifest.contents.get(content.number) != content:
             raise Unavailable
         relatives = self._output.relatives(entries[0], spots[entries[0].path].path)
-        async with self._staging.open(content, entries[0].path, relatives) as transfer:
+        blocks = range(block_count(content.size))
+        hasty = job.hasty and self._shortage.applies
+        watch = [self._shortage.watch(content, blocks, job.began_at)] if hasty else []
+        opening = self._staging.open(content, entries[0].path, relatives)
+        async with running(*watch), opening as transfer:
             job.transfers.add(transfer)
             try:
                 if transfer.blocks_left:
-                    blocks = range(len(transfer.verified))
                     await complete(
                         self._wants,
                         self._room,

@@ -13,6 +13,7 @@ from cachedaemon.device.output.fetching import complete
 from cachedaemon.device.output.folder import Output
 from cachedaemon.device.output.jobs import Job, Jobs
 from cachedaemon.device.output.room import Room
+from cachedaemon.device.output.shortage import Shortage
 from cachedaemon.device.output.stamps import output_stamp
 from cachedaemon.device.receiving.block_wants import BlockWants
 from cachedaemon.device.receiving.staging import Staging
@@ -48,10 +49,12 @@ class Streamer:
         output: Output,
         jobs: Jobs,
         room: Room,
+        shortage: Shortage,
         uplink: Uplink,
     ) -> None:
         self._staging, self._wants, self._uplink = staging, wants, uplink
         self._output, self._jobs, self._room = output, jobs, room
+        self._shortage = shortage
         self._opened: asyncio.Queue[Entry] = asyncio.Queue()
         self._used_at: dict[Content, float] = {}
 
@@ -61,7 +64,7 @@ class Streamer:
                 group.create_task(self._linger(await self._opened.get()))
 
     async def stream(self, entry: Entry, span: range, write: Write) -> None:
-        """Raises `Unavailable`, `OriginAway` or `OSError`, but never writes a wrong byte."""
+        """Raises `Unavailable`, `OriginAway`, `Missing` or `OSError`. Never writes a wrong byte."""
         if not span:
             return
         readers = self._output.readers
@@ -83,23 +86,31 @@ class Streamer:
                 records.note_gateway(path)
             await _stream_file(*copy, span, write)
             return
-        waiting_since, patience = time.monotonic(), FIRST_PATIENCE
+        waiting_since, begun = time.monotonic(), False
+        patience = LATER_PATIENCE if self._shortage.applies else FIRST_PATIENCE
 
         async def give_up() -> None:
+            nonlocal waiting_since
+            arrived = 0
             while min(self._uplink.seconds_away, time.monotonic() - waiting_since) < patience:
                 await asyncio.sleep(0.25)
+                transfer = self._staging.transfers.get(entry.content.number)
+                if transfer and arrived != (arrived := transfer.bytes_arrived):
+                    waiting_since = max(waiting_since, time.monotonic())
             raise OriginAway
 
         async def pass_on(data: bytes) -> None:
-            nonlocal waiting_since, patience
-            waiting_since = math.inf
+            nonlocal waiting_since, patience, begun
+            waiting_since, begun = math.inf, True
             await write(data)
             waiting_since, patience = time.monotonic(), LATER_PATIENCE
 
         opening = self._staging.open(
             entry.content, entry.path, self._output.relatives(entry), to_the_end=False
         )
-        async with running(give_up()), opening as transfer:
+        blocks = range(span.start // BLOCK_BYTES, block_count(span.stop))
+        watch = self._shortage.watch(entry.content, blocks, waiting_since, lambda: not begun)
+        async with running(give_up(), watch), opening as transfer:
             self._keep_open(entry)
             await self._follow(transfer, span, pass_on)
             if not transfer.placed:  # The reader may have paused for longer than it lingers.

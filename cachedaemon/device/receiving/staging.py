@@ -24,7 +24,7 @@ from cachedaemon.device.uplink import Uplink, pause_after_failure
 from cachedaemon.host.network.origin_client import NETWORK_ERRORS
 from cachedaemon.host.storage.file_calls import start_writing, write_at
 from cachedaemon.host.storage.holes import room_taken
-from cachedaemon.host.tasks import in_thread
+from cachedaemon.host.tasks import in_thread, running
 from cachedaemon.protocol.limits import MAX_PIECES
 from cachedaemon.protocol.manifest import Content, block_hash, content_id
 from cachedaemon.protocol.portions import Portions
@@ -54,6 +54,8 @@ class Staging:
         self._lists, self._nearby = lists, nearby
         self._open_bytes = 0
         self.transfers: dict[int, Transfer] = {}
+        self.lacking_hashes: set[Content] = set()
+        """What cannot be opened until the origin or a neighbour has sent its block hashes."""
         self._cache, self._catalog, self._uplink, self._counters = cache, catalog, uplink, counters
         self._users: Counter[Transfer] = Counter()
         self._opening: WeakValueDictionary[bytes, asyncio.Lock] = WeakValueDictionary()
@@ -187,7 +189,7 @@ class Staging:
                     {c.id: hashes for (c, _), hashes in zip(asked, lists, strict=True) if hashes}
                 )
             for (_, future), hashes in zip(asked, lists, strict=True):
-                if future.cancelled():
+                if future.done():
                     continue
                 if hashes is None:
                     future.set_exception(Unavailable())
@@ -234,15 +236,25 @@ class Staging:
             if content_id(content.size, hashes) == content.id:
                 return hashes
         future = self.ask_hashes(content)
+        self.lacking_hashes.add(content)
         try:
-            while self._nearby.shares and not future.done():
-                if self._uplink.client is None and (given := await self._nearby.hashes(content)):
-                    self._lists.add({content.id: given})
-                    return given
-                await asyncio.wait([future], timeout=_NEARBY_HASHES_SECONDS)
-            return await future
+            if not self._nearby.shares:
+                return await future
+            async with running(self._ask_nearby(content, future)):
+                return await future
         finally:
+            self.lacking_hashes.discard(content)
             future.cancel()
+
+    async def _ask_nearby(self, content: Content, future: asyncio.Future[bytes]) -> None:
+        """Also while connected, since a link that has died in silence looks so for a while."""
+        if self._uplink.client:
+            await asyncio.sleep(_NEARBY_HASHES_SECONDS)
+        while not (given := await self._nearby.hashes(content)):
+            await asyncio.sleep(_NEARBY_HASHES_SECONDS)
+        if not future.done():
+            self._lists.add({content.id: given})
+            future.set_result(given)
 
     def ask_hashes(self, content: Content) -> asyncio.Future[bytes]:
         """Of the origin. A sharing device keeps the answer."""

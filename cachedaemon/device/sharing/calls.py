@@ -59,7 +59,7 @@ class Calls:
 
     def suggest(self, device: str, address: Address) -> None:
         """Someone says that this device serves there. Its key will tell."""
-        if device == device_id(self._trust.public) or not self._is_near(address.host):
+        if not self._may_call(device) or not self._is_near(address.host):
             return
         if device not in self.calls and len(self.calls) >= limits.MAX_NEIGHBOURS:
             absent = [
@@ -75,6 +75,21 @@ class Calls:
             call.address, call.failure = address, None
             call.due.set()
 
+    def seeks(self, device: str) -> bool:
+        """Whether it has no address for this device that works."""
+        call = self.calls.get(device)
+        return bool(call.failure) if call else self._may_call(device)
+
+    def sighted(self, device: str, addresses: list[Address]) -> None:
+        """Anyone can say so, and often. It therefore hastens no retry, and evicts nobody."""
+        call, near = self.calls.get(device), [a for a in addresses if self._is_near(a.host)]
+        has_room = call or len(self.calls) < limits.MAX_NEIGHBOURS
+        if near and has_room and self.seeks(device) and not (call and call.address in near):
+            self.suggest(device, near[0])
+
+    def _may_call(self, device: str) -> bool:
+        return device != device_id(self._trust.public) and not self._trust.is_revoked(device)
+
     def hang_up(self, device: str, address: Address) -> None:
         """It has called from `address` anew, so a connection that it leaves unanswered is dead."""
         call = self.calls.get(device)
@@ -84,7 +99,7 @@ class Calls:
 
     def shut_out(self) -> None:
         for device, call in list(self.calls.items()):
-            if call.permit and self._trust.fault(call.permit):
+            if not self._may_call(device) or (call.permit and self._trust.fault(call.permit)):
                 self._drop(self.calls.pop(device))
 
     async def run(self) -> None:

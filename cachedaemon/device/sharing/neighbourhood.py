@@ -10,6 +10,7 @@ from ipaddress import ip_address, ip_interface, ip_network
 from cachedaemon.device.receiving.nearby import Nearby
 from cachedaemon.device.settings import DeviceSettings
 from cachedaemon.device.sharing.calls import Call, Calls
+from cachedaemon.device.sharing.mdns import Mdns
 from cachedaemon.device.sharing.server import Server
 from cachedaemon.device.sharing.supply import Supply
 from cachedaemon.device.sharing.trust import Trust
@@ -22,6 +23,7 @@ from cachedaemon.host.network.subnets import Interface, bare_host, own_addresses
 from cachedaemon.host.tasks import running
 from cachedaemon.host.troubles import Troubles
 from cachedaemon.protocol import limits, messages
+from cachedaemon.protocol.credentials import device_id
 
 log = logging.getLogger(__name__)
 
@@ -69,11 +71,16 @@ class Neighbourhood:
         ) as self.address:
             log.info("sharing with neighbours at %s", self.address)
             self.calls.port, self.hosts = self.address.port, self._own_hosts()
-            for device, address in self._trust.addresses.items():
-                self.calls.suggest(device, address)
+            self._call_known()
+            own_id = device_id(self._trust.public)
+            mdns = Mdns(own_id, self.calls, lambda: self.hosts, self._troubles)
             try:
                 async with running(
-                    self.calls.run(), server.keep_telling(), self._nearby.run(), self._do_chores()
+                    self.calls.run(),
+                    server.keep_telling(),
+                    self._nearby.run(),
+                    self._do_chores(),
+                    mdns.run(),
                 ):
                     yield
             finally:
@@ -135,11 +142,17 @@ class Neighbourhood:
             while True:
                 await asyncio.sleep(_CHORE_SECONDS)
                 before, self.hosts = self.hosts, self._own_hosts()
+                if before != self.hosts:  # At boot, the network may come up after this device.
+                    self._call_known()
                 old = time.monotonic() > self._asked_at + _RENEW_SECONDS
                 if self._uplink.client and (old or before != self.hosts):
                     self.ask_origin()
                 self._shut_out()
                 self._note_troubles()
+
+    def _call_known(self) -> None:
+        for device, address in self._trust.addresses.items():
+            self.calls.suggest(device, address)
 
     async def _keep_hashes(self) -> None:
         done = None

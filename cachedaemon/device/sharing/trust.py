@@ -1,7 +1,7 @@
 """Whom this device takes for a neighbour, and where it last met them. It needs no origin.
 
-A clock that is behind, as at boot, is caught up by the newest permit seen. While an origin is
-connected, its clock counts.
+Once an origin has been heard, its clock counts, whatever is done to this machine's. Until then a
+clock that is behind, as at boot, is caught up by the newest permit seen.
 """
 
 import logging
@@ -37,12 +37,18 @@ class _Stored(_Versioned):
     addresses: dict[str, Address] = {}
 
 
+def _uptime() -> float:
+    """Unlike the monotonic clock, it runs on while the machine is suspended."""
+    return time.clock_gettime(time.CLOCK_BOOTTIME)
+
+
 class Trust:
     def __init__(self, state: Path, key: Ed25519PrivateKey) -> None:
         self.key, self.public = key, key.public_key().public_bytes_raw()
         self._path, self._stored = state / FILE_NAME, _Stored(FORMAT)
         self._own: Permit | None = None
-        self._clock_error = 0.0
+        self._booted: float | None = None
+        """When this machine started, by the origin's clock."""
         try:
             data = self._path.read_bytes()
             if msgspec.json.decode(data, type=_Versioned).format > FORMAT:
@@ -71,7 +77,7 @@ class Trust:
     def renew(self, signed: bytes) -> None:
         """It has come from an origin, inside TLS."""
         self._own = own = read_permit(signed)
-        stored, self._clock_error = self._stored, time.time() - own.issued
+        stored, self._booted = self._stored, own.issued - _uptime()
         stored.permit, stored.newest = signed, own.issued
         stored.issuers = list(dict.fromkeys([*stored.issuers, own.issuer]))
 
@@ -85,7 +91,8 @@ class Trust:
         permit = read_permit(signed)
         if fault := self.fault(permit):
             raise PeerError(fault)
-        self._stored.newest = max(self._stored.newest, permit.issued)
+        if self._booted is None:
+            self._stored.newest = max(self._stored.newest, permit.issued)
         return permit
 
     def fault(self, permit: Permit) -> str | None:
@@ -96,11 +103,19 @@ class Trust:
             or permit.publisher != self._own.publisher
         ):
             return "it belongs to another origin"
-        if permit.device in stored.revoked:
+        if self.is_revoked(permit.device):
             return "it is revoked"
-        if permit.expires < max(time.time() - self._clock_error, stored.newest):
+        if permit.expires < self._now():
             return "it has not reached the origin for too long"
         return None
+
+    def is_revoked(self, device: str) -> bool:
+        return device in self._stored.revoked
+
+    def _now(self) -> float:
+        if self._booted is None:
+            return max(time.time(), self._stored.newest)
+        return self._booted + _uptime()
 
     def remember(self, device: str, address: Address) -> None:
         if self.addresses.get(device) != address:
