@@ -65,7 +65,8 @@ async def test_what_the_site_holds_comes_and_the_rest_is_counted(
     assert await stream(taker, "held") == (200, noise(FILE, 1))
     amount = f"{format_size(FILE)} of its {format_size(FILE)} is missing"
     status, text = await stream(taker, "absent")
-    assert status == 503 and amount in text.decode()
+    assert status == 503
+    assert amount in text.decode()
     (problem,) = (await taker.get("."))["problems"]
     assert problem.startswith(f"absent: {amount}")
     assert taker.files() == rig.files("held")
