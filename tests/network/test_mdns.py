@@ -20,7 +20,7 @@ def with_no_origin():
             taker.run("get", path, "--wait", "50s")
             assert (taker.output / path).read_bytes() == (giver.output / path).read_bytes()
 
-        network.host("origin").lose(1.0)
+        network.host("origin").lose(0.999999)
         take(paths[0])
         assert taker.stats()["connected"], "it waited until it had noticed the dead link"
 

@@ -105,7 +105,9 @@ async def test_kept_hashes_count_as_bookkeeping(pair):
     manifest = pair[0].daemon.catalog.manifest
     manifest.sizes[:] = 256 << 30
     assert content_budget(manifest, 1 << 30) == 1 << 30
-    assert 40 << 20 < (1 << 30) - content_budget(manifest, 1 << 30, shares=True) < 64 << 20
+    hashes = 2 * (256 << 30) // BLOCK_BYTES * 32
+    taken = (1 << 30) - content_budget(manifest, 1 << 30, shares=True)
+    assert 0 < hashes - taken < 0.02 * (1 << 30)
 
 
 @pytest.mark.parametrize("host", ["127.0.0.1/8", "::1/128", "192.0.2.1/24"])
