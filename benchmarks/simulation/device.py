@@ -24,6 +24,8 @@ from cachedaemon.protocol.portions import Portions
 from cachedaemon_origin.delivery.backlog import Peer
 
 _TICK_SECONDS = 0.05
+# So little that blocks are put together both in memory and in files.
+_MEMORY_BYTES = 2 * BLOCK_BYTES
 
 
 class Device:
@@ -59,7 +61,7 @@ class Device:
 
     def reboot(self) -> None:
         """Only checked blocks outlive the process."""
-        self._assembler = Assembler(self, Spool(io.BytesIO()))
+        self._assembler = Assembler(self, Spool(io.BytesIO()), _MEMORY_BYTES)
         self._receiver = Receiver(self._assembler, self.counters)
         for number in self._lacking:
             self._expect(number)
@@ -192,3 +194,6 @@ class Device:
     def write(self, number: int, offset: int, data: bytes | bytearray) -> None:
         self._files[number].seek(offset)
         self._files[number].write(data)
+
+    def note_arrival(self, number: int, block: int, length: int) -> None:
+        pass

@@ -15,6 +15,8 @@ from benchmarks.testbed.network import Host
 
 COMMAND_SECONDS = 60
 STOP_SECONDS = 15
+# An installed program is compiled once, and so must a checkout be, or every start is slow.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 
 class SiteError(Exception):

@@ -1,7 +1,7 @@
 """Putting blocks together from cached cells, received cells and combinations.
 
-It reaches the disk only through a `Store`. Nothing here is trusted: a whole block goes on to be
-checked against the manifest.
+A block is put together in memory while there is room, and otherwise in its file, reached through a
+`Store`. Nothing here is trusted: a whole block goes on to be checked against the manifest.
 """
 
 from collections.abc import Callable
@@ -19,7 +19,7 @@ from cachedaemon.cells.geometry import (
     mask_size,
     runs,
 )
-from cachedaemon.cells.masks import Numbers
+from cachedaemon.cells.masks import Numbers, scatter
 from cachedaemon.coding import linear
 from cachedaemon.protocol.portions import Portions
 
@@ -27,6 +27,8 @@ Key = tuple[int, int]
 """A content's number, and a block."""
 Cancel = Callable[[list[bytes], Numbers, Numbers, Numbers], list[bytes]]
 """See `canceller.py`."""
+# Cells come in no order, and writing each to its file costs more than decrypting and hashing it.
+MEMORY_BYTES = 64 * BLOCK_BYTES
 
 
 class Store(Protocol):
@@ -45,17 +47,22 @@ class Store(Protocol):
 
     def write(self, number: int, offset: int, data: bytes) -> None: ...
 
+    def note_arrival(self, number: int, block: int, length: int) -> None: ...
+
 
 @dataclass(slots=True)
 class Partial:
     length: int
     missing: int
     cached: int
-    """The cells to take from the cache. Those neither cached nor missing have been written."""
+    """The cells to take from the cache. Those neither cached nor missing have arrived."""
     combinations: dict[int, dict[int, int]] = field(default_factory=dict)
     """For each unsolved generation, the spool slot of each tag."""
     nearby: int = 0
     """The cells that neighbours are to bring, and that the origin is therefore not asked for."""
+    memory: bytearray | None = None
+    """The block so far. Without this, the cells that have arrived are in the file."""
+    begun: bool = False
 
 
 class Spool:
@@ -85,12 +92,12 @@ class Spool:
 
 
 class Assembler:
-    def __init__(self, store: Store, spool: Spool) -> None:
+    def __init__(self, store: Store, spool: Spool, memory_bytes: int = MEMORY_BYTES) -> None:
         self.partials: dict[Key, Partial] = {}
         self.whole: list[Key] = []
         """Blocks that miss nothing any more. The owner checks them, and then calls `forget`."""
         self.prefetch, self.canceller = store.prefetch, store.canceller
-        self._store, self._spool = store, spool
+        self._store, self._spool, self._spare_bytes = store, spool, memory_bytes
 
     def expect(self, key: Key, length: int, cached: int) -> Partial:
         self.forget(key)
@@ -101,6 +108,7 @@ class Assembler:
 
     def forget(self, key: Key) -> None:
         if partial := self.partials.pop(key, None):
+            self._spare_bytes += len(partial.memory or b"")
             for slots in partial.combinations.values():
                 self._spool.release(list(slots.values()))
 
@@ -121,6 +129,8 @@ class Assembler:
         partial = self.partials.get((number, block))
         if partial and (partial.missing | partial.cached) >> cell & 1:
             return None
+        if partial and partial.memory:
+            return bytes(partial.memory[cell * CELL_BYTES : (cell + 1) * CELL_BYTES])
         return self._store.read(number, block * BLOCK_BYTES + cell * CELL_BYTES, CELL_BYTES)
 
     def add_run(self, key: Key, first: int, cells: list[bytes]) -> int:
@@ -134,7 +144,7 @@ class Assembler:
         if partial.missing & mask != mask or len(data) < size:
             singly = enumerate(cells if len(cells) > 1 else (), first)
             return sum(self.add_run(key, cell, [data]) for cell, data in singly)
-        self._store.write(key[0], key[1] * BLOCK_BYTES + first * CELL_BYTES, data)
+        self._put(key, partial, mask, data)
         return size + self._mark(key, partial, mask)
 
     def add_cells(self, key: Key, mask: int, data: bytes) -> None:
@@ -142,11 +152,7 @@ class Assembler:
         partial = self.partials.get(key)
         if partial is None or not partial.missing:
             return
-        at = 0
-        for first, last in runs(mask):
-            run = data[at : at + (last - first) * CELL_BYTES]
-            self._store.write(key[0], key[1] * BLOCK_BYTES + first * CELL_BYTES, run)
-            at += len(run)
+        self._put(key, partial, mask, data)
         self._mark(key, partial, mask)
 
     def add_combinations(self, key: Key, first: int, combinations: dict[int, bytes]) -> int:
@@ -165,13 +171,29 @@ class Assembler:
                     slots[tag] = self._spool.put(data[:CELL_BYTES])
         return self._solve(key, partial, first)
 
-    def block(self, key: Key) -> bytes | bytearray | None:
-        """A whole block's bytes. None if the cache has lost cells, which are then missing."""
+    def block(self, key: Key) -> bytearray | None:
+        """A whole block's bytes, until more cells are added. None if the cache has lost cells,
+        which are then missing."""
         partial = self.partials[key]
         data, lost = self._gather(key, partial, 0, partial.length)
         partial.cached ^= lost
         partial.missing |= lost
         return None if lost else data
+
+    def _put(self, key: Key, partial: Partial, mask: int, cells: bytes) -> None:
+        if not partial.begun and partial.length <= self._spare_bytes:
+            partial.memory = bytearray(partial.length)
+            self._spare_bytes -= partial.length
+        partial.begun = True
+        self._store.note_arrival(*key, len(cells))
+        if partial.memory:
+            scatter(partial.memory, mask, cells)
+            return
+        at = 0
+        for first, last in runs(mask):
+            run = cells[at : at + (last - first) * CELL_BYTES]
+            self._store.write(key[0], key[1] * BLOCK_BYTES + first * CELL_BYTES, run)
+            at += len(run)
 
     def _mark(self, key: Key, partial: Partial, written: int) -> int:
         """Returns the bytes that waiting combinations now give."""
@@ -187,21 +209,21 @@ class Assembler:
             self._spool.release(list(partial.combinations.popitem()[1].values()))
         self.whole.append(key)
 
-    def _gather(
-        self, key: Key, partial: Partial, first: int, length: int
-    ) -> tuple[bytes | bytearray, int]:
+    def _gather(self, key: Key, partial: Partial, first: int, length: int) -> tuple[bytearray, int]:
         """What is known of a stretch of the block, and the cached cells that could not be read."""
-        written = self._store.read(key[0], key[1] * BLOCK_BYTES + first * CELL_BYTES, length)
-        written = (written or b"").ljust(length, b"\0")
-        cached = partial.cached & all_cells(length) << first
-        if not cached:
-            return written, 0
+        start = first * CELL_BYTES
+        if partial.memory:
+            whole = length == partial.length
+            data = partial.memory if whole else partial.memory[start : start + length]
+        else:
+            written = partial.begun and self._store.read(
+                key[0], key[1] * BLOCK_BYTES + start, length
+            )
+            data = bytearray((written or b"").ljust(length, b"\0"))
+        if not (cached := partial.cached & all_cells(length) << first):
+            return data, 0
         found, cells = self._store.cached_cells(*key, cached)
-        data, at = bytearray(written), 0
-        for start, end in runs(found >> first):
-            run = cells[at : at + (end - start) * CELL_BYTES]
-            data[start * CELL_BYTES : start * CELL_BYTES + len(run)] = run
-            at += len(run)
+        scatter(data, found >> first, cells)
         return data, cached ^ found
 
     def _solve(self, key: Key, partial: Partial, first: int) -> int:
@@ -223,7 +245,7 @@ class Assembler:
         if solved is None:
             return 0
         self._spool.release(list(partial.combinations.pop(first).values()))
-        self._store.write(key[0], key[1] * BLOCK_BYTES + first * CELL_BYTES, solved)
+        self._put(key, partial, all_cells(length) << first, solved)
         partial.missing &= ~(GENERATION_MASK << first)
         partial.cached &= ~(GENERATION_MASK << first)
         if not partial.missing:

@@ -262,13 +262,13 @@ class BlockWants:
             for key in whole:
                 expected = self._assembler.partials.get(key)
                 if expected and not expected.missing:
-                    self._check(key, bool(expected.cached))
+                    self._check(key, in_file=not (expected.cached or expected.memory))
                     unpaused += expected.length + 16384
                 if unpaused > 4 * BLOCK_BYTES:
                     unpaused = 0
                     await asyncio.sleep(0)
 
-    def _check(self, key: Key, has_cached_cells: bool) -> None:
+    def _check(self, key: Key, in_file: bool) -> None:
         number, block = key
         asked, transfer = self._asked[key], self._staging.transfers[number]
         data = self._assembler.block(key)
@@ -285,7 +285,7 @@ class BlockWants:
                 self._nearby.condemn(culprit)
             if asked.failed:
                 self._cache.compare(transfer.content.id, block, data)
-            if has_cached_cells:
+            if not in_file:
                 self._staging.write(number, block * BLOCK_BYTES, data)
             if not transfer.failure:
                 transfer.hollow(block, data)

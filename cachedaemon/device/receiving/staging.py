@@ -147,11 +147,14 @@ class Staging:
     def write(self, number: int, offset: int, data: bytes | bytearray) -> None:
         transfer = self.transfers.get(number)
         if transfer and transfer.blocks_left:
-            transfer.note_written(offset, len(data))
             try:
                 write_at(transfer.file, data, offset)
             except OSError as error:
                 transfer.fail(OSError(error.errno, error.strerror, str(transfer.path.parent)))
+
+    def note_arrival(self, number: int, block: int, length: int) -> None:
+        if transfer := self.transfers.get(number):
+            transfer.note_arrival(block, length)
 
     def note_progress(self, transfer: Transfer) -> None:
         if transfer.bytes_done >= transfer.bytes_flushed + _FLUSH_BYTES:

@@ -38,7 +38,7 @@ class Transfer:
         self.blocks_left = len(self.verified)
         self.bytes_done = self.bytes_flushed = 0
         self._unverified: Counter[int] = Counter()
-        """The bytes written to each block that is not yet whole."""
+        """The bytes that have arrived for each block that is not yet whole."""
         self.changed = Signal()
         self.failure: Exception | None = None
         self.placed = False
@@ -106,8 +106,8 @@ class Transfer:
             self._unverified.pop(block, None)
             self.bytes_done += block_size(self.content.size, block)
 
-    def note_written(self, offset: int, length: int) -> None:
-        if not self.verified[block := offset // BLOCK_BYTES]:
+    def note_arrival(self, block: int, length: int) -> None:
+        if not self.verified[block]:
             most = block_size(self.content.size, block) - 1
             self._unverified[block] = min(self._unverified[block] + length, most)
 

@@ -22,10 +22,10 @@ KEY = (5, 1)
 class Block:
     """One block on its way in, and the store that its assembler uses."""
 
-    def __init__(self, length, cached):
+    def __init__(self, length, cached, memory_bytes=BLOCK_BYTES):
         self.data, self.cached = noise(length), cached
         self._file = io.BytesIO()
-        self.assembler = Assembler(self, Spool(io.BytesIO()))
+        self.assembler = Assembler(self, Spool(io.BytesIO()), memory_bytes)
         self.partial = self.assembler.expect(KEY, length, cached)
 
     def cell(self, cell):
@@ -46,6 +46,9 @@ class Block:
         self._file.seek(offset)
         self._file.write(data)
 
+    def note_arrival(self, number, block, length):
+        pass
+
     def send_combination(self, first, tag):
         (combination,) = linear.encode(self.data[first * CELL_BYTES :][:GENERATION_BYTES], [tag])
         return self.assembler.add_combinations(KEY, first, {tag: combination})
@@ -65,10 +68,11 @@ class Block:
     st.integers(1, BLOCK_BYTES) | st.sampled_from([GENERATION_BYTES + 1, BLOCK_BYTES]),
     st.integers(0, 1 << 32),
     st.integers(0, 250),
+    st.sampled_from([0, BLOCK_BYTES]),
 )
-def test_any_mix_of_packets_and_then_what_is_needed_gives_the_block(length, seed, packets):
+def test_any_mix_of_packets_and_then_what_is_needed_gives_the_block(length, seed, packets, room):
     chance = random.Random(seed)
-    block = Block(length, chance.getrandbits(256) & all_cells(length))
+    block = Block(length, chance.getrandbits(256) & all_cells(length), room)
     for _ in range(packets):
         if not block.partial.missing:
             break
