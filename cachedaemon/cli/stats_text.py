@@ -177,6 +177,11 @@ def _origin(stats: Record) -> list[str]:
         ("Rounds", f"{counters['rounds']:,}, with {count(counters['packets'], 'packet')}"),
         ("Refusals", f"{counters['refusals']:,}"),
     ]
+    if demand := stats.get("on_demand"):
+        kept = f"{format_size(demand['bytes'])} of {format_size(demand['limit'])} kept"
+        facts.append(
+            ("On demand", f"{kept}; {demand['fetching']:,} fetching, {demand['waiting']:,} waiting")
+        )
     if waiting := stats["running"] and stats.get("https_waiting"):
         facts.append(("Waiting", f"{count(waiting, 'device')} on HTTPS, for room on the link"))
     links = [

@@ -2,6 +2,7 @@
 
 from contextlib import AbstractAsyncContextManager
 
+from cachedaemon.device.gateway.options import CACHE_CONTROL, SITE
 from cachedaemon.device.settings import DeviceSettings
 from cachedaemon.host.settings import option_kinds as kinds
 from cachedaemon.host.settings.monitoring_options import WITH_STATUS_PAGE
@@ -31,6 +32,10 @@ from cachedaemon.host.settings.patterns import PATTERN
     Setting("trash_dir", kinds.FOLDER, "Keep those files here, not in --state."),
     Setting("gateway", kinds.LOOPBACK_ADDRESS, "Serve the catalog over HTTP, at /files/."),
     Setting("gateway_host", kinds.many(kinds.text("NAME")), "A name that the gateway answers to."),
+    Setting("gateway_cors", kinds.many(SITE), "A web site whose scripts may read it, or *."),
+    Setting("gateway_cache_control", kinds.many(CACHE_CONTROL), "Like *.ts=max-age=3600."),
+    Setting("gateway_keep", kinds.SIZE, "The most to keep of files that only it fetched."),
+    Setting("gateway_log", kinds.FILE, "Append each of its requests to this access log."),
     Setting("share", kinds.PUBLIC_ADDRESS, "Share with the devices on this local network."),
     Setting("share_rate", kinds.RATE, "The most to give them, like 100Mbit. Default: no limit."),
     Setting("share_network", kinds.many(kinds.NETWORK), "Another subnet that counts as local."),

@@ -14,9 +14,11 @@ from cachedaemon.device.output.jobs import Job
 from cachedaemon.errors import UserError
 from cachedaemon.host.admin.server import Handler, Progress
 from cachedaemon.protocol.manifest import Manifest
+from cachedaemon.protocol.on_demand import FetchAnswer
 
 DEFAULT_PATIENCE = 45.0
 _REPORT_SECONDS = 0.2
+_NO_LISTS = "it is a folder, and the origin fetches on demand; name the files in it"
 
 
 class Commands:
@@ -33,7 +35,9 @@ class Commands:
     async def get(
         self, progress: Progress, paths: list[str], wait: float = DEFAULT_PATIENCE
     ) -> dict[str, Any]:
-        found, unknown = _resolve(await self._device.manifest(wait), paths)
+        await self._device.manifest(wait)
+        paths, denied = await self._fetch(paths, progress, wait)
+        found, unknown = _resolve(self._device.catalog.manifest, paths)
         job = Job(found, hasty=wait <= DEFAULT_PATIENCE)
 
         def report() -> dict[str, Any]:
@@ -41,7 +45,7 @@ class Commands:
             return {"done": job.bytes_done, "total": job.total_bytes, **files}
 
         await self._attend(self._device.jobs.run(job), progress, report, wait)
-        problems = [*unknown, *job.failed.values(), *job.conflicts.values()]
+        problems = [*denied, *unknown, *job.failed.values(), *job.conflicts.values()]
         return {"files": len(job.delivered), "bytes": job.delivered_bytes, "problems": problems}
 
     async def fill(self, progress: Progress, wait: float = DEFAULT_PATIENCE) -> dict[str, Any]:
@@ -87,6 +91,37 @@ class Commands:
     async def restart(self, progress: Progress) -> None:
         self._device.restart_due.set()
 
+    async def _fetch(
+        self, typed: list[str], progress: Progress, patience: float
+    ) -> tuple[list[str], list[str]]:
+        """Has the origin fetch what it does on demand. Returns the paths that are left, and a
+        complaint for each of the others."""
+        device, denied = self._device, {}
+        # Of a folder, only what has been fetched is known. Asking for that brings it up to date.
+        files = _resolve(device.catalog.manifest, typed)[0] if device.on_demand.folders else []
+        paths = [path for path in dict.fromkeys([*map(_normal, typed), *files]) if path]
+        paths = [path for path in paths if device.on_demand.covers(path)]
+        answers: dict[str, FetchAnswer | None] = {}
+
+        async def ask_all() -> None:
+            async def ask(path: str) -> None:
+                answers[path] = await device.on_demand.ask(path, None, patience)
+
+            await asyncio.gather(*map(ask, paths))
+
+        if paths:
+            waiting = {"done": 0, "total": 0, "files": len(paths), "files_done": 0}
+            await self._attend(ask_all(), progress, lambda: waiting, patience)
+        manifest = device.catalog.manifest
+        for text in typed:
+            if (path := _normal(text)) not in answers or any(manifest.under(path)):
+                continue
+            if (answer := answers[path]) and not answer.verdict.is_published:
+                denied[text] = f"{text!r}: {answer.cause or _NO_LISTS}"
+            elif not answer and path not in manifest.entries:
+                denied[text] = f"{text!r}: {device.why_away()}"
+        return [text for text in typed if text not in denied], list(denied.values())
+
     async def _attend(
         self,
         work: Coroutine[Any, Any, None],
@@ -118,15 +153,21 @@ def _resolve(manifest: Manifest, typed: list[str]) -> tuple[list[str], list[str]
     found: dict[str, None] = {}
     unknown: list[str] = []
     for text in typed:
-        path = posixpath.normpath(text.lstrip("/") or ".")
+        path = _normal(text)
         if path in manifest.entries:
             found[path] = None
-        elif below := [entry.path for entry in manifest.under("" if path == "." else path)]:
+        elif below := [entry.path for entry in manifest.under(path)]:
             found |= dict.fromkeys(sorted(below))
-        elif path != ".":
+        elif path:
             similar = list(islice(manifest.entries, 5000 if len(unknown) < 3 else 0))
             unknown.append(f"{text!r} is not in the catalog; {_hint(path, similar)}")
     return list(found), unknown
+
+
+def _normal(text: str) -> str:
+    """The top folder is empty."""
+    path = posixpath.normpath(text.lstrip("/") or ".")
+    return "" if path == "." else path
 
 
 def _hint(path: str, files: list[str]) -> str:

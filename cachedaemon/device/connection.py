@@ -11,6 +11,7 @@ from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import suppress
 
 from cachedaemon.cells.seeds import RANDOM, scheme_of, word_of
+from cachedaemon.device.on_demand import OnDemand
 from cachedaemon.device.receiving.link_watch import LinkWatch
 from cachedaemon.device.settings import DeviceSettings
 from cachedaemon.device.sharing.neighbourhood import Neighbourhood
@@ -57,13 +58,14 @@ class Connection:
         catalog: ManifestCopy,
         cache: Cache,
         slot: SlotTaker,
+        on_demand: OnDemand,
         neighbourhood: Neighbourhood | None,
         new_link_watch: Callable[[], LinkWatch],
         troubles: Troubles,
     ) -> None:
         self.name = settings.name or socket.gethostname()
         self.url = clients[0].edge.url
-        self._neighbourhood = neighbourhood
+        self._neighbourhood, self._on_demand = neighbourhood, on_demand
         self._refusing: set[OriginClient] = set()
         self._failures: dict[OriginClient, str] = {}
         self._unenrolled: dict[OriginClient, str | None] = dict.fromkeys(clients)
@@ -194,6 +196,7 @@ class Connection:
         if welcome.catalog_version > self._catalog.manifest.version:
             await self._catalog.update(client)
         self._note_staleness(client, welcome.catalog_version)
+        self._on_demand.adopt(welcome.upstreams)
         self._slot.on_offer = welcome.deals and self._settings.cache_size > 0
         await self._slot.ask(client, filling=False)
         self._greet(client, channel, welcome)

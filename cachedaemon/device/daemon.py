@@ -8,6 +8,7 @@ from contextlib import AsyncExitStack, asynccontextmanager
 
 from cachedaemon.device.commands import Commands
 from cachedaemon.device.device import Device
+from cachedaemon.device.gateway.access_log import AccessLog
 from cachedaemon.device.gateway.server import Gateway
 from cachedaemon.device.metrics import device_metrics
 from cachedaemon.device.new_identity import take_up_new_identity
@@ -60,7 +61,9 @@ async def run_device(settings: DeviceSettings) -> AsyncIterator[Device]:
         )
         await stack.enter_async_context(running(*work))
         if settings.gateway:
-            gateway = listening(Gateway(device, settings.gateway).application(), settings.gateway)
+            access_log = AccessLog(settings.gateway_log, device.troubles)
+            application = Gateway(device, settings.gateway, access_log).application()
+            gateway = listening(application, settings.gateway)
             device.gateway_url = f"http://{await stack.enter_async_context(gateway)}/files/"
             log.info("the gateway is at %s", device.gateway_url)
         await stack.enter_async_context(status_page(device))
@@ -88,6 +91,7 @@ async def _watch_disks(device: Device) -> None:
     while True:
         device.troubles.set("output", device.output.trouble())
         await device.room.keep_reserve()
+        await device.room.bound_gateway_files()
         # Without an origin, a transfer is only waiting to go on.
         idle = device.uplink.client is not None and not device.staging.transfers
         if idle and was_idle:

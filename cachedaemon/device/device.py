@@ -13,6 +13,7 @@ from cachedaemon.device.filling.filler import Filler
 from cachedaemon.device.filling.from_output import OutputFill
 from cachedaemon.device.filling.target_levels import TargetLevels
 from cachedaemon.device.new_identity import own_name
+from cachedaemon.device.on_demand import OnDemand
 from cachedaemon.device.output.folder import Output
 from cachedaemon.device.output.jobs import Jobs
 from cachedaemon.device.output.room import Room
@@ -40,6 +41,7 @@ from cachedaemon.device.store.former_cache import FormerCache
 from cachedaemon.device.store.hash_lists import HashLists
 from cachedaemon.device.store.manifest_copy import ManifestCopy
 from cachedaemon.device.store.mount_guard import MountGuard
+from cachedaemon.device.store.offered_dates import OfferedDates
 from cachedaemon.device.store.unfinished import Unfinished
 from cachedaemon.device.uplink import Uplink
 from cachedaemon.errors import UserError
@@ -87,6 +89,8 @@ class Device:
             log.warning("the database in %s was damaged, so the cache starts empty", state)
 
         self.catalog = catalog = ManifestCopy(state)
+        self.on_demand = OnDemand(state, catalog, uplink)
+        self.dates = OfferedDates(db, catalog)
         self.cache = cache = stack.enter_context(closing(Cache(bulk / "cache", db, identity.seed)))
         former = FormerCache(cache, bulk / "cache", db, settings.cache_size)
         self.former = stack.enter_context(closing(former))
@@ -102,7 +106,7 @@ class Device:
         lists, nearby = HashLists(db), Nearby(identity.id, bool(settings.share))
         self.nearby = nearby
         self.staging = Staging(unfinished, cache, catalog, lists, nearby, uplink, counters)
-        self.room = room = Room(settings.reserve, self.trash, self.staging, self.output, counters)
+        self.room = room = Room(settings, self.trash, self.staging, self.output, counters)
         self.staging.make_room = room.make
         synced = Patterns(settings.sync)
         spool = stack.enter_context(tempfile.SpooledTemporaryFile(_SPOOL_MEMORY, dir=str(bulk)))  # noqa: SIM115
@@ -161,6 +165,7 @@ class Device:
             catalog,
             cache,
             slot,
+            self.on_demand,
             self.neighbourhood,
             lambda: LinkWatch(settings, receiver, wants, joint, uplink, counters, troubles),
             troubles,

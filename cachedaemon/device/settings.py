@@ -36,6 +36,12 @@ class DeviceSettings(WithStatusPage):
     trash_dir: Path | None = None
     gateway: Address | None = None
     gateway_host: tuple[str, ...] = ()
+    gateway_cors: tuple[str, ...] = ()
+    """The web sites whose scripts may read from the gateway."""
+    gateway_cache_control: tuple[tuple[str, str], ...] = ()
+    """Patterns, and the Cache-Control header of the files that fit each."""
+    gateway_keep: int | None = None
+    gateway_log: Path | None = None
     share: Address | None = None
     share_rate: float | None = None
     share_network: tuple[str, ...] = ()

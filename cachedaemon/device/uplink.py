@@ -22,8 +22,11 @@ from cachedaemon.host.network.channel import Channel
 from cachedaemon.host.network.origin_client import OriginClient
 from cachedaemon.host.tasks import Signal
 from cachedaemon.protocol import messages
+from cachedaemon.protocol.encoding import decode
 from cachedaemon.protocol.levels import Levels
+from cachedaemon.protocol.limits import MAX_BODY_BYTES
 from cachedaemon.protocol.manifest import HASH_BYTES, Content, content_id
+from cachedaemon.protocol.on_demand import FetchAnswer, FetchRequest
 
 Asked = tuple[Content, int, int]
 """A content, a block, and a mask of its cells."""
@@ -149,6 +152,13 @@ class Uplink:
                 lists.append(hashes)
             await body.read(1)
         return lists
+
+    async def fetch(self, request: FetchRequest) -> FetchAnswer:
+        async with self._request("fetch", request) as body:
+            data = b""
+            while len(data) <= MAX_BODY_BYTES and (part := await body.read(MAX_BODY_BYTES)):
+                data += part
+        return decode(data, FetchAnswer)
 
     @asynccontextmanager
     async def _request(self, route: str, body: object) -> AsyncIterator[aiohttp.StreamReader]:

@@ -31,7 +31,7 @@ def check_disk(patient: Patient) -> Iterator[Finding]:
             yield _sandbox(patient, key, folder) or _writable(patient, key, folder)
     if isinstance(catalog := patient.setting("catalog"), Path):
         yield _sandbox(patient, "catalog", catalog) or _readable(patient, catalog)
-    elif catalog:
+    elif catalog or patient.setting("upstream"):
         yield _room_for_source(patient)
     if patient.setting("cache_size"):
         yield _room_for_cache(patient)

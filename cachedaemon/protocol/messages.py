@@ -147,6 +147,8 @@ class Welcome(Message, frozen=True, tag=32):
     """The highest shuffle scheme that the origin knows."""
     deals: bool = False
     """Whether it answers a `SlotRequest`."""
+    upstreams: list[tuple[str, str]] = []
+    """Each folder of the catalog that is fetched on demand, and the URL that it shows."""
 
 
 class Registered(Message, frozen=True, tag=33):

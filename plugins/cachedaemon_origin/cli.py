@@ -21,6 +21,7 @@ from cachedaemon.host.storage.owner import as_owner_of
 from cachedaemon.host.storage.state_folder import refuse_other_role
 from cachedaemon_origin.demand.weights import HALF_LIFE, WEIGHT
 from cachedaemon_origin.settings import OriginSettings
+from cachedaemon_origin.upstreams import ALLOWED_HOST, UPSTREAM
 
 
 @click.group()
@@ -31,7 +32,13 @@ def origin() -> None:
 @daemon_command(
     "origin",
     OriginSettings,
-    Setting("catalog", kinds.LOCATION, "The folder, s3://BUCKET/PREFIX or URL to publish."),
+    Setting(
+        "catalog",
+        kinds.LOCATION,
+        "The folder, s3://BUCKET/PREFIX or URL to publish.",
+        required=True,
+        unless="upstream",
+    ),
     Setting("listen", kinds.PUBLIC_ADDRESS, "Where to serve HTTPS.", required=True),
     Setting("url", kinds.text("URL"), "The address that invites name, if it is not --listen."),
     Setting("behind_proxy", kinds.SWITCH, "Speak plain HTTP, to a proxy that serves --url."),
@@ -39,6 +46,12 @@ def origin() -> None:
     Setting("publisher", kinds.text("KEY"), "Be an edge: serve what `origin publish` has signed."),
     Setting("source_cache", kinds.SIZE, "The most to keep on disk of a remote catalog."),
     Setting("poll", kinds.TIME, "How often to look for changes in a remote catalog."),
+    Setting(
+        "on_demand", kinds.SWITCH, "List nothing at the catalog's URL; fetch what is asked for."
+    ),
+    Setting("upstream", kinds.many(UPSTREAM), "Fetch this folder on demand, like debian=URL."),
+    Setting("allow_host", kinds.many(ALLOWED_HOST), "Follow redirects to this host too."),
+    Setting("max_file_size", kinds.SIZE, "The largest file to fetch on demand."),
     Setting("multicast", kinds.GROUP, "Send packets to this multicast group."),
     Setting("interface", kinds.text("NAME"), "The network interface that multicast leaves by."),
     Setting("rate", kinds.RATE, "The most to put on a shared link, like 50Mbit, with headers."),

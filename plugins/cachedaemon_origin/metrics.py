@@ -42,3 +42,7 @@ def origin_metrics(stats: OriginStats) -> Iterator[Metric]:
         yield Metric("site_held_ratio", "The least that a sharing network holds.", min(held))
     yield Metric("catalog_files", "Files that are published.", stats.catalog_files)
     yield Metric("catalog_bytes", "Their size.", stats.catalog_bytes)
+    if stats.on_demand:
+        yield Metric("upstream_requests_total", "Fetches on demand.", counters.upstream_requests)
+        yield Metric("upstream_bytes_total", "What they brought.", counters.upstream_bytes)
+        yield Metric("upstream_waiting_fetches", "Those that wait.", stats.on_demand.waiting)

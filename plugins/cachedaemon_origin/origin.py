@@ -4,7 +4,13 @@ import asyncio
 import logging
 import sqlite3
 from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
+from contextlib import (
+    AbstractContextManager,
+    AsyncExitStack,
+    asynccontextmanager,
+    closing,
+    suppress,
+)
 from time import monotonic, time
 
 from cachedaemon import kernels
@@ -32,8 +38,11 @@ from cachedaemon_origin.demand.adviser import Adviser
 from cachedaemon_origin.demand.pools import Pools, Present
 from cachedaemon_origin.edges.follower import Follower, warn_if_published
 from cachedaemon_origin.metrics import origin_metrics
+from cachedaemon_origin.on_demand.copies import Copies, open_copies
+from cachedaemon_origin.on_demand.fetches import Fetches
 from cachedaemon_origin.selection import Selection
 from cachedaemon_origin.settings import OriginSettings, parse_publisher
+from cachedaemon_origin.source import Source
 from cachedaemon_origin.stats import Counters, DeviceStats, LinkStats, OriginStats
 
 log = logging.getLogger(__name__)
@@ -56,7 +65,13 @@ class Origin:
                 "an edge serves all that is published; give --include and --exclude to "
                 "`cachedaemon origin publish`"
             )
-        opening = open_source(settings, selection)
+        if not (settings.upstreams or settings.catalog):
+            raise UserError("an origin needs a catalog, or an upstream")
+        opening: AbstractContextManager[Source] = (
+            open_copies(state, settings.source_cache)
+            if settings.is_on_demand
+            else open_source(settings, selection)
+        )
         self._carrier = None
         if settings.multicast:
             carrier = MulticastCarrier(
@@ -77,10 +92,15 @@ class Origin:
             key = keys.signing_key(state)
             self._publisher_key = key.public_key().public_bytes_raw()
             ledger = stack.enter_context(closing(Ledger(state / "catalog.db")))
-            scanner = Scanner(source, ledger, key, selection.accepts)
-            self._upkeep = Rescans(source, scanner, self._troubles, settings.settle, self._announce)
+            scanner = Scanner(source, ledger, key, selection.accepts, settings.settle)
+            self._upkeep = Rescans(source, scanner, self._troubles, settings, self._announce)
         self.catalog = self._upkeep.catalog
         self._counters = saved_counters(state, Counters)
+        self._fetches: Fetches | None = None
+        if isinstance(source, Copies) and isinstance(self._upkeep, Rescans):
+            self._fetches = Fetches(
+                settings, source, self._upkeep, selection.accepts, self._counters, self._troubles
+            )
         self._issuer = keys.signing_key(state, "permits.pem")
         introductions = Introductions(self._permit_for, self._registry.reader.revoked)
         self.sessions: Sessions = Sessions(
@@ -90,7 +110,9 @@ class Origin:
         self.sessions.on_want, self.sessions.on_round = adviser.note_want, adviser.note_round
         self._pools = Pools(state, self.catalog, self._present, self._revoked)
         adviser.pool_of = self._pools.members
-        self.routes = Routes(self._registry, self.sessions, adviser, self._upkeep.scanned.is_set)
+        self.routes = Routes(
+            self._registry, self.sessions, adviser, self._fetches, self._upkeep.scanned.is_set
+        )
 
     @classmethod
     @asynccontextmanager
@@ -111,6 +133,8 @@ class Origin:
             ]
             if not settings.publisher:
                 work.append(warn_if_published(origin._source, origin._troubles))
+            if origin._fetches:
+                work.append(origin._fetches.run())
             if origin.sessions.multicast:
                 work.append(origin.sessions.multicast.run())
             await stack.enter_async_context(running(*work))
@@ -150,6 +174,7 @@ class Origin:
             kernels=kernels.NAME,
             catalog_files=len(manifest.entries),
             catalog_bytes=manifest.total_bytes,
+            on_demand=self._fetches.stats if self._fetches else None,
             links=[
                 LinkStats(
                     link.name,
@@ -208,6 +233,8 @@ class Origin:
         self.sessions.introductions.revoke(self._registry.reader.revoked())
 
     async def _rescan(self, progress: Progress, force: bool) -> dict[str, int]:
+        if self._fetches:
+            self._fetches.expire_all()
         await self._upkeep.rescan(force)
         return {"files": len(self.catalog.manifest.entries)}
 

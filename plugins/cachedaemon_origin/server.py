@@ -59,7 +59,8 @@ async def run_origin(settings: OriginSettings) -> AsyncIterator[Origin]:
         tls = None if settings.behind_proxy else tls_context(settings.state)
         async with listening(app, settings.listen, tls) as address:
             await origin.reachable_at(url or f"https://{_public(address, settings.interface)}")
-            log.info("serving %s at %s", without_secrets(settings.catalog), origin.url)
+            places = [url for _, url in settings.upstreams] or [str(settings.catalog)]
+            log.info("serving %s at %s", ", ".join(map(without_secrets, places)), origin.url)
             yield origin
 
 

@@ -8,12 +8,14 @@ from cachedaemon.coding.policy import Policy
 from cachedaemon.errors import UserError
 from cachedaemon.host.address import Address
 from cachedaemon.host.settings.monitoring_options import WithStatusPage
+from cachedaemon_origin.upstreams import Upstream, split_login
 
 
 @dataclass(frozen=True, kw_only=True)
 class OriginSettings(WithStatusPage):
     state: Path
-    catalog: str | Path
+    catalog: str | Path = ""
+    """It may be left out only if there is an `upstream`."""
     listen: Address | None = None
     """Where `origin serve` listens. An application that mounts the origin leaves it out."""
     url: str | None = None
@@ -28,6 +30,13 @@ class OriginSettings(WithStatusPage):
     """The most to keep on disk of a catalog that lies elsewhere."""
     poll: float = 60.0
     """How often to look for changes in such a catalog."""
+    on_demand: bool = False
+    """Fetch a path from below the catalog's URL when it is first asked for."""
+    upstream: tuple[tuple[str, str], ...] = ()
+    """Folders of the catalog, and the URL from which each is fetched on demand."""
+    allow_host: tuple[str, ...] = ()
+    """Further hosts to which a web server may redirect."""
+    max_file_size: int | None = None
     multicast: Address | None = None
     interface: str | None = None
     rate: float | None = None
@@ -52,6 +61,28 @@ class OriginSettings(WithStatusPage):
     @property
     def is_remote(self) -> bool:
         return isinstance(self.catalog, str) and "://" in self.catalog
+
+    @property
+    def is_on_demand(self) -> bool:
+        return self.on_demand or bool(self.upstream)
+
+    @property
+    def upstreams(self) -> list[Upstream]:
+        """All that is fetched on demand. Raises `UserError` if the settings do not fit that."""
+        if not self.is_on_demand:
+            return []
+        upstreams = [Upstream(*pair) for pair in self.upstream]
+        if self.catalog or not upstreams:
+            if not str(self.catalog).startswith(("http://", "https://")):
+                raise UserError("to fetch on demand, --catalog must be an http:// or https:// URL")
+            upstreams.append(Upstream("", str(self.catalog)))
+        if self.publisher:
+            raise UserError("an edge serves what is published, and cannot fetch on demand")
+        if len({upstream.prefix for upstream in upstreams}) < len(upstreams):
+            raise UserError("two upstreams have the same prefix; give each its own")
+        for upstream in upstreams:
+            split_login(upstream.url)
+        return upstreams
 
 
 def parse_publisher(text: str) -> bytes:

@@ -54,6 +54,8 @@ class Listing:
     """One line for each thing that was skipped."""
     memo: str = ""
     """Handed to the next `scan`, even after a restart."""
+    links: dict[str, str] = field(default_factory=dict)
+    """Further names for files or folders of this listing, each with the path that it stands for."""
 
 
 class Reader(Protocol):

@@ -23,6 +23,9 @@ class Counters(Struct):
     avoidable_bytes: int = 0
     """Payload that the `cheapest` policy would not have sent."""
     refusals: int = 0
+    upstream_requests: int = 0
+    """For files on demand."""
+    upstream_bytes: int = 0
 
 
 class RoundStats(Struct, frozen=True):
@@ -75,6 +78,15 @@ class PoolStats(Struct, frozen=True):
     """The part of the catalog's bytes in the connected ones' caches, by a sample."""
 
 
+class OnDemandStats(Struct, frozen=True):
+    bytes: int
+    """What the origin's copies take."""
+    limit: int
+    fetching: int
+    waiting: int
+    """Fetches that wait for their turn, or to be published."""
+
+
 class PopularFile(Struct, frozen=True):
     path: str
     requests: float
@@ -95,6 +107,7 @@ class OriginStats(Struct, frozen=True, kw_only=True):
     kernels: str
     catalog_files: int
     catalog_bytes: int
+    on_demand: OnDemandStats | None = None
     links: list[LinkStats]
     https_waiting: int = 0
     """How many devices wait for their turn to be sent something over HTTPS."""

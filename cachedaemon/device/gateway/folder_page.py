@@ -1,6 +1,8 @@
 """A folder of the catalog as a page of links, for people and for tools such as pip. No I/O."""
 
+from collections.abc import Iterable
 from html import escape
+from itertools import chain
 from urllib.parse import quote
 
 from cachedaemon.host.printable import printable
@@ -8,15 +10,16 @@ from cachedaemon.host.units import format_size
 from cachedaemon.protocol.manifest import Manifest
 
 
-def folder_page(manifest: Manifest, folder: str) -> str | None:
-    """None if there is no such folder. The top one, "", is always there."""
-    sizes: dict[str, int] = {}
-    for entry in manifest.under(folder):
-        name, slash, _ = entry.path[len(folder) + bool(folder) :].partition("/")
-        sizes[name + slash] = sizes.get(name + slash, 0) + entry.content.size
+def folder_page(manifest: Manifest, folder: str, further: Iterable[str]) -> str | None:
+    """None if there is no such folder. The top one, "", is always there, as are `further` ones."""
+    prefix, sizes = folder and f"{folder}/", dict[str, int]()
+    files = ((entry.path, entry.content.size) for entry in manifest.under(folder))
+    for path, size in chain(files, ((path, 0) for path in further if path.startswith(prefix))):
+        name, slash, _ = path.removeprefix(prefix).partition("/")
+        sizes[name + slash] = sizes.get(name + slash, 0) + size
     if folder and not sizes:
         return None
-    names = sorted(sizes, key=lambda name: (not name.endswith("/"), name))
+    names = sorted(filter(None, sizes), key=lambda name: (not name.endswith("/"), name))
     rows = [_row("../", "")] * bool(folder) + [_row(n, format_size(sizes[n])) for n in names]
     title = escape(printable(f"/{folder}"))
     return (

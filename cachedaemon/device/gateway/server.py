@@ -1,146 +1,158 @@
-"""The catalog over plain HTTP, for programs that know nothing of us.
+"""The catalog over plain HTTP, for programs that know nothing of us: what each request leads to."""
 
-A response is of one version of a file, and of verified bytes only. If it cannot be finished, the
-connection is broken off, so the client never takes it for whole.
-"""
-
-import logging
-import mimetypes
-import posixpath
 import time
-from datetime import UTC, datetime, timedelta
-from email.utils import format_datetime
-from http import HTTPStatus
-from urllib.parse import quote, unquote
+from collections.abc import Mapping
 
 from aiohttp import web
 
 from cachedaemon.device.device import Device
-from cachedaemon.device.gateway.conditions import answer_for
+from cachedaemon.device.gateway.access_log import AccessLog, Exchange
+from cachedaemon.device.gateway.cors import cors_headers
+from cachedaemon.device.gateway.file_answers import FAILURES, FileAnswers
 from cachedaemon.device.gateway.folder_page import folder_page
-from cachedaemon.device.output.shortage import Missing
+from cachedaemon.device.gateway.targets import Target, parse_target
 from cachedaemon.device.output.streamer import FIRST_PATIENCE, OriginAway
 from cachedaemon.device.receiving.transfer import Unavailable
-from cachedaemon.errors import UserError
 from cachedaemon.host.address import Address
-from cachedaemon.host.failures import describe
-from cachedaemon.host.network.host_header import is_own_host
+from cachedaemon.host.network.cache_control import directives_of, seconds_of
+from cachedaemon.host.network.host_header import is_own_host, machine_names
 from cachedaemon.host.tasks import in_thread, wait_for
-from cachedaemon.protocol.manifest import Entry, Manifest
-
-log = logging.getLogger(__name__)
+from cachedaemon.protocol.on_demand import FetchAnswer, Verdict, published_as
 
 PREFIX = "/files/"
 # A file that has just changed at the origin is back once it has settled.
 _CHANGING_SECONDS = 10.0
-_ALWAYS = {"Cache-Control": "no-cache", "X-Content-Type-Options": "nosniff"}
-_COMPRESSED = {
-    "gzip": "application/gzip",
-    "bzip2": "application/x-bzip2",
-    "xz": "application/x-xz",
+_LATER = {"Retry-After": "10"}
+_AT_THE_ORIGIN = {
+    Verdict.FRESH: "hit",
+    Verdict.FETCHED: "fwd=miss; stored",
+    Verdict.CONFIRMED: "fwd=stale; fwd-status=304",
+    Verdict.STALE: "fwd=stale; detail=upstream-down",
 }
-# Python knows these only where the system has a mime.types file.
-_MEDIA = {
-    ".flac": "audio/flac",
-    ".m4a": "audio/mp4",
-    ".mkv": "video/x-matroska",
-    ".ogg": "audio/ogg",
-    ".webp": "image/webp",
+_DENIALS: dict[Verdict, type[web.HTTPError]] = {
+    Verdict.REFUSED: web.HTTPForbidden,
+    Verdict.BUSY: web.HTTPTooManyRequests,
+    Verdict.FAILED: web.HTTPBadGateway,
 }
 
 
 class Gateway:
-    def __init__(self, device: Device, address: Address) -> None:
-        self._device = device
-        self._names = (address.host, *device.settings.gateway_host)
+    def __init__(self, device: Device, address: Address, access_log: AccessLog) -> None:
+        self._device, self._access_log = device, access_log
+        self._names = (address.host, *device.settings.gateway_host, *machine_names())
+        self._files = FileAnswers(device)
 
     def application(self) -> web.Application:
         app = web.Application()
-        app.router.add_get(r"/{path:[\s\S]*}", self._answer)
+        app.router.add_route("*", r"/{path:[\s\S]*}", self._answer)
+        app.on_response_prepare.append(self._add_headers)
         return app
 
     async def _answer(self, request: web.Request) -> web.StreamResponse:
-        if not is_own_host(request.headers.get("Host"), self._names):
-            raise web.HTTPForbidden(text="this is not the gateway's name; add --gateway-host\n")
-        target = unquote(request.rel_url.raw_path, errors="surrogateescape")
-        if target in ("/", PREFIX[:-1]):
-            raise web.HTTPFound(PREFIX)
-        if not target.startswith(PREFIX):
-            raise web.HTTPNotFound(text=f"the catalog is under {PREFIX}\n")
-        path, deadline = target.removeprefix(PREFIX), time.monotonic() + _CHANGING_SECONDS
+        exchange = Exchange(request)
+        try:
+            response = await self._route(exchange)
+            exchange.status = response.status
+            if isinstance(response, web.Response) and request.method == "GET":
+                exchange.sent = response.content_length or 0
+            return response
+        except web.HTTPException as error:
+            exchange.status, exchange.cause = error.status, (error.text or "").strip()
+            error.headers.update(exchange.cache_status)
+            raise
+        finally:
+            self._access_log.write(exchange)
+
+    async def _add_headers(self, request: web.Request, response: web.StreamResponse) -> None:
+        sites, headers = self._device.settings.gateway_cors, response.headers
+        headers.update(cors_headers(sites, request.method, request.headers))
+        headers.setdefault("Cache-Control", "no-cache")
+        headers["X-Content-Type-Options"] = "nosniff"
+
+    async def _route(self, exchange: Exchange) -> web.StreamResponse:
+        request = exchange.request
+        if not (target := parse_target(request.raw_path)):
+            raise web.HTTPBadRequest(text="that is no path\n")
+        deadline = time.monotonic() + _CHANGING_SECONDS
         while True:
             changed = self._device.catalog.changed.next()
+            exchange.caches.clear()
             try:
-                manifest = await self._device.manifest(FIRST_PATIENCE)
-                if entry := manifest.entries.get(path):
-                    return await self._file(request, entry)
-                return await _folder(manifest, path)
-            except Unavailable:
-                if time.monotonic() > deadline:
-                    raise _try_later("the origin cannot read this file just now") from None
+                if target.host:  # A device that is just starting has yet to learn the upstreams.
+                    await self._device.manifest(FIRST_PATIENCE)
+                path = self._path_of(request, target)
+                if request.method == "OPTIONS" and self._device.settings.gateway_cors:
+                    return web.Response(status=204)
+                if request.method not in ("GET", "HEAD"):
+                    raise web.HTTPMethodNotAllowed(request.method, ["GET", "HEAD"])
+                if path is None:
+                    return _redirect(302, PREFIX[1:])
+                return await self._find(exchange, target, path)
+            except FAILURES as error:
+                if not isinstance(error, Unavailable) or time.monotonic() > deadline:
+                    cause = f"{self._files.cause(error)}\n"
+                    raise web.HTTPServiceUnavailable(text=cause, headers=_LATER) from None
                 await wait_for(changed, 1)
-            except Missing as error:
-                raise _try_later(str(error)) from None
-            except (OriginAway, UserError):
-                raise _try_later(self._device.why_away()) from None
-            except OSError as error:
-                raise _try_later(describe(error)) from None
 
-    async def _file(self, request: web.Request, entry: Entry) -> web.StreamResponse:
-        etag, size = f'"{entry.content.id.hex()}"', entry.content.size
-        status, span = answer_for(request.headers, etag, size)
-        headers = {**_ALWAYS, "ETag": etag, "Accept-Ranges": "bytes"}
-        if status is HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:
-            headers["Content-Range"] = f"bytes */{size}"
-        if status >= HTTPStatus.MULTIPLE_CHOICES:
-            return web.Response(status=status, headers=headers)
-        if status is HTTPStatus.PARTIAL_CONTENT:
-            headers["Content-Range"] = f"bytes {span.start}-{span.stop - 1}/{size}"
-        headers["Content-Length"] = str(span.stop - span.start)  # len() stops at sys.maxsize.
-        headers["Content-Type"] = _content_type(entry.path)
-        headers["Last-Modified"] = _http_date(entry.mtime_ns)
-        response = web.StreamResponse(status=status, headers=headers)
+    def _path_of(self, request: web.Request, target: Target) -> str | None:
+        """In the catalog. None for what leads to its top."""
+        if (
+            target.host
+            and (path := self._device.on_demand.path_at(target.host, target.path)) is not None
+        ):
+            return path
+        if target.host and not (
+            target.path.startswith(PREFIX) and is_own_host(target.host, self._names)
+        ):
+            raise web.HTTPForbidden(text="that is not below an upstream of the origin\n")
+        if not is_own_host(request.headers.get("Host"), self._names):
+            raise web.HTTPForbidden(text="this is not the gateway's name; add --gateway-host\n")
+        if target.path in ("/", PREFIX[:-1]):
+            return None
+        if not target.path.startswith(PREFIX):
+            raise web.HTTPNotFound(text=f"the catalog is under {PREFIX}\n")
+        return target.path.removeprefix(PREFIX)
 
-        async def write(data: bytes) -> None:
-            await response.prepare(request)  # Not sooner, so that a failure can have its status.
-            await response.write(data)
-            self._device.counters.gateway_bytes += len(data)
-
-        try:
-            if request.method == "GET":
-                await self._device.streamer.stream(entry, span, write)
-        except (Unavailable, OriginAway, OSError) as error:
-            if not response.prepared:
-                raise
-            log.debug("broke off %s: %r", entry.path, error)
-            if request.transport:
-                request.transport.close()
-        return response
-
-
-def _http_date(nanoseconds: int) -> str:
-    """By arithmetic, since a 32-bit machine's own calendar ends in 2038."""
-    moment = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=nanoseconds // 10**9)
-    return format_datetime(moment, usegmt=True)
-
-
-async def _folder(manifest: Manifest, path: str) -> web.Response:
-    page = await in_thread(folder_page, manifest, path.removesuffix("/"))
-    if page is None:
-        raise web.HTTPNotFound(text="that is not in the catalog\n")
-    if path and not path.endswith("/"):
-        raise web.HTTPFound(f"{PREFIX}{quote(path)}/")
-    headers = {**_ALWAYS, "Content-Security-Policy": "default-src 'none'"}
-    return web.Response(text=page, content_type="text/html", headers=headers)
+    async def _find(self, exchange: Exchange, target: Target, path: str) -> web.StreamResponse:
+        device, answer = self._device, None
+        await device.manifest(FIRST_PATIENCE)
+        if on_demand := device.on_demand.covers(path):
+            max_age = _max_age(exchange.request.headers)
+            if answer := await device.on_demand.ask(path, max_age, FIRST_PATIENCE):
+                status = _AT_THE_ORIGIN.get(answer.verdict, "fwd=miss")
+                exchange.caches.append(f"cachedaemon-origin; {status}")
+        manifest = device.catalog.manifest
+        entry = manifest.entries.get(published_as(path))
+        if entry and (not answer or answer.verdict.is_published):
+            return await self._files.send(exchange, entry)
+        if answer and answer.verdict.is_published:
+            raise Unavailable  # It has made way for another already.
+        folder = path.removesuffix("/")
+        page = await in_thread(folder_page, manifest, folder, device.on_demand.folders)
+        is_folder = page is not None or (answer and answer.verdict is Verdict.FOLDER)
+        if is_folder and not target.path.endswith("/"):
+            return _redirect(301, target.as_folder)
+        if page is not None:
+            headers = {"Content-Security-Policy": "default-src 'none'"}
+            return web.Response(text=page, content_type="text/html", headers=headers)
+        if on_demand and not answer:
+            raise OriginAway
+        raise _denial(answer or FetchAnswer(Verdict.MISSING, "that is not in the catalog"))
 
 
-def _try_later(cause: str) -> web.HTTPException:
-    return web.HTTPServiceUnavailable(text=f"{cause}\n", headers={"Retry-After": "10"})
+def _redirect(status: int, location: str) -> web.Response:
+    """Relative, since a proxy may show us under another path."""
+    return web.Response(status=status, headers={"Location": location})
 
 
-def _content_type(path: str) -> str:
-    """A compressed file is sent as it is, and never as an encoding for the client to undo."""
-    suffix = posixpath.splitext(path)[1].lower()
-    kind, packing = mimetypes.guess_type(f"file{suffix}")
-    known = _COMPRESSED.get(packing) if packing else _MEDIA.get(suffix, kind)
-    return known or "application/octet-stream"
+def _denial(answer: FetchAnswer) -> web.HTTPError:
+    headers = _LATER if answer.verdict in (Verdict.BUSY, Verdict.FAILED) else None
+    kind = _DENIALS.get(answer.verdict, web.HTTPNotFound)
+    return kind(text=f"{answer.cause}\n", headers=headers)
+
+
+def _max_age(headers: Mapping[str, str]) -> int | None:
+    directives = directives_of(headers.get("Cache-Control") or headers.get("Pragma", ""))
+    if "no-cache" in directives:
+        return 0
+    return seconds_of(directives["max-age"]) if "max-age" in directives else None

@@ -16,6 +16,7 @@ from cachedaemon.device.output.folder import Output
 from cachedaemon.device.output.trash import Trash
 from cachedaemon.device.receiving.staging import Staging
 from cachedaemon.device.receiving.transfer import Transfer
+from cachedaemon.device.settings import DeviceSettings
 from cachedaemon.device.stats import Counters
 from cachedaemon.device.store.space import Space, disk_of, space_at
 from cachedaemon.host.tasks import in_thread
@@ -47,14 +48,17 @@ class _Claim:
 class Room:
     def __init__(
         self,
-        reserve: int | None,
+        settings: DeviceSettings,
         trash: Trash,
         staging: Staging,
         output: Output,
         counters: Counters,
     ) -> None:
         self.cache: Spare | None = None
-        self._reserve, self._trash, self._counters = reserve, trash, counters
+        self.gateway_parts: set[str] = set()
+        """The names of unfinished files that the gateway has left."""
+        self._reserve, self._gateway_keep = settings.reserve, settings.gateway_keep
+        self._trash, self._staging, self._output, self._counters = trash, staging, output, counters
         parts = staging.unfinished
         self._spares = [
             Spare(
@@ -112,6 +116,22 @@ class Room:
             with suppress(OSError):
                 await self.make(folder, 0)
 
+    async def bound_gateway_files(self) -> None:
+        """Keeps to `--gateway-keep`. Parts of files go before whole ones."""
+        if self._gateway_keep is None:
+            return
+        async with self._lock:
+            unfinished, parts = self._staging.unfinished, dict[Path, int]()
+            for folder in (unfinished.home, unfinished.away) if self.gateway_parts else ():
+                idle = self._staging.idle(folder)
+                parts |= {
+                    path: size for path, size in idle.items() if path.name in self.gateway_parts
+                }
+            self.gateway_parts = {path.name for path in parts}
+            excess = self._output.records.gateway_bytes + sum(parts.values()) - self._gateway_keep
+            if (excess := excess - _delete(parts, excess)) > 0:
+                await self._output.give_up(excess)
+
     def _left(self, folder: Path, size: int) -> int:
         space = self.space(folder)
         claims = (claim for claim in self._claims if claim.transfer.disk == space.disk)
@@ -128,14 +148,19 @@ class Room:
             )
 
 
+def _delete(files: dict[Path, int], size: int) -> int:
+    """As many as it takes to free this much. Says how much it freed."""
+    freed = 0
+    for path, taken in files.items():
+        if freed < size:
+            with suppress(OSError):
+                path.unlink()
+                freed += taken
+    return freed
+
+
 def _idle_parts(staging: Staging, folder: Path) -> Spare:
     async def give_up(size: int) -> int:
-        freed = 0
-        for path, taken in staging.idle(folder).items():
-            if freed < size:
-                with suppress(OSError):
-                    path.unlink()
-                    freed += taken
-        return freed
+        return _delete(staging.idle(folder), size)
 
     return Spare("unfinished files", folder, lambda: sum(staging.idle(folder).values()), give_up)

@@ -4,7 +4,7 @@ import asyncio
 import math
 import os
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
 
@@ -75,6 +75,14 @@ class Streamer:
             readers[entry.content.id] -= 1
             if not readers[entry.content.id]:
                 del readers[entry.content.id]
+
+    def has_all(self, entry: Entry, spans: Iterable[range]) -> bool:
+        """Whether these bytes are here already, in a file or in a transfer."""
+        transfer = self._staging.transfers.get(entry.content.number)
+        blocks = (b for s in spans for b in range(s.start // BLOCK_BYTES, block_count(s.stop)))
+        return bool(self._output.copy_of(entry)) or all(
+            transfer and transfer.verified[b] for b in blocks
+        )
 
     async def _stream(self, entry: Entry, span: range, write: Write) -> None:
         records = self._output.records
@@ -177,6 +185,8 @@ class Streamer:
                         await self._jobs.run(Job([entry.path], by_user=False, for_gateway=True))
         finally:
             del self._used_at[content]
+            self._room.gateway_parts.add(content.id.hex())
+        await self._room.bound_gateway_files()
 
 
 async def _arrival(transfer: Transfer, block: int, seconds: float) -> bool:

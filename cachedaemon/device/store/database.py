@@ -52,6 +52,14 @@ def m004_hash_lists(db: Database) -> None:
     db.execute("CREATE TABLE hash_lists (content BLOB PRIMARY KEY, hashes BLOB NOT NULL)")
 
 
+@migrations()
+def m005_offered_dates(db: Database) -> None:
+    db.execute(
+        "CREATE TABLE offered_dates (path BLOB NOT NULL UNIQUE, content BLOB NOT NULL,"
+        " date INTEGER NOT NULL)"
+    )
+
+
 def stored_seed(db: Database, table: str, default: int) -> int:
     row = db.execute("SELECT seed FROM seeds WHERE holder = ?", [table]).fetchone()
     if row is None:

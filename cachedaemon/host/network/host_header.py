@@ -5,7 +5,9 @@ It cannot do that with an IP address or with `localhost`.
 """
 
 import ipaddress
+import socket
 from collections.abc import Iterable
+from pathlib import Path
 from urllib.parse import urlsplit
 
 
@@ -18,6 +20,26 @@ def is_own_host(header: str | None, names: Iterable[str]) -> bool:
     except ValueError:
         return bool(host) and host in {"localhost", *map(_host_of, names)}
     return True
+
+
+def machine_names() -> set[str]:
+    """What the local network may call this machine. No name server is asked."""
+    full = socket.gethostname().lower()
+    short, domains = full.partition(".")[0], ["local", "lan", "home.arpa", "internal"]
+    names = {full, short}
+    for words in _lines("/etc/resolv.conf"):
+        domains += words[1:] if words[:1] in (["search"], ["domain"]) else []
+    for words in _lines("/etc/hosts"):
+        names.update(name for name in words[1:] if name.partition(".")[0] == short)
+    return names | {f"{short}.{domain}" for domain in domains}
+
+
+def _lines(path: str) -> list[list[str]]:
+    try:
+        text = Path(path).read_text(errors="replace").lower()
+    except OSError:
+        return []
+    return [line.partition("#")[0].split() for line in text.splitlines()]
 
 
 def _host_of(authority: str) -> str:

@@ -36,6 +36,8 @@ class Setting(NamedTuple):
     help: str
     required: bool = False
     """Needed on the command line, although the record has a default for it."""
+    unless: str = ""
+    """A field that makes it needless after all."""
 
     @property
     def key(self) -> str:
@@ -95,7 +97,11 @@ class DaemonCommand(click.Command):
             else:
                 continue
             values[setting.field] = value
-        missing = [s for s in self.settings if self._is_required(s) and s.field not in values]
+        missing = [
+            s
+            for s in self.settings
+            if self._is_required(s) and values.keys().isdisjoint((s.field, s.unless))
+        ]
         if missing:
             wanted = " and ".join(f"--{s.key} {s.kind.metavar}" for s in missing)
             raise UserError(f"missing {wanted}; add to the command, or to the --config file")
@@ -148,7 +154,7 @@ class DaemonCommand(click.Command):
     def _option(self, setting: Setting) -> click.Option:
         kind, default, text = setting.kind, self._defaults[setting.field], setting.help
         if self._is_required(setting):
-            text += " Required."
+            text += f" Required without --{setting.unless}." if setting.unless else " Required."
         elif default not in (None, (), dataclasses.MISSING):
             text += f" Default: {kind.show(default)}."
         if kind is SWITCH:
@@ -201,10 +207,11 @@ def parsed_as(kind: Kind) -> Callable[[click.Context, click.Parameter, str | Non
 
 def _show(setting: Setting, record: object) -> str:
     value = getattr(record, setting.field)
-    if value in (None, ()):
+    if value in (None, (), ""):
         return f"{setting.key}: not set"
     secret = setting.kind.metavar == INVITE.metavar
-    return f"{setting.key}: {'set' if secret else setting.kind.show(value)}"
+    shown = re.sub(r"://[^/\s]*@", "://", setting.kind.show(value))  # A URL may hold a password.
+    return f"{setting.key}: {'set' if secret else shown}"
 
 
 def _default(field: "dataclasses.Field[Any]") -> Any:

@@ -40,6 +40,7 @@ from cachedaemon.protocol.messages import (
     from_mask,
     to_word,
 )
+from cachedaemon.protocol.on_demand import FetchRequest
 from cachedaemon_origin.access.dealing import deck_size
 from cachedaemon_origin.access.live_registry import LiveRegistry
 from cachedaemon_origin.access.registry import Account, Denied
@@ -47,6 +48,7 @@ from cachedaemon_origin.api.clones import Clones
 from cachedaemon_origin.api.sessions import Sessions
 from cachedaemon_origin.catalog.served import Reading
 from cachedaemon_origin.demand.adviser import Adviser
+from cachedaemon_origin.on_demand.fetches import Fetches
 from cachedaemon_origin.source import SourceError
 
 log = logging.getLogger(__name__)
@@ -68,10 +70,11 @@ class Routes:
         registry: LiveRegistry,
         sessions: Sessions,
         adviser: Adviser,
+        fetches: Fetches | None,
         is_ready: Callable[[], bool],
     ) -> None:
         self._registry, self._sessions, self._is_ready = registry, sessions, is_ready
-        self._adviser = adviser
+        self._adviser, self._fetches = adviser, fetches
         self.clones = Clones()
         self._catalog, self._counters = sessions.outlet.catalog, sessions.outlet.counters
         self._readings: set[Reading] = set()
@@ -112,10 +115,8 @@ class Routes:
         except ConnectionError:  # A program that mounts us would log it as our failure.
             raise web.HTTPBadRequest(text="the connection is closed") from None
         except sqlite3.Error as error:
-            if name not in (
-                "enrol",
-                "slot",
-            ):  # A write that fails is a trouble, and so in the log already.
+            # A write that fails is a trouble, and so in the log already.
+            if name not in ("enrol", "slot"):
                 log.warning("cannot read the registry: %s", error)
             raise web.HTTPServiceUnavailable(text="the origin cannot use its database") from None
         return response
@@ -197,6 +198,12 @@ class Routes:
                 seed = slot.seed
                 await in_thread(prepare, seed)
         return web.Response(body=encode(Seed(scheme_of(seed), to_word(word_of(seed)))))
+
+    async def _fetch(self, request: web.Request, account: Account) -> web.StreamResponse:
+        asked = await _body(request, FetchRequest)
+        if not self._fetches:
+            raise PeerError("this origin does not fetch on demand")
+        return web.Response(body=encode(await self._fetches.answer(account.id, asked)))
 
     async def _hashes(self, request: web.Request, account: Account) -> web.StreamResponse:
         asked = await _body(request, HashRequest)
@@ -324,6 +331,7 @@ METHODS = {
     "manifest": "GET",
     "advice": "POST",
     "slot": "POST",
+    "fetch": "POST",
     "hashes": "POST",
     "cells": "POST",
 }

@@ -1,7 +1,7 @@
 """A catalog in a local folder.
 
 The catalog's own path is followed anew for each scan. Below it, only regular files reached without
-a symbolic link are listed. A file is opened only if it is still the very inode that was listed,
+a symbolic link are items. A file is opened only if it is still the very inode that was listed,
 unchanged, so no swap of names can expose anything else. An item that was listed elsewhere, or on a
 disk without inodes, has no stamp to prove that, so its path is followed one name at a time.
 
@@ -12,9 +12,8 @@ file that has the same inode and that no event has touched.
 import json
 import os
 import stat
-import time
 from collections.abc import Callable
-from contextlib import AbstractContextManager, suppress
+from contextlib import AbstractContextManager, closing, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -33,6 +32,7 @@ from cachedaemon_origin.catalog.folder_files import (
     open_below,
 )
 from cachedaemon_origin.catalog.folder_watcher import Watcher
+from cachedaemon_origin.catalog.settling import Edit, Settling
 from cachedaemon_origin.selection import Selection
 from cachedaemon_origin.source import Item, Listing, SourceError, side_path
 
@@ -56,8 +56,12 @@ class _Walk:
     listing: Listing = field(default_factory=Listing)
     settled: dict[str, tuple[int, Item]] = field(default_factory=dict)
     """With the inode that the folder gave for each."""
-    first_seen: dict[str, float] = field(default_factory=dict)
-    """For each unsettled stamp."""
+    edits: dict[Edit, int] = field(default_factory=dict)
+    """The files that the last walk did not have as they are, with their inodes."""
+
+    def accept(self, inode: int, item: Item) -> None:
+        self.settled[item.path] = inode, item
+        self.listing.items.append(item)
 
     def misses_any_of(self, other: "_Walk") -> bool:
         paths = [*(other.settled.keys() - self.settled.keys()), *other.listing.unsettled]
@@ -77,7 +81,8 @@ class FolderSource:
             self._follow()
         except SourceError as error:
             raise UserError(str(error)) from None
-        self._settle, self._selection = settle, selection
+        self._selection = selection
+        self._settling = Settling(settle, self.is_being_written, self._read_whole)
         self._last = _Walk()
         self._last_root: tuple[Path, int] | None = None
         self._doubted: set[str] = set()
@@ -208,8 +213,18 @@ class FolderSource:
         misses a file is checked by another."""
         for _ in range(_MOST_WALKS):
             walk, touched = _Walk(), self._watcher.take_touched()
+            renamed = self._watcher.renamed()
             folder = os.open(root, os.O_RDONLY | os.O_DIRECTORY)
             self._walk(walk, folder, "", None if thorough or "" in touched else touched)
+            # What was renamed during the walk may name files that the walk has missed.
+            renamed &= self._watcher.renamed()
+            unready = self._settling.unready(walk.edits, {path for path, _ in renamed})
+            while walk.edits:
+                (item, _), inode = walk.edits.popitem()
+                if item.path in unready:
+                    walk.listing.unsettled[item.path] = item.size
+                else:
+                    walk.accept(inode, item)
             for path in touched & walk.settled.keys():
                 if is_weak(walk.settled[path][1].stamp):
                     self._doubted.add(path)
@@ -228,18 +243,19 @@ class FolderSource:
                 path = prefix + name
                 trusted = touched is not None and path not in touched
                 if trusted and (known := settled.get(path)) and known[0] == inode:
-                    walk.settled[path] = known
-                    listing.items.append(known[1])
+                    walk.accept(*known)
                     continue
                 try:
                     status = os.stat(name, dir_fd=folder, follow_symlinks=False)
                     is_folder = stat.S_ISDIR(status.st_mode)
-                    if not self._matters(path, is_folder):
+                    if stat.S_ISLNK(status.st_mode):
+                        self._add_link(listing, path)
+                    elif not self._matters(path, is_folder):
                         continue
-                    if stat.S_ISREG(status.st_mode):
+                    elif stat.S_ISREG(status.st_mode):
                         self._add(walk, path, inode, status)
                     elif not is_folder:
-                        listing.notes.append(f"{path!r} is a link or a special file")
+                        listing.notes.append(f"{path!r} is a special file")
                     elif path.count("/") >= MAX_PATH_DEPTH:
                         listing.notes.append(f"{path!r} is over {MAX_PATH_DEPTH} folders deep")
                     else:
@@ -255,17 +271,25 @@ class FolderSource:
             os.close(folder)
 
     def _add(self, walk: _Walk, path: str, inode: int, status: os.stat_result) -> None:
-        stamp = self._disks.stamp(status)
-        still_for = time.time() - status.st_ctime
-        if still_for < self._settle:  # or the file's clock runs ahead of ours
-            since = walk.first_seen[stamp] = self._last.first_seen.get(stamp, time.monotonic())
-            still_for = max(still_for, time.monotonic() - since)
-            if (known := self._last.settled.get(path)) and known[1].stamp == stamp:
-                still_for = self._settle
-        if still_for < self._settle:
-            walk.listing.unsettled[path] = status.st_size
+        stamp, executable = self._disks.stamp(status), bool(status.st_mode & stat.S_IXUSR)
+        item = Item(path, status.st_size, status.st_mtime_ns, stamp, executable)
+        if (known := self._last.settled.get(path)) and known[1].stamp == stamp:
+            walk.accept(inode, item)
         else:
-            executable = bool(status.st_mode & stat.S_IXUSR)
-            item = Item(path, status.st_size, status.st_mtime_ns, stamp, executable)
-            walk.settled[path] = (inode, item)
-            walk.listing.items.append(item)
+            walk.edits[Edit(item, status.st_ctime)] = inode
+
+    def _add_link(self, listing: Listing, path: str) -> None:
+        target = Path(os.path.realpath(self._root / path))
+        if not self._matters(path, os.path.isdir(target)):
+            return
+        if os.path.islink(target):
+            listing.notes.append(f"{path!r} is a link that leads in a circle")
+        elif target.is_relative_to(self._root):
+            listing.links[path] = "/".join(target.relative_to(self._root).parts)
+        else:
+            listing.notes.append(f"{path!r} is a link that leaves the catalog")
+
+    def _read_whole(self, item: Item) -> bytes:
+        with suppress(SourceError), closing(self.open(item)) as reader:
+            return reader.read(0, item.size)
+        return b""

@@ -11,8 +11,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from watchdog import events
-from watchdog.observers import Observer
-from watchdog.observers.api import BaseObserver
+from watchdog.observers.inotify import InotifyObserver as Observer
 
 from cachedaemon.host.storage.mounts import anchors_of
 
@@ -47,10 +46,11 @@ class Watcher(events.FileSystemEventHandler):
         self._named, self._matters = root, matters
         self._prefix = os.path.join(self._root(), "")
         self._changed: Callable[[], None] | None = None
-        self._observer: BaseObserver | None = None
+        self._observer: Observer | None = None
         self._watched: set[tuple[str, int, int]] | None = None
         self._last_write: dict[str, float] = {}
         self._created: dict[str, float] = {}
+        self._renamed: dict[str, float] = {}
         self._touched: set[str] = set()
         self._closed: set[str] = set()
         self._lock = threading.Lock()
@@ -81,6 +81,7 @@ class Watcher(events.FileSystemEventHandler):
             self._last_write = {p: last for p, last in self._last_write.items() if last > oldest}
             oldest = time.monotonic() - _DOUBTFUL_WRITER
             self._created = {p: since for p, since in self._created.items() if since > oldest}
+            self._renamed = {p: when for p, when in self._renamed.items() if when > oldest}
         return touched if unbroken else {""}
 
     def take_closed(self) -> set[str]:
@@ -88,6 +89,11 @@ class Watcher(events.FileSystemEventHandler):
         with self._lock:
             closed, self._closed = self._closed, set()
         return closed
+
+    def renamed(self) -> set[tuple[str, float]]:
+        """The files that were lately renamed into place and not written since, and when."""
+        with self._lock:
+            return set(self._renamed.items())
 
     def seems_open(self, path: str) -> bool:
         """Whether the file was written, or made and left empty, with no close since."""
@@ -103,7 +109,7 @@ class Watcher(events.FileSystemEventHandler):
     def on_any_event(self, event: events.FileSystemEvent) -> None:
         source, target = self._relative(event.src_path), self._relative(event.dest_path)
         lost = isinstance(event, events.EventsLostEvent)
-        paths = [source, target] if event.dest_path else [source]
+        paths = [self._relative(path) for path in (event.src_path, event.dest_path) if path]
         touched = [""] if lost else [p for p in paths if self._matters(p, event.is_directory)]
         if not touched:
             return
@@ -111,8 +117,12 @@ class Watcher(events.FileSystemEventHandler):
             self._touched.update(touched)
             if isinstance(event, events.FileClosedEvent):
                 self._closed.add(source)
+            if not isinstance(event, events.FileAttribEvent | events.FileClosedEvent):
+                self._renamed.pop(source, None)
+            if isinstance(event, events.FileMovedEvent) and target and not event.is_synthetic:
+                self._renamed[target] = time.monotonic()
             if lost:
-                self._last_write, self._created = {}, {}
+                self._last_write, self._created, self._renamed = {}, {}, {}
             elif type(event) is events.FileModifiedEvent:
                 self._last_write[source] = time.monotonic()
             elif isinstance(event, events.FileCreatedEvent):
@@ -141,7 +151,8 @@ class Watcher(events.FileSystemEventHandler):
         if self._changed is None:
             return False
         self._stop()
-        self._prefix, observer = os.path.join(root, ""), Observer()
+        # With full events, a file that is moved in from outside does not pass for a new one.
+        self._prefix, observer = os.path.join(root, ""), Observer(generate_full_events=True)
         try:
             observer.schedule(self, str(root), recursive=True, event_filter=_EVENTS)
             observer.start()
@@ -196,4 +207,4 @@ class Watcher(events.FileSystemEventHandler):
         if observer:
             observer.stop()
             observer.join()
-        self._last_write, self._created = {}, {}
+        self._last_write, self._created, self._renamed = {}, {}, {}

@@ -10,6 +10,8 @@ from cachedaemon.host.tasks import Signal, wait_for
 from cachedaemon.host.troubles import Troubles
 from cachedaemon_origin.catalog.scanner import Scan, Scanner
 from cachedaemon_origin.catalog.served import Catalog, Edition
+from cachedaemon_origin.catalog.settling import TOGETHER_SECONDS
+from cachedaemon_origin.settings import OriginSettings
 from cachedaemon_origin.source import Item, Source, SourceError
 
 log = logging.getLogger(__name__)
@@ -18,9 +20,9 @@ _PAUSE = 0.3
 _RETRY_SECONDS = 3.0
 _LOGGED_NOTES = 100
 # A file that is held back this much longer than it takes to settle is named in `stats`.
-_HELD_SECONDS = 20.0
+_HELD_SECONDS, _POLLED_HELD_SECONDS = 20.0, 5.0
 _NAMED_FILES = 10
-# While held files show no change, scans grow rarer, down to one in this time.
+# While held files make no events, scans of a folder grow rarer, down to one in this time.
 _LONGEST_PAUSE = 10.0
 
 
@@ -30,14 +32,19 @@ class Rescans:
         source: Source,
         scanner: Scanner,
         troubles: Troubles,
-        settle: float,
+        settings: OriginSettings,
         on_edition: Callable[[], None],
     ) -> None:
         self.catalog = Catalog(source, scanner, self._suspect)
         self.catalog.edition = scanner.edition
         self.scanned = asyncio.Event()
         self._source, self._scanner, self._troubles = source, scanner, troubles
-        self._settle, self._on_edition = settle, on_edition
+        self._on_edition = on_edition
+        self._is_polled = settings.is_remote and not settings.is_on_demand
+        # A file that the origin has fetched is whole, and someone is waiting for it.
+        self._settle, self._pause = (
+            (0.0, 0.0) if settings.is_on_demand else (settings.settle, _PAUSE)
+        )
         self._loop = asyncio.get_running_loop()
         self._due = asyncio.Event()
         self._started, self._finished = Signal(), Signal()
@@ -49,11 +56,10 @@ class Rescans:
     async def run(self) -> None:
         # Files that were written just before the start are worth a moment's wait.
         patient_until = time.monotonic() + self._settle + 1
-        unsettled: dict[str, int] = {}
-        stirred = time.monotonic()
+        stirred, was_done = time.monotonic(), True
         with self._source.watch(self._hasten):
             while True:
-                if self._due.is_set():
+                if was_done or (self._due.is_set() and not self._is_polled):
                     stirred = time.monotonic()
                 self._due.clear()
                 self._started.fire()
@@ -63,15 +69,20 @@ class Rescans:
                 if scan and not (scan.unsettled and began < patient_until):
                     self.scanned.set()
                 # However busy the folder is, scanning takes at most half of a core.
-                await asyncio.sleep(min(max(_PAUSE, time.monotonic() - began), 60))
-                if scan is None:
-                    await wait_for(self._due, _RETRY_SECONDS)
-                elif not scan.unsettled:
-                    await wait_for(self._due, self._thorough_at - time.monotonic())
-                elif scan.unsettled != unsettled:
-                    unsettled, stirred = scan.unsettled, time.monotonic()
-                elif (quiet := time.monotonic() - stirred - self._settle - 1) > 0:
-                    await wait_for(self._due, min(quiet / 4, _LONGEST_PAUSE))
+                await asyncio.sleep(min(max(self._pause, time.monotonic() - began), 60))
+                was_done = scan is not None and not scan.unsettled
+                if not self._due.is_set() and await wait_for(self._due, self._wait(scan, stirred)):
+                    await asyncio.sleep(min(self._settle, TOGETHER_SECONDS))
+
+    def _wait(self, scan: Scan | None, stirred: float) -> float:
+        """The time until the next scan, unless an event hastens it."""
+        now = time.monotonic()
+        if scan and not scan.unsettled:
+            return self._thorough_at - now
+        least = self._settle if scan else _RETRY_SECONDS
+        if self._is_polled:  # Each scan costs requests, which may be billed.
+            return min(max(least, now - stirred), self._source.rescan_seconds)
+        return min((now - stirred - self._settle - 1) / 4, _LONGEST_PAUSE) if scan else least
 
     async def rescan(self, force: bool) -> None:
         """Returns after a whole scan that began after the call."""
@@ -89,8 +100,7 @@ class Rescans:
             self._scanner.suspect_all()
         if thorough := time.monotonic() >= self._thorough_at:
             self._thorough_at = time.monotonic() + self._source.rescan_seconds
-        refresh = self._scanner.refresh
-        work = self._loop.run_in_executor(None, refresh, self._show, force, thorough)
+        work = self._loop.run_in_executor(None, self._scan, force, thorough)
         try:
             scan = await asyncio.shield(work)
         except SourceError as error:
@@ -100,6 +110,8 @@ class Rescans:
             self._scanner.stop()
             await asyncio.gather(work, return_exceptions=True)
             raise
+        finally:
+            self._adopt(self._scanner.edition)
         self._troubles.set("catalog", None)
         for note in [note for note in scan.notes if note not in self._notes][:_LOGGED_NOTES]:
             log.warning("not published: %s", note)
@@ -112,7 +124,7 @@ class Rescans:
     def _name_held(self, scan: Scan) -> None:
         now = time.monotonic()
         self._held_since = {path: self._held_since.get(path, now) for path in scan.unsettled}
-        long_ago = now - self._settle - _HELD_SECONDS
+        long_ago = now - self._settle - (_POLLED_HELD_SECONDS if self._is_polled else _HELD_SECONDS)
         held = sorted((since, p) for p, since in self._held_since.items() if since <= long_ago)
         names = ", ".join(repr(path[:300]) for _, path in held[:_NAMED_FILES])
         more = f" and {len(held) - _NAMED_FILES} more" if len(held) > _NAMED_FILES else ""
@@ -122,10 +134,11 @@ class Rescans:
         )
         self._troubles.set("unfinished files", text if held else None)
 
-    def _show(self, edition: Edition) -> None:
+    def _scan(self, force: bool, thorough: bool) -> Scan:
+        scan, edition = self._scanner.refresh(force, thorough), self._scanner.edition
         # Built here, in the worker thread, so that the event loop never pays for them.
         _ = edition.places, edition.manifest.sizes, edition.manifest.total_bytes
-        self._loop.call_soon_threadsafe(self._adopt, edition)
+        return scan
 
     def _adopt(self, edition: Edition) -> None:
         before, self.catalog.edition = self.catalog.manifest, edition

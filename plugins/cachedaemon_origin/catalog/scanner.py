@@ -1,7 +1,8 @@
 """Turning what a source lists into a signed manifest, and then into signed changes.
 
 A file is hashed again only when its stamp changes, or on request. A path leaves the manifest only
-when a complete listing shows that it is gone.
+when a complete listing shows that it is gone. All that one scan finds is published as one change,
+so that an index and the files that it names appear together.
 """
 
 import logging
@@ -15,6 +16,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+from msgspec.structs import replace
 
 from cachedaemon.cells.geometry import BLOCK_BYTES
 from cachedaemon.errors import PeerError
@@ -29,6 +31,7 @@ from cachedaemon.protocol.manifest import (
     verify,
 )
 from cachedaemon_origin.catalog.ledger import Ledger
+from cachedaemon_origin.catalog.links import is_behind, linked_paths
 from cachedaemon_origin.catalog.served import Edition, Signed
 from cachedaemon_origin.source import Changed, Item, Listing, Source, SourceError, Unavailable
 
@@ -39,10 +42,12 @@ _KEPT_CHANGES = 500
 _READ_BYTES = 16 * BLOCK_BYTES
 # For each worker, so that one slow file does not leave the others idle.
 _QUEUED_FILES = 8
-# During a long scan, hashes are saved and new files published this often.
-_INSTALMENT_SECONDS = 2.0
+# During a long scan, hashes are saved this often.
+_SAVE_SECONDS = 2.0
 # The longest that a vanished file stays listed because a file of its size has not settled.
 _RENAME_SECONDS = 300.0
+# The same, after the time to settle, because a published file is changing: an index may name it.
+_INDEX_SECONDS = 5.0
 
 
 @dataclass(frozen=True)
@@ -56,8 +61,14 @@ class Scan:
 
 class Scanner:
     def __init__(
-        self, source: Source, ledger: Ledger, key: Ed25519PrivateKey, accepts: Callable[[str], bool]
+        self,
+        source: Source,
+        ledger: Ledger,
+        key: Ed25519PrivateKey,
+        accepts: Callable[[str], bool],
+        settle: float,
     ) -> None:
+        self._settle = settle
         self.hashes = ledger.hashes
         self._source, self._ledger, self._key, self._accepts = source, ledger, key, accepts
         self._files = ledger.files()
@@ -80,8 +91,8 @@ class Scanner:
     def stop(self) -> None:
         self._stopping.set()
 
-    def refresh(self, show: Callable[[Edition], None], force: bool, thorough: bool) -> Scan:
-        """Scans and publishes. `show` gets each new edition. Blocks; raises `SourceError`."""
+    def refresh(self, force: bool, thorough: bool) -> Scan:
+        """Scans, and brings `edition` up to date. Blocks; raises `SourceError`."""
         listing = self._source.scan("" if force else self._memo, thorough or bool(self._suspects))
         listing.items = [item for item in listing.items if self._admit(item, listing)]
         listing.unsettled = {p: size for p, size in listing.unsettled.items() if self._accepts(p)}
@@ -90,11 +101,11 @@ class Scanner:
         fresh = self._to_hash(listing)
         fresh.sort(key=lambda item: (item.size // _READ_BYTES, item.path))
         with closing(self._hashing(fresh)) as results:
-            self._take_hashes(fresh, results, listing, show)
+            self._take_hashes(fresh, results, listing)
         none_read = fresh and all(item.path in listing.unreadable for item in listing.items)
         if none_read and not self.edition.manifest.entries:  # It would pass for an empty catalog.
             raise SourceError(listing.notes[-1])
-        show(self._publish(listing, self._removed(listing), frozenset()))
+        self._publish(listing, self._removed(listing))
         if listing.memo != self._memo:
             self._ledger.set_memo(listing.memo)
             self._memo = listing.memo
@@ -136,15 +147,11 @@ class Scanner:
         return self._files.get(item.path, ("",))[0] == item.stamp
 
     def _take_hashes(
-        self,
-        fresh: list[Item],
-        results: Iterator[Callable[[], bytes]],
-        listing: Listing,
-        show: Callable[[Edition], None],
+        self, fresh: list[Item], results: Iterator[Callable[[], bytes]], listing: Listing
     ) -> None:
         hashed: list[tuple[Item, bytes]] = []
-        due = time.monotonic() + _INSTALMENT_SECONDS
-        for done, (item, result) in enumerate(zip(fresh, results, strict=True), 1):
+        due = time.monotonic() + _SAVE_SECONDS
+        for item, result in zip(fresh, results, strict=True):
             try:
                 hashed.append((item, result()))
             except Changed:
@@ -158,9 +165,7 @@ class Scanner:
                 listing.notes.append(str(error))
             if time.monotonic() > due:
                 self._record(hashed)
-                if self.edition.manifest.version:
-                    show(self._publish(listing, [], {item.size for item in fresh[done:]}))
-                due = time.monotonic() + _INSTALMENT_SECONDS
+                due = time.monotonic() + _SAVE_SECONDS
         self._record(hashed)
 
     def _hashing(self, items: list[Item]) -> Generator[Callable[[], bytes], None, None]:
@@ -205,20 +210,23 @@ class Scanner:
     def _removed(self, listing: Listing) -> list[str]:
         entries, now = self.edition.manifest.entries, time.monotonic()
         missing = entries.keys() - {item.path for item in listing.items} - listing.unsettled.keys()
+        missing = {path for path in missing if not is_behind(listing.links, path)}
         self._missing_since = {path: self._missing_since.get(path, now) for path in missing}
         hidden = tuple(f"{path}/" for path in listing.unreadable)
         arriving = set(listing.unsettled.values())
 
+        index_changes = not entries.keys().isdisjoint(listing.unsettled)
+
         def stays(path: str) -> bool:
+            waited = now - self._missing_since[path]
             # A renamed file needs a moment to settle. Its old name waits, so devices see a rename.
-            recent = now - self._missing_since[path] < _RENAME_SECONDS
-            renamed = recent and entries[path].content.size in arriving
-            return (renamed or f"{path}/".startswith(hidden)) and self._accepts(path)
+            renamed = waited < _RENAME_SECONDS and entries[path].content.size in arriving
+            named = index_changes and waited < self._settle + _INDEX_SECONDS
+            return (renamed or named or f"{path}/".startswith(hidden)) and self._accepts(path)
 
         return sorted(path for path in missing if not stays(path))
 
-    def _publish(self, listing: Listing, removed: list[str], unhashed: Set[int]) -> Edition:
-        """`unhashed` are the sizes of the files that this refresh has yet to read."""
+    def _publish(self, listing: Listing, removed: list[str]) -> None:
         manifest, history = self.edition.manifest, list(self.edition.log)
         items: dict[str, Item] = {}
         put = []
@@ -229,11 +237,11 @@ class Scanner:
             entry = Entry(
                 item.path, content, min(max(item.mtime_ns, 0), 2**63 - 1), item.executable
             )
-            if (old := manifest.entries.get(item.path)) != entry:
-                if old and old.content.size in unhashed:
-                    continue  # The old content may have moved. Devices must not see it vanish.
+            if manifest.entries.get(item.path) != entry:
                 put.append(entry)
             items[item.path] = item
+        if listing.links:
+            put, removed = self._with_links(listing, put, removed)
         if put:
             left = manifest.entries.keys() - items.keys() - set(removed)
             removed = removed + _in_the_way(left, {entry.path for entry in put})
@@ -250,9 +258,24 @@ class Scanner:
                 "the catalog has %d files (%d new or changed)", len(manifest.entries), len(put)
             )
         elif items == self.edition.items:
-            return self.edition
+            return
         self.edition = Edition(manifest, history, items)
-        return self.edition
+
+    def _with_links(
+        self, listing: Listing, put: list[Entry], removed: list[str]
+    ) -> tuple[list[Entry], list[str]]:
+        """Adds to a change what follows from it for the paths behind links."""
+        old = self.edition.manifest.entries
+        behind = {path for path in old if is_behind(listing.links, path)}
+        files = {path: old[path] for path in old.keys() - behind - set(removed)}
+        files |= {entry.path: entry for entry in put}
+        linked, notes = linked_paths(listing.links, files, self._accepts)
+        listing.notes += notes
+        for path in behind & self._files.keys():  # It was a file of its own until now.
+            del self._files[path]
+        entries = (replace(files[file], path=path) for path, file in linked.items())
+        changed = [entry for entry in entries if old.get(entry.path) != entry]
+        return put + changed, removed + sorted(behind - linked.keys())
 
     def _extend(self, history: list[Signed], change: Change, manifest: Manifest) -> list[Signed]:
         added = [self._signed(change)]

@@ -144,9 +144,12 @@ def assemble(head: Head, publisher: bytes, part: Callable[[str], bytes]) -> Publ
         }
     except KeyError:
         raise PeerError("its parts do not fit together") from None
+    # A path behind a link has no stamp, and is read under the file's own name.
+    stamped = {e.content.number for path, e in manifest.entries.items() if path in index.stamps}
     items = {
         path: Item(path, e.content.size, e.mtime_ns, index.stamps.get(path, ""), e.executable)
         for path, e in manifest.entries.items()
+        if path in index.stamps or e.content.number not in stamped
     }
     return Publication(head, Edition(manifest, log, items), places)
 

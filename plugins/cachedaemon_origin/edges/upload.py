@@ -8,7 +8,7 @@ import json
 import shutil
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, replace
 from itertools import chain
 
@@ -59,6 +59,8 @@ class Outcome:
 def publish(settings: OriginSettings, force: bool = False) -> Outcome:
     """With `force`, it takes the catalog as it finds it, and hashes and stores it all again."""
     state, selection = settings.state, Selection(settings.include, settings.exclude)
+    if settings.is_on_demand:
+        raise UserError("a catalog that is fetched on demand cannot be published for edges")
     location = without_secrets(settings.catalog)
     with ExitStack() as stack:
         refuse_other_role(state, "origin")
@@ -76,7 +78,7 @@ def publish(settings: OriginSettings, force: bool = False) -> Outcome:
             if not ledger.last_number():
                 source.remove_side("trial")  # A read-only source says so before it is all hashed.
             shelf = _Shelf(source, ledger, keys.signing_key(state), force)
-            scanner = Scanner(source, ledger, shelf.key, selection.accepts)
+            scanner = Scanner(source, ledger, shelf.key, selection.accepts, settings.settle)
             scan = _scan(scanner, settings.settle, force)
             shelf.store(scanner.edition)
         except SourceError as error:
@@ -103,7 +105,7 @@ def _scan(scanner: Scanner, settle: float, force: bool) -> Scan:
         scanner.suspect_all()
     while True:
         last = time.monotonic() > patient_until
-        scan = scanner.refresh(lambda edition: None, force, thorough=True)
+        scan = scanner.refresh(force, thorough=True)
         if last or not scan.unsettled:
             return scan
         time.sleep(_SETTLE_PAUSE)
@@ -163,10 +165,11 @@ class _Shelf:
         for name, since in ((old.retired if old else {}) | earlier).items():
             if name in head.parts:
                 continue
+            head.retired[name] = since
             if name not in earlier and now > since + GRACE_SECONDS:
-                self._source.remove_side(name)
-            else:
-                head.retired[name] = since
+                with suppress(SourceError):  # A bucket may lock its objects for longer than that.
+                    self._source.remove_side(name)
+                    del head.retired[name]
         if head != old:
             if self._source.read_side(HEAD) != self._signed:
                 raise UserError(

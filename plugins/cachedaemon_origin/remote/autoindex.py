@@ -1,4 +1,4 @@
-"""Reading a web server's list of one folder, in HTML or in nginx's JSON."""
+"""Reading a web server's list of one folder, in HTML, or in the JSON of nginx or Caddy."""
 
 import json
 import re
@@ -7,7 +7,9 @@ from dataclasses import dataclass
 from html.parser import HTMLParser
 from urllib.parse import SplitResult, unquote, urljoin, urlsplit
 
-_TITLE = re.compile(r"<title>\s*(Index of|Directory listing for) /", re.IGNORECASE)
+_TITLE = re.compile(r"<title>\s*(Index of|Directory listing (for|of)) /", re.IGNORECASE)
+# Unless its `file_limit` is raised, Caddy lists this many entries and silently leaves out the rest.
+_CADDY_LIMIT = 10_000
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,8 @@ class Row:
 def parse_index(page: bytes, url: str) -> list[Row] | None:
     """What lies directly in the folder at `url`. None unless `page` is a whole list."""
     text = page.decode(errors="surrogateescape").strip()
+    if text == "null":  # Caddy's empty folder
+        return []
     rows = _from_json(text) if text.startswith("[") else _from_html(text, url)
     if rows is None:
         return None
@@ -42,6 +46,12 @@ def _from_json(text: str) -> list[Row] | None:
                 rows.append(Row(name, kind == "directory"))
             case {"name": str(), "type": "other"}:
                 continue
+            case {"name": str(name), "is_dir": bool(is_folder), "size": int(size)}:
+                if len(entries) == _CADDY_LIMIT:
+                    return None
+                is_exact = "mod_time" in entry and not entry.get("is_symlink") and not is_folder
+                summary = f"{size} {entry['mod_time']}" if is_exact else ""
+                rows.append(Row(name.removesuffix("/"), is_folder, summary))
             case _:
                 return None
     return rows

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol, TypeVar
 
+from cachedaemon.host.network.http_dates import parse_date
 from cachedaemon_origin.source import Item, Listing, SourceError, Unavailable
 
 T = TypeVar("T")
@@ -20,7 +21,7 @@ _ATTEMPTS = 5
 _FIRST_PAUSE = 0.2
 # Someone is waiting, perhaps for the origin to stop, so no attempt begins later than this.
 _PATIENCE_SECONDS = 15.0
-_REST_SECONDS = 2.0
+_REST_SECONDS, _LONGEST_REST = 2.0, 600.0
 
 
 class Glitch(SourceError):
@@ -35,11 +36,14 @@ class Busy(Unavailable):
         self.after = after
 
 
-def failure_for(status: int, text: str, retry_after: str = "") -> SourceError:
-    if status in (408, 429, 502, 503, 504):
-        is_seconds = retry_after.isdecimal() and len(retry_after) < 10
-        return Busy(text, float(retry_after) if is_seconds else 0.0)
-    return Glitch(text) if status >= 500 else SourceError(text)
+def failure_for(status: int, text: str, retry_after: str = "", date: str = "") -> SourceError:
+    """`retry_after` and `date` are the answer's headers."""
+    if status not in (408, 429, 502, 503, 504):
+        return Glitch(text) if status >= 500 else SourceError(text)
+    if retry_after.isdecimal() and len(retry_after) < 10:
+        return Busy(text, float(retry_after))
+    now = parse_date(date) or time.time()
+    return Busy(text, max(0.0, (parse_date(retry_after) or 0) - now))
 
 
 @dataclass
@@ -87,7 +91,8 @@ class Retries:
         if self._stopping.is_set():
             raise Unavailable("the origin is stopping")
 
-    def run(self, request: Callable[[], T]) -> T:
+    def run(self, request: Callable[[], T], once: bool = False) -> T:
+        """With `once`, the caller can do without the answer, and has no time to wait."""
         deadline, attempt = time.monotonic() + _PATIENCE_SECONDS, 0
         while True:
             self.check()
@@ -99,9 +104,10 @@ class Retries:
                 asked = error.after if isinstance(error, Busy) else 0.0
                 pause = max(asked, _FIRST_PAUSE * 2**attempt * random.uniform(0.5, 1))
                 attempt += 1
-                if attempt == _ATTEMPTS or time.monotonic() + pause > deadline:
+                if once or attempt == _ATTEMPTS or time.monotonic() + pause > deadline:
                     if isinstance(error, Busy):
                         self._why = str(error)
-                        self._down_until = time.monotonic() + max(_REST_SECONDS, min(asked, 60))
+                        rest = max(0 if once else _REST_SECONDS, min(asked, _LONGEST_REST))
+                        self._down_until = time.monotonic() + rest
                     raise
             self._stopping.wait(pause)

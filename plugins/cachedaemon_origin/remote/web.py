@@ -1,29 +1,20 @@
 """A catalog on a web server that lists its folders. A file's stamp is its size, and its ETag or
-else its Last-Modified.
-
-Every URL is made here, from the base and a checked path. No link or redirect is followed as it
-stands, so neither requests nor credentials go anywhere else.
-"""
+else its Last-Modified."""
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
-from email.utils import parsedate_to_datetime
 from functools import partial
 from typing import TypeVar
-from urllib.parse import quote, unquote, urlsplit
 
-import urllib3
-from urllib3 import BaseHTTPResponse as Response
-
-from cachedaemon.errors import UserError
-from cachedaemon.protocol.limits import MAX_FILES, MAX_MANIFEST_BYTES
+from cachedaemon.protocol.limits import MAX_FILE_BYTES, MAX_FILES, MAX_MANIFEST_BYTES
 from cachedaemon.protocol.manifest import path_fault
 from cachedaemon_origin.remote import store
 from cachedaemon_origin.remote.autoindex import Row, parse_index
 from cachedaemon_origin.remote.cached import cached
 from cachedaemon_origin.remote.ranges import range_header, span_of
-from cachedaemon_origin.remote.store import Body, Busy, Glitch, Retries, failure_for
+from cachedaemon_origin.remote.store import Body, Retries
+from cachedaemon_origin.remote.web_client import GONE, Answer, WebClient
 from cachedaemon_origin.selection import Selection
 from cachedaemon_origin.settings import OriginSettings
 from cachedaemon_origin.source import Changed, Item, Listing, Source, SourceError, Unavailable
@@ -31,46 +22,36 @@ from cachedaemon_origin.source import Changed, Item, Listing, Source, SourceErro
 T = TypeVar("T")
 
 _FRESH = {"Cache-Control": "no-cache"}
-_GONE = (404, 410)
+# Caddy gives exact sizes and times only as JSON, and only to those who ask for it.
+_LIST = _FRESH | {"Accept": "application/json, text/html, */*;q=0.1"}
+# An address that is signed for GET refuses HEAD, and some servers do not know it.
+_NO_HEAD = (403, 405, 501)
 _PATHS_AT_ONCE = 1000
-_MENDS = {
-    401: "check the user and password in --catalog",
-    403: "check the server's access rules, and that autoindex is on",
-    404: "check --catalog",
-    **dict.fromkeys((301, 302, 303, 307, 308), "give --catalog the address that it redirects to"),
-}
 
 
 @contextmanager
 def open_web(settings: OriginSettings, selection: Selection) -> Iterator[Source]:
-    server = WebServer(str(settings.catalog), settings.settle, selection)
-    with closing(server), cached(server, settings) as source:
+    with (
+        closing(WebClient(str(settings.catalog), settings.allow_host)) as client,
+        cached(WebServer(client, settings.settle, selection), settings) as source,
+    ):
         yield source
 
 
 class WebServer:
-    def __init__(self, url: str, settle: float, selection: Selection) -> None:
-        self.name, login = _split(url)
-        self._settle, self._selection = settle, selection
-        self._headers = urllib3.make_headers(
-            accept_encoding="identity",
-            user_agent="cachedaemon",
-            basic_auth=login,
-            basic_auth_encoding="utf-8",
-        )
-        self._pool = urllib3.PoolManager(
-            maxsize=4 * store.CONNECTIONS, timeout=store.TIMEOUT_SECONDS, retries=False
-        )
+    def __init__(self, client: WebClient, settle: float, selection: Selection) -> None:
+        self.name = client.base
+        self._client, self._settle, self._selection = client, settle, selection
         self._known: dict[str, tuple[Row, Item]] = {}
         """Files that need no HEAD request while their rows stay the same."""
-
-    def close(self) -> None:
-        self._pool.clear()
+        self._counted: dict[str, tuple[str, int]] = {}
+        """The validator and size of each file that had to be read to be measured."""
 
     def list(self, retries: Retries) -> Listing:
         listing = Listing()
         rows = _files(self._index, self._selection, retries, listing)
         self._known = known = {p: k for p, k in self._known.copy().items() if rows.get(p) == k[0]}
+        self._counted = {path: count for path, count in self._counted.items() if path in rows}
         listing.items = [item for _, item in known.copy().values()]
         unknown = rows.keys() - {item.path for item in listing.items}
         for path, (item, age) in _ask_all(self._describe, sorted(unknown), retries, listing):
@@ -87,18 +68,18 @@ class WebServer:
         headers, validator = {"Range": range_header(start, stop)}, item.stamp.partition(" ")[2]
         if validator.startswith('"'):  # A weak ETag never matches.
             headers["If-Match"] = validator
-        response = self._ask("GET", item.path, headers, (200, 206, 412, 416, *_GONE))
+        answer = self._client.ask("GET", item.path, headers, (200, 206, 412, 416, *GONE))
         try:
-            return self._body(item, (start, stop), response)
+            return _body(item, (start, stop), answer)
         except SourceError:
-            _finish(response)
+            answer.close()
             self._known.pop(item.path, None)
             raise
 
     def load(self, path: str) -> bytes | None:
-        response = self._ask("GET", path, _FRESH, (200, *_GONE))
-        data = self._read_all(path, response)
-        return None if response.status in _GONE else data
+        with closing(self._client.ask("GET", path, _FRESH, (200, *GONE))) as answer:
+            data = b"".join(answer.parts(MAX_MANIFEST_BYTES))
+        return None if answer.status in GONE else data
 
     def save(self, path: str, data: bytes) -> None:
         raise self._read_only()
@@ -110,80 +91,59 @@ class WebServer:
         return SourceError(f"{self.name} is read-only; publish to the folder or bucket behind it")
 
     def _index(self, folder: str) -> "_Rows":
-        page = self._read_all(folder, self._ask("GET", folder, _FRESH))
-        if (rows := parse_index(page, self.name + quote(folder))) is None:
-            mend = "turn autoindex on there, and serve no index page"
-            raise SourceError(f"{self.name}{quote(folder)} is not a whole list of files; {mend}")
+        with closing(self._client.ask("GET", folder, _LIST)) as answer:
+            page = b"".join(answer.parts(MAX_MANIFEST_BYTES))
+        # A server that sends every visitor to its front page must not pass that off as this folder.
+        is_above = answer.name != answer.url and answer.name.startswith(answer.url)
+        if is_above or (rows := parse_index(page, answer.url)) is None:
+            mend = "turn autoindex on there and serve no index page, or use --on-demand"
+            raise SourceError(f"{answer.name} is not a whole list of files; {mend}")
         return rows
 
     def _describe(self, path: str) -> tuple[Item, float]:
         """Also gives the file's age by the server's clock, or -1."""
-        response, url = self._ask("HEAD", path, _FRESH), self.name + quote(path)
-        self._read_all(path, response)
-        if _is_compressed(response):
-            raise SourceError(f"{url} comes compressed, unasked; turn that off on the server")
-        size = _length(response)
-        if size is None or not (stamp := _stamp(size, response)):
-            mend = "have the server send Content-Length, and ETag or Last-Modified"
-            raise SourceError(f"there is no telling when {url} changes; {mend}")
-        modified, now = _time(response, "Last-Modified"), _time(response, "Date")
-        return Item(path, size, modified * 10**9, stamp), now - modified if now and modified else -1
+        with closing(self._client.ask("HEAD", path, _FRESH, (200, *_NO_HEAD))) as answer:
+            size = self._size(path, answer)
+        if size is None:
+            with closing(self._client.ask("GET", path, _FRESH)) as answer:
+                if (size := self._size(path, answer)) is None:
+                    size = sum(map(len, answer.parts(MAX_FILE_BYTES)))
+                    self._counted[path] = _validator(answer), size
+        modified, now = answer.date("Last-Modified"), answer.date("Date")
+        item = Item(path, size, modified * 10**9, _stamp(size, answer))
+        return item, now - modified if now and modified else -1
 
-    def _body(self, item: Item, asked: tuple[int, int], response: Response) -> Body:
-        stamp = _stamp(item.size, response)
-        if response.status >= 400 or _strong(item.stamp) not in ("", _strong(stamp)):
-            raise Changed(f"{item.path!r} has changed, or is gone")
-        part = response.headers.get("Content-Range", "") if response.status == 206 else None
-        length = _length(response)
-        # A bucket gives a Content-Encoding to an object that was compressed before it was stored.
-        as_stored = not item.stamp and (part is not None or length == item.size)
-        if decode := _is_compressed(response) and not as_stored:
-            if part is not None:
-                mend = "turn that off on the server"
-                raise SourceError(f"a range of {item.path!r} comes compressed, unasked; {mend}")
-            length = None
-        return Body(
-            *span_of(item, asked, part, length),
-            stamp=item.stamp or stamp,
-            read=partial(self._read, item.path, response, decode),
-            close=partial(_finish, response),
-        )
+    def _size(self, path: str, answer: Answer) -> int | None:
+        if answer.status != 200:
+            return None
+        if not _validator(answer):
+            mend = "have the server send ETag or Last-Modified, or use --on-demand"
+            raise SourceError(f"there is no telling when {answer.name} changes; {mend}")
+        validator, size = self._counted.get(path, ("", None))
+        if validator == _validator(answer):
+            return size
+        return None if answer.is_compressed else answer.length
 
-    def _ask(
-        self, method: str, path: str, headers: dict[str, str], expected: tuple[int, ...] = (200,)
-    ) -> Response:
-        url = self.name + quote(path)
-        try:
-            response = self._pool.request(
-                method, url, headers=self._headers | headers, preload_content=False, redirect=False
-            )
-        except urllib3.exceptions.HTTPError as error:
-            mend = "check the server and the network"
-            raise Busy(f"cannot reach {url}: {_cause(error)}; {mend}") from None
-        if (status := response.status) not in expected:
-            _finish(response)
-            text = f"{url} answers with status {status}; {_MENDS.get(status, 'check the server')}"
-            raise failure_for(status, text, response.headers.get("Retry-After", ""))
-        return response
 
-    def _read(self, path: str, response: Response, decode: bool, size: int) -> bytes:
-        try:
-            return response.read(size, decode_content=decode)
-        except urllib3.exceptions.HTTPError as error:
-            text = f"{self.name}{quote(path)} broke off: {_cause(error)}; check the network"
-            is_silent = isinstance(error, urllib3.exceptions.TimeoutError)
-            raise (Busy(text) if is_silent else Glitch(text)) from None
-
-    def _read_all(self, path: str, response: Response) -> bytes:
-        data = bytearray()
-        try:
-            while part := self._read(path, response, True, 1 << 20):
-                data += part
-                if len(data) > MAX_MANIFEST_BYTES:
-                    raise SourceError(f"{self.name}{quote(path)} never ends; check the server")
-        finally:
-            _finish(response)
-        return bytes(data)
+def _body(item: Item, asked: tuple[int, int], answer: Answer) -> Body:
+    stamp = _stamp(item.size, answer)
+    if answer.status >= 400 or _strong(item.stamp) not in ("", _strong(stamp)):
+        raise Changed(f"{item.path!r} has changed, or is gone")
+    part = answer.headers.get("Content-Range", "") if answer.status == 206 else None
+    length = answer.length
+    # A bucket gives a Content-Encoding to an object that was compressed before it was stored.
+    as_stored = not item.stamp and (part is not None or length == item.size)
+    if unpack := answer.is_compressed and not as_stored:
+        if part is not None:
+            mend = "turn that off on the server"
+            raise SourceError(f"a range of {item.path!r} comes compressed, unasked; {mend}")
+        length = None
+    return Body(
+        *span_of(item, asked, part, length),
+        stamp=item.stamp or stamp,
+        read=partial(answer.read, unpack=unpack),
+        close=answer.close,
+    )
 
 
 _Rows = list[Row]
@@ -231,58 +191,14 @@ def _ask_all(
                     listing.notes.append(str(error))
 
 
-def _split(url: str) -> tuple[str, str | None]:
-    """The base URL, and any `user:password`. No error quotes the URL, which may hold either."""
-    try:
-        parts = urlsplit(url)
-        if not parts.hostname or parts.port == 0 or parts.query or parts.fragment:
-            raise ValueError
-        login, _, host = parts.netloc.rpartition("@")
-        base = urllib3.util.parse_url(f"{parts.scheme}://{host}{parts.path.rstrip('/')}/").url
-        if "@" in base:
-            raise ValueError
-        user, _, password = login.partition(":")
-        return base, f"{unquote(user)}:{unquote(password)}" if login else None
-    except ValueError:
-        raise UserError(
-            "--catalog is not a folder's URL; write https://[USER:PASSWORD@]HOST/FOLDER/,"
-            " with no query, and percent-encode any @ / ? or # in a password or a name"
-        ) from None
+def _validator(answer: Answer) -> str:
+    return answer.headers.get("ETag") or answer.headers.get("Last-Modified", "")
 
 
-def _finish(response: Response) -> None:
-    """A connection is used again only if its answer was read to the end."""
-    response.close()
-    response.release_conn()
-
-
-def _stamp(size: int, response: Response) -> str:
-    validator = response.headers.get("ETag") or response.headers.get("Last-Modified")
-    return f"{size} {validator}" if validator else ""
+def _stamp(size: int, answer: Answer) -> str:
+    return _validator(answer) and f"{size} {_validator(answer)}"
 
 
 def _strong(stamp: str) -> str:
     """A server that compresses a file marks its ETag as weak."""
     return stamp.replace(' W/"', ' "', 1)
-
-
-def _is_compressed(response: Response) -> bool:
-    return response.headers.get("Content-Encoding", "").lower() not in ("", "identity")
-
-
-def _length(response: Response) -> int | None:
-    text = response.headers.get("Content-Length", "")
-    return int(text) if text.isdecimal() and len(text) < 20 else None
-
-
-def _time(response: Response, header: str) -> int:
-    try:
-        return int(parsedate_to_datetime(response.headers.get(header, "")).timestamp())
-    except (ValueError, OverflowError):
-        return 0
-
-
-def _cause(error: BaseException) -> str:
-    while inner := error.__cause__ or error.__context__:
-        error = inner
-    return ascii(getattr(error, "strerror", None) or str(error))[1:-1][:200]

@@ -40,7 +40,7 @@ class Folder(ExitStack):
         source.open = lambda item: self.opened.append(item.path) or open_(item)
         source.is_being_written = lambda item: item.path in self.busy or is_being_written(item)
         ledger = self.enter_context(closing(Ledger(self.state / "catalog.db")))
-        self.scanner = Scanner(source, ledger, KEY, selection.accepts)
+        self.scanner = Scanner(source, ledger, KEY, selection.accepts, settle)
         return self.refresh()
 
     def watch(self):
@@ -48,7 +48,8 @@ class Folder(ExitStack):
         self.refresh()
 
     def refresh(self, thorough=False):
-        self.scan = self.scanner.refresh(self.editions.append, False, thorough)
+        self.scan = self.scanner.refresh(False, thorough)
+        self.editions.append(self.scanner.edition)
         return {path: e.content.id for path, e in self.scanner.edition.manifest.entries.items()}
 
     def reaches(self, files):

@@ -145,7 +145,7 @@ def test_a_file_that_moves_behind_the_walk_is_not_taken_for_deleted(folder):
 
 
 def test_content_that_moves_aside_for_a_new_version_never_leaves_the_manifest(folder, monkeypatch):
-    monkeypatch.setattr(scanner, "_INSTALMENT_SECONDS", -1)
+    monkeypatch.setattr(scanner, "_SAVE_SECONDS", -1)
     folder.write({"current": b"first"})
     (first,) = folder.start().values()
     (folder.root / "current").rename(folder.root / "previous")

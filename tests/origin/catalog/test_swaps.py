@@ -132,7 +132,7 @@ def test_without_inodes_a_link_to_a_look_alike_is_not_followed(folder, tmp_path,
 
 def test_a_forced_scan_hashes_again_and_serves_meanwhile(folder, monkeypatch):
     disks_are(monkeypatch, "exfat")
-    monkeypatch.setattr(scanner, "_INSTALMENT_SECONDS", -1)
+    monkeypatch.setattr(scanner, "_SAVE_SECONDS", -1)
     folder.write({"a": b"a"})
     release(folder.root / "d", b"old")
     folder.start()

@@ -1,0 +1,132 @@
+"""Answering with a file, or with ranges of it.
+
+An answer is of one version, and of verified bytes only. If it cannot be finished, the connection is
+broken off, so the client never takes it for whole.
+"""
+
+import asyncio
+import logging
+import secrets
+from http import HTTPStatus
+
+from aiohttp import web
+
+from cachedaemon.cells.geometry import FULL_LEVEL
+from cachedaemon.device.device import Device
+from cachedaemon.device.gateway.access_log import Exchange
+from cachedaemon.device.gateway.conditions import Version, answer_for
+from cachedaemon.device.gateway.media_types import type_headers
+from cachedaemon.device.output.streamer import OriginAway
+from cachedaemon.device.receiving.transfer import Unavailable
+from cachedaemon.errors import UserError
+from cachedaemon.host.failures import describe
+from cachedaemon.host.network.http_dates import format_date
+from cachedaemon.host.settings.patterns import Patterns
+from cachedaemon.protocol.manifest import Entry
+
+log = logging.getLogger(__name__)
+
+FAILURES = (Unavailable, OriginAway, UserError, OSError)
+_LEFT = "the client left"
+
+
+class FileAnswers:
+    def __init__(self, device: Device) -> None:
+        self._device = device
+        rules = reversed(device.settings.gateway_cache_control)
+        self._cache_control = [(Patterns([pattern]), header) for pattern, header in rules]
+
+    async def send(self, exchange: Exchange, entry: Entry) -> web.StreamResponse:
+        """Raises one of `FAILURES` while nothing has been sent."""
+        request, size = exchange.request, entry.content.size
+        version = Version(f'"{entry.content.id.hex()}"', self._device.dates.of(entry), size)
+        status, spans = answer_for(request.headers, version)
+        headers = {"ETag": version.etag, "Accept-Ranges": "bytes"}
+        if version.date is not None:
+            headers["Last-Modified"] = format_date(version.date)
+        if status < HTTPStatus.BAD_REQUEST:
+            fitting = (header for rule, header in self._cache_control if rule.matches(entry.path))
+            headers["Cache-Control"] = next(fitting, "no-cache")
+        if status is HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:
+            headers["Content-Range"] = f"bytes */{size}"
+        exchange.caches.append(f"cachedaemon; {self._cache_status(entry, spans)}")
+        headers |= exchange.cache_status
+        if not spans:
+            return web.Response(status=status, headers=headers)
+        headers |= type_headers(entry.path)
+        parts, ending = [(b"", spans[0])], b""
+        if len(spans) > 1:
+            parts, ending = _as_multipart(headers, spans, size)
+        elif status is HTTPStatus.PARTIAL_CONTENT:
+            headers["Content-Range"] = _content_range(spans[0], size)
+        # len() of a range stops at sys.maxsize.
+        length = sum(len(head) + span.stop - span.start for head, span in parts) + len(ending)
+        response = web.StreamResponse(status=status, headers=headers)
+        response.content_length = length
+        if request.method == "GET":
+            await self._stream(exchange, entry, response, parts, ending)
+        return response
+
+    def cause(self, error: Exception) -> str:
+        if isinstance(error, Unavailable):
+            return "the file has changed, or the origin cannot read it just now"
+        return self._device.why_away() if isinstance(error, OriginAway) else describe(error)
+
+    async def _stream(
+        self,
+        exchange: Exchange,
+        entry: Entry,
+        response: web.StreamResponse,
+        parts: list[tuple[bytes, range]],
+        ending: bytes,
+    ) -> None:
+        head = b""
+
+        async def write(data: bytes) -> None:
+            nonlocal head
+            # Not sooner, so that a failure can have its status.
+            await response.prepare(exchange.request)
+            data, head = head + data if head else data, b""
+            exchange.status, exchange.sent = response.status, exchange.sent + len(data)
+            self._device.counters.gateway_bytes += len(data)
+            await response.write(data)
+
+        try:
+            for part in parts:
+                head, span = part
+                await self._device.streamer.stream(entry, span, write)
+            await write(ending)
+        except asyncio.CancelledError:
+            if exchange.sent != response.content_length:
+                exchange.cause = _LEFT
+            raise
+        except FAILURES as error:
+            if not response.prepared:
+                raise
+            exchange.cause = _LEFT if isinstance(error, ConnectionError) else self.cause(error)
+            if exchange.cause is not _LEFT:  # Players leave at every seek.
+                log.warning("a download of %r broke off: %s", entry.path, exchange.cause)
+            if exchange.request.transport:
+                exchange.request.transport.close()
+
+    def _cache_status(self, entry: Entry, spans: tuple[range, ...]) -> str:
+        level = self._device.cache.level(entry.content.id)
+        if level == FULL_LEVEL or self._device.streamer.has_all(entry, spans):
+            return "hit"
+        return "fwd=partial" if level else "fwd=miss"
+
+
+def _as_multipart(
+    headers: dict[str, str], spans: tuple[range, ...], size: int
+) -> tuple[list[tuple[bytes, range]], bytes]:
+    """What goes before each range, and after the last. It alters the headers to fit."""
+    boundary, kind = secrets.token_hex(12), headers["Content-Type"]
+    headers["Content-Type"] = f"multipart/byteranges; boundary={boundary}"
+    headers.pop("Content-Encoding", None)
+    start = f"\r\n--{boundary}\r\nContent-Type: {kind}\r\nContent-Range: "
+    parts = [(f"{start}{_content_range(span, size)}\r\n\r\n".encode(), span) for span in spans]
+    return parts, f"\r\n--{boundary}--\r\n".encode()
+
+
+def _content_range(span: range, size: int) -> str:
+    return f"bytes {span.start}-{span.stop - 1}/{size}"

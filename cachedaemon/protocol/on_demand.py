@@ -1,0 +1,55 @@
+"""Asking an origin for a path that it fetches from an upstream."""
+
+from enum import StrEnum
+from typing import Annotated
+
+from msgspec import Meta, Struct
+
+from cachedaemon.protocol.limits import MAX_PATH_BYTES
+from cachedaemon.protocol.messages import Count, Text
+
+INDEX = "index.html"
+HOLD_SECONDS = 4.0
+"""The longest that an origin takes to answer, if only with `PENDING`."""
+
+
+class Verdict(StrEnum):
+    FRESH = "fresh"
+    FETCHED = "fetched"
+    CONFIRMED = "confirmed"
+    """The upstream says that the origin's copy is current."""
+    STALE = "stale"
+    """The upstream fails, so the last good copy stands."""
+    PENDING = "pending"
+    """Ask again."""
+    FOLDER = "folder"
+    """Ask with a slash at the end."""
+    MISSING = "missing"
+    REFUSED = "refused"
+    BUSY = "busy"
+    """The device has too many fetches waiting."""
+    FAILED = "failed"
+
+    @property
+    def is_published(self) -> bool:
+        return self in (self.FRESH, self.FETCHED, self.CONFIRMED, self.STALE)
+
+
+class FetchRequest(Struct, frozen=True, array_like=True):
+    path: Annotated[str, Meta(max_length=MAX_PATH_BYTES)]
+    """If it is empty or ends with a slash, it asks for a folder's page."""
+    max_age: Count | None = None
+    """The most seconds since the upstream last vouched for the copy."""
+
+
+class FetchAnswer(Struct, frozen=True, array_like=True):
+    verdict: Verdict
+    cause: Text = ""
+    version: Count = 0
+    """A manifest that shows the outcome."""
+    fresh_for: Count = 0
+    """For this many seconds there is no need to ask again."""
+
+
+def published_as(asked: str) -> str:
+    return asked + INDEX if asked[-1:] in ("", "/") else asked

@@ -1,0 +1,91 @@
+"""One exchange with an upstream about one path, and what follows for the origin's copy. Blocks."""
+
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import closing
+from urllib.parse import quote
+
+from cachedaemon.host.units import format_size
+from cachedaemon.protocol.on_demand import FetchAnswer, Verdict, published_as
+from cachedaemon_origin.on_demand.copies import Copies, Copy
+from cachedaemon_origin.on_demand.freshness import Freshness, why_private
+from cachedaemon_origin.remote.store import Retries
+from cachedaemon_origin.remote.web_client import GONE, REDIRECTS, Answer, TooLarge, WebClient
+from cachedaemon_origin.stats import Counters
+
+_REFUSING = (400, 401, 403, 405, 414, 451)
+# Some servers call the packing of these an encoding. Clients want them as they are.
+_PACKED = (".gz", ".tgz", ".svgz")
+
+
+class Server:
+    """One upstream."""
+
+    def __init__(self, prefix: str, client: WebClient) -> None:
+        self.folder = prefix and f"{prefix}/"
+        self.client = client
+        self.retries = Retries()
+
+    def url_of(self, asked: str) -> str:
+        return self.client.base + quote(asked.removeprefix(self.folder))
+
+
+class Download:
+    def __init__(
+        self, asked: str, server: Server, copies: Copies, largest: int, counters: Counters
+    ) -> None:
+        self.asked, self.server = asked, server
+        self.used_at = 0.0
+        self.is_arriving = False
+        """The upstream has begun to send a new version."""
+        self._copies, self._largest, self._counters = copies, largest, counters
+
+    def run(self) -> FetchAnswer:
+        """Raises `SourceError` if the upstream fails, and the copy then stays as it was."""
+        copy = self._copies.get(published_as(self.asked))
+        once = bool(copy and copy.freshness.may_be_stale)
+        answer = self.server.retries.run(lambda: self._attempt(copy), once)
+        # `a/` and `a/index.html` share a copy, but a server may know only one of them.
+        if copy and copy.asked == self.asked and not answer.verdict.is_published:
+            self._copies.drop(copy)
+        return answer
+
+    def _attempt(self, copy: Copy | None) -> FetchAnswer:
+        url, now = self.server.url_of(self.asked), time.time()
+        conditions = copy.freshness.conditions if copy and copy.url == url else {}
+        expected = (200, *(304,) * bool(conditions), *REDIRECTS, *GONE, *_REFUSING)
+        rest = self.asked.removeprefix(self.server.folder)
+        self._counters.upstream_requests += 1
+        with closing(self.server.client.ask("GET", rest, conditions, expected)) as answer:
+            if answer.status in REDIRECTS:
+                return FetchAnswer(Verdict.FOLDER)
+            if answer.status in GONE:
+                return FetchAnswer(Verdict.MISSING, "the upstream does not have it")
+            if answer.status in _REFUSING:
+                cause = f"the upstream refuses it, with status {answer.status}"
+                return FetchAnswer(Verdict.REFUSED, cause)
+            if reason := why_private(answer.headers):
+                return FetchAnswer(Verdict.REFUSED, f"it cannot be shared, since {reason}")
+            if copy and answer.status == 304:
+                copy.freshness = copy.freshness.renewed(copy.item.path, answer.headers, now)
+                copy.unsaved = True
+                return FetchAnswer(Verdict.CONFIRMED)
+            return self._store(url, answer, now)
+
+    def _store(self, url: str, answer: Answer, now: float) -> FetchAnswer:
+        freshness = Freshness.of(published_as(self.asked), answer.headers, now)
+        mtime = min(max(answer.date("Last-Modified"), 0) or int(now), (1 << 63) // 10**9)
+        parts = answer.parts(self._largest, unpack=not self.asked.endswith(_PACKED))
+        self.is_arriving = True
+        try:
+            self._copies.keep(self.asked, url, self._counted(parts), freshness, mtime, self.used_at)
+        except TooLarge:
+            mend = "raise the origin's --max-file-size or --source-cache"
+            return FetchAnswer(Verdict.REFUSED, f"it is over {format_size(self._largest)}; {mend}")
+        return FetchAnswer(Verdict.FETCHED)
+
+    def _counted(self, parts: Iterable[bytes]) -> Iterator[bytes]:
+        for part in parts:
+            self.server.retries.check()
+            self._counters.upstream_bytes += len(part)
+            yield part

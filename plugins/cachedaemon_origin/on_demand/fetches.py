@@ -1,0 +1,229 @@
+"""Answering devices that ask for paths: from the copies, or by one download for all who ask.
+
+A download belongs to nobody's request, and goes on when its asker gives up.
+"""
+
+import asyncio
+import time
+from collections import OrderedDict, defaultdict
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field, replace
+from urllib.parse import unquote
+
+from cachedaemon.errors import UserError
+from cachedaemon.host.network.pacing import Pacer
+from cachedaemon.host.tasks import in_thread
+from cachedaemon.host.troubles import Troubles
+from cachedaemon.protocol import limits
+from cachedaemon.protocol.manifest import path_fault
+from cachedaemon.protocol.on_demand import (
+    HOLD_SECONDS,
+    FetchAnswer,
+    FetchRequest,
+    Verdict,
+    published_as,
+)
+from cachedaemon_origin.catalog.rescans import Rescans
+from cachedaemon_origin.on_demand.copies import Copies, Copy
+from cachedaemon_origin.on_demand.download import Download, Server
+from cachedaemon_origin.remote.web_client import WebClient
+from cachedaemon_origin.settings import OriginSettings
+from cachedaemon_origin.source import SourceError
+from cachedaemon_origin.stats import Counters, OnDemandStats
+from cachedaemon_origin.upstreams import host_of
+
+_AT_ONCE, _AT_ONCE_EACH = 16, 4
+_WAITING_EACH = 200
+_A_SECOND_EACH, _BURST_SECONDS = 20, 5
+_REMEMBERED_SECONDS, _REMEMBERED_PATHS = 15.0, 10_000
+# With a copy to fall back on, an upstream gets this long to begin its answer.
+_PATIENCE, _PATIENCE_WHEN_DOWN = 3.0, 1.0
+# A stale copy is looked at unasked, more rarely as it cools, so an update is here before the night.
+_LONGEST_UNCHECKED = 3600.0
+_OURSELVES = ""
+
+
+@dataclass
+class _Asker:
+    turns: asyncio.Semaphore = field(default_factory=lambda: asyncio.Semaphore(_AT_ONCE_EACH))
+    pacer: Pacer = field(default_factory=lambda: Pacer(_A_SECOND_EACH, _BURST_SECONDS))
+    waiting: int = 0
+
+
+class Fetches:
+    def __init__(
+        self,
+        settings: OriginSettings,
+        copies: Copies,
+        rescans: Rescans,
+        accepts: Callable[[str], bool],
+        counters: Counters,
+        troubles: Troubles,
+    ) -> None:
+        self._settings, self._copies, self._rescans = settings, copies, rescans
+        self._accepts, self._counters, self._troubles = accepts, counters, troubles
+        upstreams = sorted(settings.upstreams, key=lambda upstream: -len(upstream.prefix))
+        hosts = (*settings.allow_host, *(host_of(upstream.url) for upstream in upstreams))
+        self._servers = [Server(prefix, WebClient(url, hosts)) for prefix, url in upstreams]
+        self._largest = min(
+            settings.max_file_size or copies.limit, copies.limit, limits.MAX_FILE_BYTES
+        )
+        self._threads, self._turns = (
+            ThreadPoolExecutor(_AT_ONCE, "upstream"),
+            asyncio.Semaphore(_AT_ONCE),
+        )
+        self._askers: defaultdict[str, _Asker] = defaultdict(_Asker)
+        self._under_way: dict[str, tuple[Download, asyncio.Task[FetchAnswer]]] = {}
+        self._running = 0
+        self._denials: OrderedDict[str, tuple[float, FetchAnswer]] = OrderedDict()
+        # The operator may have taken an upstream away, or pointed a prefix elsewhere.
+        copies.drop(*(copy for copy in copies.all() if not self._server_for(copy.asked)))
+        self._expire([copy for copy in copies.all() if not self._is_from_its_server(copy)])
+
+    @property
+    def stats(self) -> OnDemandStats:
+        waiting = len(self._under_way) - self._running
+        return OnDemandStats(self._copies.bytes, self._copies.limit, self._running, waiting)
+
+    def expire_all(self) -> None:
+        self._denials.clear()
+        self._expire(self._copies.all())
+
+    async def answer(self, device: str, request: FetchRequest) -> FetchAnswer:
+        asked, path, now = request.path, published_as(request.path), time.time()
+        if any(f"{asked}/" == server.folder for server in self._servers):
+            return FetchAnswer(Verdict.FOLDER)
+        if not (server := self._server_for(asked)):
+            return FetchAnswer(Verdict.MISSING, "it is outside what the origin may fetch")
+        if copy := self._published(path):
+            copy.used_at, copy.unsaved = now, True
+            if copy.freshness.satisfies(request.max_age, now):
+                return self._dated(FetchAnswer(Verdict.FRESH), path)
+        denied_at, denial = self._denials.get(asked, (0.0, None))
+        longest = _REMEMBERED_SECONDS if request.max_age is None else request.max_age
+        if denial and time.monotonic() - denied_at < min(longest, _REMEMBERED_SECONDS):
+            return denial
+        if asked not in self._under_way and self._askers[device].waiting >= _WAITING_EACH:
+            return FetchAnswer(Verdict.BUSY, "this device has too many fetches waiting")
+        download, task = self._under_way.get(asked) or self._start(device, asked, server)
+        download.used_at = now
+        has_fallback = bool(copy and copy.freshness.may_be_stale)
+        patience = _PATIENCE_WHEN_DOWN if self._troubles.get(_topic(server)) else _PATIENCE
+        await asyncio.wait([task], timeout=patience if has_fallback else HOLD_SECONDS)
+        answer = task.result() if task.done() else FetchAnswer(Verdict.PENDING)
+        is_silent = answer.verdict is Verdict.PENDING and not download.is_arriving
+        if has_fallback and (is_silent or answer.verdict is Verdict.FAILED):
+            answer = FetchAnswer(Verdict.STALE)
+        return self._dated(answer, path)
+
+    async def run(self) -> None:
+        try:
+            await self._rescans.scanned.wait()
+            while True:
+                await asyncio.sleep(self._settings.poll)
+                await in_thread(self._copies.save)
+                for copy in await in_thread(self._due):
+                    server = self._server_for(copy.asked)
+                    if server and copy.asked not in self._under_way:
+                        _, task = self._start(_OURSELVES, copy.asked, server)
+                        await asyncio.wait([task])
+                        if self._troubles.get(_topic(server)):
+                            break
+        finally:
+            for server in self._servers:
+                server.retries.stop()
+            tasks = [task for _, task in self._under_way.values()]
+            for task in tasks:
+                task.cancel()
+            await asyncio.gather(*tasks, return_exceptions=True)
+            await in_thread(self._threads.shutdown)
+            for server in self._servers:
+                server.client.close()
+
+    def _start(
+        self, device: str, asked: str, server: Server
+    ) -> tuple[Download, asyncio.Task[FetchAnswer]]:
+        download = Download(asked, server, self._copies, self._largest, self._counters)
+        self._askers[device].waiting += 1
+        task = asyncio.create_task(self._fetch(self._askers[device], download))
+        self._under_way[asked] = download, task
+        return download, task
+
+    async def _fetch(self, asker: _Asker, download: Download) -> FetchAnswer:
+        asked, path = download.asked, published_as(download.asked)
+        try:
+            async with asker.turns:
+                await asker.pacer.wait(1)
+                async with self._turns:
+                    answer = await self._perform(download)
+            published, copy = self._rescans.catalog.edition.items.get(path), self._copies.get(path)
+            if published != (copy and copy.item):
+                await self._rescans.rescan(force=False)
+        except UserError as error:
+            answer = FetchAnswer(Verdict.FAILED, str(error)[:500])
+        finally:
+            del self._under_way[asked]
+            asker.waiting -= 1
+        self._denials.pop(asked, None)
+        if answer.verdict in (Verdict.MISSING, Verdict.REFUSED, Verdict.FOLDER):
+            self._denials[asked] = time.monotonic(), answer
+            if len(self._denials) > _REMEMBERED_PATHS:
+                self._denials.popitem(last=False)
+        return answer
+
+    async def _perform(self, download: Download) -> FetchAnswer:
+        self._running += 1
+        try:
+            answer = await asyncio.wrap_future(self._threads.submit(download.run))
+        except SourceError as error:
+            self._troubles.set(_topic(download.server), str(error))
+            return FetchAnswer(Verdict.FAILED, str(error)[:500])
+        finally:
+            self._running -= 1
+        self._troubles.set(_topic(download.server), None)
+        return answer
+
+    def _dated(self, answer: FetchAnswer, path: str) -> FetchAnswer:
+        copy, version = self._copies.get(path), self._rescans.catalog.manifest.version
+        fresh_for = copy.freshness.left(time.time()) if copy and answer.verdict.is_published else 0
+        return FetchAnswer(answer.verdict, answer.cause, version, int(fresh_for))
+
+    def _published(self, path: str) -> Copy | None:
+        copy = self._copies.get(path)
+        return copy if copy and self._rescans.catalog.edition.items.get(path) == copy.item else None
+
+    def _server_for(self, asked: str) -> Server | None:
+        path = published_as(asked)
+        # Some servers decode twice, take a backslash for a slash, or drop what follows a semicolon.
+        names = unquote(unquote(path)).replace("\\", "/").split("/")
+        climbs = any(name.partition(";")[0].strip() == ".." for name in names)
+        if climbs or path_fault(path) or not self._accepts(path):
+            return None
+        return next((s for s in self._servers if path.startswith(s.folder)), None)
+
+    def _is_from_its_server(self, copy: Copy) -> bool:
+        server = self._server_for(copy.asked)
+        return server is not None and copy.url == server.url_of(copy.asked)
+
+    def _expire(self, copies: list[Copy]) -> None:
+        for copy in copies:
+            copy.freshness, copy.unsaved = replace(copy.freshness, checked_at=0.0), True
+
+    def _due(self) -> list[Copy]:
+        """The warmest first."""
+        now, due = time.time(), []
+        for copy in self._copies.all():
+            idle, unchecked = now - copy.used_at, now - copy.freshness.checked_at
+            is_warm = idle < self._settings.half_life
+            if (
+                is_warm
+                and unchecked > min(idle / 2, _LONGEST_UNCHECKED)
+                and not copy.freshness.left(now)
+            ):
+                due.append(copy)
+        return sorted(due, key=lambda copy: -copy.used_at)
+
+
+def _topic(server: Server) -> str:
+    return f"upstream {server.client.base}"

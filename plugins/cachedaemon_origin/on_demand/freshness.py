@@ -1,0 +1,90 @@
+"""What an upstream's headers allow a shared cache to do, by RFC 9111. No I/O."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from cachedaemon.host.network.cache_control import directives_of, seconds_of
+from cachedaemon.host.network.http_dates import parse_date
+
+Headers = Mapping[str, str]
+
+_KEPT = ("Cache-Control", "Expires", "ETag", "Last-Modified", "Date", "Age")
+# Where the upstream states no lifetime, a guess is allowed (4.2.2). Indexes change under one name,
+# and packages do not. For the rest it is a part of the time since the last change.
+_INDEX = re.compile(
+    r"(^|/)((In)?Release|Packages|Sources|Contents-|Translation-|Index$|APKINDEX|repomd\.|index\.)"
+    r"[^/]*$|\.(m3u8|mpd|db)$"
+)
+_PACKAGE = re.compile(r"/by-hash/|\.([ud]?deb|d?rpm|apk|whl|pkg\.tar\.\w+|conda|crate|gem)$")
+_PACKAGE_SECONDS = 30 * 86400
+_PART_OF_AGE, _SHORTEST_GUESS, _LONGEST_GUESS = 0.1, 5, 86400
+
+
+@dataclass(frozen=True)
+class Freshness:
+    headers: Headers
+    checked_at: float
+    """When the request was sent that these headers answer."""
+    lifetime: float
+
+    @classmethod
+    def of(cls, path: str, headers: Headers, checked_at: float) -> "Freshness":
+        kept = {name: headers[name] for name in _KEPT if name in headers}
+        return cls(kept, checked_at, _lifetime(path, kept, checked_at))
+
+    def renewed(self, path: str, headers: Headers, checked_at: float) -> "Freshness":
+        """After a 304, whose headers replace those that it repeats (4.3.4)."""
+        old = {name: value for name, value in self.headers.items() if name not in ("Date", "Age")}
+        return self.of(path, old | {n: headers[n] for n in _KEPT if n in headers}, checked_at)
+
+    def left(self, now: float) -> float:
+        """Seconds until it is stale. A clock that has been set back proves nothing."""
+        age = seconds_of(self.headers.get("Age")) + now - self.checked_at
+        return max(0.0, self.lifetime - age) if now >= self.checked_at else 0.0
+
+    def satisfies(self, max_age: int | None, now: float) -> bool:
+        return self.left(now) > 0 and (max_age is None or now - self.checked_at < max_age)
+
+    @property
+    def may_be_stale(self) -> bool:
+        directives = directives_of(self.headers.get("Cache-Control", ""))
+        return directives.keys().isdisjoint(("must-revalidate", "proxy-revalidate"))
+
+    @property
+    def conditions(self) -> dict[str, str]:
+        if "ETag" in self.headers:
+            return {"If-None-Match": self.headers["ETag"]}
+        modified, sent = (parse_date(self.headers.get(n, "")) for n in ("Last-Modified", "Date"))
+        # A file may change again within the second in which it was sent.
+        is_strong = modified is not None and modified < (sent or self.checked_at - 1)
+        return {"If-Modified-Since": self.headers["Last-Modified"]} if is_strong else {}
+
+
+def why_private(headers: Headers) -> str | None:
+    """Why this answer must not be given to others, if it must not."""
+    directives = directives_of(headers.get("Cache-Control", ""))
+    for word in ("private", "no-store"):
+        if word in directives:
+            return f"it is marked {word}"
+    if "*" in headers.get("Vary", ""):
+        return "it differs for each client"
+    return "it sets a cookie" if "Set-Cookie" in headers else None
+
+
+def _lifetime(path: str, headers: Headers, checked_at: float) -> float:
+    directives = directives_of(headers.get("Cache-Control", ""))
+    sent = parse_date(headers.get("Date", "")) or checked_at
+    if "no-cache" in directives:
+        return 0
+    for name in ("s-maxage", "max-age"):
+        if name in directives:
+            return seconds_of(directives[name])
+    if "Expires" in headers:
+        return max(0, (parse_date(headers["Expires"]) or 0) - sent)
+    if _PACKAGE.search(path):
+        return _PACKAGE_SECONDS
+    if _INDEX.search(path):
+        return 0
+    age = sent - (parse_date(headers.get("Last-Modified", "")) or sent)
+    return min(max(age * _PART_OF_AGE, _SHORTEST_GUESS), _LONGEST_GUESS)
