@@ -15,6 +15,7 @@ from benchmarks.testbed.figures import Figure, at_least, at_most, near
 from benchmarks.testbed.filled_sites import Bench, Workload
 from benchmarks.testbed.network import Host, Network
 from benchmarks.testbed.site import Site
+from benchmarks.testbed.upstreams import nginx
 
 Case = Callable[[Bench], list[Figure]]
 Fault = Callable[[Host], None]
@@ -354,6 +355,19 @@ def stdlib(bench: Bench) -> list[Figure]:
 
 
 # Cases that share a workload stand together, so that it is filled only once.
+def on_demand(bench: Bench) -> list[Figure]:
+    """Eight devices ask together for a file that the origin has yet to fetch from nginx."""
+    workload, network = Workload(files=1, caches=(0,) * 8, filled=False), Network()
+    with bench.site(workload, network) as site:
+        folder, host = site.folder / "nginx", network.host("origin")
+        with nginx(site.catalog.folder, folder, 8080, "location / { autoindex off; }", host) as url:
+            site.start_origin(*RATE, "--catalog", url, "--on-demand")
+            site.start_devices(workload.cache_sizes(site.catalog))
+            delivery = site.deliver(one_file_each(site))
+        requests = len((folder / "access.log").read_text().splitlines())
+    return [at_most("upstream requests", requests, 1), *link_load(delivery, 1.3)]
+
+
 CASES: dict[str, Case] = {
     case.__name__.replace("_", "-"): case
     for case in (
@@ -387,5 +401,6 @@ CASES: dict[str, Case] = {
         shared_caches,
         empty_caches,
         stdlib,
+        on_demand,
     )
 }

@@ -20,6 +20,7 @@ from cachedaemon.protocol.credentials import Enrolment, enrolment
 from cachedaemon.protocol.encoding import decode, encode
 from cachedaemon.protocol.invite import Edge, Invite, format_invite, parse_invite
 from cachedaemon.protocol.levels import Levels
+from cachedaemon.protocol.on_demand import FetchAnswer, FetchRequest, Verdict
 from cachedaemon.protocol.portions import Portions
 from cachedaemon_relay.switchboard import Switchboard
 
@@ -67,7 +68,7 @@ def control(data):
         with suppress(PeerError):
             if message := vocabulary.decode(data):
                 assert vocabulary.decode(encode(message)) == message
-    for kind in (m.CellRequest, m.HashRequest, m.SlotRequest, m.Seed):
+    for kind in (m.CellRequest, m.HashRequest, m.SlotRequest, m.Seed, FetchRequest, FetchAnswer):
         with suppress(PeerError):
             decode(data, kind)
     with suppress(PeerError):
@@ -125,6 +126,8 @@ CONTROL = [
     m.Introduction(b"permit", [("0" * 16, "192.0.2.2", 1)]),
     m.Revoked(["0" * 16]),
     m.SlotRequest(1, bytes(8), True, False),
+    FetchRequest("a/b/", 0),
+    FetchAnswer(Verdict.STALE, "cause", 1, 2),
     enrolment(KEY, INVITE, "device", "name"),
 ]
 STREAM = [

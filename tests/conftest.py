@@ -1,4 +1,5 @@
 import logging
+import os
 
 import pytest
 from hypothesis import settings
@@ -16,3 +17,10 @@ async def rig(tmp_path, caplog):
         yield rig
     records = [*caplog.get_records("call"), *caplog.records]
     assert not [r.getMessage() for r in records if r.exc_info and r.levelno >= logging.WARNING]
+
+
+@pytest.fixture(autouse=True)
+def no_proxies(monkeypatch):
+    """Requests for loopback must not leave by this machine's proxy."""
+    for name in [name for name in os.environ if name.lower().endswith("_proxy")]:
+        monkeypatch.delenv(name)

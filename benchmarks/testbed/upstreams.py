@@ -13,8 +13,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import boto3
-
 from benchmarks.testbed.daemon import SiteError
 from benchmarks.testbed.network import SYSTEM_PATH, Host
 
@@ -42,6 +40,8 @@ def aws_environment(endpoint: str) -> dict[str, str]:
 
 
 def s3_client(endpoint: str) -> "S3Client":
+    import boto3  # The other servers do without it.
+
     return boto3.Session("dummy", "dummy", region_name="us-east-1").client(
         "s3", endpoint_url=endpoint
     )
@@ -53,7 +53,7 @@ def moto(port: int, host: Host | None = None) -> Iterator[str]:
     endpoint = f"http://127.0.0.1:{port}"
     command = [sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", str(port)]
     settings = [f"{name}={value}" for name, value in aws_environment(endpoint).items()]
-    with _serving(["env", *settings, "MOTO_EC2_LOAD_DEFAULT_AMIS=false", *command], port, host):
+    with serving(["env", *settings, "MOTO_EC2_LOAD_DEFAULT_AMIS=false", *command], port, host):
         yield endpoint
 
 
@@ -74,12 +74,12 @@ def nginx(
             access_log access.log brief;
             server {{ listen 127.0.0.1:{port}; root "{root}"; autoindex on; {directives} }}
         }}""")
-    with _serving([NGINX, "-p", str(folder), "-c", "nginx.conf", "-e", "error.log"], port, host):
+    with serving([NGINX, "-p", str(folder), "-c", "nginx.conf", "-e", "error.log"], port, host):
         yield f"http://127.0.0.1:{port}/"
 
 
 @contextmanager
-def _serving(command: Sequence[str], port: int, host: Host | None) -> Iterator[None]:
+def serving(command: Sequence[str], port: int, host: Host | None) -> Iterator[None]:
     quiet = subprocess.DEVNULL
     command = host.command(command) if host else command
     with subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet) as process:

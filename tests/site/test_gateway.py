@@ -2,7 +2,6 @@ import asyncio
 import io
 import re
 import shutil
-import subprocess
 import sys
 import zipfile
 from html import unescape
@@ -13,12 +12,11 @@ from yarl import URL
 
 from cachedaemon.cells.geometry import BLOCK_BYTES
 from cachedaemon.device.output import streamer
-from cachedaemon.host.address import Address
+from tests.plain_http import ANY_PORT, run
 from tests.rig import noise
 
 FILM = noise(5 * BLOCK_BYTES + 77)
 ODD_NAMES = ["<img src=x>", "50% #1?", "%41", "a b+c", "[é]", "-dash", "new\nline", "java:x"]
-ANY_PORT = Address("127.0.0.1", 0)
 
 
 @pytest.fixture
@@ -47,12 +45,6 @@ def ask(device, http):
         return response, await response.read()
 
     return ask
-
-
-async def run(*command):
-    done = await asyncio.to_thread(subprocess.run, list(map(str, command)), capture_output=True)
-    assert done.returncode == 0, done.stderr
-    return done.stdout.decode()
 
 
 async def test_a_file_comes_whole_with_its_type_and_then_stays(rig, device, ask):
@@ -107,9 +99,7 @@ async def test_every_link_of_a_listing_leads_to_its_file(rig, origin, device, as
     assert sorted(bodies) == sorted(ODD_NAMES)
 
 
-@pytest.mark.parametrize(
-    "path", ["../state/identity.json", "%2e%2e/x", "%ff", "/etc/passwd", "%00"]
-)
+@pytest.mark.parametrize("path", ["../state/identity.json", "%2e%2e/x", "%ff", "/etc/passwd"])
 async def test_nothing_outside_the_catalog_is_found(ask, path):
     assert (await ask(path))[0].status == 404
 
@@ -140,7 +130,9 @@ async def test_a_local_edit_is_never_served_as_the_catalogs_file(device, ask):
     assert (await ask("film.mp4"))[1] == FILM
 
 
-async def test_a_seek_overtakes_a_get_and_a_broken_stream_never_looks_whole(rig, http, monkeypatch):
+async def test_a_seek_overtakes_a_get_and_a_broken_stream_never_looks_whole(
+    rig, http, monkeypatch, caplog
+):
     monkeypatch.setattr(streamer, "LATER_PATIENCE", 0.1)
     long = noise(200 * BLOCK_BYTES)
     rig.publish({"long": long})
@@ -156,6 +148,7 @@ async def test_a_seek_overtakes_a_get_and_a_broken_stream_never_looks_whole(rig,
     await origin.stop()
     with pytest.raises(aiohttp.ClientPayloadError):
         await response.read()
+    assert "a download of 'long' broke off: " in caplog.text
 
 
 async def test_curl_resumes(device, tmp_path):

@@ -7,7 +7,10 @@ from dataclasses import dataclass
 from html.parser import HTMLParser
 from urllib.parse import SplitResult, unquote, urljoin, urlsplit
 
-_TITLE = re.compile(r"<title>\s*(Index of|Directory listing (for|of)) /", re.IGNORECASE)
+# rclone's title is the bare path.
+_TITLE = re.compile(
+    r"""<title>\s*((Index of|Directory listing (for|of)) /|/.*class="listing")""", re.I | re.S
+)
 # Unless its `file_limit` is raised, Caddy lists this many entries and silently leaves out the rest.
 _CADDY_LIMIT = 10_000
 

@@ -78,10 +78,11 @@ class Answer:
     def parts(self, limit: int, unpack: bool = True) -> Iterator[bytes]:
         """All of the body, or `TooLarge`."""
         size = 0
-        while size <= limit and (self.length or 0) <= limit:
+        while (self.length or 0) <= limit:
             if not (part := self.read(1 << 18, unpack)):
                 return
-            size += len(part)
+            if (size := size + len(part)) > limit:
+                break
             yield part
         raise TooLarge(f"{self.name} is over {limit:,} bytes long")
 

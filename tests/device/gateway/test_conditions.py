@@ -1,40 +1,50 @@
+from urllib.parse import urlsplit
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cachedaemon.device.gateway.conditions import answer_for
+from cachedaemon.device.gateway.conditions import Version, answer_for
+from cachedaemon.device.gateway.targets import parse_target
 from cachedaemon.device.output.names import beside, original_of
 
-TAG = '"now"'
+TAG, DATE = '"now"', "Thu, 01 Jan 1970 00:00:09 GMT"
+WHOLE = (range(10),)
 
 
 @pytest.mark.parametrize(
-    ("headers", "status", "span"),
+    ("headers", "status", "spans"),
     [
-        ({"Range": "bytes=2-4"}, 206, range(2, 5)),
-        ({"Range": "bytes=2-400"}, 206, range(2, 10)),
-        ({"Range": "bytes=-400"}, 206, range(10)),
-        ({"Range": "bytes=-0"}, 416, range(0)),
-        ({"Range": "bytes=10-"}, 416, range(0)),
-        ({"Range": "bytes=4-2"}, 200, range(10)),
-        ({"Range": "bytes=0-1,4-5"}, 200, range(10)),
-        ({"Range": "bytes=2-", "If-Range": f"W/{TAG}"}, 200, range(10)),
-        ({"Range": "bytes=2-", "If-Range": "Mon, 21 Dec 2026 08:00:00 GMT"}, 200, range(10)),
-        ({"If-None-Match": f'"old", W/{TAG}'}, 304, range(0)),
-        ({"If-None-Match": '"old"'}, 200, range(10)),
-        ({"If-Match": '"old"'}, 412, range(0)),
+        ({"Range": "bytes=2-400"}, 206, (range(2, 10),)),
+        ({"Range": "bytes=-0"}, 416, ()),
+        ({"Range": "bytes=4-2"}, 200, WHOLE),
+        ({"Range": "bytes=4-5,,0-1"}, 206, (range(4, 6), range(2))),
+        ({"Range": "bytes=2-", "If-Range": DATE}, 200, WHOLE),
+        ({"Range": "bytes=2-", "If-Range": "no date"}, 200, WHOLE),
+        ({"If-Modified-Since": DATE}, 200, WHOLE),
+        ({"If-Unmodified-Since": DATE}, 412, ()),
     ],
 )
-def test_conditions_and_ranges(headers, status, span):
-    assert answer_for(headers, TAG, 10) == (status, span)
+def test_a_version_whose_date_could_not_be_recorded(headers, status, spans):
+    assert answer_for(headers, Version(TAG, None, 10)) == (status, spans)
 
 
 @given(st.text("0123456789-, ²x", max_size=40), st.integers(0, 1000))
-def test_any_range_stays_inside_the_file(text, size):
-    status, span = answer_for({"Range": f"bytes={text}"}, TAG, size)
-    assert {200: span == range(size), 206: 0 <= span.start < span.stop <= size, 416: not span}[
-        status
-    ]
+def test_any_ranges_stay_inside_the_file_and_come_to_no_more(text, size):
+    status, spans = answer_for({"Range": f"bytes={text}"}, Version(TAG, 9, size))
+    inside = all(0 <= span.start < span.stop <= size for span in spans)
+    assert {200: spans == (range(size),), 206: spans and inside, 416: not spans}[status]
+    assert sum(map(len, spans)) <= size
+
+
+@given(st.lists(st.sampled_from(["/", ".", "..", "%2e", "%2F", "%25", "a", ":", "?", "%ff", "\\"])))
+def test_any_target_is_a_plain_path_and_its_redirect_stays_relative(scraps):
+    if target := parse_target("/" + "".join(scraps)):
+        assert not {"", ".", ".."} & set(target.path.split("/")[1:-1])
+        assert target.path.rpartition("/")[2] not in (".", "..")
+        if not target.path.endswith("/"):
+            assert urlsplit(target.as_folder)[:2] == ("", "")
+            assert not target.as_folder.startswith("/")
 
 
 @given(

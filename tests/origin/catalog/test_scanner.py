@@ -164,6 +164,7 @@ def test_a_restless_file_delays_the_deletion_of_its_like_only_so_long(folder, mo
     (folder.root / "deleted").unlink()
     assert "deleted" in folder.refresh()
     monkeypatch.setattr(scanner, "_RENAME_SECONDS", 0)
+    monkeypatch.setattr(scanner, "_INDEX_SECONDS", 0)
     assert folder.refresh().keys() == {"restless"}
 
 
@@ -183,7 +184,7 @@ def test_links_and_special_files_are_named_and_not_published(folder, tmp_path, m
     (tmp_path / "outside").mkdir()
     (tmp_path / "outside/secret").write_bytes(b"secret")
     folder.write({"plain": b"plain"})
-    links = {"file": "../outside/secret", "folder": "../outside", "loop": "loop", "own": "plain"}
+    links = {"file": "../outside/secret", "folder": "../outside", "loop": "loop", "lost": "x"}
     for name, target in links.items():
         (folder.root / name).symlink_to(target)
     os.mkfifo(folder.root / "pipe")

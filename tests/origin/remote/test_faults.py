@@ -4,12 +4,15 @@ import base64
 import gzip
 import itertools
 import threading
+import time
 from dataclasses import replace
 
 import pytest
 
 from cachedaemon.cells.geometry import BLOCK_BYTES
-from cachedaemon_origin.remote import block_cache, store
+from cachedaemon_origin.catalog import rescans
+from cachedaemon_origin.catalog.scanner import Scan
+from cachedaemon_origin.remote import block_cache, bucket, store
 from cachedaemon_origin.source import Changed, Item, SourceError, Unavailable
 from tests.origin.remote.upstream import Answer, contents, listed, read_whole
 from tests.rig import PATIENCE, noise, until
@@ -183,11 +186,103 @@ def test_a_side_file_is_absent_only_if_the_upstream_says_so(source, upstream):
             source.read_side("head")
 
 
-def test_a_redirect_is_not_followed(source_at, upstream):
-    upstream.meddle = lambda request, answer: Answer(302, headers={"Location": "/elsewhere/"})
-    with pytest.raises(SourceError, match="redirects"):
-        source_at(upstream.url).scan("", True)
-    assert [request.path for request in upstream.requests] == [""]
+def test_a_redirect_is_followed_on_the_same_server_only(source_at, upstream):
+    upstream.files, locations = {"a": b"listed", "store/a": b"moved"}, {"a": "store/a"}
+
+    def redirect(request, answer):
+        return request.path in locations and Answer(
+            302, headers={"Location": locations[request.path]}
+        )
+
+    upstream.meddle, source = redirect, source_at(upstream.url)
+    assert contents(source)["a"] == b"moved"
+    causes = {"http://127.0.0.1:1/a": "--allow-host", "a": "without end", "file:///a": "no web"}
+    for locations["a"], cause in causes.items():
+        assert cause in source.scan("", True).notes[0]
+    locations = {"store/": "/bucket/"}
+    assert source.scan("", True).unreadable == {"store"}
+
+
+def test_a_file_with_no_length_is_measured_once(source_at, upstream):
+    def chunked(request, answer):
+        headers = answer.headers | {"Content-Length": None, "Transfer-Encoding": "chunked"}
+        return Answer(200, b"%x\r\n%s\r\n0\r\n\r\n" % (len(answer.body), answer.body), headers)
+
+    upstream.files, upstream.ranges, upstream.meddle = {"film": FILM}, False, chunked
+    source = source_at(upstream.url)
+    assert contents(source) == contents(source) == upstream.files
+    assert [r.method for r in upstream.requests if r.path].count("GET") == 2
+
+
+def test_the_proxy_variables_are_heeded(source_at, upstream, monkeypatch):
+    upstream.files = FILES
+    monkeypatch.delenv("no_proxy")
+    monkeypatch.setenv("http_proxy", upstream.endpoint.replace("//", "//ann:secret@"))
+    assert contents(source_at("http://127.0.0.1:1/bucket/")) == FILES
+    assert all("proxy-authorization" in request.headers for request in upstream.requests)
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    listed(source_at(upstream.url))
+    assert "proxy-authorization" not in upstream.requests[-1].headers
+
+
+def test_retry_after_may_be_a_date_on_the_servers_clock():
+    dates = "Thu, 01 Jan 2015 00:02:00 GMT", "Thu, 01 Jan 2015 00:00:00 GMT"
+    assert store.failure_for(503, "busy", *dates).after == 120
+
+
+async def test_scans_for_a_file_that_never_settles_grow_rare_and_name_it(
+    rig, upstream, monkeypatch
+):
+    monkeypatch.setattr(rescans, "_POLLED_HELD_SECONDS", 0)
+    upstream.files = {"log": b"x"}
+    upstream.headers = dict.fromkeys(("Date", "Last-Modified"), "Thu, 01 Jan 2015 00:00:00 GMT")
+    origin = await rig.origin(catalog=upstream.url, settle=0.01)
+    await until(lambda: "'log'" in str(origin.stats().troubles))
+    wait, restless = origin.daemon._upkeep._wait, Scan({"log": 1}, [])
+    assert (
+        20 <= wait(restless, time.monotonic() - 20) <= wait(restless, time.monotonic() - 999) == 60
+    )
+
+
+def test_a_bucket_that_unpacks_gzip_is_asked_not_to(source_at, upstream):
+    def transcode(request, answer):
+        unpacks = request.is_read and "gzip" not in request.headers["Accept-Encoding"]
+        return unpacks and Answer(200, b"text" * 99, {"ETag": 'W/"1"'})
+
+    upstream.files, upstream.meddle = {"app.js": gzip.compress(b"text" * 99)}, transcode
+    assert contents(source_at("s3://bucket")) == upstream.files
+
+
+def test_an_archived_object_is_named_and_left_alone(source_at, upstream):
+    archived = Answer(403, b"<Error><Code>InvalidObjectState</Code></Error>")
+    upstream.files, upstream.meddle = FILES, lambda r, answer: r.path == "a" and archived
+    source = source_at("s3://bucket")
+    with pytest.raises(SourceError, match="is archived"):
+        contents(source)
+    assert contents(source).keys() == FILES.keys() - {"a"}
+    assert "is archived" in source.scan("", True).notes[0]
+
+
+def test_a_bucket_is_public_until_credentials_come(source_at, upstream, monkeypatch):
+    monkeypatch.setattr(bucket, "_RENEW_SECONDS", 0)
+    monkeypatch.delenv("AWS_ACCESS_KEY_ID")
+    monkeypatch.delenv("AWS_SECRET_ACCESS_KEY")
+    upstream.files, source = FILES, source_at("s3://bucket")
+    assert contents(source) == FILES
+    upstream.meddle = lambda r, answer: "Authorization" not in r.headers and Answer(403)
+    for name in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"):
+        monkeypatch.setenv(name, "dummy")
+    with pytest.raises(SourceError, match="no credentials"):
+        listed(source)
+    assert contents(source) == FILES
+
+
+def test_side_files_suit_object_lock_and_a_bucket_that_has_no_such_key(source_at, upstream):
+    source = source_at("s3://bucket")
+    source.remove_side("missing")
+    upstream.meddle = lambda request, answer: Answer(200, headers={"ETag": '"1"'})
+    source.write_side("head", b"")
+    assert upstream.requests[-1].headers["Content-MD5"] == "1B2M2Y8AsgTpgAmY7PhCfg=="
 
 
 def test_credentials_reach_the_server_and_no_message(source_at, upstream):

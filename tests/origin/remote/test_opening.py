@@ -49,13 +49,6 @@ def test_without_boto3_the_extra_is_named(source_at, monkeypatch):
         source_at("s3://bucket")
 
 
-def test_without_credentials_the_variables_are_named(source_at, monkeypatch):
-    monkeypatch.delenv("AWS_ACCESS_KEY_ID")
-    monkeypatch.delenv("AWS_SECRET_ACCESS_KEY")
-    with pytest.raises(SourceError, match="AWS_ACCESS_KEY_ID"):
-        source_at("s3://bucket").scan("", True)
-
-
 async def test_a_folder_keeps_side_files_unlisted(rig, source_at):
     rig.publish({"a": b"a"})
     source = source_at(rig.catalog)

@@ -2,11 +2,12 @@
 
 import asyncio
 import os
+import shutil
 
 import pytest
 
 from benchmarks.testbed.site import free_port
-from benchmarks.testbed.upstreams import NGINX, aws_environment, moto, nginx, s3_client
+from benchmarks.testbed.upstreams import NGINX, aws_environment, moto, nginx, s3_client, serving
 from cachedaemon.cells.geometry import BLOCK_BYTES
 from cachedaemon_origin.edges.upload import publish
 from cachedaemon_origin.settings import OriginSettings
@@ -134,6 +135,25 @@ async def test_nginx_is_read_however_it_is_set_up(rig, serve, source_at, directi
     assert "not UTF-8" in source.scan("", True).notes[0]
     with pytest.raises(SourceError, match="read-only"):
         source.write_side("head", b"")
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        "caddy file-server --browse --root . --listen 127.0.0.1:{}",
+        "rclone serve http . --config= --addr 127.0.0.1:{}",
+    ],
+)
+async def test_the_lists_of_other_servers_are_read(rig, source_at, words):
+    command = words.format(port := free_port()).split()
+    if not shutil.which(command[0]):
+        pytest.skip(f"needs {command[0]}")
+    rig.publish(files := FILMS | ODD)
+    (rig.catalog / "nothing").mkdir()
+    home = [f"HOME={rig.folder}", f"XDG_CONFIG_HOME={rig.folder}", f"XDG_DATA_HOME={rig.folder}"]
+    with serving(["env", "-C", str(rig.catalog), *home, *command], port, None):
+        source = source_at(f"http://127.0.0.1:{port}/")
+        assert (contents(source), source.scan("", True).notes) == (files, [])
 
 
 async def test_polling_finds_edits_and_deletions(rig, serve):

@@ -42,6 +42,7 @@ class Upstream(ThreadingHTTPServer):
         self.endpoint = f"http://127.0.0.1:{self.server_port}"
         self.url = f"{self.endpoint}/bucket/"
         self.files, self.requests, self.sent = {}, [], []
+        self.headers = {}
         self.ranges = self.conditions = True
         self.meddle = lambda request, answer: None
         self.ended = threading.Event()
@@ -69,7 +70,9 @@ class Upstream(ThreadingHTTPServer):
             return Answer(200, f"<html><title>Index of /</title>{links}</html>".encode())
         if (data := self.files.get(request.path)) is None:
             return Answer(404, b"<Error><Code>NoSuchKey</Code></Error>")
-        headers = {"ETag": _etag(data)}
+        headers = {"ETag": _etag(data)} | self.headers
+        if request.headers.get("If-None-Match") == headers["ETag"]:
+            return Answer(304, headers=headers)
         if self.conditions and request.headers.get("If-Match") not in (None, headers["ETag"]):
             return Answer(412)
         if self.ranges and "Range" in request.headers:
@@ -103,15 +106,20 @@ class _Handler(BaseHTTPRequestHandler):
         answer = server.meddle(request, answer) or answer
         self.send_response_only(answer.status)
         for name, value in ({"Content-Length": len(answer.body)} | answer.headers).items():
-            self.send_header(name, str(value))
+            if value is not None:
+                self.send_header(name, str(value))
         self.end_headers()
         if request.is_read:
             server.sent.append(len(answer.body[: answer.cut]))
-        if self.command == "GET":
+        if self.command != "HEAD":
             self.wfile.write(answer.body[: answer.cut])
             self.close_connection |= answer.cut is not None
 
-    do_HEAD = do_GET
+    def do_PUT(self):
+        self.rfile.read(int(self.headers["Content-Length"]))
+        self.do_GET()
+
+    do_HEAD = do_DELETE = do_GET
 
 
 def _etag(data):

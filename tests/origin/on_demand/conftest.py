@@ -1,0 +1,3 @@
+from tests.origin.remote.conftest import short_pauses, stack, upstream
+
+__all__ = ["short_pauses", "stack", "upstream"]
