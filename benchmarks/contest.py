@@ -14,7 +14,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
-from benchmarks import crowd, field, links
+from benchmarks import crowd, evening_cases, field, links
 from benchmarks.link_cases import (
     COORDINATED,
     HEADLINE,
@@ -89,6 +89,24 @@ def narrow(bench: Bench) -> list[Figure]:
         spread("origin MiB", [d.usage["origin"].peak_rss / MIB for d in coded], most=400),
         spread("device MiB", list(map(device_mib, coded)), most=120),
         spread("ms for stats --json", answers, most=200),
+    ]
+
+
+def device_cpu(bench: Bench) -> list[Figure]:
+    """The devices' CPU time on the headline site, against release 0.1.0."""
+
+    def seconds(workload: Workload) -> float:
+        with running(bench, workload) as site:
+            if not site.devices[0].stats()["kernels"].startswith("C"):
+                raise SiteError("the kernels are not compiled")
+            delivery = site.deliver(one_file_each(site))
+        return (total_cpu(delivery) - delivery.usage["origin"].cpu_seconds) / len(site.devices)
+
+    ours = [seconds(HEADLINE) for _ in RUNS]
+    theirs = [seconds(replace(HEADLINE, release="0.1.0")) for _ in RUNS]
+    return [
+        spread("seconds each", ours),
+        spread("of the release's", ratios(ours, theirs), most=0.5),
     ]
 
 
@@ -255,6 +273,7 @@ CASES: dict[str, Case] = {
     case.__name__.replace("_", "-"): case
     for case in (
         narrow,
+        device_cpu,
         bittorrent,
         large,
         home_ground,
@@ -265,7 +284,7 @@ CASES: dict[str, Case] = {
         growth,
         devices,
     )
-}
+} | evening_cases.RIVALS
 
 if __name__ == "__main__":
     sys.exit(links.main(CASES, "all"))

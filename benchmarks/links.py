@@ -12,14 +12,14 @@ import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 
-from benchmarks import link_cases, sharing_cases
+from benchmarks import evening_cases, link_cases, sharing_cases
 from benchmarks.link_cases import Case
 from benchmarks.testbed.daemon import SiteError
 from benchmarks.testbed.filled_sites import Bench
 from benchmarks.testbed.network import NetworkError, isolate
 
 NAME_WIDTH = 14
-CASES = link_cases.CASES | sharing_cases.CASES
+CASES = link_cases.CASES | sharing_cases.CASES | evening_cases.CASES
 
 
 def parse_arguments(cases: Mapping[str, Case], default: str) -> argparse.Namespace:

@@ -95,7 +95,8 @@ def cover(data):
     _native.use(SETS[draw.below(len(SETS))])
     members, present = draw.near(draw.below(65)), 1 + draw.below(65)
     seats = bytes(draw.some(200, lambda: draw.below(present)))
-    compare_named("cover", seats, draw.about(8 * len(seats)), members)
+    lateness = draw.about(len(seats) * draw.below(2))
+    compare_named("cover", seats, draw.about(8 * len(seats)), members, lateness)
 
 
 def headers(data):

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 MIB = 1 << 20
+SEGMENTS, SEGMENT_SECONDS = 30, 4
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,15 @@ class Catalog:
                 for offset in range(0, size, MIB):
                     file.write(randomness.randbytes(min(MIB, size - offset)))
         return paths
+
+    def add_playlists(self, count: int, size: int) -> None:
+        """Titles of that size, each an HLS playlist of incompressible segments."""
+        for number in range(count):
+            title = Catalog(self.folder / f"title-{number:02}")
+            names = title.add_random(SEGMENTS, size // SEGMENTS, seed=number)
+            lines = ["#EXTM3U", f"#EXT-X-TARGETDURATION:{SEGMENT_SECONDS}"]
+            lines += [f"#EXTINF:{SEGMENT_SECONDS},\n{name}" for name in names]
+            (title.folder / "index.m3u8").write_text("\n".join([*lines, "#EXT-X-ENDLIST", ""]))
 
     def add_standard_library(self) -> str:
         """Copy the regular files of Python's standard library, and return their folder's path."""

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.testbed.network import Host
+from benchmarks.testbed.programs import CURRENT
 
 COMMAND_SECONDS = 60
 STOP_SECONDS = 15
@@ -37,6 +38,7 @@ class Daemon:
         self, name: str, verb: str, options: Sequence[str], *, folder: Path, host: Host | None
     ) -> None:
         self.name = name
+        self.program = CURRENT
         self.verb = verb
         self.options = list(options)
         """A change takes effect at the next start."""
@@ -136,8 +138,7 @@ class Daemon:
             return subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log)
 
     def _command(self, verb: str, arguments: Sequence[str]) -> list[str]:
-        program = [sys.executable, "-m", "cachedaemon"]
-        command = [*program, *verb.split(), "--state", str(self.state), *arguments]
+        command = self.program.command(*verb.split(), "--state", self.state, *arguments)
         return self.host.command(command) if self.host else command
 
 

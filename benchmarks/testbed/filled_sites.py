@@ -13,6 +13,7 @@ from pathlib import Path
 
 from benchmarks.testbed.catalog import MIB, Catalog
 from benchmarks.testbed.network import Network
+from benchmarks.testbed.programs import CURRENT, released
 from benchmarks.testbed.site import Site
 
 FILE_BYTES = 21 * MIB
@@ -28,6 +29,10 @@ class Workload:
     filled: bool = True
     ipv6: bool = False
     coordinated: bool = False
+    release: str | None = None
+    """The version to run in place of the checkout."""
+    playlists: bool = False
+    """Each file is cut into the segments of a playlist."""
 
     @property
     def options(self) -> tuple[str, ...]:
@@ -62,6 +67,8 @@ class Bench:
         with Network() as network, self._site(workload, network) as site:
             if workload.files is None:
                 site.catalog.add_standard_library()
+            elif workload.playlists:
+                site.catalog.add_playlists(workload.files, workload.file_bytes)
             else:
                 site.catalog.add_random(workload.files, workload.file_bytes)
             site.start_origin(*workload.options, multicast=False)  # HTTPS fills sooner here.
@@ -72,7 +79,8 @@ class Bench:
         self._prepared = workload
 
     def _site(self, workload: Workload, network: Network) -> Site:
-        return Site(network, ipv6=workload.ipv6, folder=self._folder)
+        program = released(workload.release, compiled=True) if workload.release else CURRENT
+        return Site(network, ipv6=workload.ipv6, folder=self._folder, program=program)
 
     def _remove(self, *names: str) -> None:
         for name in names:

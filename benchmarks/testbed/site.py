@@ -28,6 +28,7 @@ from benchmarks.testbed.commands import Command, run_together
 from benchmarks.testbed.daemon import Daemon, Device, Server, SiteError
 from benchmarks.testbed.delivery import Delivery, Midway, Request
 from benchmarks.testbed.network import Host, Network
+from benchmarks.testbed.programs import CURRENT, Program
 from cachedaemon_origin.stats import OriginStats
 
 PORT = 7700
@@ -53,7 +54,9 @@ class Site:
         ipv6: bool = False,
         folder: Path | None = None,
         keep: bool = False,
+        program: Program = CURRENT,
     ) -> None:
+        self._program = program
         self.network = network
         self.folder = folder or Path(tempfile.mkdtemp(prefix="cachedaemon-"))
         self.catalog = Catalog(self.folder / "catalog")
@@ -185,6 +188,7 @@ class Site:
         for daemon in daemons:
             self.daemons.append(daemon)
             self._teardown.callback(daemon.stop)
+            daemon.program = self._program
             daemon.start()
         for daemon in daemons:
             daemon.wait_ready()

@@ -96,7 +96,12 @@ def _device(stats: Record) -> list[str]:
         )
         for transfer in stats["transfers"][:_ROWS_SHOWN]
     ]
+    viewers = [
+        (each["client"], _buffer(each["buffer"]), count(each["stalls"], "stall"), each["path"])
+        for each in stats.get("viewers", [])[: _ROWS_SHOWN * stats["running"]]
+    ]
     faults = {
+        "Stalls of players": counters.get("stalls", 0),
         "Packets dropped": counters["packets_dropped"],
         "Blocks that failed their hash": counters["blocks_rejected"],
         "Rotten cells": counters["rotten_cells"],
@@ -112,8 +117,13 @@ def _device(stats: Record) -> list[str]:
             f"Delivered: {count(counters['files_written'], 'file')}", table(delivered, "<>>")
         ),
         *_section(f"On the way: {count(len(stats['transfers']), 'file')}", table(transfers, ">><")),
+        *_section("Viewers", table(viewers, "<>><")),
         *_section("Faults", table([(k, f"{n:,}") for k, n in faults.items() if n], "<>")),
     ]
+
+
+def _buffer(seconds: float | None) -> str:
+    return "buffer unknown" if seconds is None else f"{seconds:.0f} s buffered"
 
 
 def _sharing(sharing: Record | None, counters: Record) -> list[str]:

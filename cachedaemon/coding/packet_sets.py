@@ -38,7 +38,7 @@ class Packets:
 
     kind: Kind
     recipients: Masks
-    # The smallest start of any block that each packet serves.
+    # The earliest turn of any block that each packet serves.
     fronts: Numbers
     indices: Numbers
 
@@ -71,6 +71,9 @@ class Wants:
         wanted, rows = demand.wanted[order], order[firsts]
         self.seats: Numbers = demand.seats[rows].astype(np.int64)
         self.starts: Numbers = demand.starts[rows].astype(np.int64)
+        self.is_timed = demand.lateness is not None
+        turns = demand.starts if demand.lateness is None else demand.lateness
+        self.turns: Numbers = reduceat(np.minimum, turns[order].astype(np.int64), firsts)
         self.wanted: Masks = reduceat(np.bitwise_or, wanted, firsts)
         # The most cells that any one device in the seat lacks, in each generation.
         self.needs: Numbers = reduceat(np.maximum, bit_counts(wanted), firsts)
@@ -80,7 +83,7 @@ class Wants:
         )
         self.labels: Numbers = labels.astype(np.int64)
         self.files: Numbers = np.unique(demand.files[rows[firsts]], return_inverse=True)[1]
-        self.fronts: Numbers = reduceat(np.minimum, self.starts, firsts)
+        self.fronts: Numbers = reduceat(np.minimum, self.turns, firsts)
         self.union: Masks = reduceat(np.bitwise_or, self.wanted, firsts).ravel()
         # What each generation costs by linear delivery.
         self.costs: Numbers = reduceat(np.maximum, self.needs, firsts).ravel()
@@ -180,13 +183,16 @@ class Xor:
             cells, holders = cells.only(kept), holders[kept]
         if not holders.any():
             return [_plain(wants, cells)]
-        found = cover(wants.seats[cells.rows], holders)
+        lateness = wants.turns[cells.rows].astype(np.uint8) if wants.is_timed else None
+        found = cover(wants.seats[cells.rows], holders, lateness)
         sizes = bit_counts(found.recipients)
         coded = sizes > 1
         in_xor = repeat(coded, sizes)
         members = found.cells[in_xor].astype(np.int64)
-        starts = wants.starts[cells.rows[members]]
-        fronts = reduceat(np.minimum, starts, boundaries(sizes[coded])[:-1])
+        rows = cells.rows[members]
+        starts = wants.starts[rows]
+        turns = wants.turns[rows] if wants.is_timed else starts
+        fronts = reduceat(np.minimum, turns, boundaries(sizes[coded])[:-1])
         return [
             _plain(wants, cells.only(found.cells[~in_xor])),
             Packets(Kind.XOR, found.recipients[coded], fronts, starts + cells.places[members]),

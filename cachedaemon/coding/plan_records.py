@@ -25,6 +25,8 @@ class Demand:
     # (blocks, 256): the seats that hold each cell. None in a crowd round, where devices share a
     # seat (rows repeat a seat, block and start) and so XOR is not possible.
     holders: NDArray[np.uint64] | None
+    # How long each row can wait, on the cover's scale. None where no row has a deadline.
+    lateness: NDArray[np.uint8] | None = None
 
 
 @dataclass(frozen=True)

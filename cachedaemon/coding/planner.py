@@ -2,7 +2,7 @@
 
 Whatever the policy, a plan delivers every wanted cell, and each recipient of a packet holds all
 that it needs to use it. Packets go out by the front of the portions that they serve, so that any
-prefix of a round is fair to every seat.
+prefix of a round is fair to every seat; or by their deadlines, where there are any.
 """
 
 from dataclasses import dataclass, replace
@@ -99,7 +99,7 @@ def plan(demand: Demand, policy: Policy, cached_files: float) -> Plan:
     if not cells:
         none = np.zeros(0, np.int64)
         nothing = Packets(Kind.PLAIN, none.astype(np.uint64), none, none)
-        return _in_order([nothing], "nothing is wanted", None)
+        return _in_order([nothing], "nothing is wanted", None, 1)
     choices = _Choices(demand)
     if policy is Policy.UNCODED:
         parts, why = packet_sets.uncoded(choices.wants), "the policy is uncoded"
@@ -109,7 +109,8 @@ def plan(demand: Demand, policy: Policy, cached_files: float) -> Plan:
         parts, count = choices.packets(mix), mix.count
     fewest = choices.cheapest.count
     cheaper = (Policy.CHEAPEST, fewest) if fewest < count else None
-    result = _in_order(parts, f"{why}: {count:,} packets for {cells:,} wanted cells", cheaper)
+    reason = f"{why}: {count:,} packets for {cells:,} wanted cells"
+    result = _in_order(parts, reason, cheaper, 1 if choices.wants.is_timed else STRETCH_PACKETS)
     # Linear delivery sends plain cells wherever they do as well, which may be everywhere.
     linear = policy is Policy.LINEAR or (policy is Policy.THRESHOLD and cached_files <= 1)
     return replace(result, scheme="linear") if linear else result
@@ -133,7 +134,9 @@ def _choose(choices: _Choices, policy: Policy, cached_files: float) -> tuple[_Mi
     return best, f"{winner} beats the {choices.all_linear.count:,} packets of linear delivery"
 
 
-def _in_order(parts: list[Packets], reason: str, cheaper: tuple[Policy, int] | None) -> Plan:
+def _in_order(
+    parts: list[Packets], reason: str, cheaper: tuple[Policy, int] | None, stretch: int
+) -> Plan:
     kinds = np.concatenate([np.full(len(part.recipients), part.kind, np.uint8) for part in parts])
     recipients = np.concatenate([part.recipients for part in parts])
     fronts = np.concatenate([part.fronts for part in parts])
@@ -142,7 +145,7 @@ def _in_order(parts: list[Packets], reason: str, cheaper: tuple[Policy, int] | N
         raise ValueError("a portion has at most 65,536 cells")
     is_xor, is_linear = kinds == Kind.XOR.value, kinds == Kind.LINEAR.value
     sizes = np.where(is_xor, bit_counts(recipients), 1)
-    order = _sending_order(fronts, np.where(is_xor, sizes, is_linear))
+    order = _sending_order(fronts, np.where(is_xor, sizes, is_linear), stretch)
     if len(indices) == len(order):
         offsets, gather = np.arange(len(order) + 1), order
     else:
@@ -154,7 +157,7 @@ def _in_order(parts: list[Packets], reason: str, cheaper: tuple[Policy, int] | N
     return Plan(kinds[order], recipients[order], offsets, in_order, scheme, reason, cheaper)
 
 
-def _sending_order(fronts: Numbers, shapes: Numbers) -> Numbers:
+def _sending_order(fronts: Numbers, shapes: Numbers, stretch: int) -> Numbers:
     """Sort by stretch, then shape, then front. A stretch never parts packets of one front."""
-    stretches = boundaries(bincount(fronts))[fronts] // STRETCH_PACKETS
+    stretches = boundaries(bincount(fronts))[fronts] // stretch
     return np.argsort((stretches * MAX_SEATS + shapes) * MAX_PORTION_CELLS + fronts, kind="stable")

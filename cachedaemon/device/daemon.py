@@ -55,6 +55,7 @@ async def run_device(settings: DeviceSettings) -> AsyncIterator[Device]:
             device.filler.fill_from_output(),
             device.sync.run(),
             device.streamer.run(),
+            device.viewers.run(),
             _do_chores(device),
             _watch_disks(device),
             _restart_when_due(device),

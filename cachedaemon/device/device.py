@@ -44,6 +44,7 @@ from cachedaemon.device.store.mount_guard import MountGuard
 from cachedaemon.device.store.offered_dates import OfferedDates
 from cachedaemon.device.store.unfinished import Unfinished
 from cachedaemon.device.uplink import Uplink
+from cachedaemon.device.viewing.viewers import Viewers
 from cachedaemon.errors import UserError
 from cachedaemon.host.admin.server import saved_counters
 from cachedaemon.host.network.origin_client import clients_for
@@ -123,6 +124,7 @@ class Device:
         self.streamer = Streamer(
             self.staging, wants, self.output, self.jobs, room, shortage, uplink
         )
+        self.viewers = Viewers(self.streamer, catalog, self.on_demand, counters)
         self.sync = Sync(
             synced,
             catalog,
@@ -230,6 +232,7 @@ class Device:
                 TransferStats(transfer.label, transfer.content.size, transfer.bytes_arrived)
                 for transfer in transfers[:_TRANSFERS_SHOWN]
             ],
+            viewers=self.viewers.stats(),
             counters=self.counters,
             troubles=self.troubles.all(),
         )

@@ -50,3 +50,7 @@ def device_metrics(stats: DeviceStats) -> Iterator[Metric]:
         yield Metric("neighbours", "Neighbours that it knows.", states, "state")
         yield Metric("neighbour_bytes_total", "Content from and to neighbours.", shared, "kind")
         yield Metric("site_held_ratio", "The catalog's part here or at neighbours.", sharing.held)
+    if stats.gateway:
+        yield Metric("viewers", "Players that read from the gateway.", len(stats.viewers))
+        yield Metric("stalls_total", "How often one has run dry.", counters.stalls)
+        yield Metric("stalled_seconds_total", "For how long.", counters.stalled_seconds)

@@ -30,6 +30,9 @@ class Counters(Struct):
     bytes_given_up: int = 0
     """Trash, unfinished files, the gateway's files and cache, deleted for lack of room."""
     gateway_bytes: int = 0
+    stalls: int = 0
+    """Of the gateway's viewers, as they report or as their requests show."""
+    stalled_seconds: float = 0.0
     packets_used: int = 0
     packets_dropped: int = 0
     """Malformed, forged, foreign or undecodable."""
@@ -70,6 +73,14 @@ class TransferStats(Struct, frozen=True):
     done: int
 
 
+class ViewerStats(Struct, frozen=True):
+    client: str
+    path: str
+    buffer: float | None
+    """The seconds that it has in hand; None while its bit rate is unknown."""
+    stalls: int
+
+
 class NeighbourStats(Struct, frozen=True):
     id: str
     name: str
@@ -107,5 +118,6 @@ class DeviceStats(Struct, frozen=True, kw_only=True):
     sharing: SharingStats | None = None
     disk: DiskStats
     transfers: list[TransferStats]
+    viewers: list[ViewerStats] = []
     counters: Counters
     troubles: list[str]

@@ -11,6 +11,7 @@ from cachedaemon.cells.geometry import MAX_SEATS, bits
 from cachedaemon.kernels.shuffle_twins import Bytes
 
 _SHORT_ROUND, _SHORT_ROUND_STEPS, _LONG_ROUND_STEPS = 65_536, 64, 20
+_HOLDER_EASE = 4
 
 # By seat: the place of its cell in its queue.
 _Places = dict[int, int]
@@ -31,13 +32,20 @@ class _Queue:
     """One seat's cells, hardest to place first, with the set of them that each other seat holds."""
 
     def __init__(
-        self, numbers: NDArray[np.intp], masks: NDArray[np.uint64], company: NDArray[np.intp]
+        self,
+        numbers: NDArray[np.intp],
+        masks: NDArray[np.uint64],
+        company: NDArray[np.intp],
+        lateness: NDArray[np.int64],
     ) -> None:
-        order = np.lexsort((company, np.bitwise_count(masks)))
-        numbers, masks = numbers[order], masks[order]
+        held = np.bitwise_count(masks).astype(np.int64)
+        order = np.lexsort((company, held, _HOLDER_EASE * held + lateness))
+        numbers, masks, held, lateness = numbers[order], masks[order], held[order], lateness[order]
         self.numbers: list[int] = numbers.tolist()
         self.masks: list[int] = masks.tolist()
-        self._opening_order: list[int] = np.lexsort((numbers, np.bitwise_count(masks))).tolist()
+        self.eases: list[int] = (_HOLDER_EASE * held + lateness).tolist()
+        self._openers_eases: list[int] = (lateness << 8 | held).tolist()
+        self._opening_order: list[int] = np.lexsort((numbers, held, lateness)).tolist()
         # The unsent places that are still to open a packet in this pass.
         self.openers: OrderedDict[int, None] = OrderedDict()
         self.left = len(order)
@@ -53,7 +61,7 @@ class _Queue:
         self.openers = OrderedDict.fromkeys(unsent)
 
     def urgency(self) -> tuple[int, int]:
-        return -self.masks[next(iter(self.openers))].bit_count(), self.left
+        return -self._openers_eases[next(iter(self.openers))], self.left
 
     def first_fit(self, seats: int) -> int:
         """The first cell that all these seats hold, or -1."""
@@ -107,8 +115,8 @@ def _improve(
     """Search the sets of `seats`, depth first, for better members to join `first`."""
 
     def worth(places: _Places) -> int:
-        masks = (queues[seat].masks[place] for seat, place in places.items())
-        return sum(65536 // (1 + mask.bit_count()) for mask in masks)
+        eases = (queues[seat].eases[place] for seat, place in places.items())
+        return sum(65536 * _HOLDER_EASE // (_HOLDER_EASE + ease) for ease in eases)
 
     def fits(seats: Iterable[int], members: int) -> _Places:
         found = ((seat, queues[seat].first_fit(members & ~(1 << seat))) for seat in seats)
@@ -160,10 +168,15 @@ def _packets(queues: dict[int, _Queue], max_members: int, short: bool) -> Iterat
             yield packet
 
 
-def cover(seats: Bytes, masks: Bytes, max_members: int, /) -> tuple[bytes, bytes]:
+def cover(
+    seats: Bytes, masks: Bytes, max_members: int, lateness: Bytes = b"", /
+) -> tuple[bytes, bytes]:
     owners, held = np.frombuffer(seats, np.uint8), np.frombuffer(masks, np.uint64)
     if len(owners) != len(held) or owners.max(initial=0) >= MAX_SEATS or max_members < 1:
         raise ValueError("expected a seat below 64 and a mask for each cell")
+    if len(lateness) not in (0, len(owners)):
+        raise ValueError("expected a lateness for each cell, or for none")
+    late = np.frombuffer(lateness or bytes(len(owners)), np.uint8).astype(np.int64)
     present: list[int] = np.unique(owners).tolist()
     waiting = sum(1 << seat for seat in present)
     held = held & (np.uint64(waiting) ^ np.uint64(1) << owners.astype(np.uint64))
@@ -171,10 +184,10 @@ def cover(seats: Bytes, masks: Bytes, max_members: int, /) -> tuple[bytes, bytes
     queues = {}
     for seat in present:
         numbers = np.flatnonzero(owners == seat)
-        queues[seat] = _Queue(numbers, held[numbers], company[numbers])
+        queues[seat] = _Queue(numbers, held[numbers], company[numbers], late[numbers])
     recipients: list[int] = []
     cells: list[int] = []
-    for packet in _packets(queues, max_members, len(owners) <= _SHORT_ROUND):
+    for packet in _packets(queues, max_members, len(owners) <= _SHORT_ROUND and not lateness):
         recipients.append(sum(1 << seat for seat in packet))
         cells += (queues[seat].numbers[place] for seat, place in sorted(packet.items()))
     return np.array(recipients, np.uint64).tobytes(), np.array(cells, np.uint32).tobytes()

@@ -55,6 +55,24 @@ class Span(Struct, frozen=True, array_like=True, gc=False):
         return range(self.first, self.first + self.count)
 
 
+class Deadline(Struct, frozen=True, array_like=True, gc=False):
+    """When a reader needs consecutive blocks of one content."""
+
+    number: Number
+    first: Number
+    count: Annotated[int, Meta(ge=1, le=limits.MAX_WANTED_BLOCKS)]
+    due_ms: Annotated[int, Meta(ge=-(1 << 31), lt=1 << 31)] | None = None
+    """From now. None takes an earlier deadline back."""
+    lead: Annotated[int, Meta(ge=-(1 << 40), le=1 << 40)] = 0
+    """How many bytes the reader takes from then until the first of these blocks."""
+    rate: Annotated[int, Meta(ge=1, le=1 << 40)] | None = None
+    """Its bytes a second, if they are known."""
+
+    @property
+    def blocks(self) -> range:
+        return range(self.first, self.first + self.count)
+
+
 # From the device.
 
 
@@ -86,11 +104,13 @@ class Listen(Message, frozen=True, tag=4):
 class Want(Message, frozen=True, tag=5):
     spans: list[Span]
     urgent: bool = False
-    """Someone is waiting for exactly these blocks."""
+    """Someone is waiting for exactly these blocks. A deadline overrides this."""
     requested: list[Number] = []
     """The contents that a user has just asked for."""
     gather: bool = True
     """False if this only continues a request, and so should not wait for company."""
+    deadlines: list[Deadline] = []
+    """For any blocks that are wanted, by this message or by earlier ones."""
 
 
 class Cancel(Message, frozen=True, tag=6):

@@ -63,7 +63,8 @@ static void run_cover(const InstructionSet *set)
     const uint8_t *seats = next_bytes(count);
     uint64_t *holders = next_bytes(8 * count), recipients[count];
     uint32_t cells[count];
-    ptrdiff_t packets = cover(set, seats, holders, count, (unsigned)max_members, recipients, cells);
+    ptrdiff_t packets =
+        cover(set, seats, holders, NULL, count, (unsigned)max_members, recipients, cells);
     if (packets < 0)
         exit(1);
     fwrite(recipients, 8, (size_t)packets, stdout);

@@ -112,6 +112,14 @@ def test_the_cover_equals_its_twin_where_many_cells_have_the_same_holders(
     same("cover", *random_cells(np.random.default_rng(seed), seats, count, fraction), 32)
 
 
+@settings(seeded, max_examples=15)
+@given(st.integers(1, 20), st.integers(0, 1500), st.sampled_from([2, 30, 256]), seeds)
+def test_the_cover_equals_its_twin_where_cells_have_deadlines(seats, count, latest, seed):
+    chance = np.random.default_rng(seed)
+    lateness = chance.integers(0, latest, count, np.uint8).tobytes()
+    same("cover", *random_cells(chance, seats, count, 0.3), 32, lateness)
+
+
 @pytest.mark.parametrize(("seats", "count"), [(8, 20_000), (14, 65_537)], ids=["short", "long"])
 def test_the_cover_equals_its_twin_on_queues_of_several_pages(seats, count):
     arguments = *random_cells(np.random.default_rng(1), seats, count, 0.4), 32

@@ -2,8 +2,8 @@
 
 import sys
 
+from benchmarks.testbed.programs import CURRENT, released
 from tests.release.daemons import coded_round, fill, open_site, wait_ready
-from tests.release.programs import CURRENT, released
 
 
 def mixed_round(site, ours, theirs):

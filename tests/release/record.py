@@ -6,16 +6,17 @@ Run it once for each release, after giving new settings, routes and public names
 
 import shutil
 import sys
+from pathlib import Path
 
 from benchmarks.testbed.network import isolate
+from benchmarks.testbed.programs import released
 from tests.release import saved
 from tests.release.daemons import SITE, open_site
-from tests.release.programs import HERE, released
 from tests.release.surface import surface
 
 if __name__ == "__main__":
     isolate()
-    program, folder = released(sys.argv[1]), HERE / sys.argv[1]
+    program, folder = released(sys.argv[1]), Path(__file__).parent / sys.argv[1]
     folder.mkdir(exist_ok=True)
     with open_site() as site:
         saved.write(site, program, folder / "state.tar.xz")

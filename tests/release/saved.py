@@ -6,7 +6,9 @@ Run as a program, in namespaces.
 import json
 import sys
 import tarfile
+from pathlib import Path
 
+from benchmarks.testbed.programs import CURRENT, extract
 from tests.release.daemons import (
     CATALOG,
     FILES,
@@ -17,7 +19,6 @@ from tests.release.daemons import (
     run,
     wait_ready,
 )
-from tests.release.programs import CURRENT, HERE, extract
 
 PUBLISH = ("origin", "publish", "--catalog", CATALOG, "--settle", "0s", "--state", "publisher")
 
@@ -92,4 +93,4 @@ def reopen(site, archive):
 
 if __name__ == "__main__":
     with open_site() as site:
-        reopen(site, HERE / sys.argv[1] / "state.tar.xz")
+        reopen(site, Path(__file__).parent / sys.argv[1] / "state.tar.xz")

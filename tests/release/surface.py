@@ -6,6 +6,7 @@ from pathlib import Path
 
 from prometheus_client.parser import text_string_to_metric_families
 
+from benchmarks.testbed.programs import CURRENT, Program
 from tests.release.daemons import (
     FILES,
     SITE,
@@ -16,7 +17,6 @@ from tests.release.daemons import (
     until,
     wait_ready,
 )
-from tests.release.programs import CURRENT, HERE, Program
 
 ORIGIN_ROUTES = "enrol control stream presence manifest advice hashes cells"
 
@@ -26,7 +26,7 @@ def surface(site, program):
     wait_ready(origin)
     invite = origin.invite()
     relay = site.relay(program, "relay", 7701, "--invite", invite)
-    script = [*program.python, HERE / "declared.py", invite]
+    script = [*program.python, Path(__file__).parent / "declared.py", invite]
     facts = set(subprocess.check_output(script, cwd=SITE, text=True).splitlines())
     wait_ready(relay)
     options = ("--invite", invite, "--relay", relay.address)

@@ -7,6 +7,8 @@ broken off, so the client never takes it for whole.
 import asyncio
 import logging
 import secrets
+import socket
+from contextlib import suppress
 from http import HTTPStatus
 
 from aiohttp import web
@@ -16,9 +18,10 @@ from cachedaemon.device.device import Device
 from cachedaemon.device.gateway.access_log import Exchange
 from cachedaemon.device.gateway.conditions import Version, answer_for
 from cachedaemon.device.gateway.media_types import type_headers
-from cachedaemon.device.output.streamer import OriginAway
+from cachedaemon.device.output.streamer import FAILURES, OriginAway
 from cachedaemon.device.receiving.transfer import Unavailable
-from cachedaemon.errors import UserError
+from cachedaemon.device.viewing.hints import hints_of
+from cachedaemon.device.viewing.viewers import Client
 from cachedaemon.host.failures import describe
 from cachedaemon.host.network.http_dates import format_date
 from cachedaemon.host.settings.patterns import Patterns
@@ -26,7 +29,9 @@ from cachedaemon.protocol.manifest import Entry
 
 log = logging.getLogger(__name__)
 
-FAILURES = (Unavailable, OriginAway, UserError, OSError)
+_FILMS = ("video/", "audio/", "application/octet-stream")
+# Bytes that wait in our socket would hide how fast a player takes them.
+_UNSENT_BYTES = 1 << 18
 _LEFT = "the client left"
 
 
@@ -51,6 +56,8 @@ class FileAnswers:
             headers["Content-Range"] = f"bytes */{size}"
         exchange.caches.append(f"cachedaemon; {self._cache_status(entry, spans)}")
         headers |= exchange.cache_status
+        if request.method == "GET" and status < HTTPStatus.BAD_REQUEST:
+            await self._device.viewers.notice(entry)
         if not spans:
             return web.Response(status=status, headers=headers)
         headers |= type_headers(entry.path)
@@ -80,12 +87,18 @@ class FileAnswers:
         parts: list[tuple[bytes, range]],
         ending: bytes,
     ) -> None:
-        head = b""
+        request, head = exchange.request, b""
+        hints = hints_of(request.headers, request.query.get("CMCD", ""))
+        client = Client(request.remote or "", request.headers.get("User-Agent", "")[:200], hints)
+        may_be_film = len(parts) == 1 and response.content_type.startswith(_FILMS)
+        if socket_ := request.transport and request.transport.get_extra_info("socket"):
+            with suppress(OSError):
+                socket_.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _UNSENT_BYTES)
 
         async def write(data: bytes) -> None:
             nonlocal head
             # Not sooner, so that a failure can have its status.
-            await response.prepare(exchange.request)
+            await response.prepare(request)
             data, head = head + data if head else data, b""
             exchange.status, exchange.sent = response.status, exchange.sent + len(data)
             self._device.counters.gateway_bytes += len(data)
@@ -94,7 +107,7 @@ class FileAnswers:
         try:
             for part in parts:
                 head, span = part
-                await self._device.streamer.stream(entry, span, write)
+                await self._device.viewers.stream(client, entry, span, write, may_be_film)
             await write(ending)
         except asyncio.CancelledError:
             if exchange.sent != response.content_length:
@@ -106,8 +119,8 @@ class FileAnswers:
             exchange.cause = _LEFT if isinstance(error, ConnectionError) else self.cause(error)
             if exchange.cause is not _LEFT:  # Players leave at every seek.
                 log.warning("a download of %r broke off: %s", entry.path, exchange.cause)
-            if exchange.request.transport:
-                exchange.request.transport.close()
+            if request.transport:
+                request.transport.close()
 
     def _cache_status(self, entry: Entry, spans: tuple[range, ...]) -> str:
         level = self._device.cache.level(entry.content.id)

@@ -8,10 +8,10 @@ from aiohttp import web
 from cachedaemon.device.device import Device
 from cachedaemon.device.gateway.access_log import AccessLog, Exchange
 from cachedaemon.device.gateway.cors import cors_headers
-from cachedaemon.device.gateway.file_answers import FAILURES, FileAnswers
+from cachedaemon.device.gateway.file_answers import FileAnswers
 from cachedaemon.device.gateway.folder_page import folder_page
 from cachedaemon.device.gateway.targets import Target, parse_target
-from cachedaemon.device.output.streamer import FIRST_PATIENCE, OriginAway
+from cachedaemon.device.output.streamer import FAILURES, FIRST_PATIENCE, OriginAway
 from cachedaemon.device.receiving.transfer import Unavailable
 from cachedaemon.host.address import Address
 from cachedaemon.host.network.cache_control import directives_of, seconds_of

@@ -16,6 +16,7 @@ from cachedaemon.device.output.room import Room
 from cachedaemon.device.output.shortage import Shortage
 from cachedaemon.device.output.stamps import output_stamp
 from cachedaemon.device.receiving.block_wants import BlockWants
+from cachedaemon.device.receiving.pace import Pace
 from cachedaemon.device.receiving.staging import Staging
 from cachedaemon.device.receiving.transfer import Transfer, Unavailable
 from cachedaemon.device.uplink import Uplink
@@ -28,9 +29,9 @@ Write = Callable[[bytes], Awaitable[None]]
 # One to two windows are wanted ahead of a reader: a full portion codes best, and a reader that
 # pauses costs the link no more than that.
 _WINDOW_BLOCKS = 128
-# Urgency cuts other devices' rounds short, so it is for a seek, or a reader that has stalled.
+# Blocks are urgent after a seek, or when a reader has waited for them and soon needs them.
 _URGENT_BLOCKS = 16
-_STALL_SECONDS = 2.0
+_STALL_SECONDS, _SOON_SECONDS = 2.0, 5.0
 # Players seek by making new requests, and opening a transfer again means hashing what it has.
 _LINGER_SECONDS = 60.0
 # How long to wait for an origin that is away: before the first byte, and after it.
@@ -39,6 +40,9 @@ FIRST_PATIENCE, LATER_PATIENCE = 3.0, 45.0
 
 class OriginAway(Exception):
     pass
+
+
+FAILURES = (Unavailable, OriginAway, UserError, OSError)
 
 
 class Streamer:
@@ -54,7 +58,7 @@ class Streamer:
     ) -> None:
         self._staging, self._wants, self._uplink = staging, wants, uplink
         self._output, self._jobs, self._room = output, jobs, room
-        self._shortage = shortage
+        self._shortage, self.retime = shortage, wants.retime
         self._opened: asyncio.Queue[Entry] = asyncio.Queue()
         self._used_at: dict[Content, float] = {}
 
@@ -63,14 +67,17 @@ class Streamer:
             while True:
                 group.create_task(self._linger(await self._opened.get()))
 
-    async def stream(self, entry: Entry, span: range, write: Write) -> None:
-        """Raises `Unavailable`, `OriginAway`, `Missing` or `OSError`. Never writes a wrong byte."""
+    async def stream(self, entry: Entry, span: range, write: Write | None, pace: Pace) -> None:
+        """Raises one of `FAILURES`. Never writes a wrong byte.
+
+        With no `write`, the bytes are only fetched, for a reader that is still to come.
+        """
         if not span:
             return
         readers = self._output.readers
         readers[entry.content.id] += 1
         try:
-            await self._stream(entry, span, write)
+            await self._stream(entry, span, write, pace)
         finally:
             readers[entry.content.id] -= 1
             if not readers[entry.content.id]:
@@ -84,7 +91,7 @@ class Streamer:
             transfer and transfer.verified[b] for b in blocks
         )
 
-    async def _stream(self, entry: Entry, span: range, write: Write) -> None:
+    async def _stream(self, entry: Entry, span: range, write: Write | None, pace: Pace) -> None:
         records = self._output.records
         if (record := records.get(entry.path)) and record.content == entry.content.id:
             with suppress(OSError):  # A disk that was mounted anew may have changed the stamp.
@@ -92,7 +99,8 @@ class Streamer:
         if copy := self._output.copy_of(entry):
             if (path := str(copy[0].relative_to(self._output.root))) in records.gateway:
                 records.note_gateway(path)
-            await _stream_file(*copy, span, write)
+            if write:
+                await _stream_file(*copy, span, write)
             return
         waiting_since, begun = time.monotonic(), False
         patience = LATER_PATIENCE if self._shortage.applies else FIRST_PATIENCE
@@ -110,7 +118,8 @@ class Streamer:
         async def pass_on(data: bytes) -> None:
             nonlocal waiting_since, patience, begun
             waiting_since, begun = math.inf, True
-            await write(data)
+            if write:
+                await write(data)
             waiting_since, patience = time.monotonic(), LATER_PATIENCE
 
         opening = self._staging.open(
@@ -120,7 +129,7 @@ class Streamer:
         watch = self._shortage.watch(entry.content, blocks, waiting_since, lambda: not begun)
         async with running(give_up(), watch), opening as transfer:
             self._keep_open(entry)
-            await self._follow(transfer, span, pass_on)
+            await self._follow(transfer, span, pass_on if write else None, pace)
             if not transfer.placed:  # The reader may have paused for longer than it lingers.
                 self._keep_open(entry)
 
@@ -129,27 +138,34 @@ class Streamer:
             self._opened.put_nowait(entry)
         self._used_at[entry.content] = time.monotonic()
 
-    async def _follow(self, transfer: Transfer, span: range, write: Write) -> None:
+    async def _follow(
+        self, transfer: Transfer, span: range, write: Write | None, pace: Pace
+    ) -> None:
         blocks = range(span.start // BLOCK_BYTES, block_count(span.stop))
         fetches: set[asyncio.Task[None]] = set()
 
         def fetch(first: int, count: int, **how: bool) -> None:
             chosen = range(first, min(first + count, blocks.stop))
-            fetches.add(task := asyncio.create_task(self._fetch(transfer, chosen, **how)))
+            fetches.add(task := asyncio.create_task(self._fetch(transfer, chosen, pace, **how)))
             task.add_done_callback(fetches.discard)
 
-        urgent_until = blocks.start and blocks.start + _URGENT_BLOCKS
+        is_seek = (
+            blocks.start and write and pace.due(blocks.start) < time.monotonic() + _SOON_SECONDS
+        )
+        urgent_until = blocks.start + _URGENT_BLOCKS if is_seek else 0
         if urgent_until:
             fetch(blocks.start, _URGENT_BLOCKS, urgent=True)
-        fetch(blocks.start, _WINDOW_BLOCKS, requested=not span.start)
+        fetch(blocks.start, _WINDOW_BLOCKS, requested=not span.start, gather=bool(write))
         try:
             for place, block in enumerate(blocks):
                 if place % _WINDOW_BLOCKS == 0:
                     fetch(block + _WINDOW_BLOCKS, _WINDOW_BLOCKS, gather=False)
-                if block >= urgent_until and not await _arrival(transfer, block, _STALL_SECONDS):
-                    fetch(block, _URGENT_BLOCKS, urgent=True, gather=False)
-                    urgent_until = block + _URGENT_BLOCKS
-                await _arrival(transfer, block, math.inf)
+                while not await _arrival(transfer, block, _STALL_SECONDS):
+                    if block >= urgent_until and pace.due(block) < time.monotonic() + _SOON_SECONDS:
+                        fetch(block, _URGENT_BLOCKS, urgent=True, gather=False)
+                        urgent_until = block + _URGENT_BLOCKS
+                if not write:
+                    continue
                 data = transfer.read_block(block)
                 # Once it is placed, the staged file is the user's to edit.
                 if transfer.placed and not transfer.matches(block, data):
@@ -162,9 +178,9 @@ class Streamer:
                 task.cancel()
             await asyncio.gather(*fetches, return_exceptions=True)
 
-    async def _fetch(self, transfer: Transfer, blocks: range, **how: bool) -> None:
+    async def _fetch(self, transfer: Transfer, blocks: range, pace: Pace, **how: bool) -> None:
         try:
-            await complete(self._wants, self._room, transfer, blocks, **how)
+            await complete(self._wants, self._room, transfer, blocks, pace, **how)
         except (Unavailable, OSError) as error:
             transfer.fail(error)  # The reader finds it there.
 
@@ -196,7 +212,7 @@ async def _arrival(transfer: Transfer, block: int, seconds: float) -> bool:
             raise transfer.failure
         if (left := deadline - time.monotonic()) <= 0:
             return False
-        await wait_for(transfer.changed.next(), min(left, 60))
+        await wait_for(transfer.changed.next(), left)
     return True
 
 

@@ -10,12 +10,16 @@ import time
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import groupby, islice
+from operator import methodcaller
+
+from msgspec.structs import replace
 
 from cachedaemon.cells.geometry import BLOCK_BYTES, block_size, mask_size
 from cachedaemon.device.receiving.assembler import Assembler, Key
 from cachedaemon.device.receiving.https_fetcher import HttpsFetcher
 from cachedaemon.device.receiving.nearby import Nearby
 from cachedaemon.device.receiving.neighbour_blocks import NeighbourBlocks
+from cachedaemon.device.receiving.pace import Pace
 from cachedaemon.device.receiving.staging import Staging
 from cachedaemon.device.receiving.transfer import Transfer, Unavailable
 from cachedaemon.device.stats import Counters
@@ -25,7 +29,7 @@ from cachedaemon.host.tasks import running
 from cachedaemon.host.troubles import Troubles
 from cachedaemon.protocol import limits, messages
 from cachedaemon.protocol.manifest import Content
-from cachedaemon.protocol.messages import Link, Span
+from cachedaemon.protocol.messages import Deadline, Link, Span
 from cachedaemon.protocol.portions import stretches
 from cachedaemon.protocol.sharing import Stage
 
@@ -44,6 +48,7 @@ class _Need:
     urgent: bool
     gather: bool
     requested: bool
+    pace: Pace | None
     asked: set[int] = field(default_factory=set)
     exhausted: bool = False
 
@@ -86,6 +91,8 @@ class BlockWants:
         self._asked: dict[Key, _Asked] = {}
         self._hungry: dict[_Need, None] = {}
         self._cancelled: list[Key] = []
+        self._retimed: set[Key] = set()
+        """Those whose deadlines the origin has yet to hear."""
         self._requested: dict[int, None] = {}
         """What users have asked for, until an origin can be told."""
         self._to_ask, self._to_check = asyncio.Event(), asyncio.Event()
@@ -109,10 +116,14 @@ class BlockWants:
         urgent: bool = False,
         gather: bool = True,
         requested: bool = False,
+        pace: Pace | None = None,
     ) -> None:
-        """Returns once these blocks are verified. Cancelling it stops their traffic."""
+        """Returns once these blocks are verified. Cancelling it stops their traffic.
+
+        Rounds go by `pace`. `urgent` is for HTTPS, neighbours and origins that know no deadlines.
+        """
         unasked = (block for block in blocks if not transfer.verified[block])
-        need = _Need(transfer, unasked, urgent, gather, requested)
+        need = _Need(transfer, unasked, urgent, gather, requested, pace)
         self._feed(need)
         try:
             while need.asked or not need.exhausted:
@@ -127,7 +138,17 @@ class BlockWants:
                 if not self._asked[key].needs:
                     self._forget(key)
                     self._cancelled.append(key)
-                    self._to_ask.set()
+                elif pace:
+                    self._retimed.add(key)
+                self._to_ask.set()
+
+    def retime(self, pace: Pace) -> None:
+        if pace.has_moved():
+            keys = (
+                key for key, asked in self._asked.items() for n in asked.needs if n.pace is pace
+            )
+            self._retimed.update(keys)
+            self._to_ask.set()
 
     def stages(self) -> Iterator[tuple[Key, Stage]]:
         """What neighbours may count on. Without an origin nothing is coming."""
@@ -180,8 +201,8 @@ class BlockWants:
             keys = []
             requested, gather = [], False
             for need in [need for need in self._hungry if need.urgent == urgent]:
-                if len(self._asked) >= _MOST_BLOCKS and not urgent:
-                    break
+                if len(self._asked) >= _MOST_BLOCKS and not (urgent or need.pace):
+                    continue
                 del self._hungry[need]
                 keys += self._top_up(need)
                 requested += [need.transfer.content.number] * need.requested
@@ -189,6 +210,8 @@ class BlockWants:
                 need.requested = need.gather = False
             if keys or requested:
                 self._send(keys, gather, urgent, requested)
+        if self._retimed:
+            self._send([], gather=False)
         self.arrived()
 
     def _top_up(self, need: _Need) -> list[Key]:
@@ -212,6 +235,7 @@ class BlockWants:
                 keys += [key] * (not missing or bool(self._assembler.needs(key)))
             else:
                 self._asked[key].needs.append(need)
+                self._retimed.update([key] * bool(need.pace))
                 keys += [key] * (need.urgent and bool(self._assembler.needs(key)))
         if need.urgent:
             self._neighbours.urge(((content.number, block) for block in blocks), time.monotonic())
@@ -242,9 +266,30 @@ class BlockWants:
                 self._https.add(key, urgent)
         spans = [span for number, run in stretches(shared) for span in self._spans(number, run)]
         numbers, self._requested = list(self._requested), {}
-        for at in range(0, max(len(spans), len(numbers)), _SPANS_IN_A_MESSAGE):
-            part = slice(at, at + _SPANS_IN_A_MESSAGE)
-            self._uplink.send(messages.Want(spans[part], urgent, numbers[part], gather))
+        deadlines = self._deadlines(shared)
+        wants = [
+            messages.Want(spans[part], urgent, numbers[part], gather)
+            for at in range(0, max(len(spans), len(numbers), bool(deadlines)), _SPANS_IN_A_MESSAGE)
+            for part in [slice(at, at + _SPANS_IN_A_MESSAGE)]
+        ]
+        for want in wants:
+            self._uplink.send(replace(want, deadlines=deadlines) if want is wants[-1] else want)
+
+    def _deadlines(self, new: list[Key]) -> list[Deadline]:
+        """Of two readers of a block, the one that needs it sooner counts."""
+        retimed, self._retimed = self._retimed & self._asked.keys(), set()
+        by_pace: dict[Pace | None, list[Key]] = {}
+        for key in retimed.union(new) if self.link is not Link.HTTPS else ():
+            paces = [need.pace for need in self._asked[key].needs if need.pace]
+            if paces or key in retimed:
+                pace = min(paces, key=methodcaller("due", key[1]), default=None)
+                by_pace.setdefault(pace, []).append(key)
+        now = time.monotonic()
+        return [
+            pace.deadline(number, run, now) if pace else Deadline(number, run.start, len(run))
+            for pace, keys in by_pace.items()
+            for number, run in stretches(keys)
+        ]
 
     def _spans(self, number: int, blocks: range) -> Iterator[Span]:
         run = [(number, block) for block in blocks]

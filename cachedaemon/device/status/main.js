@@ -36,6 +36,8 @@ function draw(status) {
   patch($("tiles"), tiles(status));
   patch($("cache"), cache(stats));
   patch($("transfers"), transfers(status));
+  $("viewing").hidden = !stats.viewers.length;
+  patch($("viewers"), viewers(stats));
   patch($("output"), "Files go to ", name(status.output));
   patch($("files"), files(status));
   patch($("pager"), pager(status.catalog, "file"));
@@ -113,6 +115,15 @@ function transfers({ stats, gets }) {
       ended && (job.state === "done" ? badge("Done", "good") : badge("Failed", "bad")),
       job.state && button(ended ? "Clear" : "Cancel", "drop", job.path));
   }));
+}
+
+function viewers({ viewers }) {
+  const columns = [
+    ["Playing", { class: "lead" }], ["Client"],
+    ["Buffer", { class: "number", "data-unit": "buffered" }], ["Stalls", { class: "number", "data-unit": "stalls" }],
+  ];
+  return table(columns, viewers.map(({ path, client, buffer, stalls }, place) =>
+    [place, name(path), client, buffer === null ? "unknown" : duration(buffer), String(stalls)]));
 }
 
 const problem = (get) => get?.problem && note(get.problem, get.state === "failed" ? "problem" : "quiet");

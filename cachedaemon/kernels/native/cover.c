@@ -11,13 +11,13 @@ typedef struct {
     bool short_round;
 } Rules;
 
-/* The seat with the most cells left. To start a packet, having the least-held cell counts first. */
+/* The seat with the most cells left. To start a packet, having the most pressing cell counts first. */
 INLINE unsigned next_seat(const Queue *queues, uint64_t seats, bool starting)
 {
     uint64_t best = 0;
     EACH_BIT(rest, seats) {
         const Queue *queue = &queues[lowest(rest)];
-        uint64_t urgency = starting ? MAX_SEATS - queue->openers_holders : 0;
+        uint64_t urgency = starting ? UINT16_MAX - queue->openers_ease : 0;
         uint64_t score = urgency << 48 | (uint64_t)queue->left << 6 | (63 - lowest(rest));
         best = score > best ? score : best;
     }
@@ -53,13 +53,15 @@ INLINE void grow(const Queue *queues, Packet *packet, uint64_t candidates, unsig
     }
 }
 
-/* Each cell counts, and the more so the fewer hold it, since it is then harder to place. */
+/* Each cell counts, and the more so the harder it is to place. */
 INLINE unsigned worth(const Queue *queues, const Packet *packet, uint64_t seats)
 {
     unsigned total = 0;
     EACH_BIT(rest, seats) {
-        uint64_t holders = queues[lowest(rest)].holders[packet->places[lowest(rest)]];
-        total += 65536 / (1 + (unsigned)__builtin_popcountll(holders));
+        const Queue *queue = &queues[lowest(rest)];
+        uint32_t place = packet->places[lowest(rest)];
+        unsigned its_ease = ease(queue->holders[place], queue->lateness, queue->numbers + place);
+        total += 65536 * HOLDER_EASE / (HOLDER_EASE + its_ease);
     }
     return total;
 }
@@ -208,7 +210,8 @@ static Drain *drain_for(const InstructionSet *set)
 }
 
 ptrdiff_t cover(const InstructionSet *set, const uint8_t *seats, const uint64_t *holders,
-                size_t count, unsigned max_members, uint64_t *recipients, uint32_t *cells)
+                const uint8_t *lateness, size_t count, unsigned max_members, uint64_t *recipients,
+                uint32_t *cells)
 {
     if (!count)
         return 0;
@@ -229,7 +232,8 @@ ptrdiff_t cover(const InstructionSet *set, const uint8_t *seats, const uint64_t 
     Bitset *bitsets = aligned_alloc(_Alignof(Bitset), pages * all_seats * sizeof(Bitset));
     ptrdiff_t packets = -1;
     if (numbers && openers && places && sorted && bitsets &&
-        order_cells(seats, holders, count, waiting, openers, numbers, sorted)) {
+        order_cells(seats, holders, count, waiting, openers, numbers, sorted) &&
+        (!lateness || order_by_lateness(seats, lateness, count, openers, numbers, sorted))) {
         size_t first_cell = 0, first_page = 0;
         EACH_BIT(rest, waiting) {
             Queue *queue = &queues[lowest(rest)];
@@ -239,13 +243,14 @@ ptrdiff_t cover(const InstructionSet *set, const uint8_t *seats, const uint64_t 
             queue->openers = openers + first_cell;
             queue->openers_end = queue->openers + queue->left;
             queue->places = places;
+            queue->lateness = lateness;
             queue->holders = sorted + first_cell;
             queue->bitsets = bitsets + first_page * all_seats;
             index_queue(queue);
             first_cell += queue->left;
             first_page += page_count(queue->left);
         }
-        Rules rules = {max_members, count <= SHORT_ROUND};
+        Rules rules = {max_members, count <= SHORT_ROUND && !lateness};
         packets = drain_for(set)(queues, waiting, rules, recipients, cells);
     }
     free(numbers);

@@ -111,3 +111,40 @@ bool order_cells(const uint8_t *seats, const uint64_t *holders, size_t count, ui
     free(slots);
     return enough;
 }
+
+/* A stable counting sort of one seat's cells, with their holders if those are given. */
+static void sort_seat(uint32_t *numbers, uint64_t *holders, size_t count, const uint8_t *lateness,
+                      uint32_t *old_numbers, uint64_t *old_holders)
+{
+    uint32_t next[HOLDER_EASE * MAX_SEATS + 256 + 1] = {0};
+    for (size_t at = 0; at < count; at++) {
+        old_numbers[at] = numbers[at];
+        old_holders[at] = holders ? holders[at] : 0;
+        next[ease(old_holders[at], lateness, numbers + at) + 1]++;
+    }
+    for (size_t key = 1; key < sizeof next / sizeof *next; key++)
+        next[key] += next[key - 1];
+    for (size_t at = 0; at < count; at++) {
+        uint32_t place = next[ease(old_holders[at], lateness, old_numbers + at)]++;
+        numbers[place] = old_numbers[at];
+        if (holders)
+            holders[place] = old_holders[at];
+    }
+}
+
+bool order_by_lateness(const uint8_t *seats, const uint8_t *lateness, size_t count,
+                       uint32_t *openers, uint32_t *numbers, uint64_t *sorted)
+{
+    uint32_t *old_numbers = calloc(count, sizeof *old_numbers);
+    uint64_t *old_holders = calloc(count, sizeof *old_holders);
+    bool enough = old_numbers && old_holders;
+    for (size_t first = 0, last = 0; enough && first < count; first = last) {
+        while (last < count && seats[numbers[last]] == seats[numbers[first]])
+            last++;
+        sort_seat(openers + first, NULL, last - first, lateness, old_numbers, old_holders);
+        sort_seat(numbers + first, sorted + first, last - first, lateness, old_numbers, old_holders);
+    }
+    free(old_numbers);
+    free(old_holders);
+    return enough;
+}

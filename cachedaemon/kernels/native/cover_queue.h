@@ -31,10 +31,12 @@ typedef struct {
     uint32_t *places;
     /* Holder after holder, `pages` bitsets for each. The queue's own seat marks unsent cells. */
     Bitset *bitsets;
+    /* By position in the input, or NULL. All queues share this. */
+    const uint8_t *lateness;
     /* Places in use, cells not yet sent, and the place of the first of those. */
     size_t length, left, head;
     size_t pages;
-    unsigned seat, all_seats, openers_holders;
+    unsigned seat, all_seats, openers_ease;
 } Queue;
 
 INLINE size_t page_count(size_t cells) { return (cells + PAGE_CELLS - 1) / PAGE_CELLS; }
@@ -91,7 +93,8 @@ INLINE bool find_opener(Queue *queue)
     for (; queue->opener < queue->openers_end; queue->opener++) {
         uint32_t place = queue->places[*queue->opener];
         if (place != SENT) {
-            queue->openers_holders = (unsigned)__builtin_popcountll(queue->holders[place]);
+            unsigned late = queue->lateness ? queue->lateness[*queue->opener] : 0;
+            queue->openers_ease = late << 8 | (unsigned)__builtin_popcountll(queue->holders[place]);
             return true;
         }
     }

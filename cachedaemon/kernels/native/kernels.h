@@ -90,9 +90,21 @@ void eliminate(const InstructionSet *set, uint64_t unknown, const uint64_t *tags
  * There is at least one cell. Returns false if memory ran out. */
 bool order_cells(const uint8_t *seats, const uint64_t *holders, size_t count, uint64_t waiting,
                  uint32_t *openers, uint32_t *numbers, uint64_t *sorted);
+/* Sorts those again: the openers by lateness, and the queues by ease. */
+bool order_by_lateness(const uint8_t *seats, const uint8_t *lateness, size_t count,
+                       uint32_t *openers, uint32_t *numbers, uint64_t *sorted);
+
+/* A cell is the easier to place the more hold it, and the later it is needed. */
+enum { HOLDER_EASE = 4 };
+
+INLINE unsigned ease(uint64_t holders, const uint8_t *lateness, const uint32_t *number)
+{
+    return HOLDER_EASE * (unsigned)__builtin_popcountll(holders) + (lateness ? lateness[*number] : 0);
+}
 
 /* Both outputs have room for `count` entries. Returns the packets, or -1 if memory ran out. */
 ptrdiff_t cover(const InstructionSet *set, const uint8_t *seats, const uint64_t *holders,
-                size_t count, unsigned max_members, uint64_t *recipients, uint32_t *cells);
+                const uint8_t *lateness, size_t count, unsigned max_members, uint64_t *recipients,
+                uint32_t *cells);
 
 #endif

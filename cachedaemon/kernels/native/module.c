@@ -64,21 +64,23 @@ static PyObject *py_xor(PyObject *Py_UNUSED(module), PyObject *sequence)
     return result;
 }
 
-static PyObject *checked_cover(const Py_buffer *owners, const Py_buffer *masks, int max_members)
+static PyObject *checked_cover(const Py_buffer *owners, const Py_buffer *masks, int max_members,
+                               const Py_buffer *late)
 {
     size_t count = (size_t)owners->len;
-    uint8_t *seats = copy_of(owners);
+    uint8_t *seats = copy_of(owners), *lateness = late->len ? copy_of(late) : NULL;
     uint64_t *holders = copy_of(masks), *recipients = PyMem_New(uint64_t, count);
     uint32_t *cells = PyMem_New(uint32_t, count);
     bool valid = masks->len % 8 == 0 && masks->len / 8 == owners->len && owners->len <= INT32_MAX &&
-                 max_members > 0;
+                 max_members > 0 && (!late->len || late->len == owners->len);
     for (size_t at = 0; seats && at < count; at++)
         valid &= seats[at] < MAX_SEATS;
     ptrdiff_t packets = -1;
-    if (valid && seats && holders && recipients && cells) {
+    if (valid && seats && holders && recipients && cells && (lateness || !late->len)) {
         const InstructionSet *set = chosen_set;
         PyThreadState *released = release_if(count >= LONG_COVER_CELLS);
-        packets = cover(set, seats, holders, count, (unsigned)max_members, recipients, cells);
+        packets = cover(set, seats, holders, lateness, count, (unsigned)max_members, recipients,
+                        cells);
         resume(released);
     }
     PyObject *result;
@@ -88,8 +90,9 @@ static PyObject *checked_cover(const Py_buffer *owners, const Py_buffer *masks, 
     else if (valid)
         result = PyErr_NoMemory();
     else
-        result = refuse("expected a seat below 64 and a mask for each cell");
+        result = refuse("expected a seat below 64, a mask, and any lateness for each cell");
     PyMem_Free(seats);
+    PyMem_Free(lateness);
     PyMem_Free(holders);
     PyMem_Free(recipients);
     PyMem_Free(cells);
@@ -98,11 +101,12 @@ static PyObject *checked_cover(const Py_buffer *owners, const Py_buffer *masks, 
 
 static PyObject *py_cover(PyObject *Py_UNUSED(module), PyObject *args)
 {
-    Py_buffer seats, holders;
+    Py_buffer seats, holders, lateness = {0};
     int max_members;
-    if (!PyArg_ParseTuple(args, "y*y*i", &seats, &holders, &max_members))
+    if (!PyArg_ParseTuple(args, "y*y*i|y*", &seats, &holders, &max_members, &lateness))
         return NULL;
-    PyObject *result = checked_cover(&seats, &holders, max_members);
+    PyObject *result = checked_cover(&seats, &holders, max_members, &lateness);
+    PyBuffer_Release(&lateness);
     PyBuffer_Release(&seats);
     PyBuffer_Release(&holders);
     return result;

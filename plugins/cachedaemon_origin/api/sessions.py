@@ -277,6 +277,10 @@ class Sessions:
                 | messages.WantFill(spans=spans)
             ) if sum(span.count for span in spans) > limits.MAX_WANTED_BLOCKS:
                 raise PeerError(f"it names over {limits.MAX_WANTED_BLOCKS} blocks in one message")
+            case messages.Want(deadlines=deadlines) if (
+                sum(each.count for each in deadlines) > limits.MAX_WANTED_BLOCKS
+            ):
+                raise PeerError(f"it times over {limits.MAX_WANTED_BLOCKS} blocks in one message")
             case messages.Hello(scheme=scheme, seed=seed, cache_size=size) if not session.peer:
                 whole = seed_from(scheme, messages.from_mask(seed))
                 session.peer = Peer(device, whole, size, Levels())

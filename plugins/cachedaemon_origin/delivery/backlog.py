@@ -4,12 +4,15 @@ Each cell that a device lacks is either waiting, or flying in a round that the d
 reported on. A report says exactly what is still missing, so any mistake lasts one round.
 """
 
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import reduce
 from operator import or_
+from typing import NamedTuple
 
 from cachedaemon.cells.geometry import (
+    BLOCK_BYTES,
     FULL_LEVEL,
     all_cells,
     block_count,
@@ -22,13 +25,15 @@ from cachedaemon.errors import PeerError
 from cachedaemon.protocol.levels import Levels
 from cachedaemon.protocol.limits import MAX_WANTED_BLOCKS
 from cachedaemon.protocol.manifest import Content
-from cachedaemon.protocol.messages import Span, split_masks
+from cachedaemon.protocol.messages import Deadline, Span, split_masks
 
 _MOST_FRUITLESS_ROUNDS = 6
 # Enough for a link that loses two packets in three.
 _MOST_SENDINGS = 3
 # A device that comes to a link in mid-transfer names its wants within this time.
 _RESUME_SECONDS = 1.0
+# Until a timetable says better, the least that an unpaced block can wait.
+_UNPACED_SECONDS = 4.0
 
 
 @dataclass(eq=False)
@@ -44,6 +49,12 @@ class Peer:
     """What it wanted when it last left a link."""
 
 
+class Due(NamedTuple):
+    time: float
+    unpaced_bytes: int = 0
+    """A reader of unknown rate takes this many after that time, before it needs the block."""
+
+
 @dataclass(slots=True, eq=False)
 class WantedBlock:
     content: Content
@@ -52,7 +63,7 @@ class WantedBlock:
     uncached_bytes: int
     lacks: int
     waiting: int
-    urgent: bool
+    due: Due | None = None
     flying: dict[int, int] = field(default_factory=dict)
     """The cells in each unreported round."""
     combined: bool = False
@@ -92,7 +103,9 @@ class Backlog:
         self.files: dict[int, WantedFile] = {}
         self.waiting: dict[int, WantedFile] = {}
         """The files that have a waiting block."""
-        self.served_at = now
+        self.timed: dict[WantedBlock, None] = {}
+        """The blocks that have a deadline."""
+        self.served_at = self.bulk_served_at = now
         self.is_new = False
         """Since its last round, it has made a request on a busy link."""
         self._blocks = 0
@@ -116,7 +129,7 @@ class Backlog:
             for block in file.blocks.keys() & before.blocks.keys():
                 file.blocks[block].combined |= before.blocks[block].combined
 
-    def want(self, content: Content, span: Span, urgent: bool) -> int:
+    def want(self, content: Content, span: Span) -> int:
         """Returns the bytes of the blocks that the device turned out to have cached whole."""
         if span.blocks.stop > block_count(content.size):
             raise PeerError("it wants blocks past the end of a file")
@@ -128,14 +141,41 @@ class Backlog:
             if uncached and span.level:
                 uncached &= ~held_mask(self.peer.seed, content.id, block, span.level)
             lacks = given[block - span.first] & all_cells(length) if given else uncached
-            if known := self.find(content.number, block):
-                known.urgent |= urgent
-            elif lacks:
+            if self.find(content.number, block):
+                continue
+            if lacks:
                 size = mask_size(length, uncached)
-                self._add(WantedBlock(content, block, length, size, lacks, lacks, urgent))
+                self._add(WantedBlock(content, block, length, size, lacks, lacks))
             elif not uncached:
                 cached_bytes += length
         return cached_bytes
+
+    def set_deadline(self, deadline: Deadline, now: float) -> float:
+        """Returns the soonest that it brings any block forward to."""
+        soonest = math.inf
+        for block in deadline.blocks if deadline.number in self.files else ():
+            if not (wanted := self.find(deadline.number, block)):
+                continue
+            if deadline.due_ms is None:
+                wanted.due = None
+                self.timed.pop(wanted, None)
+                continue
+            time = now + deadline.due_ms / 1000
+            lead = max(0, deadline.lead + (block - deadline.first) * BLOCK_BYTES)
+            due = Due(time + lead / deadline.rate) if deadline.rate else Due(time, lead)
+            is_sooner = not wanted.due or due.time < wanted.due.time - 1
+            if is_sooner:
+                soonest = min(
+                    soonest, max(due.time, now + _UNPACED_SECONDS * bool(due.unpaced_bytes))
+                )
+            wanted.due, self.timed[wanted] = due, None
+        return soonest
+
+    def first_untimed(self) -> WantedBlock | None:
+        for file in self.waiting.values():
+            if blocks := [block for block in file.waiting if not file.blocks[block].due]:
+                return file.blocks[min(blocks)]
+        return None
 
     def find(self, number: int, block: int) -> WantedBlock | None:
         file = self.files.get(number)
@@ -151,15 +191,14 @@ class Backlog:
         return any(wanted.flying for wanted in gone)
 
     def queue(self, numbers: Iterable[int]) -> Iterator[WantedBlock]:
-        """The waiting blocks of these files: urgent ones, then one of each file in turn."""
+        """The waiting blocks of these files: one of each file in turn."""
         files = [self.waiting[number] for number in numbers]
         lists = [[file.blocks[block] for block in sorted(file.waiting)] for file in files]
-        yield from (wanted for blocks in lists for wanted in blocks if wanted.urgent)
         while lists:
             # Taken in stretches, so that one long file among many short ones costs no padding.
             depth = min(map(len, lists))
             turns = zip(*lists, strict=False)
-            yield from (wanted for turn in turns for wanted in turn if not wanted.urgent)
+            yield from (wanted for turn in turns for wanted in turn)
             lists = [blocks[depth:] for blocks in lists if len(blocks) > depth]
 
     def fly(self, wanted: WantedBlock, round_number: int) -> int:
@@ -206,6 +245,7 @@ class Backlog:
     def _remove(self, wanted: WantedBlock) -> None:
         self._set_waiting(wanted, 0)
         self._blocks -= 1
+        self.timed.pop(wanted, None)
         file = self.files[wanted.content.number]
         del file.blocks[wanted.block]
         if not file.blocks:

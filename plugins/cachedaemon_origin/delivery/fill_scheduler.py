@@ -16,6 +16,7 @@ from cachedaemon_origin.delivery.backlog import Backlog
 from cachedaemon_origin.delivery.rounds import Round
 from cachedaemon_origin.delivery.scheduler import Scheduler, Timing
 from cachedaemon_origin.delivery.seating import Portion, Seating
+from cachedaemon_origin.delivery.timetable import Timetable
 from cachedaemon_origin.stats import Counters
 
 # The first device waits for company until none has come for a moment, and at most this long.
@@ -83,7 +84,7 @@ class FillScheduler(Scheduler):
                 self._told[device], self._active_at[device] = company, now
                 self.outbox.append((device, messages.Company(company)))
 
-    def _seat(self, waiting: list[Backlog], packets: int) -> Seating:
+    def _seat(self, waiting: list[Backlog], timetable: Timetable, packets: int) -> Seating:
         keys = {
             backlog: [(n, block) for n, file in backlog.waiting.items() for block in file.waiting]
             for backlog in waiting
@@ -104,7 +105,7 @@ class FillScheduler(Scheduler):
             [portion for portion in portions.values() if portion.blocks], False, everyone=False
         )
 
-    def _note_neglect(self, backlog: Backlog, numbers: set[int], urgent: bool, now: float) -> bool:
+    def _note_neglect(self, backlog: Backlog, numbers: set[int], now: float) -> bool:
         """Nobody waits for a fill so eagerly that a round should be cut for it."""
         return False
 

@@ -15,6 +15,7 @@ from cachedaemon.protocol.messages import join_masks, split_masks
 from cachedaemon.protocol.portions import Portions, Slot
 from cachedaemon_origin.delivery.backlog import Backlog, WantedBlock
 from cachedaemon_origin.delivery.seating import Seating
+from cachedaemon_origin.delivery.timetable import Timetable
 
 
 class Row(NamedTuple):
@@ -58,7 +59,13 @@ class Round:
     demand: planner.Demand
 
     def __init__(
-        self, number: int, key: bytes, seating: Seating, manifest: Manifest, fill: bool
+        self,
+        number: int,
+        key: bytes,
+        seating: Seating,
+        timetable: Timetable,
+        manifest: Manifest,
+        fill: bool,
     ) -> None:
         self.number, self.key, self.fill = number, key, fill
         self.crowd_seats = seating.crowd_seats
@@ -80,6 +87,8 @@ class Round:
                 slots.append(Slot(seat, content_number, block, cell_count(wanted.length)))
         self.portions = Portions(slots)
         self.devices = len(self.members)
+        self.soonest_due = timetable.soonest
+        self._lateness = timetable.lateness([row.wanted for row in self.rows])
         self._peers = [member.backlog.peer for member in self.members.values()]
         self._levels = [peer.levels for peer in self._peers]
         # Whatever a device claims, its cache holds no more than the catalog.
@@ -110,6 +119,7 @@ class Round:
             starts=self.portions.starts[[row.place for row in self.rows]],
             wanted=np.frombuffer(join_masks(masks), "<u8").reshape(len(masks), -1),
             holders=None if self.crowd_seats or self.fill else self._holders(),
+            lateness=self._lateness,
         )
         self.plan = planner.plan(self.demand, policy, self._cached_files)
         self.stop = len(self.plan.kinds)

@@ -2,7 +2,8 @@
 
 A round is planned long, because long rounds code better, and is cut short when someone else needs
 a turn. A cut loses nothing: the cells not yet sent go into the next plan. The next round is
-planned while the last one is still going out, and never waits for reports.
+planned while the last one is still going out, and never waits for reports. A round with deadlines
+is always cut, the sooner the nearer they are, so that losses and news reach the next plan in time.
 """
 
 import math
@@ -23,6 +24,7 @@ from cachedaemon_origin.delivery.demotions import Demotions
 from cachedaemon_origin.delivery.rate_control import RateControl, Sample
 from cachedaemon_origin.delivery.rounds import Mark, Member, Round
 from cachedaemon_origin.delivery.seating import Seating, seat
+from cachedaemon_origin.delivery.timetable import BULK_SECONDS, Timetable
 from cachedaemon_origin.stats import Counters
 
 PACKET_BYTES = CELL_BYTES + 80
@@ -33,6 +35,10 @@ _REPORT_WAIT = 0.15
 """Repairs code better together, so an idle link waits this long for the other reports."""
 _REMIND_AFTER, _GIVE_UP_AFTER = 1.5, 15.0
 _MOST_REPORTERS = 64
+_URGENT_MS = 1000
+"""The deadline of what is merely called urgent."""
+_PRESSING_SECONDS, _SHORTEST_REVIEW = 3.0, 1.0
+"""A new deadline this near cuts a round at once. Otherwise a round runs at least this long."""
 # Short enough for a switch's buffer, long enough that devices wake only a hundred times a second.
 _BURST_SECONDS = 0.008
 _LONGEST_BURST = 184
@@ -156,10 +162,13 @@ class Scheduler:
 
         # Only a round that can be coded gains by its length.
         cells = self._cells_at(self.control.hoped_rate if len(waiting) > 1 else self.control.rate)
-        seating, number = self._seat(waiting, cells), next(self._numbers) % ROUND_NUMBERS
+        timetable = Timetable(waiting, now)
+        if timetable.soonest < BULK_SECONDS / 2:
+            cells //= 2  # Cells for the far future would take the places of nearer ones.
+        seating, number = self._seat(waiting, timetable, cells), next(self._numbers) % ROUND_NUMBERS
         longest = min(cells, max(portion.cells for portion in seating.portions))
         self._hoped_cells = longest if longest > self._cells_at(self.control.rate) else 0
-        round_ = Round(number, self.random(KEY_BYTES), seating, self.manifest, self.fill)
+        round_ = Round(number, self.random(KEY_BYTES), seating, timetable, self.manifest, self.fill)
         for member in round_.members.values():
             member.backlog.served_at, member.backlog.is_new = now, False
         if any(backlog.is_new for backlog in waiting):
@@ -175,7 +184,8 @@ class Scheduler:
         if (round_.plan.kinds == Kind.LINEAR).any():
             for row in round_.rows:
                 row.wanted.combined = True
-        round_.review_at = now + self._review_after(round_)
+        for_deadlines = max(_SHORTEST_REVIEW, _can_wait(round_.soonest_due))
+        round_.review_at = now + min(self._review_after(round_), for_deadlines)
         portions = round_.portions.pack()
         reporters = min(len(round_.members), _MOST_REPORTERS)
         progress_ms = round(1000 * self.control.progress_seconds(reporters))
@@ -201,9 +211,9 @@ class Scheduler:
         round_.ended_at = now
         round_.marks.append(Mark(round_.sent, now, self._link_bytes))
 
-    def _seat(self, waiting: list[Backlog], packets: int) -> Seating:
+    def _seat(self, waiting: list[Backlog], timetable: Timetable, packets: int) -> Seating:
         may_crowd_seats = self.policy not in (Policy.XOR, Policy.UNCODED)
-        return seat(waiting, packets, may_crowd_seats, self._timing.max_delay / 2)
+        return seat(waiting, timetable, packets, may_crowd_seats, self._timing.max_delay / 2)
 
     # Timing.
 
@@ -223,7 +233,7 @@ class Scheduler:
 
     def _awaits_company(self, now: float) -> bool:
         """Whether an idle link should wait for more requests, reports or returning devices."""
-        reports_due = bool(self._open) and now < self._neglected_since + _REPORT_WAIT < math.inf
+        reports_due = bool(self._open) and 0 <= now - self._neglected_since < _REPORT_WAIT
         return reports_due or self._arrivals.are_awaited(len(self.backlogs), now)
 
     def _stop_sending(self) -> None:
@@ -256,9 +266,7 @@ class Scheduler:
         for row in round_.rows:
             end = round_.portions.starts.item(row.place) + round_.portions.slots[row.place].cells
             longest = max(longest, end)
-            if row.wanted.urgent:
-                ends[row.backlog.peer.id, -1] = end
-            elif row.wanted.content.number not in row.backlog.waiting:
+            if not row.wanted.due and row.wanted.content.number not in row.backlog.waiting:
                 ends[row.backlog.peer.id, row.wanted.content.number] = end
         part = min(ends.values(), default=longest) / longest
         if part > 1 / 8 or not self._everyone_seated:
@@ -268,6 +276,8 @@ class Scheduler:
     # Wants and reports.
 
     def _want(self, backlog: Backlog, want: messages.Want, now: float) -> None:
+        if not backlog.files:
+            backlog.bulk_served_at = now
         if want.gather and not any(other.files for other in self.backlogs.values()):
             self._arrivals.first_request(now)
         elif want.gather and want.spans and not backlog.files:
@@ -279,12 +289,20 @@ class Scheduler:
         numbers = {span.number for span in want.spans}
         for span in want.spans:
             if content := self.manifest.contents.get(span.number):
-                self._counters.no_cache_bytes += backlog.want(content, span, want.urgent)
+                self._counters.no_cache_bytes += backlog.want(content, span)
         if resumes:
             backlog.recall(numbers)
         self._redirect(backlog, {n for n in numbers if n not in self.manifest.contents})
-        if self._note_neglect(backlog, numbers, want.urgent, now):
-            backlog.is_new |= bool(self.sending) and (want.gather or want.urgent)
+        deadlines = want.deadlines
+        if want.urgent and not deadlines:
+            deadlines = [
+                messages.Deadline(s.number, s.first, s.count, _URGENT_MS) for s in want.spans
+            ]
+        soonest = min((backlog.set_deadline(each, now) for each in deadlines), default=math.inf)
+        self._neglected_since = min(self._neglected_since, now + _can_wait(soonest - now))
+        stalled = self._note_neglect(backlog, numbers - {each.number for each in deadlines}, now)
+        if soonest < now + _PRESSING_SECONDS or (stalled and want.gather):
+            backlog.is_new |= bool(self.sending)
 
     def _hear(
         self,
@@ -329,6 +347,7 @@ class Scheduler:
             if not missing[place]:
                 self._counters.no_cache_bytes += wanted.length
                 self._counters.ordinary_cache_bytes += wanted.uncached_bytes
+                backlog.bulk_served_at = backlog.bulk_served_at if wanted.due else now
             elif wanted.hopeless:
                 hopeless.add(wanted.content.number)
             else:
@@ -336,11 +355,11 @@ class Scheduler:
         self._redirect(backlog, hopeless)
         # In a crowd, repairs wait for the device's next turn. So do losses that it cannot know of.
         if self._everyone_seated and round_.ended_at is not None:
-            self._note_neglect(backlog, incomplete, False, now)
+            self._note_neglect(backlog, incomplete, now)
 
-    def _note_neglect(self, backlog: Backlog, numbers: set[int], urgent: bool, now: float) -> bool:
+    def _note_neglect(self, backlog: Backlog, numbers: set[int], now: float) -> bool:
         files = (backlog.waiting[number] for number in numbers & backlog.waiting.keys())
-        if neglected := any(urgent or file.stalled for file in files):
+        if neglected := any(file.stalled for file in files):
             self._neglected_since = min(self._neglected_since, now)
         return neglected
 
@@ -366,3 +385,8 @@ class Scheduler:
     def _demote(self, device: str, demotion: messages.Demote) -> None:
         self.leave(device)
         self.outbox.append((device, demotion))
+
+
+def _can_wait(seconds: float) -> float:
+    """How long a deadline this far off can do without a new plan."""
+    return max(0.0, seconds - _PRESSING_SECONDS) / 3

@@ -15,6 +15,7 @@ from itertools import islice
 from cachedaemon.cells.geometry import FULL_LEVEL, MAX_PORTION_CELLS, MAX_SEATS, cell_count
 from cachedaemon.protocol.limits import MAX_PORTION_BLOCKS, MAX_ROUND_BLOCKS
 from cachedaemon_origin.delivery.backlog import Backlog, WantedBlock
+from cachedaemon_origin.delivery.timetable import Timetable
 
 # Bounds the planner's time and memory: 20 full portions.
 MAX_ROUND_CELLS = 20 * MAX_PORTION_CELLS
@@ -58,14 +59,18 @@ class Seating:
 
 
 def seat(
-    backlogs: list[Backlog], packets: int, may_crowd_seats: bool, plan_seconds: float
+    backlogs: list[Backlog],
+    timetable: Timetable,
+    packets: int,
+    may_crowd_seats: bool,
+    plan_seconds: float,
 ) -> Seating:
     """`backlogs` all have waiting blocks. `packets` is how long a round may be, and
     `plan_seconds` about how long its plan may take."""
     plannable = int(plan_seconds * _PLANNER_SPEED / min(len(backlogs), MAX_SEATS) ** 3)
     if len(backlogs) <= MAX_SEATS:
         files = {backlog: list(backlog.waiting) for backlog in backlogs}
-        portions = _private_portions(files, min(packets, plannable))
+        portions = _private_portions(files, timetable, min(packets, plannable))
         return Seating(portions, crowd_seats=False, everyone=True)
 
     packets //= 4  # Others are waiting for their turn.
@@ -86,17 +91,21 @@ def seat(
     files = {backlog: numbers for backlog, numbers in files.items() if numbers}
     seated = {b: files[b] for b in _group_of(first, files, MAX_SEATS - len(guests))}
     invited = {b: [number] for b, number in guests.items()}
-    portions = _private_portions(invited | seated, min(packets, plannable))
+    portions = _private_portions(invited | seated, timetable, min(packets, plannable))
     return Seating(portions, crowd_seats=False, everyone=False)
 
 
-def _private_portions(files: dict[Backlog, list[int]], packets: int) -> list[Portion]:
+def _private_portions(
+    files: dict[Backlog, list[int]], timetable: Timetable, packets: int
+) -> list[Portion]:
     most = min(MAX_PORTION_CELLS, MAX_ROUND_CELLS // len(files))
     cells = min(packets, most)
     blocks = min(MAX_PORTION_BLOCKS, MAX_ROUND_BLOCKS // len(files))
     portions = {backlog: Portion() for backlog in files}
     queues = {
-        backlog: [[(backlog, wanted)] for wanted in islice(backlog.queue(numbers), blocks)]
+        backlog: [
+            [(backlog, wanted)] for wanted in islice(timetable.queue(backlog, numbers), blocks)
+        ]
         for backlog, numbers in files.items()
     }
     # Half of a portion is the front of its own queue, so that every device makes headway in order.

@@ -12,14 +12,11 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-import pytest
-
 # After adding a line, run `python -m tests.release.record VERSION`.
 RELEASES = {
     "0.1.0": "c6328cb689c35a1481bd5da52d4baffb31b38784",
 }
-HERE = Path(__file__).resolve().parent
-ROOT = HERE.parents[1]
+ROOT = Path(__file__).resolve().parents[2]
 
 _LOAD_EVERYTHING = """
 import sys, cachedaemon.cli.main
@@ -45,19 +42,16 @@ class Program:
 CURRENT = Program((sys.executable, "-P"))
 
 
-def require_commit(version):
-    commit = RELEASES[version]
-    found = subprocess.run(["git", "cat-file", "-e", commit], cwd=ROOT, capture_output=True)
-    if found.returncode:
-        give_up = pytest.fail if os.environ.get("CI") == "true" else pytest.skip
-        give_up(f"release {version} needs commit {commit}; fetch the whole history")
+def is_at_hand(version):
+    asking = ["git", "cat-file", "-e", RELEASES[version]]
+    return not subprocess.run(asking, cwd=ROOT, capture_output=True).returncode
 
 
-def released(version):
-    """It borrows the checkout's libraries, and runs the Python twins to save compiling."""
-    folder = ROOT / "build/releases" / RELEASES[version]
+def released(version, compiled=False):
+    """It borrows the checkout's libraries. Unless it is compiled, it runs the Python twins."""
+    folder = ROOT / "build/releases" / f"{RELEASES[version]}{'-compiled' * compiled}"
     if not folder.exists():
-        _unpack(RELEASES[version], folder)
+        _unpack(RELEASES[version], folder, compiled)
     path = os.pathsep.join(map(str, [folder, folder / "plugins", *site.getsitepackages()]))
     # -S leaves out the hook by which an editable install finds the checkout.
     program = Program(("env", f"PYTHONPATH={path}", sys.executable, "-P", "-S"))
@@ -68,12 +62,15 @@ def released(version):
     return program
 
 
-def _unpack(commit, folder):
+def _unpack(commit, folder, compiled):
     archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
     folder.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
         tree = Path(scratch, "tree")
         extract(io.BytesIO(archive), tree)
+        if compiled:
+            building = [sys.executable, "setup.py", "-q", "build_ext", "--inplace"]
+            subprocess.run(building, cwd=tree, check=True, capture_output=True)
         _write_metadata(tree)
         with suppress(OSError):  # Another test process was quicker.
             tree.rename(folder)

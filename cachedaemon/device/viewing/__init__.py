@@ -1,0 +1,4 @@
+"""The gateway's readers: when each needs its bytes, and what to fetch ahead of it.
+
+May import `output`, `on_demand.py` and all below them.
+"""
