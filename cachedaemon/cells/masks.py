@@ -5,13 +5,10 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from cachedaemon.cells.geometry import CELL_BYTES, MASK_BYTES
-
 Masks: TypeAlias = NDArray[np.uint64]
 Numbers: TypeAlias = NDArray[np.int64]
 
 ONE = np.uint64(1)
-_CELL = np.dtype((np.void, CELL_BYTES))
 
 
 def single_bits(positions: NDArray[np.integer]) -> Masks:
@@ -46,18 +43,3 @@ def unions(size: int, groups: Numbers, distinct_bits: Masks) -> Masks:
 def boundaries(lengths: Numbers) -> Numbers:
     """Where each of these lengths begins when they are laid end to end, and then their sum."""
     return np.concatenate(([0], np.cumsum(lengths, dtype=np.int64)))
-
-
-def scatter(block: bytearray, mask: int, cells: bytes) -> None:
-    """Puts the cells of `mask`, which lie end to end, in their places. Only the last is short."""
-    first, count = (mask & -mask).bit_length() - 1, mask.bit_count()
-    if not mask or mask.bit_length() - first == count:
-        block[first * CELL_BYTES : first * CELL_BYTES + len(cells)] = cells
-        return
-    whole, rest = divmod(len(cells), CELL_BYTES)
-    flags = np.frombuffer(mask.to_bytes(MASK_BYTES, "little"), np.uint8)
-    places = np.unpackbits(flags, bitorder="little").nonzero()[0][:whole]
-    rows = np.frombuffer(block, _CELL, len(block) // CELL_BYTES)
-    rows[places] = np.frombuffer(cells, _CELL, whole)
-    if rest:
-        block[-rest:] = cells[-rest:]

@@ -17,7 +17,7 @@ from cachedaemon.protocol.manifest import Manifest
 from cachedaemon.protocol.on_demand import FetchAnswer
 
 DEFAULT_PATIENCE = 45.0
-_REPORT_SECONDS = 0.2
+_REPORT_SECONDS = 0.5
 _NO_LISTS = "it is a folder, and the origin fetches on demand; name the files in it"
 
 

@@ -38,6 +38,8 @@ NATIVE = _chosen if NAME.startswith("C") else None
 
 # The XOR of a sequence of buffers, each zero-padded to the longest.
 xor = _chosen.xor
+# Puts the cells of a mask, which lie end to end, in their places in a block.
+scatter = _chosen.scatter
 
 # These take flat buffers. `placement`, `linear` and `cover` give them their meaning.
 deck_table = _chosen.deck_table

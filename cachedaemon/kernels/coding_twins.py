@@ -12,8 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cachedaemon.cells.geometry import (
+    CELL_BYTES,
     GENERATION_CELLS,
+    MASK_BYTES,
     bits,
+    runs,
 )
 from cachedaemon.kernels.cover_twin import cover
 from cachedaemon.kernels.shuffle_twins import (
@@ -128,3 +131,12 @@ def decode(
     for at in traded:
         cells[at] = _combine(rows[at].tobytes(), sources)
     return b"".join(cells)[: len(data)]
+
+
+def scatter(block: bytearray | memoryview, mask: bytes, cells: Bytes, /) -> None:
+    taken = 0
+    for first, last in runs(int.from_bytes(mask[:MASK_BYTES], "little")):
+        start = first * CELL_BYTES
+        run = cells[taken : taken + max(0, min(last * CELL_BYTES, len(block)) - start)]
+        block[start : start + len(run)] = run
+        taken += len(run)

@@ -12,7 +12,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cachedaemon.kernels import framing, sealing, system_calls
+from cachedaemon.kernels import coding_twins, framing, sealing, system_calls
 
 native = pytest.importorskip("cachedaemon.kernels._native")
 
@@ -38,6 +38,20 @@ def test_framing_and_sifting_equal_their_twins_on_sound_and_damaged_packets(seed
     packets += [b"", b"\1" + bytes([16 + mask_bytes]) + b"\0\7" + b"\xff" * 200]
     batch = (list(map(bytes, packets)), 7, chance.getrandbits(64), mask_bytes)
     assert native.sift(*batch) == framing.sift_twin(*batch)
+
+
+@seeded
+@given(seeds)
+def test_scattering_equals_its_twin_whatever_the_lengths(seed):
+    chance = random.Random(seed)
+    mask, cells = (
+        chance.randbytes(chance.randrange(40)),
+        chance.randbytes(chance.randrange(200_000)),
+    )
+    ours, theirs = (bytearray(size) for size in [chance.randrange(350_000)] * 2)
+    native.scatter(ours, mask, cells)
+    coding_twins.scatter(theirs, mask, cells)
+    assert ours == theirs
 
 
 needs_cipher = pytest.mark.skipif(not native.find_cipher(), reason="Python has no shared libcrypto")

@@ -9,18 +9,23 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import IO, Protocol
 
+from cachedaemon import kernels
 from cachedaemon.cells.geometry import (
     BLOCK_BYTES,
     CELL_BYTES,
     GENERATION_BYTES,
     GENERATION_CELLS,
     GENERATION_MASK,
+    MASK_BYTES,
     all_cells,
+    bits,
     mask_size,
     runs,
 )
-from cachedaemon.cells.masks import Numbers, scatter
+from cachedaemon.cells.masks import Numbers
 from cachedaemon.coding import linear
+from cachedaemon.device.receiving.block_memory import BlockMemory
+from cachedaemon.kernels.sealing import Bytes
 from cachedaemon.protocol.portions import Portions
 
 Key = tuple[int, int]
@@ -45,7 +50,7 @@ class Store(Protocol):
     def read(self, number: int, offset: int, length: int) -> bytes | None:
         """From the file being received, if there is one. It may come short, at the file's end."""
 
-    def write(self, number: int, offset: int, data: bytes) -> None: ...
+    def write(self, number: int, offset: int, data: Bytes) -> None: ...
 
     def note_arrival(self, number: int, block: int, length: int) -> None: ...
 
@@ -60,7 +65,7 @@ class Partial:
     """For each unsolved generation, the spool slot of each tag."""
     nearby: int = 0
     """The cells that neighbours are to bring, and that the origin is therefore not asked for."""
-    memory: bytearray | None = None
+    memory: memoryview | None = None
     """The block so far. Without this, the cells that have arrived are in the file."""
     begun: bool = False
 
@@ -97,7 +102,7 @@ class Assembler:
         self.whole: list[Key] = []
         """Blocks that miss nothing any more. The owner checks them, and then calls `forget`."""
         self.prefetch, self.canceller = store.prefetch, store.canceller
-        self._store, self._spool, self._spare_bytes = store, spool, memory_bytes
+        self._store, self._spool, self._memory = store, spool, BlockMemory(memory_bytes)
 
     def expect(self, key: Key, length: int, cached: int) -> Partial:
         self.forget(key)
@@ -108,7 +113,8 @@ class Assembler:
 
     def forget(self, key: Key) -> None:
         if partial := self.partials.pop(key, None):
-            self._spare_bytes += len(partial.memory or b"")
+            if partial.memory:
+                self._memory.give_back(partial.memory)
             for slots in partial.combinations.values():
                 self._spool.release(list(slots.values()))
 
@@ -133,19 +139,18 @@ class Assembler:
             return bytes(partial.memory[cell * CELL_BYTES : (cell + 1) * CELL_BYTES])
         return self._store.read(number, block * BLOCK_BYTES + cell * CELL_BYTES, CELL_BYTES)
 
-    def add_run(self, key: Key, first: int, cells: list[bytes]) -> int:
-        """Takes neighbouring cells, the last perhaps padded. Returns the bytes newly known."""
+    def add_padded(self, key: Key, mask: int, cells: Bytes) -> int:
+        """Takes the cells of `mask`, end to end and each of full length, unless they are known.
+        Returns the bytes newly known."""
         partial = self.partials.get(key)
-        mask = (1 << len(cells)) - 1 << first
-        if partial is None or not partial.missing & mask:
+        if partial is None or not (new := partial.missing & mask):
             return 0
-        size = min(len(cells) * CELL_BYTES, partial.length - first * CELL_BYTES)
-        data = b"".join(cells)[:size]
-        if partial.missing & mask != mask or len(data) < size:
-            singly = enumerate(cells if len(cells) > 1 else (), first)
-            return sum(self.add_run(key, cell, [data]) for cell, data in singly)
-        self._put(key, partial, mask, data)
-        return size + self._mark(key, partial, mask)
+        if new != mask:
+            places = (at * CELL_BYTES for at, cell in enumerate(bits(mask)) if new >> cell & 1)
+            cells = b"".join(cells[at : at + CELL_BYTES] for at in places)
+        size = mask_size(partial.length, new)
+        self._put(key, partial, new, cells[:size])
+        return size + self._mark(key, partial, new)
 
     def add_cells(self, key: Key, mask: int, data: bytes) -> None:
         """Takes the cells of `mask`, end to end, from a source that does not lose any."""
@@ -156,7 +161,7 @@ class Assembler:
         self._mark(key, partial, mask)
 
     def add_combinations(self, key: Key, first: int, combinations: dict[int, bytes]) -> int:
-        """They go by tag, for the generation that starts at `first`. Returns as `add_run`."""
+        """They go by tag, for the generation that starts at `first`. Returns as `add_padded`."""
         partial = self.partials.get(key)
         if (
             not partial
@@ -172,22 +177,20 @@ class Assembler:
         return self._solve(key, partial, first)
 
     def block(self, key: Key) -> bytearray | None:
-        """A whole block's bytes, until more cells are added. None if the cache has lost cells,
-        which are then missing."""
+        """A whole block's bytes. None if the cache has lost cells, which are then missing."""
         partial = self.partials[key]
         data, lost = self._gather(key, partial, 0, partial.length)
         partial.cached ^= lost
         partial.missing |= lost
         return None if lost else data
 
-    def _put(self, key: Key, partial: Partial, mask: int, cells: bytes) -> None:
-        if not partial.begun and partial.length <= self._spare_bytes:
-            partial.memory = bytearray(partial.length)
-            self._spare_bytes -= partial.length
+    def _put(self, key: Key, partial: Partial, mask: int, cells: Bytes) -> None:
+        if not partial.begun:
+            partial.memory = self._memory.take(partial.length)
         partial.begun = True
         self._store.note_arrival(*key, len(cells))
         if partial.memory:
-            scatter(partial.memory, mask, cells)
+            kernels.scatter(partial.memory, mask.to_bytes(MASK_BYTES, "little"), cells)
             return
         at = 0
         for first, last in runs(mask):
@@ -213,8 +216,7 @@ class Assembler:
         """What is known of a stretch of the block, and the cached cells that could not be read."""
         start = first * CELL_BYTES
         if partial.memory:
-            whole = length == partial.length
-            data = partial.memory if whole else partial.memory[start : start + length]
+            data = bytearray(partial.memory[start : start + length])
         else:
             written = partial.begun and self._store.read(
                 key[0], key[1] * BLOCK_BYTES + start, length
@@ -223,7 +225,7 @@ class Assembler:
         if not (cached := partial.cached & all_cells(length) << first):
             return data, 0
         found, cells = self._store.cached_cells(*key, cached)
-        scatter(data, found >> first, cells)
+        kernels.scatter(data, (found >> first).to_bytes(MASK_BYTES, "little"), cells)
         return data, cached ^ found
 
     def _solve(self, key: Key, partial: Partial, first: int) -> int:

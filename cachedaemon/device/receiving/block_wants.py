@@ -82,7 +82,7 @@ class BlockWants:
     ) -> None:
         self.link: Link | None = None
         """None until the device has found out which link it hears."""
-        self._waiting = False
+        self._waiting, self._paced_needs = False, 0
         self._nearby = nearby
         self._neighbours = NeighbourBlocks(assembler, nearby.asking, counters, self._stir)
         self._assembler, self._staging, self._cache = assembler, staging, cache
@@ -100,6 +100,11 @@ class BlockWants:
     @property
     def busy(self) -> bool:
         return bool(self._asked)
+
+    @property
+    def is_paced(self) -> bool:
+        """Whether someone is reading a file as it comes."""
+        return self._paced_needs > 0
 
     async def run(self) -> None:
         async with running(self._https.run(), self._check_blocks()):
@@ -125,12 +130,14 @@ class BlockWants:
         unasked = (block for block in blocks if not transfer.verified[block])
         need = _Need(transfer, unasked, urgent, gather, requested, pace)
         self._feed(need)
+        self._paced_needs += bool(pace)
         try:
             while need.asked or not need.exhausted:
                 if transfer.failure:
                     raise transfer.failure
                 await transfer.changed.next().wait()
         finally:
+            self._paced_needs -= bool(pace)
             self._hungry.pop(need, None)
             for block in need.asked:
                 key = (transfer.content.number, block)

@@ -29,7 +29,7 @@ class Canceller:
         for file, number in enumerate(numbers.tolist()):
             content = contents.get(number)
             if content and content.size > SMALL_BYTES and (level := cache.level(content.id)):
-                self._ids[file], self._rows[file] = content.id, cache.layout(content).rows()
+                self._ids[file], self._rows[file] = content.id, cache.rows(cache.layout(content))
                 self._facts[:, file] = level, content.size, check_start(content.id, 0)
         self._ranks = np.zeros((len(self._files), BLOCK_CELLS), np.uint8)
         held = np.flatnonzero(self._facts[0, self._files])

@@ -5,6 +5,7 @@ import random
 import time
 from contextlib import closing
 
+from cachedaemon.cells.geometry import CELL_BYTES
 from cachedaemon.device.receiving.block_wants import BlockWants
 from cachedaemon.device.receiving.joint_fill import JointFill
 from cachedaemon.device.receiving.outage import Outage
@@ -23,9 +24,12 @@ from cachedaemon.protocol import messages, relay_stream
 from cachedaemon.protocol.messages import Link
 from cachedaemon.protocol.packets import MAX_PACKET_BYTES
 
-_TICK_SECONDS = 0.05
-_DATAGRAMS_AT_ONCE = 512
-_LONGEST_REST = 0.07
+_TICK_SECONDS, _CALM_TICK_SECONDS = 0.05, 0.5
+_DATAGRAMS_AT_ONCE = 1024
+# Between two reads: at most, and while someone is reading a file as it comes.
+_LONGEST_REST, _SHORT_REST = 0.3, 0.07
+_FULL_PACKET = bytes(CELL_BYTES + 34)
+"""As long as one that the kernel drops unread usually is."""
 _PROBE_SECONDS = 0.2
 _PROBES = 10
 # The origin sends to nobody until its devices give up, and leaving the link costs only a new plan.
@@ -56,7 +60,9 @@ class LinkWatch:
         self._joint, self._uplink, self._troubles = joint, uplink, troubles
         self._outage, self._counters = Outage(settings.link_wait, time.monotonic()), counters
         self._announced, self._probed = asyncio.Event(), asyncio.Event()
-        self._waiting = asyncio.Event()
+        self._waiting, self._ending = asyncio.Event(), asyncio.Event()
+        self._socket: MulticastReceiver | None = None
+        self._rest = 0.0
         self._cause: str | None = None
         """Why the device is off its shared link."""
         self._demotions: asyncio.Queue[messages.Demote] = asyncio.Queue()
@@ -143,10 +149,14 @@ class LinkWatch:
             self._uplink.send(message)
         self._receiver.outbox.clear()
         self._wants.arrived()
+        (self._ending.set if self._receiver.is_ending else self._ending.clear)()
+        if self._socket:
+            self._socket.keep_only(self._receiver.seats)
 
     async def _tick(self) -> None:
         while await self._announced.wait():
-            await asyncio.sleep(_TICK_SECONDS)
+            if await wait_for(self._ending, _CALM_TICK_SECONDS):
+                await asyncio.sleep(_TICK_SECONDS)
             self._receiver.tick(time.monotonic())
             self._pass_on()
             if not self._receiver.busy:
@@ -196,22 +206,29 @@ class LinkWatch:
         """Decoding many packets at a time costs far less than waking for each burst, so this
         rests between reads for as long as the socket's buffer safely allows."""
         loop, ready = asyncio.get_running_loop(), asyncio.Event()
-        batch, rest = min(_DATAGRAMS_AT_ONCE, socket.capacity // 8), 0.0
-        while True:
-            ready.clear()
-            loop.add_reader(socket, ready.set)
-            try:
-                await ready.wait()
-            finally:
-                loop.remove_reader(socket)
+        batch, self._socket = min(_DATAGRAMS_AT_ONCE * 3 // 4, socket.capacity // 4), socket
+        try:
             while True:
-                if not (datagrams := socket.datagrams(_DATAGRAMS_AT_ONCE)):
-                    break
-                self._receive(datagrams, datagram_cost(datagrams, socket.ipv4))
-                longest = min(_LONGEST_REST, self._receiver.progress_seconds)
-                rest = rest / 2 if len(datagrams) >= batch else min(1.2 * rest + 0.002, longest)
-                await asyncio.sleep(0 if len(datagrams) >= _DATAGRAMS_AT_ONCE else rest)
-            rest = 0
+                ready.clear()
+                loop.add_reader(socket, ready.set)
+                try:
+                    await ready.wait()
+                finally:
+                    loop.remove_reader(socket)
+                while datagrams := socket.datagrams(_DATAGRAMS_AT_ONCE):
+                    dropped = socket.take_drops() * datagram_cost([_FULL_PACKET], socket.ipv4)
+                    self._receive(datagrams, datagram_cost(datagrams, socket.ipv4) + dropped)
+                    rest = self._rest / 2 if len(datagrams) >= batch else 1.5 * self._rest + 0.002
+                    self._rest = min(rest, self._longest_rest())
+                    await asyncio.sleep(0 if len(datagrams) >= _DATAGRAMS_AT_ONCE else self._rest)
+                self._rest = 0
+        finally:
+            self._socket, self._rest = None, 0
+
+    def _longest_rest(self) -> float:
+        """Rests shrink towards a round's end, so that the last cells and the report do not wait."""
+        left = 0 if self._wants.is_paced else self._receiver.seconds_left(time.monotonic())
+        return min(max(left / 5, _SHORT_REST), _LONGEST_REST, self._receiver.progress_seconds)
 
     async def _probe(self, attempts: int, pause: float = _PROBE_SECONDS) -> bool:
         """Whether datagrams of full size arrive. An answer to another device counts too, so all
@@ -229,13 +246,14 @@ class LinkWatch:
         joined_at = time.monotonic()
         while True:
             if self._receiver.busy:
-                await asyncio.sleep(_SILENCE_SECONDS / 4)
+                left = _SILENCE_SECONDS + self._rest - self._receiver.silent_for(time.monotonic())
+                await asyncio.sleep(max(left, _SILENCE_SECONDS / 4))
             else:
                 await wait_for(self._announced, joined_at + self._renew_seconds - time.monotonic())
                 await asyncio.sleep(_TICK_SECONDS)
             now = time.monotonic()
             silence = self._receiver.silent_for(now)
-            if silence > _SILENCE_SECONDS and not await self._probe(1):
+            if silence > _SILENCE_SECONDS + self._rest and not await self._probe(1):
                 socket.rejoin()
                 if not await self._probe(_PROBES_BEFORE_LEAVING):
                     return

@@ -12,6 +12,8 @@ from itertools import compress, pairwise
 import numpy as np
 
 from cachedaemon import kernels
+from cachedaemon.cells.geometry import BLOCK_CELLS, CELL_BYTES
+from cachedaemon.cells.masks import Numbers
 from cachedaemon.cells.packet_kind import Kind
 from cachedaemon.device.receiving.assembler import Assembler, Cancel, Key
 from cachedaemon.device.receiving.joint_fill import JointFill
@@ -40,6 +42,9 @@ class _Round:
     unfinished: list[Key]
     progress_seconds: float
     heard_at: float
+    expected: int
+    """The cells of its blocks that were missing when it was announced."""
+    first_at: float = 0.0
     cancel: Cancel | None = None
     packets: int = 0
     sequence: int = -1
@@ -65,13 +70,34 @@ class Receiver:
 
     @property
     def busy(self) -> bool:
-        """While this holds, call `tick` every few hundredths of a second."""
+        """While this holds, call `tick` a few times a second, and more often if `is_ending`."""
         return bool(self._rounds)
 
     @property
     def progress_seconds(self) -> float:
         """How often the origin wants to hear what has arrived."""
         return min((round_.progress_seconds for round_ in self._rounds.values()), default=math.inf)
+
+    @property
+    def is_ending(self) -> bool:
+        return any(round_.linger < math.inf for round_ in self._rounds.values())
+
+    @property
+    def seats(self) -> dict[int, int]:
+        """By round, where other devices have seats too. No other packet of those is of use."""
+        rounds = self._rounds.values()
+        return {r.number: r.seats for r in rounds if r.portions.seats > r.seats.bit_count()}
+
+    def seconds_left(self, now: float) -> float:
+        """About how long the nearest round has to go, at the pace of our packets so far."""
+        return min(
+            (
+                (now - r.first_at) * max(0, r.expected - r.packets) / r.packets
+                for r in self._rounds.values()
+                if r.packets
+            ),
+            default=0.0,
+        )
 
     def silent_for(self, now: float) -> float:
         """How long packets have been due without any arriving."""
@@ -95,8 +121,18 @@ class Receiver:
         seal = Seal(message.key, message.number, portions.seats)
         seconds = message.progress_ms / 1000 or math.inf
         sink = self._joint if message.fill and self._joint else self._assembler
+        expected = sum(p.missing.bit_count() for key in blocks if (p := sink.partials.get(key)))
         self._rounds[message.number] = _Round(
-            message.number, sink, seal, portions, seats, blocks, list(blocks), seconds, now
+            message.number,
+            sink,
+            seal,
+            portions,
+            seats,
+            blocks,
+            list(blocks),
+            seconds,
+            now,
+            expected,
         )
         if not message.fill:
             self._assembler.prefetch(portions)
@@ -165,7 +201,7 @@ class Receiver:
             self._counters.packets_dropped += 1
 
     def _take(self, round_: _Round, opened: Opened, now: float) -> None:
-        round_.heard_at = now
+        round_.heard_at, round_.first_at = now, round_.first_at if round_.packets else now
         round_.packets += len(opened.payloads)
         round_.sequence = max(round_.sequence, int(opened.sequences.max()))
         if isinstance(round_.sink, JointFill):
@@ -173,29 +209,47 @@ class Receiver:
             return
         payloads = self._cancel(round_, opened) if len(opened.others) else opened.payloads
         places, cells = round_.portions.locate(opened.names)
-        # Neighbours go together: a run of cells of one block, or combinations of one generation.
-        linear = opened.kinds == Kind.LINEAR.value
-        steps = np.diff((places << 1 | linear) << 16 | cells)
-        bounds = [0, *(np.flatnonzero(steps != ~linear[1:]) + 1).tolist(), len(payloads)]
-        for first, last in pairwise(bounds):
-            if places.item(first) < 0:
-                self._counters.packets_dropped += last - first
-                continue
-            key, cell, run = (
-                round_.portions.key(places.item(first)),
-                cells.item(first),
-                payloads[first:last],
+        usable, linear = places >= 0, opened.kinds == Kind.LINEAR.value
+        self._counters.packets_dropped += len(payloads) - int(np.count_nonzero(usable))
+        if not all(payloads):
+            usable &= np.fromiter(map(bool, payloads), np.bool_, len(payloads))
+        self._counters.packets_used += int(np.count_nonzero(usable))
+        names = places * BLOCK_CELLS + cells
+        gained = 0
+        if len(chosen := np.flatnonzero(usable & ~linear)):
+            gained += self._take_cells(round_, names[chosen], chosen, payloads)
+        generations: dict[int, dict[int, bytes]] = {}
+        for at in np.flatnonzero(usable & linear).tolist():
+            tag = packets.combination_tag(round_.number, opened.sequences.item(at))
+            generations.setdefault(names.item(at), {})[tag] = payloads[at]
+        for name, combinations in generations.items():
+            place, first = divmod(name, BLOCK_CELLS)
+            gained += self._assembler.add_combinations(
+                round_.portions.key(place), first, combinations
             )
-            if linear.item(first):
-                sequences = opened.sequences[first:last].tolist()
-                tags = (packets.combination_tag(round_.number, each) for each in sequences)
-                gained = self._assembler.add_combinations(
-                    key, cell, dict(zip(tags, run, strict=True))
-                )
-            else:
-                gained = self._assembler.add_run(key, cell, run)
-            self._counters.packets_used += last - first
-            self._counters.bytes_from_packets += gained
+        self._counters.bytes_from_packets += gained
+
+    def _take_cells(
+        self, round_: _Round, names: Numbers, chosen: Numbers, payloads: list[bytes]
+    ) -> int:
+        """Sorts them by block, so that the work in Python is for each block and not each cell."""
+        names, firsts = np.unique(names, return_index=True)
+        cells = [payloads[at] for at in chosen[firsts].tolist()]
+        if set(map(len, cells)) != {CELL_BYTES}:
+            cells = [cell[:CELL_BYTES].ljust(CELL_BYTES, b"\0") for cell in cells]
+        places = names // BLOCK_CELLS
+        opens = np.concatenate(([True], places[1:] != places[:-1]))
+        rows, starts = opens.cumsum() - 1, opens.nonzero()[0]
+        flags = np.zeros((len(starts), BLOCK_CELLS), np.bool_)
+        flags[rows, names % BLOCK_CELLS] = True
+        masks = messages.split_masks(np.packbits(flags, bitorder="little").tobytes(), len(starts))
+        bounds, key = pairwise([*starts.tolist(), len(cells)]), round_.portions.key
+        return sum(
+            self._assembler.add_padded(key(place), mask, b"".join(cells[first:last]))
+            for place, mask, (first, last) in zip(
+                places[starts].tolist(), masks, bounds, strict=True
+            )
+        )
 
     def _take_fill(self, round_: _Round, joint: JointFill, opened: Opened) -> None:
         places, cells = round_.portions.locate(opened.names)

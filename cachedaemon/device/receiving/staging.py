@@ -144,7 +144,7 @@ class Staging:
                 transfer.fail(OSError(error.errno, error.strerror, str(transfer.path.parent)))
         return None
 
-    def write(self, number: int, offset: int, data: bytes | bytearray) -> None:
+    def write(self, number: int, offset: int, data: bytes | bytearray | memoryview) -> None:
         transfer = self.transfers.get(number)
         if transfer and transfer.blocks_left:
             try:

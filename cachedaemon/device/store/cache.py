@@ -7,6 +7,7 @@ read checks its cell, and a bad one lowers its content's level to just below it.
 import os
 import re
 import sqlite3
+import time
 from collections import OrderedDict
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
@@ -48,6 +49,7 @@ SMALL_BYTES = GENERATION_BYTES
 _OPEN_FILES = 256
 _BATCH_CELLS = 8
 """Fewer are read sooner one by one."""
+_HINT_BLOCKS, _HINT_SECONDS = 16, 30.0
 
 
 @dataclass(slots=True)
@@ -84,7 +86,9 @@ class Cache:
         self._folder, self._db, self._table = folder, db, table
         self._files: OrderedDict[bytes, int] = OrderedDict()
         self._small = lru_cache(maxsize=128)(self._read_small)
-        self._rows = lru_cache(maxsize=_OPEN_FILES)(Layout.rows)
+        self._hinted: set[tuple[bytes, int]] = set()
+        self._hints_expire_at = 0.0
+        self.rows = lru_cache(maxsize=_OPEN_FILES)(Layout.rows)
         self.load()
 
     def load(self) -> None:
@@ -250,12 +254,19 @@ class Cache:
         held = self.holdings.get(content)
         if held is None or held.size <= SMALL_BYTES:
             return
+        now, count = time.monotonic(), block_count(held.size)
+        if now > self._hints_expire_at:
+            self._hinted, self._hints_expire_at = set(), now + _HINT_SECONDS
+        # Rounds with deadlines follow each other closely, and name mostly the same blocks.
+        parts = range(blocks.start // _HINT_BLOCKS, -(-blocks.stop // _HINT_BLOCKS))
+        if not (new := [part for part in parts if (content, part) not in self._hinted]):
+            return
+        self._hinted.update((content, part) for part in new)
+        first, last = new[0] * _HINT_BLOCKS, min((new[-1] + 1) * _HINT_BLOCKS, count)
         stretches = [(0, held.layout.disk_bytes(held.level))]
-        if 2 * len(blocks) < block_count(held.size):
-            offset = held.layout.offset
-            stretches = [
-                (offset(r, blocks.start), offset(r, blocks.stop)) for r in range(held.level)
-            ]
+        if 2 * (last - first) < count:
+            rows = self.rows(held.layout)[: held.level].tolist()
+            stretches = [(row + first * SLOT_BYTES, row + last * SLOT_BYTES) for row in rows]
         with suppress(OSError):
             for start, end in stretches:
                 read_ahead(self._file(content), start, end - start)
@@ -334,7 +345,7 @@ class Cache:
         ranks = np.frombuffer(block_ranks(self.seed, content, block), np.uint8)[cells]
         reads = np.empty((len(cells), 4), np.int64)
         reads[:] = self.descriptor(content), block * SLOT_BYTES, CELL_BYTES, 0
-        reads[:, 1] += self._rows(held.layout)[ranks]
+        reads[:, 1] += self.rows(held.layout)[ranks]
         last = block * BLOCK_CELLS + mask.bit_length() - 1
         reads[-1, 2] = min(CELL_BYTES, held.size - last * CELL_BYTES)
         reads[:, 3] = (cells + check_start(content, block * BLOCK_CELLS)) & 0xFFFFFFFF

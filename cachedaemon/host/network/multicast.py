@@ -5,20 +5,23 @@ import ipaddress
 import mmap
 import socket
 import struct
-from collections.abc import Sequence
+from array import array
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 
 import ifaddr
 
 from cachedaemon.errors import UserError
 from cachedaemon.host.address import Address
+from cachedaemon.host.network.packet_filter import INSTRUCTION, program_for
 from cachedaemon.host.network.subnets import bare_host, own_addresses
 from cachedaemon.kernels import system_calls
 
 # Linux has these, but not every Python names them.
 _UDP_SEGMENT, _UDP_GRO = 103, 104
 _IP_MTU_DISCOVER, _IPV6_MTU_DISCOVER, _NEVER_FRAGMENT = 10, 23, 2
-_SO_RCVBUFFORCE = 33
+_SO_ATTACH_FILTER, _SO_RCVBUFFORCE, _SO_MEMINFO = 26, 33, 55
+_MEMORY_FACTS = struct.Struct("32xI")
 _MAX_BATCH_BYTES, _MAX_BATCH_DATAGRAMS = 65_000, 64
 # A third of a second at 100 Mbit, so that a pause for the disk loses nothing.
 RECEIVE_BUFFER = 4 << 20
@@ -126,9 +129,10 @@ class MulticastReceiver:
         family, index = _family(group), interface_index(interface)
         self.ipv4 = family == socket.AF_INET
         self._socket = socket.socket(family, socket.SOCK_DGRAM)
-        self._scratch = memoryview(
-            mmap.mmap(-1, system_calls.SCRATCH_BYTES)
-        )  # Untouched pages are free.
+        # Untouched pages are free.
+        self._scratch = memoryview(mmap.mmap(-1, system_calls.SCRATCH_BYTES))
+        self._seats: Mapping[int, int] = {}
+        self._drops = 0
         packed = socket.inet_pton(family, group.host)
         bound: tuple[str | int, ...]
         if family == socket.AF_INET:
@@ -169,6 +173,23 @@ class MulticastReceiver:
         with suppress(OSError):
             self._socket.setsockopt(self._level, self._leave, self._request)
         self._socket.setsockopt(self._level, self._join, self._request)
+
+    def keep_only(self, seats: Mapping[int, int]) -> None:
+        """Has the kernel drop most of these rounds' packets that are not for these seats."""
+        if seats != self._seats:
+            self._seats, program = seats, array("B", program_for(seats))
+            address, size = program.buffer_info()
+            request = struct.pack("HP", size // INSTRUCTION.size, address)
+            with suppress(OSError):
+                self._socket.setsockopt(socket.SOL_SOCKET, _SO_ATTACH_FILTER, request)
+
+    def take_drops(self) -> int:
+        """How many datagrams the kernel has dropped since the last call, for whatever reason."""
+        before = self._drops
+        with suppress(OSError, struct.error):
+            facts = self._socket.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, _MEMORY_FACTS.size)
+            (self._drops,) = _MEMORY_FACTS.unpack(facts)
+        return (self._drops - before) % (1 << 32)
 
     def datagrams(self, limit: int) -> list[bytes]:
         """About `limit` of those that wait."""

@@ -11,14 +11,18 @@ from cachedaemon.host.storage.file_calls import is_fat, write_at
 _libc = ctypes.CDLL(None)
 _fallocate = getattr(_libc, "fallocate64", None) or _libc.fallocate
 _PUNCH_HOLE_KEEP_SIZE = 3
-_PAGE = bytes(4096)
+_PAGE, _SAMPLED = bytes(4096), 512
 _COPY_BYTES = 1 << 20
 
 
 def zero_runs(data: bytes | bytearray) -> Iterator[tuple[int, int]]:
     """The start and end of each run of whole pages of zeros."""
     end = 0
-    while (found := data.find(_PAGE, end)) >= 0:
+    # Most data shows from a sample that it has none, which is far quicker than a search.
+    while (
+        b"\0" * (len(_PAGE) // _SAMPLED) in data[end::_SAMPLED]
+        and (found := data.find(_PAGE, end)) >= 0
+    ):
         start = end = found + -found % len(_PAGE)
         while data.startswith(_PAGE, end):
             end += len(_PAGE)

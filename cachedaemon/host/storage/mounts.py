@@ -7,14 +7,16 @@ from pathlib import Path
 
 Anchors = dict[str, int]
 """The mount points above and below a folder, and the inode that shows at each."""
+_ESCAPE = re.compile(rb"\\([0-7]{3})")
 
 
 def anchors_of(folder: Path) -> Anchors:
     anchors: Anchors = {}
-    for point in _mount_points():
-        if point.parent != point and (folder.is_relative_to(point) or point.is_relative_to(folder)):
+    inside = os.path.join(folder, "")
+    for point in _mount_points() - {"/"}:
+        if inside.startswith(f"{point}/") or point.startswith(inside):
             with suppress(OSError):
-                anchors[str(point)] = point.stat().st_ino
+                anchors[point] = os.stat(point).st_ino
     return anchors
 
 
@@ -24,7 +26,7 @@ def unmounted(before: Anchors) -> list[Path]:
     return [
         Path(point)
         for point, inode in before.items()
-        if Path(point) not in mounted and _inode(point) != inode
+        if point not in mounted and _inode(point) != inode
     ]
 
 
@@ -51,8 +53,9 @@ def _table() -> list[list[bytes]]:
     return [line.split(b" ") for line in lines if line]
 
 
-def _mount_points() -> set[Path]:
-    names = (
-        re.sub(rb"\\([0-7]{3})", lambda code: bytes([int(code[1], 8)]), row[4]) for row in _table()
-    )
-    return {Path(os.fsdecode(name)) for name in names}
+def _mount_points() -> set[str]:
+    return {os.fsdecode(_ESCAPE.sub(_unescaped, row[4])) for row in _table()}
+
+
+def _unescaped(code: re.Match[bytes]) -> bytes:
+    return bytes([int(code[1], 8)])

@@ -83,6 +83,12 @@ typedef struct {
 void eliminate(const InstructionSet *set, uint64_t unknown, const uint64_t *tags, size_t count,
                Solution *solution);
 
+/* checksum.c */
+
+void checksum_init(void);
+/* zlib's CRC-32. */
+uint32_t checksum(uint32_t start, const uint8_t *bytes, size_t count);
+
 /* cover.c, cover_order.c */
 
 /* Write each queue's cells, by position in the input, and their holders among the `waiting` seats.

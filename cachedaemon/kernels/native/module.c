@@ -64,6 +64,27 @@ static PyObject *py_xor(PyObject *Py_UNUSED(module), PyObject *sequence)
     return result;
 }
 
+static PyObject *py_scatter(PyObject *Py_UNUSED(module), PyObject *args)
+{
+    Py_buffer block, mask, cells;
+    if (!PyArg_ParseTuple(args, "w*y*y*", &block, &mask, &cells))
+        return NULL;
+    Py_ssize_t taken = 0;
+    for (Py_ssize_t byte = 0; byte < Py_MIN(mask.len, BLOCK_CELLS / 8); byte++)
+        EACH_BIT(rest, ((const uint8_t *)mask.buf)[byte]) {
+            Py_ssize_t place = (8 * byte + lowest(rest)) * CELL_BYTES;
+            Py_ssize_t length = Py_MIN(CELL_BYTES, Py_MIN(cells.len - taken, block.len - place));
+            if (length > 0) {
+                memmove((char *)block.buf + place, (char *)cells.buf + taken, (size_t)length);
+                taken += length;
+            }
+        }
+    PyBuffer_Release(&block);
+    PyBuffer_Release(&mask);
+    PyBuffer_Release(&cells);
+    return Py_NewRef(Py_None);
+}
+
 static PyObject *checked_cover(const Py_buffer *owners, const Py_buffer *masks, int max_members,
                                const Py_buffer *late)
 {
@@ -116,6 +137,7 @@ static PyMethodDef methods[] = {
     {"instruction_sets", py_instruction_sets, METH_NOARGS, "Those that run here, slowest first."},
     {"use", py_use, METH_VARARGS, "Switch to an instruction set, for tests and benchmarks."},
     {"xor", py_xor, METH_O, "The XOR of buffers, each zero-padded to the longest."},
+    {"scatter", py_scatter, METH_VARARGS, NULL},
     {"deck_table", py_deck_table, METH_VARARGS, NULL},
     {"block_ranks", py_block_ranks, METH_VARARGS, NULL},
     {"held_cells", py_held_cells, METH_VARARGS, NULL},

@@ -15,6 +15,8 @@
 /* Taking the GIL back can cost a whole switch interval, so short jobs keep it. */
 enum { LONG_BYTES = 1 << 23, LONG_DEALS = 1 << 10, LONG_COVER_CELLS = 1 << 10 };
 
+enum { CELL_BYTES = 1344 };
+
 extern const InstructionSet *chosen_set;
 
 PyObject *py_deck_table(PyObject *module, PyObject *args);
@@ -32,7 +34,6 @@ PyObject *py_seal(PyObject *module, PyObject *args);
 PyObject *py_unseal(PyObject *module, PyObject *args);
 PyObject *py_gather(PyObject *module, PyObject *args);
 PyObject *py_datagrams(PyObject *module, PyObject *args);
-void checksum_init(void);
 
 /* Arrays may be unaligned, so their items are copied out one at a time. */
 #define ITEM(item, view, at) memcpy(&item, (char *)(view)->buf + (at) * sizeof item, sizeof item)

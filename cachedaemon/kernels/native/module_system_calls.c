@@ -7,41 +7,11 @@
 
 _Static_assert(sizeof(off_t) == 8, "a 32-bit build must read past 2 GiB too");
 
-enum { CELL_BYTES = 1344, CHECK_BYTES = 4, DATAGRAM_BYTES = 1 << 16, MESSAGES = 32, GRO = 104 };
-
-/* zlib's CRC-32, eight bytes at a step. */
-static uint32_t crc_tables[8][256];
-
-void checksum_init(void)
-{
-    for (unsigned byte = 0; byte < 256; byte++) {
-        uint32_t crc = byte;
-        for (unsigned step = 0; step < 64; step++) {
-            crc = crc >> 1 ^ (crc & 1) * 0xEDB88320u;
-            if (step % 8 == 7)
-                crc_tables[step / 8][byte] = crc;
-        }
-    }
-}
+enum { CHECK_BYTES = 4, DATAGRAM_BYTES = 1 << 16, MESSAGES = 32, GRO = 104 };
 
 INLINE uint32_t little_endian(const uint8_t *bytes)
 {
     return bytes[0] | bytes[1] << 8 | bytes[2] << 16 | (uint32_t)bytes[3] << 24;
-}
-
-static uint32_t checksum(uint32_t start, const uint8_t *bytes, size_t count)
-{
-    uint32_t crc = ~start;
-    for (; count >= 8; count -= 8, bytes += 8) {
-        uint32_t low = crc ^ little_endian(bytes);
-        crc = 0;
-#pragma GCC unroll 4
-        for (unsigned at = 0; at < 4; at++)
-            crc ^= crc_tables[7 - at][low >> 8 * at & 255] ^ crc_tables[3 - at][bytes[4 + at]];
-    }
-    while (count--)
-        crc = crc >> 8 ^ crc_tables[0][(crc ^ *bytes++) & 255];
-    return ~crc;
 }
 
 typedef struct {

@@ -80,7 +80,7 @@ def test_any_mix_of_packets_and_then_what_is_needed_gives_the_block(length, seed
         assert block.assembler.known_cell(*KEY, cell) is None
         if chance.random() < 0.3:
             padded = block.cell(cell).ljust(CELL_BYTES, b"\0")
-            block.assembler.add_run(KEY, cell, [padded])
+            block.assembler.add_padded(KEY, 1 << cell, padded)
             assert block.assembler.known_cell(*KEY, cell) == block.cell(cell)
         else:
             block.send_combination(cell - cell % GENERATION_CELLS, chance.randrange(200))
