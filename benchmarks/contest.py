@@ -164,6 +164,8 @@ def _bulk(
         with running(bench, BULK, PATIENCE, devices=devices, network=network) as site:
             requests = [Request(device, site.catalog.files()) for device in site.devices]
             ours.append(site.deliver(requests))
+            for daemon in site.daemons:
+                daemon.stop()
             shutil.rmtree(site.folder / "output")
             theirs.append([peer(site, peers.uftp, requests, rate) for rate in UFTP_BULK_MEGABITS])
     return ours, theirs
