@@ -2,16 +2,22 @@
 
 import json
 import math
+import os
 import subprocess
+import sys
+import time
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from pathlib import Path
 from statistics import median
 
 from benchmarks.link_cases import HEADLINE, Case
-from benchmarks.testbed import players
+from benchmarks.testbed import players, real_players
 from benchmarks.testbed.daemon import SiteError
-from benchmarks.testbed.figures import Figure, at_most
+from benchmarks.testbed.figures import Figure, at_least, at_most
 from benchmarks.testbed.filled_sites import FILE_BYTES, Bench, Workload
+from benchmarks.testbed.network import Network
 from benchmarks.testbed.players import TITLE_SECONDS, Outcome, Viewing
 from benchmarks.testbed.site import Site
 from benchmarks.testbed.upstreams import nginx
@@ -47,7 +53,9 @@ def watch(
 ) -> Evening:
     """Each viewer reads below one of `tops`. They give up once `limit` percent is stalled."""
     paths = site.catalog.files()
-    titles = [path for path in paths if path.endswith(".m3u8")] or paths
+    titles = [
+        path for path in paths if path.startswith("title") and path.endswith(".m3u8")
+    ] or paths
     viewings = [
         Viewing(
             top + title,
@@ -104,6 +112,38 @@ def evening_hls_6(bench: Bench) -> list[Figure]:
     return evening(bench, PLAYLISTS, 6).figures(0.5, 3, 5)
 
 
+def evening_real(bench: Bench) -> list[Figure]:
+    """ffmpeg (MP4, HLS, DASH) and hls.js in Chromium play beside six viewers at 7 Mbit."""
+    if not os.path.isfile(hls_js := os.environ.get("HLS_JS", "")):
+        raise SiteError("set HLS_JS to the dist/hls.min.js of `npm install hls.js`")
+    forms, seconds = (*real_players.FORMS, "player.html"), 60
+    with Network() as network, Site(network) as site:
+        site.catalog.add_playlists(6, FILE_BYTES)
+        for number in range(len(forms)):  # Each has a bit rate, and so bytes, of its own.
+            real_players.encode(
+                site.catalog.folder / f"real-{number}", seconds, 1400 + number, Path(hls_js)
+            )
+        site.start_origin("--rate", "7Mbit")
+        devices = site.start_devices([site.catalog.size() // 4] * 10, "--gateway", "0.0.0.0:8080")
+        site.fill()
+        tops = [f"http://{device.host.ipv4}:8080/files/" for device in devices]
+        urls = [f"{tops.pop()}real-{number}/{form}" for number, form in enumerate(forms)]
+        command = network.host("players").command(
+            [sys.executable, "-m", real_players.__name__, *urls]
+        )
+        with ThreadPoolExecutor() as pool:
+            others = pool.submit(watch, site, tops)
+            time.sleep(GAP_SECONDS * len(tops))
+            outcomes = json.loads(subprocess.check_output(command, timeout=400))
+    figures = [at_most("others' % stalled", others.result().stalled_percent, 0.1)]
+    for form, (played, stalled) in zip(forms, outcomes, strict=True):
+        figures += [
+            at_least(f"{form}: seconds played", played, seconds - 1),
+            at_most("stalled", stalled, 0),
+        ]
+    return figures
+
+
 def _narrowest(run: Callable[[float], Evening], low: float, high: float, step: float) -> Figure:
     """By halving. `low` is taken to be too narrow, and `high` is tried like any other."""
     found, high = None, high + step
@@ -156,5 +196,7 @@ def _named(*cases: Case) -> dict[str, Case]:
     return {case.__name__.replace("_", "-"): case for case in cases}
 
 
-CASES = _named(evening_files, evening_seek, evening_hls, evening_hls_seek, evening_hls_6)
+CASES = _named(
+    evening_files, evening_seek, evening_hls, evening_hls_seek, evening_hls_6, evening_real
+)
 RIVALS = _named(narrowest_coded, narrowest_uncoded, narrowest_nginx)

@@ -66,8 +66,11 @@ def many(network: Network) -> Iterator[Figure]:
         yield from cost("changed", site, device, lambda: new.write_bytes(b"changed"))
         yield from cost("deleted", site, device, new.unlink)
         yield at_most("seconds until a dropped file is synced", drop(site, device), 10)
-        for daemon in site.daemons:
-            yield Figure(f"{daemon.name}'s peak MiB {daemon.usage().peak_rss / MIB:.0f}")
+        device.stop()
+        device.start()
+        yield timed("device restarted", device.wait_ready)
+        yield at_most("device's peak MiB", device.usage().peak_rss / MIB, 120)
+        yield Figure(f"origin's peak MiB {site.origin.usage().peak_rss / MIB:.0f}")
         site.origin.stop()
         site.origin.start()
         yield timed("origin restarted", site.origin.wait_ready)

@@ -120,7 +120,7 @@ class DeviceNode(Node):
         return await self._command("fill", **options)
 
     async def ls(self):
-        return await self._command("ls")
+        return sorted((await self._command("ls"))["files"], key=lambda file: file["path"])
 
     async def verify(self):
         return await self._command("verify")

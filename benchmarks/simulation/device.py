@@ -40,6 +40,7 @@ class Device:
         """Its control channel, while it is on the shared link."""
         self.finished: dict[int, float] = {}
         """When each file became whole."""
+        self.block_times: dict[Key, float] = {}
         self.wrong_blocks = 0
         self.demotions: list[str] = []
         self._level, self._library, self._clock = level, library, clock
@@ -159,6 +160,7 @@ class Device:
         self.write(number, start, data)
         self._assembler.forget(key)
         self._lacking[number].remove(block)
+        self.block_times[key] = self._clock.now
         if not self._lacking[number]:
             del self._lacking[number]
             self.finished[number] = self._clock.now

@@ -18,7 +18,10 @@ from cachedaemon.host.units import format_size
 @state_option("device")
 def ls(state: Path, paths: tuple[str, ...], as_json: bool) -> None:
     """List the catalog, or some files and folders of it."""
-    files = ask(state, "device", "ls")
+    files = (page := ask(state, "device", "ls"))["files"]
+    while page["after"] is not None:
+        files += (page := ask(state, "device", "ls", after=page["after"]))["files"]
+    files.sort(key=lambda file: file["path"])
     unknown: list[str] = []
     if paths:
         files, unknown = _select(files, paths)

@@ -18,6 +18,7 @@ from cachedaemon.protocol.on_demand import FetchAnswer
 
 DEFAULT_PATIENCE = 45.0
 _REPORT_SECONDS = 0.5
+_PAGE_FILES = 2000
 _NO_LISTS = "it is a folder, and the origin fetches on demand; name the files in it"
 
 
@@ -60,23 +61,28 @@ class Commands:
         fetched = device.counters.bytes_filled - before
         return {"bytes": fetched, "cached": device.cache.bytes, "level": device.mean_level()}
 
-    async def ls(self, progress: Progress) -> list[dict[str, Any]]:
+    async def ls(self, progress: Progress, after: int = -1 << 63) -> dict[str, Any]:
+        """One page of files, in no order, and the `after` of the next."""
         device, manifest = self._device, await self._device.manifest(DEFAULT_PATIENCE)
-        return [
+        entries, rest = manifest.page(after, _PAGE_FILES)
+        files = [
             {
-                "path": path,
+                "path": entry.path,
                 "size": entry.content.size,
                 "mtime": entry.mtime_ns / 1e9,
                 "level": device.cache.level(entry.content.id),
                 "local": device.output.has(entry),
             }
-            for path, entry in sorted(manifest.entries.items())
+            for entry in entries
         ]
+        return {"files": files, "after": rest}
 
     async def verify(self, progress: Progress) -> dict[str, Any]:
         cache = self._device.cache
         total, checked, damaged = cache.bytes, 0, 0
-        for content, held in list(cache.holdings.items()):
+        for content in list(cache.holdings):
+            if not (held := cache.holdings.get(content)):
+                continue
             level = held.level
             cache.close()  # An open file would hide that it has been deleted.
             for block in range(block_count(held.size)):

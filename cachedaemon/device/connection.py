@@ -33,7 +33,6 @@ from cachedaemon.host.tasks import in_thread, running
 from cachedaemon.host.troubles import Troubles
 from cachedaemon.protocol import messages
 from cachedaemon.protocol.levels import Levels
-from cachedaemon.protocol.manifest import Manifest
 
 log = logging.getLogger(__name__)
 
@@ -220,14 +219,16 @@ class Connection:
                     await self._catalog.update(client)
                 self._note_staleness(client, offered)
                 # An origin forgets the levels of contents that it does not have.
-                if was_behind or await in_thread(_renumbered, before, self._catalog.manifest):
+                if was_behind or await in_thread(self._catalog.manifest.renumbers, before):
                     self._uplink.register(self._levels())
 
     def _greet(self, client: OriginClient, channel: Channel, welcome: messages.Welcome) -> None:
         """To an origin that does not know our shuffle, the cache looks empty."""
         scheme, word = scheme_of(self._cache.seed), messages.to_word(word_of(self._cache.seed))
         known = scheme <= welcome.scheme
-        levels = Levels.of({n: level for n, level in self._levels().items() if level and known})
+        every = self._levels()
+        held = (every.values > 0) & known
+        levels = Levels(every.numbers[held], every.values[held])
         size = self._settings.cache_size
         channel.send(messages.Hello(scheme if known else RANDOM, word, size, levels.pack()))
         self._uplink.attach(client, channel, known)
@@ -238,17 +239,13 @@ class Connection:
         await self._uplink.renewal.wait()
         raise _Leaving
 
-    def _levels(self) -> dict[int, int]:
-        return {c.number: self._cache.level(c.id) for c in self._catalog.manifest.contents.values()}
+    def _levels(self) -> Levels:
+        manifest = self._catalog.manifest
+        return Levels(manifest.numbers, self._cache.levels(manifest))
 
     def _note_staleness(self, client: OriginClient, offered: int) -> None:
         text = f"{client.edge.url} offers an older catalog than the one we have; ignoring it"
         self._troubles.set("catalog", text if offered < self._catalog.manifest.version else None)
-
-
-def _renumbered(before: Manifest, after: Manifest) -> bool:
-    """Whether a number has come to mean another content, as it may if a ledger is lost."""
-    return any(before.contents.get(number, c) != c for number, c in after.contents.items())
 
 
 def _cause(client: OriginClient, error: BaseException) -> str:

@@ -6,6 +6,8 @@ import tempfile
 import time
 from contextlib import AsyncExitStack, closing
 
+import numpy as np
+
 from cachedaemon import kernels
 from cachedaemon.cells.seeds import Slot
 from cachedaemon.device.connection import Connection
@@ -42,6 +44,7 @@ from cachedaemon.device.store.hash_lists import HashLists
 from cachedaemon.device.store.manifest_copy import ManifestCopy
 from cachedaemon.device.store.mount_guard import MountGuard
 from cachedaemon.device.store.offered_dates import OfferedDates
+from cachedaemon.device.store.packed_manifest import PackedManifest
 from cachedaemon.device.store.unfinished import Unfinished
 from cachedaemon.device.uplink import Uplink
 from cachedaemon.device.viewing.viewers import Viewers
@@ -53,7 +56,6 @@ from cachedaemon.host.storage.identity import Identity
 from cachedaemon.host.tasks import wait_for
 from cachedaemon.host.troubles import Troubles
 from cachedaemon.protocol.invite import Invite
-from cachedaemon.protocol.manifest import Manifest
 
 log = logging.getLogger(__name__)
 
@@ -176,7 +178,7 @@ class Device:
         catalog.on_change = self._catalog_changed
         cache.on_damage = self._cache_damaged
 
-    async def manifest(self, patience: float) -> Manifest:
+    async def manifest(self, patience: float) -> PackedManifest:
         """The catalog. A device that is just starting gets a moment to bring it up to date."""
         while self.uplink.client is None:
             starting = time.monotonic() < self.started_at + 3 and not self.troubles.get("origin")
@@ -192,7 +194,7 @@ class Device:
 
     def mean_level(self) -> float:
         manifest = self.catalog.manifest
-        weighted = sum(self.cache.level(c.id) * c.size for c in manifest.contents.values())
+        weighted = float(self.cache.levels(manifest) @ manifest.sizes.astype(float))
         return weighted / max(1, int(manifest.sizes.sum()))
 
     def stats(self) -> DeviceStats:
@@ -237,13 +239,16 @@ class Device:
             troubles=self.troubles.all(),
         )
 
-    def _catalog_changed(self, before: Manifest) -> None:
+    def _catalog_changed(self, before: PackedManifest) -> None:
         contents = self.catalog.manifest.contents
         for number, transfer in self.staging.transfers.items():
             if contents.get(number) != transfer.content and transfer.blocks_left:
                 transfer.fail(Unavailable())
         # Content that we hold may have come back under a new number.
-        added = (contents[number] for number in contents.keys() - before.contents.keys())
+        added = (
+            contents[n]
+            for n in np.setdiff1d(self.catalog.manifest.numbers, before.numbers, True).data
+        )
         self.uplink.register({c.number: level for c in added if (level := self.cache.level(c.id))})
         self.staging.sweep()
         self.filler.reconsider()

@@ -86,10 +86,11 @@ class Uplink:
             self._used_at = time.monotonic()
             self._channel.send(message)
 
-    def register(self, levels: Mapping[int, int]) -> None:
-        if levels and self._channel and self._knows_cache:
+    def register(self, levels: Mapping[int, int] | Levels) -> None:
+        levels = levels if isinstance(levels, Levels) else Levels.of(levels)
+        if len(levels.numbers) and self._channel and self._knows_cache:
             self._sent += 1
-            self.send(messages.SetLevels(self._sent, Levels.of(levels).pack()))
+            self.send(messages.SetLevels(self._sent, levels.pack()))
 
     def prompt(self) -> None:
         """Makes an origin that is still there say something, unless it owes an answer already."""

@@ -7,7 +7,7 @@ moves forward by signed changes and never back.
 
 import hashlib
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Annotated
@@ -63,10 +63,10 @@ class _Envelope(Struct, array_like=True):
 @dataclass(frozen=True, eq=False)
 class Manifest:
     version: int = 0
-    entries: dict[str, Entry] = field(default_factory=dict)
+    entries: Mapping[str, Entry] = field(default_factory=dict)
 
     @cached_property
-    def contents(self) -> dict[int, Content]:
+    def contents(self) -> Mapping[int, Content]:
         return {entry.content.number: entry.content for entry in self.entries.values()}
 
     @cached_property
@@ -84,26 +84,33 @@ class Manifest:
 
     def under(self, folder: str) -> Iterator[Entry]:
         prefix = folder + "/" if folder else ""
-        return (entry for path, entry in self.entries.items() if path.startswith(prefix))
+        return (entry for entry in self.entries.values() if entry.path.startswith(prefix))
 
     def apply(self, change: Change) -> "Manifest":
+        self.check(change)
+        entries = dict(self.entries) if change.base else {}
+        for path in change.removed:
+            entries.pop(path, None)
+        entries.update((entry.path, entry) for entry in change.put)
+        check_count(len(entries))
+        return Manifest(change.version, entries)
+
+    def check(self, change: Change) -> None:
         if change.version <= self.version:
             raise PeerError(f"manifest {change.version} is no newer than {self.version}")
         if change.base not in (0, self.version):
             raise PeerError(f"a change to manifest {change.base} does not fit {self.version}")
-        entries = dict(self.entries) if change.base else {}
-        for path in change.removed:
-            entries.pop(path, None)
         for entry in change.put:
             if fault := path_fault(entry.path):
                 raise PeerError(f"the manifest holds the path {entry.path[:200]!r}, which {fault}")
-            entries[entry.path] = entry
-        if len(entries) > limits.MAX_FILES:
-            raise PeerError(f"the manifest lists more than {limits.MAX_FILES} files")
-        return Manifest(change.version, entries)
 
     def whole(self) -> Change:
         return Change(0, self.version, list(self.entries.values()), [])
+
+
+def check_count(files: int) -> None:
+    if files > limits.MAX_FILES:
+        raise PeerError(f"the manifest lists more than {limits.MAX_FILES} files")
 
 
 def path_fault(path: str) -> str | None:
@@ -144,6 +151,11 @@ def sign(change: Change, key: Ed25519PrivateKey) -> bytes:
 
 
 def verify(signed: bytes, publisher: bytes) -> Change:
+    return decode(signed_body(signed, publisher), Change)
+
+
+def signed_body(signed: bytes, publisher: bytes) -> bytes:
+    """An encoded `Change`."""
     envelope = decode(signed, _Envelope)
     if envelope.format != FORMAT:
         raise PeerError(f"the manifest has format {envelope.format}; upgrade cachedaemon here")
@@ -152,4 +164,4 @@ def verify(signed: bytes, publisher: bytes) -> Change:
         key.verify(envelope.signature, _SIGNING_CONTEXT + envelope.body)
     except (InvalidSignature, ValueError):
         raise PeerError("the manifest is not signed by this catalog's publisher") from None
-    return decode(inflate(envelope.body, limits.MAX_MANIFEST_BYTES), Change)
+    return inflate(envelope.body, limits.MAX_MANIFEST_BYTES)

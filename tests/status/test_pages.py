@@ -6,6 +6,7 @@ import re
 
 import pytest
 
+from benchmarks.testbed.real_players import BROWSER_FLAGS
 from cachedaemon.coding.policy import Policy
 from cachedaemon.host.settings.off_peak import NIGHT
 from cachedaemon.status.owner_link import owner_link
@@ -16,15 +17,6 @@ expect = playwright.expect
 expect.set_options(timeout=PATIENCE * 1000)
 
 CHROMIUM = "/usr/bin/chromium"
-FLAGS = [
-    "--disable-gpu",
-    "--disable-quic",
-    "--no-first-run",
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-sync",
-    "--no-sandbox",
-]
 FILE = "<img src=x onerror=alert(1)>"
 DEVICE = "<marquee>"
 PHONE = {"width": 360, "height": 740}
@@ -37,7 +29,7 @@ async def page():
     """The test fails if a script throws, or if the page breaks its own security policy."""
     faults = []
     async with playwright.async_playwright() as driver:
-        browser = await driver.chromium.launch(executable_path=CHROMIUM, args=FLAGS)
+        browser = await driver.chromium.launch(executable_path=CHROMIUM, args=BROWSER_FLAGS)
         page = await browser.new_page()
         page.set_default_timeout(PATIENCE * 1000)
         page.on("pageerror", faults.append)

@@ -10,9 +10,13 @@ import logging
 import random
 import sqlite3
 import time
+from array import array
 from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from itertools import compress
 from pathlib import Path
+
+import numpy as np
 
 from cachedaemon.device.filling.disk_reserve import check_reserve
 from cachedaemon.device.filling.from_output import OutputFill
@@ -297,14 +301,17 @@ class Filler:
 
     def _surplus(self, targets: Mapping[Content, int]) -> dict[bytes, int]:
         """The holdings that are above their targets, and those targets."""
-        holdings = self._cache.holdings
-        # A record of another size than its content's is damaged, and goes altogether.
-        kept = {
-            c.id: level
-            for c, level in targets.items()
-            if c.id in holdings and holdings[c.id].size == c.size
-        }
-        return {c: n for c, held in holdings.items() if held.level > (n := kept.get(c, 0))}
+        holdings, surplus, aimed_at = self._cache.holdings, {}, array("q")
+        for content, level in targets.items():
+            # A record of another size than its content's is damaged, and goes altogether.
+            if (held := holdings.get(content.id)) and held.size == content.size:
+                aimed_at.append(hash(content.id))
+                if held.level > level:
+                    surplus[content.id] = level
+        if len(aimed_at) < len(holdings):
+            gone = np.isin(np.fromiter(map(hash, holdings), np.int64), aimed_at, invert=True)
+            surplus |= dict.fromkeys(compress(holdings, gone), 0)
+        return surplus
 
     async def _lower(self, levels: dict[bytes, int]) -> None:
         contents = self._catalog.manifest.contents.values() if levels else ()

@@ -1,6 +1,7 @@
 """How much of each content a cache of a given size should hold. No I/O."""
 
 from bisect import bisect_left
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,7 @@ from cachedaemon.device.store.cache import SMALL_BYTES
 from cachedaemon.device.store.footprint import Column, Footprint
 from cachedaemon.levels.steering import steer
 from cachedaemon.protocol.advice import Advice, weights_of
+from cachedaemon.protocol.levels import Levels
 from cachedaemon.protocol.manifest import HASH_BYTES, Content, Manifest
 
 # Of the 2% and 4 MiB that bookkeeping may add, this is what the parts that do not grow with the
@@ -22,9 +24,32 @@ _LIST_BYTES = 160
 """What the database adds to a list of block hashes."""
 
 
+class _ByContent(Mapping[Content, int]):
+    """One level for each content of a footprint."""
+
+    def __init__(self, footprint: Footprint, levels: Column) -> None:
+        order = footprint.numbers.argsort()
+        self._footprint, self._levels = footprint, levels.astype(np.uint16)
+        self._by_number = Levels(footprint.numbers[order], self._levels[order])
+
+    def __len__(self) -> int:
+        return len(self._levels)
+
+    def __iter__(self) -> Iterator[Content]:
+        return self._footprint.contents()
+
+    def __getitem__(self, content: Content) -> int:
+        if self._footprint.manifest.contents.get(content.number) != content or not content.size:
+            raise KeyError(content)
+        return int(self._by_number.at(content.number))
+
+    def items(self) -> Iterator[tuple[Content, int]]:  # type: ignore[override]
+        return zip(self, self._levels.data, strict=True)
+
+
 @dataclass(frozen=True)
 class Targets:
-    levels: dict[Content, int]
+    levels: Mapping[Content, int]
     bytes: int
     lacking: int = 0
     """The bytes that it took to reach them, when they were chosen."""
@@ -56,13 +81,12 @@ def choose_targets(
     def cost() -> int:
         return int((footprint.bytes_at(levels) - held).clip(min=0).sum())
 
-    if footprint.contents and (not advice.even or (budget is not None and cost() > budget)):
+    if len(levels) and (not advice.even or (budget is not None and cost() > budget)):
         levels = steer(current, levels, weights, footprint.sizes, size, budget).astype(np.int64)
         levels = _cut(footprint, levels, np.zeros_like(levels), size, coldest_first)
         if budget is not None:
             levels = _cut(footprint, levels, np.minimum(levels, current), budget, coldest_first)
-    by_content = dict(zip(footprint.contents, levels.tolist(), strict=True))
-    return Targets(by_content, int(footprint.bytes_at(levels).sum()), cost())
+    return Targets(_ByContent(footprint, levels), int(footprint.bytes_at(levels).sum()), cost())
 
 
 def _cut(footprint: Footprint, levels: Column, floor: Column, most: int, order: Column) -> Column:

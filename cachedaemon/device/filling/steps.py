@@ -34,6 +34,8 @@ from cachedaemon.protocol.manifest import Content
 _STEP_LEVELS = 32
 _STEP_BYTES = 32 << 20
 _STEP_FILES = 2048
+# A larger catalog is filled in parts, which bounds the memory.
+_FILES_TOGETHER = 10_000
 # A step that is cut short is partly lost, so under a rate limit it is kept this brief.
 _STEP_SECONDS = 10
 # Off-peak filling may take many nights. No file gets further ahead than this part of its target.
@@ -85,32 +87,45 @@ class FillSteps:
     async def run(self, targets: Mapping[Content, int], stale: Callable[[], bool]) -> bool:
         """False if it stopped because the targets had become `stale`."""
         level = self._cache.level
-        lacking = {c: target for c, target in targets.items() if level(c.id) < target}
-        size = sum(c.size * (target - level(c.id)) for c, target in lacking.items()) / FULL_LEVEL
+        size = (
+            sum(c.size * max(0, target - level(c.id)) for c, target in targets.items()) / FULL_LEVEL
+        )
         joining = size >= _WORTH_JOINING and not self._settings.fill_rate
-        in_order = sorted(lacking, key=lambda content: content.number) if self._former.size else ()
+        unmet = ((c, target) for c, target in targets.items() if level(c.id) < target)
         unreadable, began_at = 0, self._cache.bytes
         async with self._joint.joined() if joining else nullcontext():
-            while lacking:
-                for step in self._steps(lacking, together := bool(self._joint.present)):
-                    self._former.make_room(sum(g.size for g in step), in_order)
-                    await check_reserve(self._room, self._folder, step)
-                    try:
-                        grown = set(await self._grow(step, together))
-                    except WindowClosed:
-                        if together and self._cache.bytes == began_at:  # It would never fit.
-                            self._joint_step_bytes = max(self._joint_step_bytes // 4, 1 << 20)
-                        raise
-                    self._former.drop(c for c in grown if level(c.id) >= lacking[c])
-                    if stale():
-                        return False
-                    unreadable += len(step) - len(grown)
-                    for content in (growth.content for growth in step):
-                        if content not in grown or level(content.id) >= lacking[content]:
-                            del lacking[content]
+            while lacking := dict(islice(unmet, _FILES_TOGETHER)):
+                if (failed := await self._raise(lacking, stale, began_at)) is None:
+                    return False
+                unreadable += failed
         if unreadable:
             raise UserError(f"the origin cannot read {unreadable} of its files just now; try again")
         return True
+
+    async def _raise(
+        self, lacking: dict[Content, int], stale: Callable[[], bool], began_at: int
+    ) -> int | None:
+        """Returns how many the origin could not read, or None if the targets became `stale`."""
+        level, unreadable = self._cache.level, 0
+        in_order = sorted(lacking, key=lambda content: content.number) if self._former.size else ()
+        while lacking:
+            for step in self._steps(lacking, together := bool(self._joint.present)):
+                self._former.make_room(sum(g.size for g in step), in_order)
+                await check_reserve(self._room, self._folder, step)
+                try:
+                    grown = set(await self._grow(step, together))
+                except WindowClosed:
+                    if together and self._cache.bytes == began_at:  # It would never fit.
+                        self._joint_step_bytes = max(self._joint_step_bytes // 4, 1 << 20)
+                    raise
+                self._former.drop(c for c in grown if level(c.id) >= lacking[c])
+                if stale():
+                    return None
+                unreadable += len(step) - len(grown)
+                for content in (growth.content for growth in step):
+                    if content not in grown or level(content.id) >= lacking[content]:
+                        del lacking[content]
+        return unreadable
 
     def _steps(self, lacking: Mapping[Content, int], together: bool) -> Iterator[list[Growth]]:
         """Goes on while company neither comes nor goes, and follows removals from `lacking`."""

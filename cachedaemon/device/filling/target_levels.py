@@ -111,12 +111,12 @@ class TargetLevels:
 
     def _measure(self, manifest: Manifest) -> None:
         if self._footprint.manifest is not manifest or self._footprint.seed != self._cache.seed:
-            self._footprint = Footprint(manifest, self._cache.seed, self._footprint)
+            self._footprint = Footprint(manifest, self._cache.seed)
             self.size = content_budget(manifest, self._cache_size, self._shares)
 
     def _choose(self, budget: int | None) -> Targets:
         level = self._cache.level
-        current = np.array([level(content.id) for content in self._footprint.contents], np.int64)
+        current = np.fromiter((level(each.id) for each in self._footprint.contents()), np.int64)
         return choose_targets(self._footprint, self._advice, current, self.size, budget)
 
     def _save(self) -> None:

@@ -10,7 +10,10 @@ import math
 import os
 import time
 from contextlib import suppress
+from itertools import compress
 from pathlib import PurePosixPath
+
+import numpy as np
 
 from cachedaemon.device.output.folder import Output, has_attributes
 from cachedaemon.device.output.jobs import Job, Jobs
@@ -55,7 +58,8 @@ class Sync:
         self._patterns, self._catalog, self._uplink = patterns, catalog, uplink
         self._jobs, self._output, self._trash = jobs, output, trash
         self._counters, self._troubles = counters, troubles
-        self._chosen: dict[str, bool] = {}
+        self._passed_over = np.zeros(0, np.int64)
+        """The hashes of the paths that no pattern fits, since matching is slow."""
         self._seen: dict[str, Entry] = {}
         """Each entry as it was when last delivered, tried or found in place."""
         self._under_way: set[str] = set()
@@ -94,11 +98,12 @@ class Sync:
             self._due.set()
 
     def _outdated(self, manifest: Manifest, survey: bool) -> list[Entry]:
-        known, entries = self._chosen, manifest.entries
-        self._chosen = {p: known[p] if p in known else self._patterns.matches(p) for p in entries}
-        outdated = []
-        for path, entry in entries.items():
-            if not self._chosen[path] or path in self._under_way:
+        hashes = np.fromiter(map(hash, manifest.entries), np.int64)
+        passed_over, outdated = np.isin(hashes, self._passed_over), []
+        for at, entry in compress(enumerate(manifest.entries.values()), ~passed_over):
+            path = entry.path
+            passed_over[at] = path not in self._seen and not self._patterns.matches(path)
+            if passed_over[at] or path in self._under_way:
                 continue
             is_new = self._seen.get(path) != entry
             if is_new or survey:
@@ -106,6 +111,7 @@ class Sync:
                     outdated.append(entry)
                 else:
                     self._seen[path] = entry
+        self._passed_over = hashes[passed_over]
         return outdated
 
     def _lacks(self, entry: Entry, is_new: bool) -> bool:
@@ -237,7 +243,7 @@ class Sync:
 
     def _tell(self, manifest: Manifest) -> None:
         for notes in (self._seen, self._failures, self._conflicts):
-            for path in notes.keys() - manifest.entries:
+            for path in notes.keys() - manifest.entries if notes else ():
                 del notes[path]
         self._troubles.set("sync", _summary(self._failures, "cannot sync "))
         self._troubles.set("conflict", _summary(self._conflicts, ""))

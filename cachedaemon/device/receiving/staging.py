@@ -94,7 +94,8 @@ class Staging:
     def sweep(self) -> None:
         """Deletes unfinished files that are too old, or no longer in the catalog."""
         idle = self._idle()
-        current = {c.id.hex() for c in (self._catalog.manifest.contents.values() if idle else ())}
+        contents = self._catalog.manifest.contents.values() if idle else ()
+        current = {path.name for path in idle}.intersection(c.id.hex() for c in contents)
         for path, status in idle.items():
             # Not the modification time: a file that is about to be placed has the catalog's.
             if path.name not in current or time.time() - status.st_ctime > _KEEP_SECONDS:

@@ -14,7 +14,7 @@ from cachedaemon.device.device import Device
 from cachedaemon.device.status.gets import Gets
 from cachedaemon.errors import UserError
 from cachedaemon.host.tasks import in_thread
-from cachedaemon.protocol.manifest import Entry, Manifest
+from cachedaemon.protocol.manifest import Manifest
 from cachedaemon.status.search import folded, matches
 from cachedaemon.status.server import answer, serve_page, whole_number
 
@@ -42,8 +42,8 @@ class _Named(msgspec.Struct):
 
 
 class _Index(NamedTuple):
-    version: int
-    entries: list[Entry]
+    manifest: Manifest
+    paths: list[str]
     names: list[str]
 
 
@@ -51,7 +51,7 @@ class _Api:
     def __init__(self, device: Device) -> None:
         self._device = device
         self._gets = Gets(Commands(device))
-        self._index = _Index(0, [], [])
+        self._index = _Index(Manifest(), [], [])
         self._last_search: tuple[str, list[int]] | None = None
         """An open page repeats its search every second."""
         self._lock = asyncio.Lock()
@@ -63,7 +63,10 @@ class _Api:
         device, offset = self._device, whole_number(request, "offset", 0)
         found = await self._search(request.query.get("q", ""))
         offset = min(offset, max(len(found) - 1, 0)) // PAGE_FILES * PAGE_FILES
-        entries = [self._index.entries[place] for place in found[offset : offset + PAGE_FILES]]
+        entries = [
+            self._index.manifest.entries[self._index.paths[place]]
+            for place in found[offset : offset + PAGE_FILES]
+        ]
         files = [
             {
                 "path": entry.path,
@@ -106,7 +109,7 @@ class _Api:
     async def _search(self, query: str) -> list[int]:
         async with self._lock:
             manifest = self._device.catalog.manifest
-            if manifest.version != self._index.version:
+            if manifest.version != self._index.manifest.version:
                 self._index, self._last_search = await in_thread(_index_of, manifest), None
             if self._last_search is None or self._last_search[0] != query:
                 self._last_search = query, await in_thread(matches, query, self._index.names)
@@ -115,7 +118,7 @@ class _Api:
 
 def _index_of(manifest: Manifest) -> _Index:
     paths = sorted(manifest.entries, key=folded)
-    return _Index(manifest.version, [manifest.entries[p] for p in paths], list(map(folded, paths)))
+    return _Index(manifest, paths, list(map(folded, paths)))
 
 
 async def _path_in(request: web.Request) -> str:

@@ -16,6 +16,7 @@ from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 from sqlite_utils import Database
 
 from cachedaemon.cells.geometry import (
@@ -38,11 +39,12 @@ from cachedaemon.device.store.cache_layout import (
     checksum,
 )
 from cachedaemon.device.store.database import replace_records, stored_seed
+from cachedaemon.device.store.holdings import Holding, Holdings
 from cachedaemon.host.storage.durable import sync_folder
 from cachedaemon.host.storage.file_calls import read_ahead, write_at
 from cachedaemon.host.tasks import in_thread
 from cachedaemon.kernels import system_calls
-from cachedaemon.protocol.manifest import Content
+from cachedaemon.protocol.manifest import Content, Manifest
 
 SMALL_BYTES = GENERATION_BYTES
 """A content up to this size is cached in the database."""
@@ -50,13 +52,6 @@ _OPEN_FILES = 256
 _BATCH_CELLS = 8
 """Fewer are read sooner one by one."""
 _HINT_BLOCKS, _HINT_SECONDS = 16, 30.0
-
-
-@dataclass(slots=True)
-class Holding:
-    size: int
-    level: int
-    layout: Layout
 
 
 @dataclass(eq=False)
@@ -88,6 +83,7 @@ class Cache:
         self._small = lru_cache(maxsize=128)(self._read_small)
         self._hinted: set[tuple[bytes, int]] = set()
         self._hints_expire_at = 0.0
+        self._surveyed = -1, -1, np.zeros(0, np.uint16)
         self.rows = lru_cache(maxsize=_OPEN_FILES)(Layout.rows)
         self.load()
 
@@ -96,10 +92,9 @@ class Cache:
         self.changes += 1
         self.seed = stored_seed(self._db, self._table, self.seed)
         rows = self._db.execute(f"SELECT content, size, level FROM {self._table}")
-        self.holdings = {
-            content: Holding(size, level, Layout(self.seed, content, size))
-            for content, size, level in rows
-        }
+        self.holdings = Holdings(self.seed)
+        for content, size, level in rows:
+            self.holdings.set(content, size, level)
         self.bytes = sum(held.layout.content_bytes(held.level) for held in self.holdings.values())
         self.audit()
 
@@ -110,8 +105,14 @@ class Cache:
             os.close(self._files.popitem()[1])
 
     def level(self, content: bytes) -> int:
-        held = self.holdings.get(content)
-        return held.level if held else 0
+        return self.holdings.level(content)
+
+    def levels(self, manifest: Manifest) -> NDArray[np.uint16]:
+        """Of its contents, in their order."""
+        if self._surveyed[:2] != (manifest.version, self.changes):
+            levels = (self.holdings.level(content.id) for content in manifest.contents.values())
+            self._surveyed = manifest.version, self.changes, np.fromiter(levels, np.uint16)
+        return self._surveyed[2]
 
     def layout(self, content: Content) -> Layout:
         held = self.holdings.get(content.id)
@@ -185,8 +186,8 @@ class Cache:
         self.close()
         self._folder.mkdir(0o700, parents=True, exist_ok=True)
         lengths = {entry.name: entry.stat().st_size for entry in os.scandir(self._folder)}
-        for content, held in list(self.holdings.items()):
-            if held.size > SMALL_BYTES:
+        for content in list(self.holdings):
+            if (held := self.holdings[content]).size > SMALL_BYTES:
                 length = lengths.pop(content.hex(), 0)
                 if length < held.layout.disk_bytes(held.level):
                     self._damaged(content, held.layout.level_within(length))
@@ -288,9 +289,7 @@ class Cache:
             )
         self._small.cache_clear()
         for growth in sound:
-            self.holdings[growth.content.id] = Holding(
-                growth.content.size, growth.high, growth.layout
-            )
+            self.holdings.set(growth.content.id, growth.content.size, growth.high)
             self.bytes += growth.size
             self.changes += 1
 
@@ -323,10 +322,10 @@ class Cache:
     def _set_level(self, content: bytes, level: int) -> None:
         held = self.holdings[content]
         self.bytes -= held.layout.content_bytes(held.level) - held.layout.content_bytes(level)
-        held.level = level
+        self.holdings.set(content, held.size, level)
         self.changes += 1
         if not level:
-            del self.holdings[content]
+            self.holdings.remove(content)
 
     def _trim(self, content: bytes) -> None:
         held, path = self.holdings.get(content), self._folder / content.hex()

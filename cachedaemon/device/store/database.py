@@ -107,20 +107,17 @@ def _marks(count: int) -> str:
 
 def _check(db: Database) -> None:
     """SQLite keeps no checksums, so a flipped bit can turn into any value."""
-    holdings = []
     for table in ("holdings", "former"):
         stored_seed(db, table, 0)
-        holdings += db.execute(
+        for content, size, level, _ in db.execute(
             f"SELECT content, size, level, typeof(cells) FROM {table}"
-        ).fetchall()
-    outputs = db.execute("SELECT path, content, stamp FROM outputs")
-    gateway = db.execute("SELECT path, used_at FROM gateway_files").fetchall()
-    if not all(tuple(map(type, row)) == (str, float) for row in gateway):
-        raise sqlite3.DatabaseError("it holds impossible values")
-    if not all(
-        tuple(map(type, (content, size, level))) == (bytes, int, int)
-        and size > 0
-        and 0 < level <= FULL_LEVEL
-        for content, size, level, _ in holdings
-    ) or not all(tuple(map(type, row)) == (str, bytes, str) for row in outputs):
-        raise sqlite3.DatabaseError("it holds impossible values")
+        ):
+            is_typed = (type(content), type(size), type(level)) == (bytes, int, int)
+            if not (is_typed and size > 0 and 0 < level <= FULL_LEVEL):
+                raise sqlite3.DatabaseError("it holds impossible values")
+    for query, types in (
+        ("SELECT path, content, stamp FROM outputs", (str, bytes, str)),
+        ("SELECT path, used_at FROM gateway_files", (str, float)),
+    ):
+        if any(tuple(map(type, row)) != types for row in db.execute(query)):
+            raise sqlite3.DatabaseError("it holds impossible values")

@@ -5,6 +5,7 @@ last block have only some of the ranks.
 """
 
 from bisect import bisect_left
+from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,26 +22,26 @@ Column = NDArray[np.int64]
 class Footprint:
     """Its arrays are in the order of `contents`: all those of the manifest that are not empty."""
 
-    def __init__(self, manifest: Manifest, seed: int, earlier: "Footprint | None" = None) -> None:
-        """`earlier` spares it the shuffles of the contents that have not changed."""
+    def __init__(self, manifest: Manifest, seed: int) -> None:
         self.manifest, self.seed = manifest, seed
-        self.contents = [content for content in manifest.contents.values() if content.size]
         self.numbers = manifest.numbers[manifest.sizes > 0]
         self.sizes = manifest.sizes[manifest.sizes > 0]
-        known = earlier._tails if earlier and earlier.seed == seed else {}
-        tails = [known.get(content.id) or _tail(seed, content) for content in self.contents]
-        self._tails: dict[bytes, bytes] = {
-            content.id: tail for content, tail in zip(self.contents, tails, strict=True)
-        }
-        self._ranks = np.frombuffer(b"".join(tails), np.uint8)
-        self._lengths = np.fromiter(map(len, tails), np.int64, len(tails))
+        tails = bytearray()
+        for content in self.contents():
+            tails += _tail(seed, content)
+        self._ranks = np.frombuffer(tails, np.uint8)
+        self._lengths = (self.sizes - 1) % BLOCK_BYTES // CELL_BYTES + 1
         self._starts = self._lengths.cumsum() - self._lengths
         self._short_ranks = self._ranks[self._starts + self._lengths - 1]
         self._earlier_blocks = (self.sizes - 1) // BLOCK_BYTES
         self._padding = -self.sizes % CELL_BYTES
 
+    def contents(self) -> Iterator[Content]:
+        return (content for content in self.manifest.contents.values() if content.size)
+
     def layout(self, index: int) -> Layout:
-        return Layout(self.seed, self.contents[index].id, self.contents[index].size)
+        content = self.manifest.contents[self.numbers.item(index)]
+        return Layout(self.seed, content.id, content.size)
 
     def bytes_at(self, levels: Column) -> Column:
         held = self._ranks < repeat(levels.astype(np.uint16), self._lengths)
@@ -58,7 +59,7 @@ class Footprint:
             return cells * CELL_BYTES - int(self._padding[self._short_ranks < level].sum())
 
         level = bisect_left(range(FULL_LEVEL + 1), size + 1, key=total) - 1 if size else 0
-        return np.full(len(self.contents), level, np.int64)
+        return np.full(len(self.sizes), level, np.int64)
 
 
 def _tail(seed: int, content: Content) -> bytes:

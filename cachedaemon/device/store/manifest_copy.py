@@ -7,13 +7,14 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
+from cachedaemon.device.store.packed_manifest import PackedManifest
 from cachedaemon.errors import PeerError, UserError
 from cachedaemon.host.network.origin_client import OriginClient
 from cachedaemon.host.storage.durable import write_durably
 from cachedaemon.host.tasks import Signal, in_thread
-from cachedaemon.protocol.encoding import decode, encode, inflate
+from cachedaemon.protocol.encoding import decode, inflate
 from cachedaemon.protocol.limits import MAX_MANIFEST_BYTES
-from cachedaemon.protocol.manifest import Change, Manifest, verify
+from cachedaemon.protocol.manifest import signed_body
 
 log = logging.getLogger(__name__)
 
@@ -26,7 +27,7 @@ _FILES_SAVED_A_SECOND = 2000
 class ManifestCopy:
     def __init__(self, state: Path) -> None:
         self.changed = Signal()
-        self.on_change: Callable[[Manifest], None] = lambda before: None
+        self.on_change: Callable[[PackedManifest], None] = lambda before: None
         self._path = state / "manifest"
         self.manifest = self._saved = self._load()
 
@@ -56,25 +57,26 @@ class ManifestCopy:
     def _save(self) -> None:
         if (manifest := self.manifest) is not self._saved:
             with suppress(OSError):  # An older copy only means a longer update.
-                body = zlib.compress(encode(manifest.whole()), 1)
+                packer = zlib.compressobj(1)
+                body = b"".join([*map(packer.compress, manifest.encoded()), packer.flush()])
                 write_durably(self._path, b"%s%d\n%s" % (_MAGIC, FORMAT, body))
                 self._saved = manifest
 
-    def _load(self) -> Manifest:
+    def _load(self) -> PackedManifest:
         try:
             header, _, body = self._path.read_bytes().partition(b"\n")
             if int(header.removeprefix(_MAGIC)) > FORMAT:
                 raise UserError(f"{self._path} was written by a newer release; upgrade cachedaemon")
-            return Manifest().apply(decode(inflate(body, MAX_MANIFEST_BYTES), Change))
+            return PackedManifest().apply_encoded(inflate(body, MAX_MANIFEST_BYTES))
         except FileNotFoundError:
-            return Manifest()
+            return PackedManifest()
         except (ValueError, PeerError):
             log.warning("%s is damaged; fetching the catalog again", self._path)
-            return Manifest()
+            return PackedManifest()
 
 
-def _advance(manifest: Manifest, signed: bytes, publisher: bytes) -> Manifest:
+def _advance(manifest: PackedManifest, signed: bytes, publisher: bytes) -> PackedManifest:
     for change in decode(signed, list[bytes]):
-        manifest = manifest.apply(verify(change, publisher))
+        manifest = manifest.apply_encoded(signed_body(change, publisher))
     _ = manifest.contents, manifest.total_bytes  # Worked out here, off the event loop.
     return manifest

@@ -1,0 +1,37 @@
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from cachedaemon.device.store.packed_manifest import PackedManifest
+from cachedaemon.errors import PeerError
+from cachedaemon.protocol.encoding import decode, encode
+from cachedaemon.protocol.manifest import Change, Content, Entry, Manifest
+
+paths = st.sampled_from(["a", "b", "c/d", "é" * 100, "e", "f"])
+contents = st.integers(0, 4).map(lambda n: Content(n, bytes([n]) * 32, n << 33))
+changes = st.tuples(st.booleans(), st.dictionaries(paths, contents), st.lists(paths))
+
+
+@given(st.lists(changes, min_size=1, max_size=5))
+def test_it_says_what_a_plain_manifest_says_after_any_changes(steps):
+    plain, packed = Manifest(), PackedManifest()
+    for is_whole, put, removed in steps:
+        entries = [Entry(path, content, 7, True) for path, content in put.items()]
+        change = Change(0 if is_whole else plain.version, plain.version + 1, entries, removed)
+        plain, packed = plain.apply(change), packed.apply_encoded(encode(change))
+    assert (dict(packed.entries), dict(packed.contents)) == (plain.entries, plain.contents)
+    assert packed.sizes.tolist() == [content.size for content in packed.contents.values()]
+    assert packed.total_bytes == plain.total_bytes
+    assert Manifest().apply(decode(b"".join(packed.encoded()), Change)).entries == plain.entries
+    listed, after = [], -1 << 63
+    while after is not None:
+        page, after = packed.page(after, 2)
+        listed += (entry.path for entry in page)
+    assert sorted(listed) == sorted(plain.entries)
+
+
+@pytest.mark.parametrize(("base", "version", "path"), [(0, 1, "../a"), (5, 6, "a"), (0, 0, "a")])
+def test_it_refuses_what_a_plain_manifest_refuses(base, version, path):
+    change = Change(base, version, [Entry(path, Content(1, bytes(32), 1), 0, False)], [])
+    with pytest.raises(PeerError):
+        PackedManifest().apply_encoded(encode(change))
