@@ -6,7 +6,7 @@ import pytest
 from cachedaemon.cells.geometry import BLOCK_BYTES
 from cachedaemon.device.gateway.options import CACHE_CONTROL, SITE
 from cachedaemon.device.output import streamer
-from cachedaemon_origin.planning.log_formats import read_lines
+from cachedaemon_origin.planning.logs.tables import read_lines
 from tests.plain_http import ANY_PORT, request
 from tests.rig import noise, until
 

@@ -12,7 +12,7 @@ from cachedaemon_origin.access.dealing import deck_size
 from cachedaemon_origin.delivery.scheduler import Timing
 from cachedaemon_origin.planning import link_bytes
 from cachedaemon_origin.planning.caches import Held
-from cachedaemon_origin.planning.log import Floats, Log
+from cachedaemon_origin.planning.logs.log import Floats, Log
 from cachedaemon_origin.planning.scheduler_trial import Site, Trial
 
 _WORK = 8e6

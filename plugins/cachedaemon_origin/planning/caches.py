@@ -17,8 +17,8 @@ from cachedaemon.cells.masks import Numbers
 from cachedaemon.levels.advice import advise
 from cachedaemon.levels.popularity import Popularity
 from cachedaemon.levels.steering import steer
-from cachedaemon_origin.planning.log import Floats, Log
-from cachedaemon_origin.planning.log_fields import DAY
+from cachedaemon_origin.planning.logs.log import Floats, Log
+from cachedaemon_origin.planning.logs.values import DAY
 from cachedaemon_origin.settings import OriginSettings
 
 # These bound the work of placement. A longer log has fewer fills than nights.

@@ -18,7 +18,7 @@ from cachedaemon.host.settings.options import parsed_as
 from cachedaemon.host.units import format_size, format_time, parse_size
 from cachedaemon.protocol.limits import MAX_DEVICES, MAX_FILE_BYTES, MAX_FILES
 from cachedaemon_origin.planning import paper
-from cachedaemon_origin.planning.log_fields import DateOrder
+from cachedaemon_origin.planning.logs.values import DateOrder
 from cachedaemon_origin.settings import OriginSettings
 
 _SITE_NEEDS = ("devices", "files", "cache")
@@ -134,7 +134,7 @@ def plan(as_json: bool, **given: Any) -> None:
 
 
 def _replay(options: _Options) -> tuple[dict[str, Any], list[str]]:
-    from cachedaemon_origin.planning.log import read_log
+    from cachedaemon_origin.planning.logs.log import read_log
     from cachedaemon_origin.planning.replay import Choices, replay
     from cachedaemon_origin.planning.report import describe
 

@@ -15,7 +15,7 @@ from cachedaemon.cells.arrays import bincount, reduceat, repeat
 from cachedaemon.cells.geometry import CELL_BYTES
 from cachedaemon.cells.masks import Numbers
 from cachedaemon_origin.planning.fair_queue import Service, serve_equally
-from cachedaemon_origin.planning.log import Floats
+from cachedaemon_origin.planning.logs.log import Floats
 from cachedaemon_origin.planning.scheduler_trial import (
     REQUEST_WORK,
     ROUND_WORK,

@@ -8,7 +8,7 @@ from heapq import heappop, heappush
 
 import numpy as np
 
-from cachedaemon_origin.planning.log import Floats, Log
+from cachedaemon_origin.planning.logs.log import Floats, Log
 
 # A queue can hold the whole log, so an entry is one integer: its end in ticks, and its request.
 _TICKS, _REQUEST_BITS = 1024, 32

@@ -8,7 +8,7 @@ from cachedaemon.cells.masks import Numbers, set_bits
 from cachedaemon.cells.packet_kind import Kind
 from cachedaemon.kernels.framing import FIXED, TAG_BYTES
 from cachedaemon_origin.delivery.rounds import Round
-from cachedaemon_origin.planning.log import Floats
+from cachedaemon_origin.planning.logs.log import Floats
 
 _FRAME_BYTES = 14 + 20 + 8 + FIXED.size + TAG_BYTES
 _INDEX_BYTES = 2

@@ -12,7 +12,7 @@ from cachedaemon_origin.delivery.scheduler import Timing
 from cachedaemon_origin.planning import caches, coded_replay
 from cachedaemon_origin.planning.fair_queue import Service, serve_equally
 from cachedaemon_origin.planning.link_bytes import alone_bytes
-from cachedaemon_origin.planning.log import Floats, Log, Skipped
+from cachedaemon_origin.planning.logs.log import Floats, Log, Skipped
 from cachedaemon_origin.planning.scheduler_trial import Site
 from cachedaemon_origin.settings import OriginSettings
 

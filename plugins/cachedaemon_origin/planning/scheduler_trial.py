@@ -23,7 +23,7 @@ from cachedaemon_origin.delivery.rounds import Round
 from cachedaemon_origin.delivery.scheduler import PACKET_BYTES, Scheduler, Timing
 from cachedaemon_origin.planning import link_bytes
 from cachedaemon_origin.planning.caches import Held
-from cachedaemon_origin.planning.log import Floats, Log
+from cachedaemon_origin.planning.logs.log import Floats, Log
 from cachedaemon_origin.stats import Counters
 
 ROUND_WORK, REQUEST_WORK = 2000, 150

@@ -8,8 +8,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from cachedaemon.errors import UserError
-from cachedaemon_origin.planning.log import read_log
-from cachedaemon_origin.planning.log_fields import DateOrder, parse_bytes, parse_moment
+from cachedaemon_origin.planning.logs.log import read_log
+from cachedaemon_origin.planning.logs.values import DateOrder, parse_bytes, parse_moment
 
 CSV = "time,client,path,bytes\n2026-01-13 20:00:00,a,/é,1000\n2026-01-13 20:01:30,b,/b,2500\n"
 SEEDED = settings(

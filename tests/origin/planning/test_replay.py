@@ -6,7 +6,7 @@ from cachedaemon.host.network.overhead import TCP_OVERHEAD
 from cachedaemon_origin.delivery.scheduler import Timing
 from cachedaemon_origin.planning import caches, link_bytes
 from cachedaemon_origin.planning.fair_queue import serve_equally
-from cachedaemon_origin.planning.log import Log
+from cachedaemon_origin.planning.logs.log import Log
 from cachedaemon_origin.planning.replay import Choices, replay
 from cachedaemon_origin.planning.scheduler_trial import Site, Trial
 

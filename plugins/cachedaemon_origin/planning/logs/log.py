@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 from cachedaemon.cells.arrays import repeat
 from cachedaemon.cells.masks import Numbers
 from cachedaemon.errors import UserError
-from cachedaemon_origin.planning.log_fields import DateOrder, parse_bytes, parse_moment
-from cachedaemon_origin.planning.log_formats import Record, read_lines
+from cachedaemon_origin.planning.logs.values import DateOrder, parse_bytes, parse_moment
+from cachedaemon_origin.planning.logs.tables import Record, read_lines
 
 Floats = NDArray[np.floating[Any]]
 
