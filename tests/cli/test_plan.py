@@ -1,10 +1,14 @@
 import json
+import shlex
 import sys
 from itertools import product
 
+import click
 import pytest
 
+from cachedaemon.cli.main import cachedaemon as root
 from cachedaemon_origin.planning.paper import loads_at
+from cachedaemon_origin.planning.setups import recipes
 
 SITE = ("plan", "--devices", 20, "--files", 100)
 
@@ -61,4 +65,26 @@ async def test_a_log_alone_is_enough_and_rare_overlap_is_said_plainly(cli, tmp_p
     assert "its time is not a date with a time of day; first at line 302" in text
     record = json.loads((await cli("plan", "--log", log, "--json")).out)
     assert (record["requests"], record["skipped_lines"], record["coding_helps"]) == (300, 1, False)
-    assert list(record["schemes"]) == ["no_cache", "lru", "most_popular", "coded"]
+    assert list(record["schemes"])[:4] == ["no_cache", "lru", "most_popular", "coded"]
+
+
+async def test_a_log_that_is_mostly_unread_gets_no_verdict(cli, tmp_path):
+    log = tmp_path / "requests.csv"
+    rows = [f"{1_800_000_000 + n},d{n},f,{'big' if n else 5},7\n" for n in range(10)]
+    log.write_text("".join(["time,client,path,size,sent\n", *rows]))
+    result = await cli("plan", "--log", log)
+    assert (result.status, "No verdict: 90%" in result.out) == (3, True)
+    assert "cachedaemon run" not in result.out
+    result = await cli("plan", "--log", log, "--size-field", "sent", "--plot", tmp_path / "day.svg")
+    assert (result.status, "one site cache" in (tmp_path / "day.svg").read_text()) == (0, True)
+    assert ["size", "sent", "7"] in map(str.split, result.out.splitlines())
+
+
+@pytest.mark.parametrize("scheme", ["most_popular", "coded", "coordinated", "shared"])
+def test_the_advised_commands_are_ones_that_exist(scheme):
+    for line in recipes(3, 10**9, 1e6, 10**9, 10**6)[scheme][1]:
+        command, words = root, shlex.split(line)[1:]
+        while isinstance(command, click.Group):
+            command = command.get_command(click.Context(command), words.pop(0))
+        known = {name for option in command.params for name in option.opts}
+        assert set(words[::2]) <= known

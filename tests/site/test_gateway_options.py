@@ -6,7 +6,7 @@ import pytest
 from cachedaemon.cells.geometry import BLOCK_BYTES
 from cachedaemon.device.gateway.options import CACHE_CONTROL, SITE
 from cachedaemon.device.output import streamer
-from cachedaemon_origin.planning.logs.tables import read_lines
+from cachedaemon_origin.planning.logs.records import Layout, Records
 from tests.plain_http import ANY_PORT, request
 from tests.rig import noise, until
 
@@ -89,9 +89,9 @@ async def test_the_access_log_is_read_by_plan_and_tells_hits(rig, start):
     assert reply.headers["Cache-Status"] == "cachedaemon; hit"
     await ask("missing")
     await device.stop()
-    records = [
-        (r.client, r.path, r.size, r.status) for _, r in read_lines(rig.folder / "access.log")
-    ]
+    log = rig.folder / "access.log"
+    read = Records(log, iter(log.read_text().splitlines()), Layout())
+    records = [(r.client, r.path, r.size, r.status) for _, r in read]
     assert records == [
         ("127.0.0.1", "/files/a.ts", str(3 * BLOCK_BYTES), "200"),
         ("127.0.0.1", "/files/a.ts", "10", "206"),

@@ -63,6 +63,8 @@ class Calendar:
         quietest = 3600 * int(hours.argmin())
         dates = (log.times - quietest) // DAY
         starts = np.flatnonzero(np.diff(dates, prepend=-2))
+        self.dates = (dates - dates[0]).astype(np.int64)
+        """The day of each request. A day starts in the quietest hour."""
         self.nights = int(dates[-1] - dates[0])
         self.days_a_fill = -(-len(starts) // min(_MOST_FILLS, _MOST_FILE_FILLS // len(placed)))
         starts = starts[:: self.days_a_fill]
@@ -84,41 +86,52 @@ class Calendar:
                 known, weights = present, popularity.weights(keys[:present], now)
             yield Day(slice(start, stop), known, weights)
 
-    def most_popular(self, cache_size: int) -> Held:
-        """Every device holds the same whole files."""
+    def most_popular(self, cache_size: int, pooled: bool = False) -> Held:
+        """Whole files, in every device or else once among devices that share.
+
+        Those fill from each other with what any of them received on the day before.
+        """
         levels, fills = np.zeros(len(self._places), np.int64), []
         # The extra last place stands for the files that are never placed.
         held = np.zeros(len(self.sizes) + 1, np.bool_)
+        received = np.zeros_like(held)
         for day in self._days:
             before, held, room = held, np.zeros_like(held), cache_size
             order = np.lexsort((~before[: day.known], -day.weights[: day.known]))
             for place, size in zip(order.tolist(), self.sizes[order].tolist(), strict=True):
                 if size <= room:
                     held[place], room = True, room - size
-            fills.append(float(self.sizes[(held & ~before)[:-1]].sum()))
+            fills.append(float(self.sizes[(held & ~before & ~received)[:-1]].sum()))
+            received = np.zeros_like(held)
+            received[self._places[day.requests]] = pooled
             levels[day.requests] = FULL_LEVEL * held[self._places[day.requests]]
         return Held(levels, levels, fills)
 
-    def coded(self, cache_size: int, together: float, budget: int | None) -> Held:
-        """Every device follows the advice, with cells of its own."""
+    def coded(
+        self, cache_size: int, together: float, budget: int | None, dealt: bool = False
+    ) -> Held:
+        """Every device follows the advice, with cells of its own: random, or `dealt` together."""
         log, fills = self._log, list[float]()
+        coordination = dealt / max(log.device_count - 1, 1)
         levels, own_levels = np.zeros((2, len(self._places)), np.int64)
         held, kept, keepers = np.zeros((3, len(self.sizes) + 1), np.int64)
         for day in self._days:
             before, sizes = held.copy(), self.sizes[: day.known]
             weights = day.weights[: day.known]
             if day.known:
-                goal = advise(weights, sizes, cache_size, together)
+                goal = advise(weights, sizes, cache_size, together, None, coordination)
                 limit = budget if fills else None
                 held[: day.known] = steer(
                     held[: day.known], goal, weights, sizes, cache_size, limit
                 )
-            unneeded = _unneeded(held - before, log.device_count - keepers)
-            unneeded *= _unneeded(held - np.maximum(before, kept), keepers)
+            unneeded = _unneeded(held - before, log.device_count - keepers, dealt)
+            unneeded *= _unneeded(held - np.maximum(before, kept), keepers, dealt)
             fills.append(float((1 - unneeded[:-1]) @ self.sizes))
 
             if (present := len(day.weights)) > day.known:
-                goal = advise(day.weights, self.sizes[:present], cache_size, together)
+                goal = advise(
+                    day.weights, self.sizes[:present], cache_size, together, None, coordination
+                )
             if present:
                 kept[:present] = goal
             places = self._places[day.requests]
@@ -141,22 +154,26 @@ def _births(log: Log, counts: Numbers) -> Floats:
     return np.where(counts > 1, firsts - 3 * (lasts - firsts) / (counts - 1).clip(1), -np.inf)
 
 
-def _unneeded(rises: Numbers, devices: Numbers) -> Floats:
+def _unneeded(rises: Numbers, devices: Numbers, dealt: bool) -> Floats:
     """The part of each file that none of these devices needs, to gain that many levels."""
-    part: Floats = (1 - rises.clip(min=0) / FULL_LEVEL) ** devices
+    each = rises.clip(min=0) / FULL_LEVEL
+    part: Floats = (1 - each * devices).clip(min=0) if dealt else (1 - each) ** devices
     return part
 
 
-def lru_misses(log: Log, cache_size: int) -> Numbers:
-    """The bytes of each request that its device's own cache lacks. Caches start empty."""
+def lru_misses(log: Log, cache_size: int, one_for_all: bool = False) -> Numbers:
+    """The bytes of each request that its device's cache lacks. Caches start empty."""
+    owners = np.zeros_like(log.devices) if one_for_all else log.devices
+    if one_for_all and cache_size >= log.sizes.sum():
+        return _first_reads(log)
     misses = log.lengths.copy()
     cache: OrderedDict[int, int] = OrderedDict()
     """How far into each file the device has read."""
     device, used = -1, 0
     devices, files, offsets, lengths = (
-        column.data for column in (log.devices, log.files, log.offsets, log.lengths)
+        column.data for column in (owners, log.files, log.offsets, log.lengths)
     )
-    for request in np.argsort(log.devices, kind="stable").data:
+    for request in np.argsort(owners, kind="stable").data:
         if devices[request] != device:
             device, used = devices[request], 0
             cache.clear()
@@ -170,4 +187,15 @@ def lru_misses(log: Log, cache_size: int) -> Numbers:
             used += cache[file] - had
             while used > cache_size:
                 used -= cache.popitem(last=False)[1]
+    return misses
+
+
+def _first_reads(log: Log) -> Numbers:
+    """The misses of a cache that never has to drop anything, in far less memory."""
+    misses, reached = log.lengths.copy(), [0] * len(log.sizes)
+    columns = (log.files.data, log.offsets.data, (log.offsets + log.lengths).data)
+    for request, (file, start, end) in enumerate(zip(*columns, strict=True)):
+        if start <= reached[file]:
+            misses[request] = max(end - reached[file], 0)
+            reached[file] = max(end, reached[file])
     return misses

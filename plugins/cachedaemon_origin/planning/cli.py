@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -17,13 +18,17 @@ from cachedaemon.host.settings.completion import completer
 from cachedaemon.host.settings.options import parsed_as
 from cachedaemon.host.units import format_size, format_time, parse_size
 from cachedaemon.protocol.limits import MAX_DEVICES, MAX_FILE_BYTES, MAX_FILES
-from cachedaemon_origin.planning import paper
+from cachedaemon_origin.planning import paper, plots
 from cachedaemon_origin.planning.logs.values import DateOrder
 from cachedaemon_origin.settings import OriginSettings
 
 _SITE_NEEDS = ("devices", "files", "cache")
-_SITE_ONLY = ("devices", "files", "file_size", "zipf", "plot")
-_LOG_ONLY = ("interval", "fill_budget", "dates", "keep_query", "effort")
+_SITE_ONLY = ("devices", "files", "file_size", "zipf")
+_ROLES = ("time", "client", "path", "size", "status")
+_LOG_ONLY = (
+    *("interval", "fill_budget", "dates", "keep_query", "effort", "log_format", "forwarded_for"),
+    *(f"{role}_field" for role in _ROLES),
+)
 # Stands in for the size of a file where only proportions matter.
 _ANY_SIZE = 1 << 24
 
@@ -51,6 +56,9 @@ class _Options:
     dates: DateOrder | None
     keep_query: bool | None
     effort: float | None
+    log_format: str | None
+    forwarded_for: bool | None
+    fields: dict[str, str]
 
     @property
     def delays(self) -> tuple[float, float]:
@@ -99,13 +107,22 @@ _TIME = _within(kinds.TIME, 0.001, 86_400)
 @_option("--cache", kinds.Kind("FILES|SIZE", _parse_cache), "Each cache, like 25 (files) or 2GB.")
 @_option("--file-size", _within(kinds.SIZE, 1, MAX_FILE_BYTES), "Plan real rounds of such files.")
 @_option("--zipf", _within(_NUMBER, 0, 10), "Draw requests by a Zipf law with this exponent.")
-@_option("--plot", kinds.FILE, "Draw load against cache size, as PNG, SVG or PDF.")
+@_option("--plot", kinds.FILE, "Draw load by cache size, or a log's day: PNG, SVG or PDF.")
 @click.option(
     "--log",
     multiple=True,
     metavar="FILE",
     shell_complete=completer("FILE"),
     help="Replay this access log or CSV file, or - for standard input. Can be repeated.",
+)
+@click.option("--log-format", metavar="FORMAT", help="An nginx log_format string, if none fits.")
+@click.option("--time-field", metavar="NAME", help="The log's field for the time.")
+@click.option("--client-field", metavar="NAME", help="The log's field that tells devices apart.")
+@click.option("--path-field", metavar="NAME", help="The log's field that tells files apart.")
+@click.option("--size-field", metavar="NAME", help="The log's field for the bytes sent.")
+@click.option("--status-field", metavar="NAME", help="The log's field for the HTTP status.")
+@click.option(
+    "--forwarded-for", is_flag=True, default=None, help="Take the client from X-Forwarded-For."
 )
 @_option("--rate", _within(kinds.RATE, 125, 1.25e11), "The shared link's rate, like 50Mbit.")
 @_option("--gather", _within(kinds.TIME, 0, 3600), "As for `origin serve`. Default: 30ms.")
@@ -121,25 +138,34 @@ def plan(as_json: bool, **given: Any) -> None:
 
     Give --devices, --files and --cache for the paper's loads, or --log to replay real requests.
     """
-    options = _Options(**given)
-    for name in _SITE_ONLY if options.log else _LOG_ONLY:
+    for name in _SITE_ONLY if given["log"] else _LOG_ONLY:
         if given[name] is not None:
-            mend = "does not go with --log; leave one out" if options.log else "needs --log; add it"
-            raise click.UsageError(f"--{name.replace('_', '-')} {mend}")
-    record, lines = _replay(options) if options.log else _site(options)
+            cure = (
+                "does not go with --log; leave one out" if given["log"] else "needs --log; add it"
+            )
+            raise click.UsageError(f"--{name.replace('_', '-')} {cure}")
+    fields = {role: name for role in _ROLES if (name := given.pop(f"{role}_field"))}
+    options = _Options(**given, fields=fields)
+    with plots.picture(options.plot) if options.plot else nullcontext() as axes:
+        record, lines = (_replay if options.log else _site)(options, axes)
     if as_json:
         click.echo(json.dumps(record, indent=2))
     else:
         say(*lines)
+    if record.get("finding") == "unread":
+        click.get_current_context().exit(3)
 
 
-def _replay(options: _Options) -> tuple[dict[str, Any], list[str]]:
+def _replay(options: _Options, axes: Any) -> tuple[dict[str, Any], list[str]]:
     from cachedaemon_origin.planning.logs.log import read_log
+    from cachedaemon_origin.planning.logs.records import Layout
+    from cachedaemon_origin.planning.outcomes import NAMES
     from cachedaemon_origin.planning.replay import Choices, replay
     from cachedaemon_origin.planning.report import describe
 
     paths = [Path(name).expanduser() for name in options.log]
-    log = read_log(paths, options.dates, bool(options.keep_query))
+    layout = Layout(options.log_format, options.fields, bool(options.forwarded_for))
+    log = read_log(paths, options.dates, bool(options.keep_query), layout)
     choices = Choices(
         None,
         options.rate,
@@ -151,11 +177,13 @@ def _replay(options: _Options) -> tuple[dict[str, Any], list[str]]:
     if cache := options.cache:
         size = round(cache.files * float(log.sizes.mean())) if cache.size is None else cache.size
         choices = replace(choices, cache_size=min(size, int(log.sizes.sum())))
-    result = replay(log, choices)
+    result, schemes = replay(log, choices)
+    if axes:
+        plots.draw_day(axes, {NAMES[name]: each.usual_day for name, each in schemes.items()})
     return asdict(result), describe(result)
 
 
-def _site(options: _Options) -> tuple[dict[str, Any], list[str]]:
+def _site(options: _Options, axes: Any) -> tuple[dict[str, Any], list[str]]:
     devices, files, size = options.devices, options.files, options.file_size
     if devices is None or files is None or options.cache is None:
         missing = (f"--{name}" for name in _SITE_NEEDS if getattr(options, name) is None)
@@ -169,8 +197,8 @@ def _site(options: _Options) -> tuple[dict[str, Any], list[str]]:
             f"--cache: {cache:,.10g} files are more than the catalog's {files:,}; "
             "give fewer, or a size with its unit, like 500MB"
         )
-    if options.plot:
-        paper.plot(devices, files, cache, options.plot)
+    if axes:
+        plots.draw_loads(axes, devices, files, cache)
 
     loads = paper.loads_at(devices, files, cache)
     record: dict[str, Any] = {"devices": devices, "files": files, "cache": cache}

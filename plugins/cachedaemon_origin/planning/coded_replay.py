@@ -48,7 +48,7 @@ class _Stretches:
         starts = _stretch_starts(site.log.times[active], costs / rate, site.timing.gather)
         stops = np.append(starts, len(active))[1:]
         mixed = reduceat(np.minimum, devices, starts) < reduceat(np.maximum, devices, starts)
-        self.overlapping, self.simulated = np.zeros((2, len(intervals)), np.bool_)
+        self.overlapping, self.simulated, self._whole = np.zeros((3, len(intervals)), np.bool_)
         self.overlapping[active] = repeat(mixed, stops - starts)
         self._starts, self._stops = starts[mixed], stops[mixed]
         self._sizes = reduceat(np.add, costs, starts)[mixed]
@@ -76,6 +76,12 @@ class _Stretches:
 
     def correct(self, service: Service, budget: float) -> None:
         """Puts real figures in the place of estimates. Coding can move the peak, so follows it."""
+        # The model knows nothing of rounds. Where a whole stretch was run, its error shows.
+        if modelled := service.link_bytes[self._whole].sum():
+            scaled = service.link_bytes * (self._exact[0, self._whole].sum() / modelled)
+            service.link_bytes[self.overlapping] = np.minimum(scaled, self._site.alone)[
+                self.overlapping
+            ]
         while True:
             exact = self._exact[:, self.simulated]
             service.link_bytes[self.simulated], service.waits[self.simulated] = exact
@@ -102,6 +108,7 @@ class _Stretches:
         if first == self._starts[stretch] and trial.finished:
             self.simulated[list(trial.finished)] = True
             self._exact[:, list(trial.finished)] = np.transpose(list(trial.finished.values()))
+            self._whole[list(trial.finished)] = len(trial.finished) == self._stops[stretch] - first
         return trial.work
 
 

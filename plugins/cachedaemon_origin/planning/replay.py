@@ -1,24 +1,25 @@
-"""One log under four kinds of cache, and whether coding pays."""
+"""One log under each kind of cache that an operator could choose."""
 
 from dataclasses import dataclass
 
-import numpy as np
-
-from cachedaemon.cells.arrays import bincount
 from cachedaemon.cells.geometry import FULL_LEVEL
 from cachedaemon.coding.policy import Policy
 from cachedaemon.host.network.overhead import TCP_OVERHEAD
+from cachedaemon.levels.prediction import WORTHWHILE
 from cachedaemon_origin.delivery.scheduler import Timing
 from cachedaemon_origin.planning import caches, coded_replay
-from cachedaemon_origin.planning.fair_queue import Service, serve_equally
+from cachedaemon_origin.planning.fair_queue import serve_equally
 from cachedaemon_origin.planning.link_bytes import alone_bytes
-from cachedaemon_origin.planning.logs.log import Floats, Log, Skipped
+from cachedaemon_origin.planning.logs.log import Floats, Log, Skipped, Source
+from cachedaemon_origin.planning.outcomes import Meter, Outcome, Scheme
 from cachedaemon_origin.planning.scheduler_trial import Site
+from cachedaemon_origin.planning.setups import Setup, setups
+from cachedaemon_origin.planning.verdict import Evidence, Finding, judge
 from cachedaemon_origin.settings import OriginSettings
 
-NAMES = {"no_cache": "no cache", "lru": "LRU", "most_popular": "most popular", "coded": "coded"}
 USUAL_RATE = 50e6 / 8
-_WORTHWHILE = 0.05
+# A larger site gains nothing from coordinated caches, so their rounds are not run again.
+_MOST_COORDINATED = 39
 
 
 @dataclass(frozen=True)
@@ -32,20 +33,6 @@ class Choices:
     interval: float = 300.0
     fill_budget: int | None = None
     work: float = coded_replay.BUDGET
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """`peak_load` and `p95_load` are rates, with headers, under their released names."""
-
-    peak_load: float
-    p95_load: float
-    link_bytes: int
-    mean_wait: float
-    p95_wait: float
-    first_fill_bytes: int
-    nightly_fill_bytes: int | None
-    """None where the log spans no night."""
 
 
 @dataclass(frozen=True)
@@ -63,6 +50,8 @@ class Replay:
     devices: int
     files: int
     catalog_bytes: int
+    requested_bytes: int
+    sources: list[Source]
     seconds: float
     skipped_lines: int
     skipped: list[Skipped]
@@ -77,73 +66,79 @@ class Replay:
     rounds: int
     notes: list[str]
     coding_helps: bool
+    finding: Finding
     verdict: str
+    setups: list[Setup]
 
 
-class _Meter:
-    """A request's bytes count in the interval in which it came, so a rate can exceed the link."""
-
-    def __init__(self, log: Log, interval: float) -> None:
-        numbers = log.times // interval
-        self.intervals = np.unique(numbers, return_inverse=True)[1]
-        self._count, self._seconds = int(numbers[-1] - numbers[0]) + 1, interval
-
-    def rates(self, link_bytes: Floats) -> Floats:
-        """For each interval that has a request."""
-        rates: Floats = bincount(self.intervals, link_bytes) / self._seconds
-        return rates
-
-    def outcome(self, service: Service, fills: list[float], nights: int) -> Outcome:
-        rates = np.sort(self.rates(service.link_bytes))[::-1]
-        ignored = self._count // 20
-        return Outcome(
-            peak_load=float(rates[0]),
-            p95_load=float(rates[ignored]) if ignored < len(rates) else 0.0,
-            link_bytes=round(service.link_bytes.sum()),
-            mean_wait=float(service.waits.mean()),
-            p95_wait=float(np.percentile(service.waits, 95)),
-            first_fill_bytes=round(sum(fills[:1]) * TCP_OVERHEAD),
-            nightly_fill_bytes=round(sum(fills[1:]) * TCP_OVERHEAD / nights) if nights else None,
-        )
+@dataclass(frozen=True)
+class _Coded:
+    scheme: Scheme
+    plain_peaks: Floats
+    """The daily peaks of the same caches, with nothing coded."""
+    basis: Basis
+    peak_basis: Basis
+    rounds: int
 
 
-def replay(log: Log, choices: Choices) -> Replay:
-    meter, calendar = _Meter(log, choices.interval), caches.Calendar(log)
+def replay(log: Log, choices: Choices) -> tuple[Replay, dict[str, Scheme]]:
+    calendar = caches.Calendar(log)
+    meter = Meter(log, choices.interval, calendar.dates)
     catalog_bytes, whole = int(log.sizes.sum()), log.lengths * TCP_OVERHEAD
     cache_size = catalog_bytes // 4 if choices.cache_size is None else choices.cache_size
     rate = choices.rate or max(USUAL_RATE, float(meter.rates(whole).max()))
 
-    schemes, nights = {}, calendar.nights
-    schemes["no_cache"] = meter.outcome(serve_equally(log, whole, rate), [], nights)
-    misses = caches.lru_misses(log, cache_size) * TCP_OVERHEAD
-    schemes["lru"] = meter.outcome(serve_equally(log, misses, rate), [], nights)
+    def plain(costs: Floats, fills: list[float]) -> Scheme:
+        return meter.scheme(serve_equally(log, costs, rate), fills)
+
+    schemes = {"no_cache": plain(whole, [])}
+    schemes["lru"] = plain(caches.lru_misses(log, cache_size) * TCP_OVERHEAD, [])
     held = calendar.most_popular(cache_size)
     misses = whole * (held.levels < FULL_LEVEL)
     service = serve_equally(log, misses, rate)
-    schemes["most_popular"] = meter.outcome(service, held.fills, nights)
+    schemes["most_popular"] = meter.scheme(service, held.fills)
     # Advice depends on overlap and overlap on the caches, so those of most-popular stand in.
     if choices.gather > service.waits.mean() / 100:
         service = serve_equally(log, misses, rate, choices.gather)
     overlap, together = service.overlap, service.together
-    del whole, misses, service, held
 
-    held = calendar.coded(cache_size, together, choices.fill_budget)
-    # The default policy, settled here because a trial sees only a part of the catalog.
-    policy = Policy.CHEAPEST if cache_size * len(log.sizes) > catalog_bytes else Policy.LINEAR
-    timing = Timing(choices.gather, choices.max_delay, rate)
-    site = Site(log, held, alone_bytes(log.lengths, held.own_levels), timing, policy)
-    result = coded_replay.deliver(site, rate, meter.intervals, choices.work)
-    link_bytes = result.service.link_bytes
-    schemes["coded"] = meter.outcome(result.service, held.fills, nights)
+    all_disk = min(cache_size * log.device_count, catalog_bytes)
+    firsts = caches.lru_misses(log, all_disk, one_for_all=True)
+    site_cache = plain(firsts * TCP_OVERHEAD, [])
+    held = calendar.most_popular(all_disk, pooled=True)
+    shared = plain(alone_bytes(firsts, held.levels) * (firsts > 0), held.fills)
+    del whole, misses, service, held, firsts
 
-    rates, uncoded_peak = meter.rates(link_bytes), float(meter.rates(site.alone).max())
-    gain = 1 - float(rates.max()) / uncoded_peak if uncoded_peak else 0.0
-    helps, verdict = _verdict(schemes, gain, overlap)
-    return Replay(
+    def coded(dealt: bool) -> _Coded:
+        held = calendar.coded(cache_size, together, choices.fill_budget, dealt)
+        # The default policy, settled here because a trial sees only a part of the catalog.
+        policy = Policy.CHEAPEST if cache_size * len(log.sizes) > catalog_bytes else Policy.LINEAR
+        timing = Timing(choices.gather, choices.max_delay, rate)
+        alone = alone_bytes(log.lengths, held.own_levels)
+        site = Site(log, held, alone, timing, policy, log.device_count if dealt else None)
+        result = coded_replay.deliver(site, rate, meter.intervals, choices.work)
+        link_bytes = result.service.link_bytes
+        at_peak = link_bytes * (meter.intervals == meter.rates(link_bytes).argmax())
+        scheme, bases = meter.scheme(result.service, held.fills), (link_bytes, at_peak)
+        basis, peak_basis = (_basis(result, part) for part in bases)
+        return _Coded(scheme, meter.daily_peaks(alone), basis, peak_basis, result.rounds)
+
+    at_random = coded(False)
+    dealt = coded(True) if 1 < log.device_count <= _MOST_COORDINATED else at_random
+    schemes |= {"coded": at_random.scheme, "coordinated": dealt.scheme}
+    schemes |= {"shared": shared, "site_cache": site_cache}
+
+    coordinate = dealt.scheme.running_bytes < (1 - WORTHWHILE) * at_random.scheme.running_bytes
+    name, better = ("coordinated", dealt) if coordinate else ("coded", at_random)
+    evidence = Evidence(log, schemes, name, better.plain_peaks, overlap, better.basis.estimated)
+    finding, verdict = judge(evidence)
+    result = Replay(
         requests=len(log.times),
         devices=log.device_count,
         files=len(log.sizes),
         catalog_bytes=catalog_bytes,
+        requested_bytes=int(log.lengths.sum()),
+        sources=log.sources,
         seconds=float(log.times[-1] - log.times[0]),
         skipped_lines=sum(each.lines for each in log.skipped),
         skipped=log.skipped,
@@ -152,14 +147,17 @@ def replay(log: Log, choices: Choices) -> Replay:
         interval=choices.interval,
         overlap=overlap,
         together=together,
-        schemes=schemes,
-        basis=_basis(result, link_bytes),
-        peak_basis=_basis(result, link_bytes * (meter.intervals == rates.argmax())),
-        rounds=result.rounds,
-        notes=_notes(log, choices, calendar, schemes["coded"].peak_load > rate),
-        coding_helps=helps,
+        schemes={name: scheme.outcome for name, scheme in schemes.items()},
+        basis=at_random.basis,
+        peak_basis=at_random.peak_basis,
+        rounds=at_random.rounds,
+        notes=_notes(log, choices, calendar, at_random.scheme.outcome.peak_load > rate),
+        coding_helps=finding is Finding.HELPS,
+        finding=finding,
         verdict=verdict,
+        setups=setups(evidence, finding, cache_size, choices.rate),
     )
+    return result, schemes
 
 
 def _basis(result: coded_replay.Coded, link_bytes: Floats) -> Basis:
@@ -169,41 +167,19 @@ def _basis(result: coded_replay.Coded, link_bytes: Floats) -> Basis:
     return Basis(*(float(link_bytes[part].sum() / total) for part in parts))
 
 
-def _verdict(schemes: dict[str, Outcome], gain: float, overlap: float) -> tuple[bool, str]:
-    """`gain` is what coding takes off the peak of the same caches with plain delivery."""
-    rival = min(("most_popular", "lru"), key=lambda name: schemes[name].peak_load)
-    name = {"most_popular": "a most-popular cache", "lru": "an LRU cache"}[rival]
-    if not schemes[rival].peak_load:
-        return False, f"Coding will not help: {name} already holds all that is asked for."
-    saving = 1 - schemes["coded"].peak_load / schemes[rival].peak_load
-    if min(saving, gain) >= _WORTHWHILE:
-        return True, f"Coding helps: its peak is {saving:.0%} below that of {name}."
-    if overlap < 0.5:
-        return False, (
-            f"Coding will not help, because requests seldom overlap: {1 - overlap:.0%} of the "
-            f"link's busy time serves one device alone. Use {name}, or try a longer --gather."
-        )
-    if saving >= _WORTHWHILE:
-        return False, (
-            f"Coding will not help, although the advised placement has a peak {saving:.0%} "
-            f"below that of {name}."
-        )
-    return False, (
-        f"Coding will not help: requests overlap, but {name} does about as well or better. "
-        "Caches or files may be too small, or too few files are asked for again."
-    )
-
-
 def _notes(log: Log, choices: Choices, calendar: caches.Calendar, overloaded: bool) -> list[str]:
-    notes = ["LRU starts empty. The other caches know the first day's requests in advance."]
+    notes = [
+        "LRU and the site cache start empty. The others know the first day's requests in advance.",
+        "The site cache has the disk of all the devices. Neighbours also serve the files they got.",
+    ]
     if choices.cache_size is None:
         notes.append("Each cache is taken to be a quarter of the catalog; set it with --cache.")
     if choices.rate is None:
         notes.append("The link's rate is assumed, and overlap depends on it; set it with --rate.")
     if overloaded:
         notes.append("Even coded, the peak asks for more than the link carries, so requests queue.")
-    if log.device_count == 1:
-        notes.append("All requests come from one client. Behind a proxy or NAT, log the device.")
+    if log.device_count > _MOST_COORDINATED:
+        notes.append("So many devices gain nothing from coordination, so its row repeats the last.")
     if log.step > 1:
         notes.append("Times have no seconds, so each minute's requests are spread over it.")
     if len(log.sizes) > caches.MOST_FILES:

@@ -4,7 +4,9 @@ from textwrap import wrap
 
 from cachedaemon.cli.report import count, table
 from cachedaemon.host.units import format_rate, format_size, format_time
-from cachedaemon_origin.planning.replay import NAMES, Basis, Replay
+from cachedaemon_origin.planning.logs.log import Source
+from cachedaemon_origin.planning.outcomes import NAMES
+from cachedaemon_origin.planning.replay import Basis, Replay
 
 _HEADINGS = ("", "Peak", "95th", "Total", "Mean wait", "95th wait", "First fill", "Each night")
 _WIDTH = 96
@@ -24,7 +26,10 @@ def describe(replay: Replay) -> list[str]:
         )
         for name, each in replay.schemes.items()
     ]
+    # Rotated files are alike, so the first of each kind speaks for them.
+    kinds = {(s.format, *s.fields.values()): s for s in reversed(replay.sources) if s.sample}
     lines = [
+        *(line for source in reversed(kinds.values()) for line in _source(source)),
         f"{count(replay.requests, 'request')} from {count(replay.devices, 'device')} for "
         f"{count(replay.files, 'file')} ({format_size(replay.catalog_bytes)}), "
         f"over {format_time(replay.seconds)}.",
@@ -32,8 +37,6 @@ def describe(replay: Replay) -> list[str]:
         f"and rates over intervals of {format_time(replay.interval)}.",
         "",
         *table([_HEADINGS, *rows], "<>>>>>>>"),
-        "",
-        *wrap(replay.verdict, _WIDTH),
         "",
         f"Cache misses overlap for {replay.overlap:.0%} of the link's busy time, "
         f"with {replay.together:,.1f} devices waiting on average.",
@@ -48,7 +51,23 @@ def describe(replay: Replay) -> list[str]:
         lines += ["", f"Skipped {count(replay.skipped_lines, 'line')}:"]
         reasons = [(f"{s.lines:,}", f"{s.reason}; first at {s.first}") for s in replay.skipped]
         lines += [f"  {line}" for line in table(reasons, "><")]
+    lines += ["", *wrap(replay.verdict, _WIDTH)]
+    for setup in replay.setups:
+        lines += ["", *wrap(setup.advice, _WIDTH), *(f"  {line}" for line in setup.commands)]
     return lines
+
+
+def _source(source: Source) -> list[str]:
+    fields, rows = dict(source.fields), [("", "Field", "First download")]
+    if "forwarded" in fields:
+        fields["client"] = f"{fields['forwarded']}, or else {fields['client']}"
+    for role, value in (source.sample or {}).items():
+        if role != "method":
+            parts = {"time": ("date", role), "path": ("server", role)}.get(role, (role,))
+            names = " + ".join(fields[part] for part in parts if part in fields)
+            rows.append((role, names or "none", value[:60]))
+    heading = f"Read {source.file} in the {source.format} format:"
+    return [heading, *(f"  {line}" for line in table(rows, "<<<")), ""]
 
 
 def _basis(basis: Basis) -> str:

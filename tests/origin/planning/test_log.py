@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from cachedaemon.errors import UserError
 from cachedaemon_origin.planning.logs.log import read_log
+from cachedaemon_origin.planning.logs.records import Layout
 from cachedaemon_origin.planning.logs.values import DateOrder, parse_bytes, parse_moment
 
 CSV = "time,client,path,bytes\n2026-01-13 20:00:00,a,/é,1000\n2026-01-13 20:01:30,b,/b,2500\n"
@@ -22,9 +23,9 @@ SEEDED = settings(
 
 @pytest.fixture
 def read(tmp_path):
-    def read(data, order=None, keep_query=False):
+    def read(data, order=None, keep_query=False, **layout):
         (tmp_path / "log").write_bytes(data.encode() if isinstance(data, str) else data)
-        return read_log([tmp_path / "log"], order, keep_query)
+        return read_log([tmp_path / "log"], order, keep_query, Layout(**layout))
 
     return read
 
@@ -123,7 +124,7 @@ def test_an_ambiguous_date_is_settled_by_the_file_or_the_user_and_never_guessed(
     [
         ("", "it is empty"),
         ("Dear diary\n", "not an access log"),
-        ("time,client,path,size (MB)\n", "no column named bytes"),
+        ("time,client,path,size (MB)\n", "no field for the size.*--size-field"),
         (b"PK\x03\x04", "save it as CSV"),
         (b"\x1f\x8b\x08", "cannot read"),
         (line(status=500), "line 1 .*5xx"),

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -7,8 +9,10 @@ from cachedaemon_origin.delivery.scheduler import Timing
 from cachedaemon_origin.planning import caches, link_bytes
 from cachedaemon_origin.planning.fair_queue import serve_equally
 from cachedaemon_origin.planning.logs.log import Log
-from cachedaemon_origin.planning.replay import Choices, replay
+from cachedaemon_origin.planning.replay import Choices
+from cachedaemon_origin.planning.replay import replay as replay_with_curves
 from cachedaemon_origin.planning.scheduler_trial import Site, Trial
+from cachedaemon_origin.planning.verdict import Evidence, judge
 
 MB, DAY = 1_000_000, 86_400
 
@@ -17,7 +21,12 @@ def log_of(requests, size=MB):
     """Each request is a time, a device and a file."""
     times, devices, files = map(np.array, zip(*sorted(requests), strict=True))
     lengths, sizes = np.full(len(times), size), np.full(files.max() + 1, size)
-    return Log(times * 1.0, devices, files, 0 * lengths, lengths, sizes, devices.max() + 1, [], 0)
+    count = int(devices.max()) + 1
+    return Log(times * 1.0, devices, files, 0 * lengths, lengths, sizes, count, [], 0)
+
+
+def replay(log, choices):
+    return replay_with_curves(log, choices)[0]
 
 
 def evenings(days, devices=12):
@@ -109,3 +118,49 @@ def test_empty_caches_and_whole_ones_leave_nothing_to_code(cache_size):
     result = replay(log_of(evenings(2)), Choices(cache_size=cache_size))
     assert not result.coding_helps
     assert (result.schemes["coded"].link_bytes == 0) == bool(cache_size)
+
+
+def test_the_rows_that_need_a_local_network_send_each_file_once():
+    result = replay(log_of(evenings(3)), Choices())
+    plain, shared = result.schemes["site_cache"], result.schemes["shared"]
+    assert plain.link_bytes == shared.first_fill_bytes == round(12 * MB * TCP_OVERHEAD)
+    assert (plain.first_fill_bytes, shared.link_bytes) == (0, 0)
+    assert result.schemes["coordinated"].link_bytes < result.schemes["coded"].link_bytes
+    assert [setup.scheme for setup in result.setups] == ["coordinated", "site_cache"]
+
+
+def test_a_site_cache_is_the_same_whether_or_not_it_could_overflow():
+    chance = np.random.default_rng(0)
+    log = log_of([(n, chance.integers(4), chance.integers(30)) for n in range(200)])
+    roomy = caches.lru_misses(log, 30 * MB, one_for_all=True)
+    alone = caches.lru_misses(replace(log, devices=0 * log.devices), 30 * MB)
+    assert roomy.tolist() == alone.tolist()
+
+
+def lone(days):
+    return [(day * DAY + 36_000 + 900 * n, n, (n + day) % 12) for day in days for n in range(12)]
+
+
+@pytest.mark.parametrize(
+    ("requests", "choices", "words"),
+    [
+        (evenings(1), Choices(), "covers only"),
+        ([(time, 0, file) for time, _, file in evenings(2)], Choices(), "one client"),
+        (evenings(2), Choices(rate=200), "overloaded"),
+        (evenings(8), Choices(work=1e4), "estimated"),
+        (evenings(1) + lone([1, 2]), Choices(interval=60), "only 1 of 3 days"),
+    ],
+)
+def test_weak_evidence_gives_no_answer_and_says_what_would(requests, choices, words):
+    result = replay(log_of(requests), choices)
+    assert (result.finding, result.coding_helps) == ("cannot_tell", False)
+    assert words in result.verdict
+
+
+def test_coding_does_not_help_if_its_fills_cost_more_than_it_saves():
+    log = log_of(evenings(3))
+    result, schemes = replay_with_curves(log, Choices())
+    assert result.finding == "helps"
+    schemes["coded"] = replace(schemes["coded"], running_bytes=100 * MB)
+    finding, words = judge(Evidence(log, schemes, "coded", schemes["lru"].daily_peaks, 1, 0))
+    assert (finding, "nightly fills take" in words) == ("does_not_help", True)

@@ -4,7 +4,9 @@ import math
 import re
 from array import array
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from datetime import datetime, timedelta
+from http import HTTPMethod
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
@@ -15,13 +17,16 @@ from numpy.typing import NDArray
 from cachedaemon.cells.arrays import repeat
 from cachedaemon.cells.masks import Numbers
 from cachedaemon.errors import UserError
-from cachedaemon_origin.planning.logs.values import DateOrder, parse_bytes, parse_moment
-from cachedaemon_origin.planning.logs.tables import Record, read_lines
+from cachedaemon_origin.planning.logs.records import Layout, Record, Records
+from cachedaemon_origin.planning.logs.tables import Skip
+from cachedaemon_origin.planning.logs.text import opened
+from cachedaemon_origin.planning.logs.values import DAY, DateOrder, parse_bytes, parse_moment
 
 Floats = NDArray[np.floating[Any]]
 
 # The ranges that one client takes of one file follow each other, unless it pauses this long.
 _SITTING_SECONDS = 1800
+_METHODS = {*HTTPMethod, "PROPFIND", "PURGE", "NONE", "-"}
 _STATUS = re.compile(r"([1-5][0-9][0-9])(?:[.,]0+| .*)?")
 
 
@@ -31,6 +36,20 @@ class Skipped:
     lines: int
     first: str
     """Where the first such line is."""
+    unread: bool
+    """Such a line may have been a download."""
+
+
+@dataclass
+class Source:
+    """How one file was read."""
+
+    file: str
+    format: str
+    fields: dict[str, str]
+    """The field for each role."""
+    sample: dict[str, str] | None = None
+    """Its first download."""
 
 
 @dataclass(frozen=True)
@@ -49,12 +68,15 @@ class Log:
     skipped: list[Skipped]
     step: int
     """Times were rounded to this many seconds."""
+    sources: list[Source] = field(default_factory=list)
 
 
-def read_log(paths: Sequence[Path], order: DateOrder | None, keep_query: bool) -> Log:
+def read_log(
+    paths: Sequence[Path], order: DateOrder | None, keep_query: bool, layout: Layout
+) -> Log:
     reader = _Reader(keep_query)
     for path in paths:
-        reader.read(path, order)
+        reader.read(path, order, layout)
     if not reader.times:
         worst = max(reader.skipped.values(), key=lambda each: each.lines, default=None)
         cause = f"{worst.first} is skipped because {worst.reason}" if worst else "it is empty"
@@ -68,41 +90,59 @@ class _Reader:
         self.times = array("d")
         self._clients, self._paths, self._lengths = array("q"), array("q"), array("q")
         self._partial = array("b")
-        self._step = 60
+        self._has_seconds = False
         self.skipped: dict[str, Skipped] = {}
+        self._sources: list[Source] = []
 
-    def read(self, path: Path, order: DateOrder | None) -> None:
+    def read(self, path: Path, order: DateOrder | None, layout: Layout) -> None:
         dates = _Dates(path, order)
-        for number, record in read_lines(path):
-            if reason := record if isinstance(record, str) else self._add(record, dates, number):
-                if reason not in self.skipped:
-                    self.skipped[reason] = Skipped(reason, 0, f"line {number} of {path}")
-                self.skipped[reason].lines += 1
+        with opened(path) as text:
+            records = Records(path, iter(text), layout)
+            self._sources.append(source := Source(str(path), records.format, records.fields))
+            for number, record in records:
+                if isinstance(record, Skip):
+                    self._skip(record, path, number)
+                elif skip := self._add(record, dates, number):
+                    self._skip(skip, path, number)
+                elif not source.sample:
+                    source.sample = record._asdict()
+        if text.broken:
+            lost = Skip("the compressed file breaks off here, and the rest is lost")
+            self._skip(lost, path, text.lines + 1)
         self.times.frombytes(dates.settle().tobytes())
 
-    def _add(self, record: Record, dates: "_Dates", number: int) -> str | None:
-        """Returns why the record is no download, if it is none."""
+    def _skip(self, skip: Skip, path: Path, number: int) -> None:
+        if skip.reason not in self.skipped:
+            first = f"line {number} of {path}"
+            self.skipped[skip.reason] = Skipped(skip.reason, 0, first, skip.unread)
+        self.skipped[skip.reason].lines += 1
+
+    def _add(self, record: Record, dates: "_Dates", number: int) -> Skip | None:
         time, client, path, size, status, method = record
         if not (moment := parse_moment(time)):
-            return "its time is not a date with a time of day"
-        if not path or not client:
-            return "it names no path or no client"
+            return Skip("its time is not a date with a time of day")
+        if method.upper() == "CONNECT":
+            return Skip("it is an HTTPS tunnel, whose files the proxy cannot see")
         if method.upper() != "GET":
-            return "its method is not GET"
+            return Skip("its method is not GET", unread=method.upper() not in _METHODS)
         if status not in ("200", "206"):
+            if status in ("-", "-1", "0", "000"):
+                return Skip("it got no answer", unread=False)
             if not (code := _STATUS.fullmatch(status)):
-                return "its status is not a number from 100 to 599"
+                return Skip("its status is not a number from 100 to 599")
             if (status := code[1]) == "304":
-                return "the client had the file already (304)"
+                return Skip("the client had the file already (304)", unread=False)
             if status not in ("200", "206"):
-                return f"its answer is no file ({status[0]}xx)"
+                return Skip(f"its answer is no file ({status[0]}xx)", unread=False)
+        if not path or client in ("", "-"):
+            return Skip("it names no path or no client")
         length = int(size) if len(size) < 12 and size.isdecimal() else parse_bytes(size)
         if length is None:
-            return "its size is not a count of bytes up to 256 GiB"
+            return Skip("its size is not a count of bytes up to 256 GiB")
         if not length:
-            return "its answer is empty"
+            return Skip("its answer is empty", unread=False)
         dates.add(moment.day_first, moment.month_first, time, number)
-        self._step = min(self._step, moment.step)
+        self._has_seconds |= moment.has_seconds
         self._clients.append(hash(client))
         self._paths.append(hash(unquote(path if self._keep_query else path.partition("?")[0])))
         self._lengths.append(length)
@@ -112,7 +152,16 @@ class _Reader:
     def finish(self) -> Log:
         order = np.argsort(self.times, kind="stable")
         times = np.asarray(self.times)[order]
-        times = _spread(times - times[0] // 86_400 * 86_400, self._step)
+        usual = _usual_span(times)
+        if strays := len(times) - len(times[usual]):
+            when = datetime(1970, 1, 1) + timedelta(days=times[0 if usual.start else -1] // DAY)
+            reason = "its time lies far from all the others"
+            self.skipped[reason] = Skipped(reason, strays, f"the date {when:%Y-%m-%d}", True)
+        order, times = order[usual], times[usual] - times[usual][0] // DAY * DAY
+        step = _step(times) if self._has_seconds else 60
+        times = _spread(times, step or 1)
+        again = np.argsort(times, kind="stable")
+        order, times = order[again], times[again]
         devices = _numbered(np.asarray(self._clients)[order])
         files = _numbered(np.asarray(self._paths)[order])
         lengths = np.asarray(self._lengths)[order]
@@ -130,7 +179,9 @@ class _Reader:
         offsets = np.minimum(offsets % sizes[files], sizes[files] - lengths)
         skipped = sorted(self.skipped.values(), key=lambda each: -each.lines)
         count = int(devices.max()) + 1
-        return Log(times, devices, files, offsets, lengths, sizes, count, skipped, self._step)
+        return Log(
+            times, devices, files, offsets, lengths, sizes, count, skipped, step, self._sources
+        )
 
 
 class _Dates:
@@ -177,11 +228,28 @@ def _numbered(labels: Numbers) -> Numbers:
     return np.argsort(np.argsort(firsts))[which]
 
 
+def _usual_span(times: Floats) -> slice:
+    """Leaves out a few at either end that lie days from the rest, as from a clock never set."""
+    few = max(1, len(times) // 50)
+    if len(times) < 5:
+        return slice(0, None)
+    gaps = np.flatnonzero(np.diff(times) > 2 * max(DAY, times[-few - 1] - times[few])) + 1
+    start = gaps[gaps <= few].max(initial=0)
+    return slice(start, gaps[gaps >= len(times) - few].min(initial=len(times)))
+
+
+def _step(times: Floats) -> int:
+    """By the values, since a writer may pad them with zeros. Bursts on the hour prove nothing."""
+    if (times % 1).any():
+        return 0
+    return 60 if not (times % 60).any() and (np.diff(times) == 60).sum() >= 30 else 1
+
+
 def _spread(times: Floats, step: int) -> Floats:
     """Requests of one rounded time did not all come at once: that would overstate overlap."""
     _, firsts, counts = np.unique(times, return_index=True, return_counts=True)
     turns = np.arange(len(times)) - repeat(firsts, counts)
-    spread: Floats = times + step * turns / repeat(counts, counts)
+    spread: Floats = times + step * (times % 1 == 0) * turns / repeat(counts, counts)
     return spread
 
 

@@ -1,187 +1,194 @@
-"""The records of an access log, one at a time, whatever its compression, encoding and format."""
+"""A log's lines as rows with named columns: by a template, or as W3C, JSON or CSV."""
 
-import codecs
 import csv
-import gzip
-import io
+import json
 import re
-import sys
-import zlib
-from collections.abc import Iterable, Iterator
-from contextlib import ExitStack
-from itertools import chain, islice
-from pathlib import Path
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
+from functools import partial
+from itertools import islice
+from typing import Any, NamedTuple
 
 from cachedaemon.errors import UserError
-
-_LONGEST_LINE = 1 << 16
-_OPENING_LINES = 200
-_OTHER_PACKERS = (b"BZh9", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd", b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-# Apache's vhost_combined puts the host and its port first.
-_COMMON = re.compile(
-    r"\s*(?:([\w.-]+:\d+)\s+(?=\S+\s+\S+\s+\S+\s+\[))?(\S+)\s[^\[]*\[([^\]]{1,40})\]\s+"
-    r'"([^"\\]*(?:\\.[^"\\]*)*)"\s+(\d{3})\s+(\S+)'
+from cachedaemon_origin.planning.logs.formats import (
+    JSON_MAKERS,
+    JSON_WRAPPERS,
+    PATTERNS,
+    LineFormat,
 )
+
 # Colour codes, control characters and zero-width marks would make one client or file two.
 _UNSEEN = re.compile(r"\x1b\[[0-9;]*m|[\x00-\x1f\x7f\u200b-\u200f\ufeff]")
-# The better names come first.
-_NAMES = {
-    "time": "timestamp datetime time timelocal timeiso8601 ts msec epoch when date",
-    "client": "device deviceid client clientid clientip remoteaddr remotehost cip ip ipaddress "
-    "address user userid host",
-    "path": "path file filename url uri requesturi csuristem object request",
-    "bytes": "bytes size bodybytessent bytessent scbytes sizebytes filesize responsesize "
-    "contentlength length",
-    "status": "status statuscode scstatus httpstatus code",
-    "method": "method requestmethod csmethod httpmethod",
-}
-_NEEDED = ("time", "client", "path", "bytes")
+_DECODER = json.JSONDecoder(strict=False, parse_float=str, parse_int=str)
+_COLOUR = re.compile(r"\x1b\[[0-9;]*m")
+_VARIABLE = re.compile(r"\$\{?(\w+)\}?")
+# As long as it can be, so that no word of it is taken for a field. No client can write before the
+# first quote.
+_PREFIX = r'(?:[^"]{0,400}\s)?'
+_QUOTED = r'[^"\\]*(?:\\.[^"\\]*)*'
 
 
-class Record(NamedTuple):
-    time: str
-    client: str
-    path: str
-    size: str
-    status: str
-    method: str
+class Skip(NamedTuple):
+    reason: str
+    unread: bool = True
+    """It may have been a download."""
 
 
-Line = tuple[int, Record | str]
-"""A line's number, and what it holds or why it holds nothing."""
+NO_DOWNLOAD = Skip("it records something other than a download", unread=False)
+_MISMATCH = Skip("its columns do not match the header")
+
+Rows = Iterator[tuple[int, Sequence[str] | Skip]]
+"""Each has the number of its line."""
 
 
-def read_lines(path: Path) -> Iterator[Line]:
-    """The path `-` is standard input."""
-    with ExitStack() as stack:
-        try:
-            file = sys.stdin.buffer if str(path) == "-" else stack.enter_context(path.open("rb"))
-            text = _Text(_decoded(path, io.BufferedReader(file)))  # type: ignore[arg-type]
-            yield from _records(path, iter(text))
-        except (OSError, EOFError, zlib.error) as error:
-            cause = getattr(error, "strerror", None) or error
-            raise UserError(f"cannot read {path}: {cause}; check the file") from error
-        if text.broken:
-            yield text.lines + 1, "the compressed file breaks off here, and the rest is lost"
+class Table(NamedTuple):
+    name: str
+    columns: list[str]
+    rows: Callable[[Iterator[str], list[str]], Rows]
+    """From all the lines, these columns. One that a line lacks is empty."""
 
 
-def _decoded(path: Path, file: io.BufferedReader | gzip.GzipFile) -> io.TextIOWrapper:
-    if file.peek(2).startswith(b"\x1f\x8b"):
-        file = gzip.GzipFile(fileobj=file)
-    head = file.peek(8)
-    if head.startswith(_OTHER_PACKERS):
-        raise UserError(f"{path} is a workbook or an archive; save it as CSV, or unpack it")
-    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif head[:2].count(0) == 1:
-        encoding = "utf-16-be" if head[0] == 0 else "utf-16-le"
-    else:
-        # Names are only told apart, so a legacy code page need not be known.
-        return io.TextIOWrapper(file, "utf-8-sig", "surrogateescape")
-    return io.TextIOWrapper(file, encoding, "replace")
+def of_template(format_: LineFormat, anchored: bool = False) -> Table:
+    pieces = _VARIABLE.split(format_.template.strip())
+    columns, pattern = [], ""
+    for before, name, after in zip(pieces[::2], pieces[1::2], pieces[2::2], strict=False):
+        if not after and name != pieces[-2] and not {name, pieces[-2]} & PATTERNS.keys():
+            after = "?"  # As in $uri$is_args$args.
+        stop = re.escape(after[:1].strip()) + (r"\n" if after[:1].strip() else r"\s")
+        usual = _QUOTED if after.startswith('"') else f"[^{stop}]*+"
+        if after.startswith("\t"):
+            usual = r"[^\t]*+"
+        if name not in columns:
+            columns.append(name)
+            pattern += f"{_literal(before)}(?P<_{name}>{PATTERNS.get(name, usual)})"
+        else:
+            pattern += f"{_literal(before)}(?:{usual})"
+    if not columns:
+        raise UserError("--log-format has no $variable; give a format's name or nginx's string")
+    expression = re.compile(("" if anchored else _PREFIX) + pattern + _literal(pieces[-1]))
+    misfit = Skip(f"it is not in the {format_.name} format")
+    variable, ending = format_.only
+
+    def rows(lines: Iterator[str], wanted: list[str]) -> Rows:
+        for number, line in enumerate(lines, 1):
+            if not (line := line.strip()):
+                continue
+            if not (found := expression.match(_COLOUR.sub("", line) if "\x1b" in line else line)):
+                yield number, misfit
+            elif variable and not found[f"_{variable}"].endswith(ending):
+                yield number, NO_DOWNLOAD
+            else:
+                yield number, [name and found[f"_{name}"] for name in wanted]
+
+    return Table(format_.name, columns, rows)
 
 
-class _Text:
-    """Lines of bounded length, for as far as the file is sound."""
-
-    def __init__(self, file: io.TextIOWrapper) -> None:
-        self._file = file
-        self.lines = 0
-        self.broken = False
-
-    def __iter__(self) -> Iterator[str]:
-        try:
-            while line := self._file.readline(_LONGEST_LINE):
-                rest = line
-                while len(rest) == _LONGEST_LINE and not rest.endswith("\n"):
-                    rest = self._file.readline(_LONGEST_LINE)
-                self.lines += 1
-                yield line.lstrip("\ufeff\0")
-        except (EOFError, zlib.error, gzip.BadGzipFile):
-            if not self.lines:
-                raise
-            self.broken = True
+def _literal(text: str) -> str:
+    return r"\s++".join(map(re.escape, re.split(r" +", text)))
 
 
-def _records(path: Path, lines: Iterator[str]) -> Iterator[Line]:
-    opening = list(islice(lines, _OPENING_LINES))
-    nearest: dict[str, int] = {}
-    for at, line in enumerate(opening):
-        if _COMMON.match(line):
-            return _server_records(chain(opening, lines))
-        for delimiter in ",;\t|":
-            columns = _columns(next(_rows([line], delimiter), []))
-            if all(name in columns for name in _NEEDED):
-                titles = ((n + 1, "it stands above the header") for n in range(at))
-                rows = _csv_records(chain(opening[at:], lines), delimiter, columns, at)
-                return chain((title for title in titles if opening[title[0] - 1].strip()), rows)
-            nearest = max(nearest, columns, key=len)
-    if len(nearest) > 1:
-        missing = " or ".join(name for name in _NEEDED if name not in nearest)
-        raise UserError(f"{path} has no column named {missing}; name it so in the header")
-    if not "".join(opening).strip():
-        return iter(())
-    raise UserError(
-        f"{path} is not an access log; give the combined format of nginx or Apache, "
-        "or CSV with the header time,client,path,bytes"
-    )
+def of_w3c(opening: list[str]) -> Table | None:
+    header = next((line for line in opening if line.startswith("#Fields:")), None)
+    return Table("W3C", header.split()[1:], _w3c_rows) if header else None
 
 
-def _server_records(lines: Iterable[str]) -> Iterator[Line]:
+def _w3c_rows(lines: Iterator[str], wanted: list[str]) -> Rows:
+    """A server writes the header again when it restarts, perhaps with other fields."""
+    header: list[str] = []
     for number, line in enumerate(lines, 1):
-        if found := _COMMON.match(line):
-            host, client, time, request, status, size = found.groups("")
-            method, target = _split_request(request)
-            yield number, Record(time, client, target and host + target, size, status, method)
-        elif line.strip():
-            yield number, "it is not in the common or combined format"
+        if line.startswith("#Fields:"):
+            header = line.split()[1:]
+            places = [header.index(name) if name in header else -1 for name in wanted]
+        elif (line := line.strip()) and not line.startswith("#"):
+            row = line.split("\t" if "\t" in line else None)
+            if len(row) != len(header):
+                row = [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+', line)]
+            row.append("")
+            yield number, [row[at] for at in places] if len(row) == len(header) + 1 else _MISMATCH
 
 
-def _split_request(request: str) -> tuple[str, str]:
-    method, _, rest = request.strip().partition(" ")
-    return method, (rest.rpartition(" HTTP/")[0] or rest).strip()
+def of_json(opening: list[str]) -> Table | None:
+    paths = {".".join(p): p for line in opening for p in _leaves(_object(line) or {}, ())}
+    if not paths:
+        return None
+
+    def rows(lines: Iterator[str], wanted: list[str]) -> Rows:
+        routes = [paths.get(name, ()) for name in wanted]
+        for number, line in enumerate(lines, 1):
+            if (found := _object(line)) is not None:
+                row = [_leaf(found, route) for route in routes]
+                # A server's other messages have a time, and little else.
+                yield number, row if sum(map(bool, row)) > 1 else NO_DOWNLOAD
+            elif line.strip():
+                yield number, Skip("it is not a JSON object")
+
+    maker = next((f"{maker} " for key, maker in JSON_MAKERS.items() if key in paths), "")
+    return Table(f"{maker}JSON", list(paths), rows)
 
 
-def _rows(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
+def unwrapped(line: str) -> str:
+    found = _object(line) or {}
+    return next((found[key] for key in JSON_WRAPPERS if isinstance(found.get(key), str)), line)
+
+
+def _object(line: str) -> dict[str, Any] | None:
+    prefix, brace, rest = line.partition("{")
+    if brace and '"' not in prefix:
+        # Without escape=json, nginx writes \x22.
+        for text in (rest, rest.replace("\\x", "\\u00")):
+            with suppress(ValueError, RecursionError):
+                return dict(_DECODER.raw_decode(brace + text)[0])
+    return None
+
+
+def _leaves(node: dict[str, Any], above: tuple[str, ...]) -> Iterator[tuple[str, ...]]:
+    for key, value in node.items():
+        if not isinstance(value, dict):
+            yield (*above, key)
+        elif len(above) < 4:
+            yield from _leaves(value, (*above, key))
+
+
+def _leaf(node: Any, route: tuple[str, ...]) -> str:
+    for key in route:
+        node = node.get(key) if isinstance(node, dict) else None
+    node = node[0] if isinstance(node, list) and node else node
+    return node if isinstance(node, str) else ""
+
+
+def of_headers(opening: list[str]) -> Iterator[Table]:
+    """Each line that could be a header of CSV."""
+    for at, line in enumerate(opening):
+        for delimiter in ",;\t|":
+            with suppress(csv.Error):
+                header = [cell.strip() for cell in next(_cells([line], delimiter), [])]
+                if len(header) > 1:
+                    yield Table("CSV", header, partial(_csv_rows, header, delimiter, at))
+
+
+def _cells(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
 
-def _columns(header: list[str]) -> dict[str, int]:
-    names = [re.sub(r"[^a-z0-9]|\butc\b", "", cell.lower()) for cell in header]
-    columns = {}
-    for field, known in _NAMES.items():
-        if name := next((name for name in known.split() if name in names), None):
-            columns[field] = names.index(name)
-    if "date" in names and names[columns["time"]] == "time":
-        columns["date"] = names.index("date")
-    return columns
-
-
-def _csv_records(
-    lines: Iterator[str], delimiter: str, columns: dict[str, int], before: int
-) -> Iterator[Line]:
-    header = next(_rows(lines, delimiter))
-    width = max(columns[name] for name in _NEEDED) + 1
-    places = [columns.get(name, -1) for name in (*_NAMES, "date")]
+def _csv_rows(
+    header: list[str], delimiter: str, before: int, lines: Iterator[str], wanted: list[str]
+) -> Rows:
+    for number, line in enumerate(islice(lines, before + 1), 1):
+        if number <= before and line.strip():
+            yield number, Skip("it stands above the header", unread=False)
+    places = [header.index(name) if name else -1 for name in wanted]
     for number, row in _numbered_rows(lines, delimiter, before + 1):
         if not (text := "".join(row)).isprintable():
             row = [_UNSEEN.sub("", cell) for cell in row]
         if not text.strip():
             continue
         if row == header:
-            yield number, "it repeats the header"
-        elif len(row) < width or "".join(row[len(header) :]).strip():
-            yield number, "its columns do not match the header"
+            yield number, Skip("it repeats the header", unread=False)
+        elif len(row) < min(len(header), 4) or "".join(row[len(header) :]).strip():
+            yield number, _MISMATCH
         else:
             row += [""] * (len(header) + 1 - len(row))
-            time, client, target, size, status, method, day = [row[at].strip() for at in places]
-            if " HTTP/" in target:
-                method, target = _split_request(target)
-            time = f"{day} {time}" if day else time
-            yield number, Record(time, client, target, size, status or "200", method or "GET")
+            yield number, [row[at].strip() for at in places]
 
 
 def _numbered_rows(
@@ -200,7 +207,7 @@ def _numbered_rows(
             closing = (n + 1 for n, later in enumerate(ahead) if later.count('"') % 2)
             taken = next(closing, 0)
         try:
-            rows = list(_rows([line, *ahead[:taken]], delimiter))
+            rows = list(_cells([line, *ahead[:taken]], delimiter))
         except csv.Error:
             rows = [[line]]
         yield number, rows[0]

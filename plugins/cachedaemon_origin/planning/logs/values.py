@@ -20,10 +20,12 @@ _MOMENT = re.compile(
     re.IGNORECASE | re.ASCII,
 )
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*")
-_DECIMAL = re.compile(r"\d{1,19}(?:[.,]\d{1,12})?", re.ASCII)
+_DECIMAL = re.compile(r"\d{1,19}(?:[.,]\d{1,20})?", re.ASCII)
 _GROUPED = re.compile(
     r"([1-9]\d{0,2}([,.'\u2019 _])\d{3}(?:\2\d{3}){0,5})(?:(?!\2)[.,]0+)?", re.ASCII
 )
+# With fewer digits, a spreadsheet has rounded the seconds away.
+_SCIENTIFIC_TIME = re.compile(r"\d\.\d{9,20}e\+?\d\d?", re.IGNORECASE | re.ASCII)
 _SCIENTIFIC = re.compile(r"\d(?:[.,]\d{1,20})?e\+?\d\d?", re.IGNORECASE | re.ASCII)
 
 
@@ -37,8 +39,7 @@ class Moment(NamedTuple):
 
     day_first: float | None
     month_first: float | None
-    step: int
-    """The seconds that the writer may have rounded away: 0, 1 or 60."""
+    has_seconds: bool = True
 
 
 @lru_cache(maxsize=1024)
@@ -55,19 +56,18 @@ def parse_moment(text: str) -> Moment | None:
         if sign:
             seconds -= int(sign + "1") * (3600 * int(zone_hours) + 60 * int(zone_minutes or 0))
         first, other = (None if d is None else d * DAY + seconds for d in _parse_date(day))
-        step = 60 if second is None else int(len(second) == 2)
-        return None if first is None and other is None else Moment(first, other, step)
+        return None if first is None and other is None else Moment(first, other, bool(second))
     plain = _ungrouped(text) if len(text) > 12 else text
-    if not _DECIMAL.fullmatch(plain):
+    if not _DECIMAL.fullmatch(plain) and not _SCIENTIFIC_TIME.fullmatch(plain):
         return None
     number = float(plain.replace(",", "."))
     if 20_000 < number < 80_000 and not plain.isdigit():
         seconds = round((number + _SPREADSHEET_EPOCH - _EPOCH) * DAY, 2)
-        return Moment(seconds, seconds, int(seconds.is_integer()))
+        return Moment(seconds, seconds)
     # From 1973 to 2096, the counts of seconds and of their thousandths cannot be confused.
     for ticks in (1, 1e3, 1e6, 1e9):
         if 1e8 <= (seconds := number / ticks) < 4e9:
-            return Moment(seconds, seconds, int(ticks == 1 and plain.isdigit()))
+            return Moment(seconds, seconds)
     return None
 
 
@@ -98,14 +98,14 @@ def _day_number(year: int, month: int, day: int) -> int | None:
 
 
 def parse_bytes(text: str) -> int | None:
-    """A count of bytes is whole, so 1,234 and 1.234 both have a thousands separator."""
+    """Both 1,234 and 1.234 have a thousands separator. Any other fraction is rounded."""
     text = " ".join(text.split())
     if text == "-":
         return 0
-    plain = _ungrouped(text)
+    plain = _ungrouped(text.removeprefix("+"))
     if _DECIMAL.fullmatch(plain) or _SCIENTIFIC.fullmatch(plain):
         number = float(plain.replace(",", "."))
-        return int(number) if number.is_integer() and number <= MAX_FILE_BYTES else None
+        return round(number) if number <= MAX_FILE_BYTES else None
     try:
         size = parse_size(text)
     except UserError:
