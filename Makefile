@@ -9,13 +9,21 @@ BIN := $(VENV)/bin
 # The install compiles the kernels, so a change to them installs again.
 INSTALL_INPUTS := pyproject.toml $(wildcard setup.py) $(shell find cachedaemon -name '*.[ch]')
 
-.PHONY: bench demo test test-32bit test-oldest lint fuzz dev clean
+.PHONY: bench deb test-package demo test test-32bit test-oldest lint fuzz dev clean
 
 demo: $(VENV)/installed
 	$(BIN)/cachedaemon demo
 
 test: dev
-	$(BIN)/python -m pytest -n 2
+	$(BIN)/python -m pytest -n 2 -rfEs
+
+# Needs Debian's python3-venv, python3-dev and gcc.
+deb:
+	packaging/debian/build.sh
+
+# Needs root, and Debian's debootstrap and systemd-container.
+test-package: deb
+	tests/machines/package.sh
 
 # Needs Debian's patchelf.
 test-32bit: $(VENV)/created

@@ -83,6 +83,8 @@ class Site:
     def start_origin(self, *options: str, multicast: bool = True) -> Server:
         """Returns once it is ready. There is never multicast without a test network."""
         options = ("--catalog", str(self.catalog.folder), *options)
+        if "--rate" in options and "--fill-rate" not in options:
+            options += ("--fill-rate", "1Gbit")  # Filling only prepares what is measured.
         if multicast and self.network:
             options += ("--multicast", IPV6_GROUP if self._ipv6 else IPV4_GROUP)
         self.origin = self._server("origin", "origin serve", options)

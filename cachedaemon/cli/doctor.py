@@ -33,7 +33,7 @@ from cachedaemon.host.storage.state_folder import ROLES
     help="The daemon's settings.",
 )
 def doctor(role: str | None, as_json: bool, state: Path | None, config: Path | None) -> None:
-    """Check a device, origin or relay, and say what to mend.
+    """Check a device, origin or relay, and say what to fix.
 
     Works whether or not it is running, and changes nothing. With no arguments it checks every
     daemon in the usual places. Exits with 1 if a check fails.
@@ -50,7 +50,7 @@ def doctor(role: str | None, as_json: bool, state: Path | None, config: Path | N
             if not as_json:
                 say(f"  {finding.verdict:8} {finding.check:10} {finding.text}")
                 if finding.mend:
-                    say(f"{'':22}mend: {finding.mend}")
+                    say(f"{'':22}fix: {finding.mend}")
     if as_json:
         click.echo(json.dumps(records))
     if any(record["verdict"] == "failed" for record in records):

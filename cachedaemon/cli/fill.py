@@ -16,7 +16,7 @@ from cachedaemon.host.units import format_size
 def fill(state: Path) -> None:
     """Fill the cache now, whatever the hour.
 
-    Returns once the origin knows the new levels. --fill-budget does not limit it, but what it
+    Returns once the cache is full. --fill-budget does not limit it, but what it
     fetches counts against that night's budget.
     """
     with progress_display("Filling") as show:

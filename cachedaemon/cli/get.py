@@ -22,15 +22,23 @@ from cachedaemon.host.units import format_size
     callback=parsed_as(kinds.TIME),
     help="How long to wait for an origin that is away. Default: 45s.",
 )
+@click.option("--background", is_flag=True, help="Return at once; the daemon sees it through.")
 @state_option("device")
-def get(state: Path, paths: tuple[str, ...], wait: float) -> None:
+def get(state: Path, paths: tuple[str, ...], wait: float, background: bool) -> None:
     """Get files or folders of the catalog.
 
     Returns once they are whole under the output folder. Put -- before a path that starts with a
     dash.
     """
+    if background:
+        result = ask(state, "device", "get_later", paths=paths)
+        if number := result["number"]:
+            say(f"Started download {number}; follow it with `cachedaemon transfers`.")
+        return finish(result["problems"], something_done=bool(number))
     with progress_display("Getting") as show:
         result = ask(state, "device", "get", show, paths=paths, wait=wait)
     if result["files"] or not result["problems"]:
         say(f"Got {count(result['files'], 'file')}, {format_size(result['bytes'])}.")
-    finish(result["problems"], something_done=result["files"] > 0)
+    if result["files"] and "place" in result:
+        say(f"Saved {'as' if result['files'] == 1 else 'in'} {result['place']}")
+    return finish(result["problems"], something_done=result["files"] > 0)

@@ -1,6 +1,7 @@
 """`cachedaemon ls`."""
 
 import json
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +15,10 @@ from cachedaemon.host.units import format_size
 
 @click.command()
 @click.argument("paths", nargs=-1, metavar="[PATH]...")
+@click.option("--folders", is_flag=True, help="Show one level, with each folder as one line.")
 @json_option
 @state_option("device")
-def ls(state: Path, paths: tuple[str, ...], as_json: bool) -> None:
+def ls(state: Path, paths: tuple[str, ...], folders: bool, as_json: bool) -> None:
     """List the catalog, or some files and folders of it."""
     files = (page := ask(state, "device", "ls"))["files"]
     while page["after"] is not None:
@@ -25,6 +27,8 @@ def ls(state: Path, paths: tuple[str, ...], as_json: bool) -> None:
     unknown: list[str] = []
     if paths:
         files, unknown = _select(files, paths)
+    if folders:
+        files = _by_folder(files, ["/".join(_parts(path)) for path in paths])
     if as_json:
         click.echo(json.dumps(files))
     elif files:
@@ -38,7 +42,7 @@ def ls(state: Path, paths: tuple[str, ...], as_json: bool) -> None:
 
 def _select(files: list[Any], paths: tuple[str, ...]) -> tuple[list[Any], list[str]]:
     """The files at or under the paths, and the paths that have none."""
-    wanted = {tuple(p for p in path.split("/") if p not in ("", ".")): path for path in paths}
+    wanted = {_parts(path): path for path in paths}
     found: set[tuple[str, ...]] = {()}
     selected = []
     for file in files:
@@ -47,6 +51,28 @@ def _select(files: list[Any], paths: tuple[str, ...]) -> tuple[list[Any], list[s
             found |= matches
             selected.append(file)
     return selected, [path for parts, path in wanted.items() if parts not in found]
+
+
+def _parts(path: str) -> tuple[str, ...]:
+    return tuple(part for part in path.split("/") if part not in ("", "."))
+
+
+def _by_folder(files: list[Any], tops: list[str]) -> list[Any]:
+    """A folder's path ends in a slash, and it is local if all its files are."""
+
+    def line_of(file: Any) -> str:
+        path: str = file["path"]
+        start = max((len(top) + 1 for top in tops if path.startswith(f"{top}/")), default=0)
+        return path if path in tops else path[: path.find("/", start) + 1] or path
+
+    lines = []
+    for path, group in groupby(files, line_of):
+        inside = list(group)
+        size = sum(file["size"] for file in inside)
+        level = sum(file["level"] * file["size"] for file in inside) // max(size, 1)
+        mtime, local = max(file["mtime"] for file in inside), all(f["local"] for f in inside)
+        lines.append({"path": path, "size": size, "mtime": mtime, "level": level, "local": local})
+    return lines
 
 
 def _row(file: dict[str, Any]) -> tuple[str, ...]:

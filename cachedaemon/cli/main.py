@@ -9,7 +9,7 @@ from importlib import import_module
 
 import click
 
-from cachedaemon.errors import UserError
+from cachedaemon.errors import SettingsError, UserError
 from cachedaemon.host import plugins
 from cachedaemon.host.failures import debugging, describe
 from cachedaemon.host.printable import printable
@@ -19,6 +19,11 @@ VERBS = (
     "fill",
     "get",
     "ls",
+    "rm",
+    "transfers",
+    "pause",
+    "resume",
+    "cancel",
     "verify",
     "stats",
     "doctor",
@@ -27,7 +32,8 @@ VERBS = (
     "completion",
     "demo",
 )
-"""Each is a command of that name in the module of that name, but `run` is the device's own."""
+"""Each is a command of that name, in the module of that name unless it is listed next."""
+_MODULES = {"run": "device.cli"} | dict.fromkeys(("pause", "resume", "cancel"), "cli.transfers")
 
 _MEANT = {
     "device": "run",
@@ -48,7 +54,7 @@ class _Verbs(click.Group):
         if cmd_name not in VERBS:
             return plugins.load_command(cmd_name)
         name = cmd_name.replace("-", "_")
-        module = "cachedaemon.device.cli" if name == "run" else f"cachedaemon.cli.{name}"
+        module = "cachedaemon." + _MODULES.get(name, f"cli.{name}")
         command: click.Command = getattr(import_module(module), name)
         return command
 
@@ -103,7 +109,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except Exception as error:
         if debugging() and not isinstance(error, UserError):
             raise
-        return _fail(describe(error), 1)
+        return _fail(describe(error), 2 if isinstance(error, SettingsError) else 1)
 
 
 def _describe_usage(error: click.UsageError) -> str:

@@ -9,6 +9,7 @@ from typing import Any
 import click
 
 from cachedaemon.cli.report import percent
+from cachedaemon.host.printable import printable
 from cachedaemon.host.units import format_size
 
 Show = Callable[[dict[str, Any]], None]
@@ -23,10 +24,14 @@ def progress_display(action: str) -> Iterator[Show]:
     on_terminal = sys.stderr is not None and sys.stderr.isatty()
     due = time.monotonic() + (BAR_DELAY if on_terminal else LINE_INTERVAL)
     bar: Show | None = None
+    causes: set[str] = set()
 
     def show(report: dict[str, Any]) -> None:
         nonlocal bar, due
-        if time.monotonic() < due:
+        if (cause := report.get("waiting")) and cause not in causes:
+            causes.add(cause)
+            print(f"Waiting: {printable(cause)}", file=sys.stderr, flush=True)
+        if time.monotonic() < due or not report["total"]:
             return
         if on_terminal:
             bar = bar or stack.enter_context(_bar(action))

@@ -1,10 +1,11 @@
 """The statistics of each role, worded for people."""
 
+from collections.abc import Callable
 from typing import Any
 
 from cachedaemon.cli.report import count, level_percent, local_time, percent, table
 from cachedaemon.host.storage.disk_use import disk_use
-from cachedaemon.host.units import format_rate, format_size
+from cachedaemon.host.units import format_as_typed, format_rate, format_size
 
 Record = dict[str, Any]
 
@@ -12,14 +13,47 @@ _ROWS_SHOWN = 10
 
 
 def stats_lines(stats: Record) -> list[str]:
+    body = {"device": _device, "origin": _origin, "relay": relay_lines}[stats["role"]]
+    return framed(stats, body) + _section("Troubles", stats.get("troubles", []))
+
+
+def framed(stats: Record, body: Callable[[Record], list[str]]) -> list[str]:
     condition = "ready" if stats["ready"] else "running, not ready"
     lines = [f"{stats['role'].title()}: {condition if stats['running'] else 'stopped'}"]
     try:
-        lines += {"device": _device, "origin": _origin, "relay": _relay}[stats["role"]](stats)
+        lines += body(stats)
     except (KeyError, TypeError, ValueError):
         # The snapshot is missing, or another version wrote it.
         lines.append("  No statistics to show; they return once the daemon has started.")
-    return lines + _section("Troubles", stats.get("troubles", []))
+    return lines
+
+
+def transfer_table(stats: Record) -> list[str]:
+    """Each download, and then the files that are arriving for them or for anything else."""
+    downloads = stats.get("downloads", [])
+    rows = [(str(each["number"]), each["state"], *_amounts(each)) for each in downloads]
+    named = {each["path"] for each in downloads}
+    rows += [("-", "arriving", *_amounts(t)) for t in stats["transfers"] if t["path"] not in named]
+    rows += [("sync", "paused", "", "", "")] * (stats.get("sync") == "paused")
+    problems = [f"{each['number']}: {each['problem']}" for each in downloads if each["problem"]]
+    heading = ("ID", "STATE", "DONE", "SIZE", "PATH")
+    return [*table([heading, *rows], "<<>><"), *problems] if rows else []
+
+
+def _amounts(job: Record) -> tuple[str, str, str]:
+    return percent(job["done"], job["size"]), format_size(job["size"]), job["path"]
+
+
+def cache_size(cache: Record) -> str:
+    held, limit = (format_as_typed(cache[key], cache["limit"]) for key in ("bytes", "limit"))
+    return f"{held} of at most {limit}"
+
+
+def reported_bytes(stats: Record) -> int:
+    """What was sent for the requests that the other counters cover."""
+    counters = stats["counters"]
+    sent: int = counters["packet_bytes"] + counters["https_bytes"]
+    return sent - int(stats["running"] and stats.get("unreported_bytes", 0))
 
 
 def device_table(devices: list[Record]) -> list[str]:
@@ -64,13 +98,13 @@ def _device(stats: Record) -> list[str]:
         ("Origin", f"{stats['origin']} ({connection})"),
         ("Link", stats["link"]),
         ("Gateway", stats["gateway"] or "off"),
-        ("Catalog", _catalog(stats)),
+        ("Catalog", catalog_size(stats)),
         ("Kernels", stats["kernels"]),
     ]
     cache_facts = [
-        ("Size", f"{format_size(cache['bytes'])}, of at most {format_size(cache['limit'])}"),
-        ("Level", f"{cache['level']:.1f} of 256, {level_percent(cache['level'])} of the catalog"),
-        ("Fill", _fill(cache)),
+        ("Size", cache_size(cache)),
+        ("Holds", f"{level_percent(cache['level'])} of the catalog"),
+        ("Fill", fill_state(cache)),
         ("Coordinated", "yes" if cache.get("coordinated") else "no"),
         ("Kept from deliveries", format_size(counters["bytes_kept"])),
     ]
@@ -88,14 +122,6 @@ def _device(stats: Record) -> list[str]:
         del sources["From neighbours"]
     total = sum(sources.values())
     delivered = [(name, format_size(size), percent(size, total)) for name, size in sources.items()]
-    transfers = [
-        (
-            percent(transfer["done"], transfer["size"]),
-            format_size(transfer["size"]),
-            transfer["path"],
-        )
-        for transfer in stats["transfers"][:_ROWS_SHOWN]
-    ]
     viewers = [
         (each["client"], _buffer(each["buffer"]), count(each["stalls"], "stall"), each["path"])
         for each in stats.get("viewers", [])[: _ROWS_SHOWN * stats["running"]]
@@ -104,7 +130,7 @@ def _device(stats: Record) -> list[str]:
         "Stalls of players": counters.get("stalls", 0),
         "Packets dropped": counters["packets_dropped"],
         "Blocks that failed their hash": counters["blocks_rejected"],
-        "Rotten cells": counters["rotten_cells"],
+        "Damaged parts of the cache": counters["rotten_cells"],
         "Conflicts with local files": counters["conflicts"],
     }
     return [
@@ -116,7 +142,7 @@ def _device(stats: Record) -> list[str]:
         *_section(
             f"Delivered: {count(counters['files_written'], 'file')}", table(delivered, "<>>")
         ),
-        *_section(f"On the way: {count(len(stats['transfers']), 'file')}", table(transfers, ">><")),
+        *_section("Transfers", transfer_table(stats)),
         *_section("Viewers", table(viewers, "<>><")),
         *_section("Faults", table([(k, f"{n:,}") for k, n in faults.items() if n], "<>")),
     ]
@@ -161,7 +187,7 @@ def _pools(pools: list[Record]) -> list[str]:
     return table(rows, "<><") + [f"and {more:,} more: see `cachedaemon stats --json`"] * (more > 0)
 
 
-def _fill(cache: Record) -> str:
+def fill_state(cache: Record) -> str:
     if cache["bytes"] >= cache["target_bytes"]:
         return "complete"
     done = (
@@ -180,7 +206,7 @@ def _origin(stats: Record) -> list[str]:
     connected = sum(device["connected"] for device in devices)
     facts = [
         ("Address", stats["url"]),
-        ("Catalog", _catalog(stats)),
+        ("Catalog", catalog_size(stats)),
         ("Policy", stats["policy"]),
         ("Kernels", stats["kernels"]),
         ("Devices", f"{connected:,} connected of {len(devices):,}"),
@@ -188,7 +214,7 @@ def _origin(stats: Record) -> list[str]:
         ("Refusals", f"{counters['refusals']:,}"),
     ]
     if demand := stats.get("on_demand"):
-        kept = f"{format_size(demand['bytes'])} of {format_size(demand['limit'])} kept"
+        kept = f"{format_size(demand['bytes'])} of {format_as_typed(demand['limit'])} kept"
         facts.append(
             ("On demand", f"{kept}; {demand['fetching']:,} fetching, {demand['waiting']:,} waiting")
         )
@@ -204,7 +230,7 @@ def _origin(stats: Record) -> list[str]:
         for link in stats["links"]
     ]
     popular = [(f"{file['requests']:,.1f}", file["path"]) for file in stats["popular"]]
-    saved = counters["no_cache_bytes"] - counters["packet_bytes"] - counters["https_bytes"]
+    saved = counters["no_cache_bytes"] - reported_bytes(stats)
     # Those in trouble come first, so that a long list does not hide them.
     shown = sorted(devices, key=lambda device: not device["trouble"])[:_ROWS_SHOWN]
     device_lines = device_table(shown) if shown else []
@@ -212,7 +238,7 @@ def _origin(stats: Record) -> list[str]:
         device_lines.append(f"and {len(devices) - len(shown):,}: see `cachedaemon origin devices`")
     return [
         *_indent(table(facts, "<<")),
-        *_section("Delivery", _savings(counters)),
+        *_section("Delivery", savings(stats)),
         *_price(counters["fill_bytes"], max(saved, 0), "against no cache"),
         *_section("Most popular, by recent requests", table(popular, "><")),
         *_section("Links", table(links, "<>>>")),
@@ -231,11 +257,14 @@ def _price(spent: int, saved: int, how: str) -> list[str]:
     return _section("Price", table(rows, "<><"))
 
 
-def _savings(counters: Record) -> list[str]:
+def savings(stats: Record) -> list[str]:
+    counters = stats["counters"]
     packets, https = counters["packet_bytes"], counters["https_bytes"]
-    sent = packets + https
-    parts = f"{format_size(packets)} in packets and {format_size(https)} over HTTPS, with headers"
+    sent = reported_bytes(stats)
+    parts = f"{format_size(packets)} in packets, {format_size(https)} over HTTPS"
     rows = [("Sent", format_size(sent), parts)]
+    if pending := packets + https - sent:
+        rows = [("Sent", format_size(sent), f"and {format_size(pending)} still on its way")]
     for name, key in (("Ordinary cache", "ordinary_cache_bytes"), ("No cache", "no_cache_bytes")):
         ratio = f"{counters[key] / sent:.2f} times as much" if sent else ""
         rows.append((name, format_size(counters[key]), ratio))
@@ -246,7 +275,7 @@ def _savings(counters: Record) -> list[str]:
 
 
 def _rounds(rounds: list[Record]) -> list[str]:
-    rows = [("TIME", "LINK", "DEVICES", "CELLS", "PACKETS", "SCHEME", "WHY")]
+    rows = [("TIME", "LINK", "DEVICES", "WANTED", "PACKETS", "SCHEME", "WHY")]
     for one in sorted(rounds, key=lambda one: one["time"])[-_ROWS_SHOWN:]:
         why = one["reason"]
         if one["cheaper"]:
@@ -266,14 +295,14 @@ def _device_row(device: Record) -> tuple[str, ...]:
         device["role"],
         "revoked" if device["revoked"] else state,
         device["link"] or "-",
-        format_size(device["cache_size"]) if has_cache else "-",
+        format_as_typed(device["cache_size"]) if has_cache else "-",
         level_percent(device["level"]) if has_cache else "-",
         local_time(device["last_seen"]) if device["last_seen"] else "never",
         device["trouble"] or "",
     )
 
 
-def _relay(stats: Record) -> list[str]:
+def relay_lines(stats: Record) -> list[str]:
     counters = stats["counters"]
     facts = [
         ("Parent", stats["parent"]),
@@ -286,7 +315,7 @@ def _relay(stats: Record) -> list[str]:
     return _indent(table(facts, "<<"))
 
 
-def _catalog(stats: Record) -> str:
+def catalog_size(stats: Record) -> str:
     return f"{count(stats['catalog_files'], 'file')}, {format_size(stats['catalog_bytes'])}"
 
 

@@ -12,6 +12,7 @@ import click
 from rich.cells import chop_cells
 
 from cachedaemon.cli.report import count, say
+from cachedaemon.cli.stats_summary import summary_lines
 from cachedaemon.cli.stats_text import Record, stats_lines
 from cachedaemon.host.admin.client import read_stats
 from cachedaemon.host.printable import printable
@@ -26,7 +27,7 @@ _TRAFFIC = {
 }
 
 
-def watch_stats(state: Path, as_json: bool) -> None:
+def watch_stats(state: Path, as_json: bool, in_full: bool = False) -> None:
     in_place = sys.stdout.isatty() and os.environ.get("TERM") != "dumb"
     before: Record = {}
     read_at = monotonic()
@@ -36,18 +37,18 @@ def watch_stats(state: Path, as_json: bool) -> None:
             if as_json:
                 click.echo(json.dumps(record))
             elif in_place:
-                lines = _lines(record, before, now - read_at)
+                lines = _lines(record, before, now - read_at, in_full)
                 rows = "\n".join(_CLEAR_LINE + row for row in _fitted(lines))
                 click.echo(f"{_HOME}{rows}\n{_CLEAR_BELOW}", nl=False, color=True)
             else:
-                say(*_lines(record, before, now - read_at), "")
+                say(*_lines(record, before, now - read_at, in_full), "")
             before, read_at = record, now
             sleep(_SECONDS)
 
 
-def _lines(record: Record, before: Record, seconds: float) -> list[str]:
+def _lines(record: Record, before: Record, seconds: float, in_full: bool) -> list[str]:
     """Troubles come first, since a short window cuts off the end."""
-    title, *rest = stats_lines({**record, "troubles": []})
+    title, *rest = (stats_lines if in_full else summary_lines)({**record, "troubles": []})
     if record["ready"] and before.get("ready") and before["role"] == record["role"]:
         verb, keys = _TRAFFIC[record["role"]]
         with suppress(KeyError):  # The daemon is of another version.

@@ -20,7 +20,7 @@ def verify(state: Path) -> None:
     finding = "Nothing is damaged."
     if result["damaged"]:
         finding = (
-            f"Dropped damaged cells of {count(result['damaged'], 'file')}; "
+            f"Dropped the damaged parts of {count(result['damaged'], 'file')}; "
             "the next fill replaces them."
         )
     say(f"Checked {format_size(result['checked'])}. {finding}")

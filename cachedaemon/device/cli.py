@@ -16,6 +16,7 @@ from cachedaemon.host.settings.patterns import PATTERN
     Setting(
         "invite", kinds.many(kinds.INVITE), "From `origin invite`, of each edge. For the first run."
     ),
+    Setting("origin", kinds.many(kinds.ORIGIN), "The origin's new address, if it has moved."),
     Setting("output", kinds.FOLDER, "Where delivered files go."),
     Setting("cache_size", kinds.SIZE, "The most content to cache, like 500MB or 2GiB."),
     Setting("off_peak", kinds.SCHEDULE, "When to fill, in local time; or always, or never."),

@@ -17,6 +17,7 @@ from cachedaemon.protocol.manifest import Manifest
 from cachedaemon.protocol.on_demand import FetchAnswer
 
 DEFAULT_PATIENCE = 45.0
+_LONG_PATIENCE = 86_400
 _REPORT_SECONDS = 0.5
 _PAGE_FILES = 2000
 _NO_LISTS = "it is a folder, and the origin fetches on demand; name the files in it"
@@ -27,6 +28,9 @@ class Commands:
         self._device = device
         self.handlers: dict[str, Handler] = {
             "get": self.get,
+            "get_later": self.get_later,
+            "steer": self.steer,
+            "rm": self.rm,
             "fill": self.fill,
             "ls": self.ls,
             "verify": self.verify,
@@ -36,6 +40,50 @@ class Commands:
     async def get(
         self, progress: Progress, paths: list[str], wait: float = DEFAULT_PATIENCE
     ) -> dict[str, Any]:
+        return await self._device.downloads.wait_for(paths or ["."], progress, wait)
+
+    async def get_later(self, progress: Progress, paths: list[str]) -> dict[str, Any]:
+        """A mistyped path is named at once."""
+        manifest, covers = (
+            await self._device.manifest(DEFAULT_PATIENCE),
+            self._device.on_demand.covers,
+        )
+        faults = {p: [] if covers(_normal(p)) else _resolve(manifest, [p])[1] for p in paths}
+        good = [path for path in paths if not faults[path]]
+        number = self._device.downloads.start(good) if good else None
+        return {"number": number, "problems": [line for each in faults.values() for line in each]}
+
+    async def steer(self, progress: Progress, state: str, names: list[str]) -> dict[str, Any]:
+        """With no names, all downloads and syncing. Syncing cannot be cancelled."""
+        sync, others = self._device.sync, [name for name in names if name != "sync"]
+        with_sync = bool(sync.state) and state != "cancelled" and (not names or others != names)
+        downloads, changed = self._device.downloads, 0
+        if others or not (names and with_sync):
+            changed = downloads.steer(state, others if with_sync else names)
+        if with_sync:
+            sync.pause(state == "paused")
+        return {"downloads": changed, "sync": with_sync}
+
+    async def rm(self, progress: Progress, paths: list[str]) -> dict[str, Any]:
+        output, removed, problems = self._device.output, [], []
+        for text in paths:
+            top = _normal(text)
+            found = [p for p in output.records if not top or f"{p}/".startswith(f"{top}/")]
+            problems += [f"{text!r} was not delivered here; see `cachedaemon ls`"] * (not found)
+            for path in found:
+                if self._device.synced.matches(path):
+                    problems.append(f"{path} is synced, and would come back; change --sync first")
+                elif (size := await output.remove(path)) is None:
+                    problems.append(f"{path} was edited here or is in use, so it is kept")
+                else:
+                    removed.append(size)
+        output.records.save()
+        return {"files": len(removed), "bytes": sum(removed), "problems": problems}
+
+    async def deliver(self, progress: Progress, paths: list[str], wait: float) -> dict[str, Any]:
+        progress({"done": 0, "total": 0, **self._waiting()})
+        while wait > _LONG_PATIENCE and not self._device.catalog.manifest.version:
+            await self._device.catalog.changed.next().wait()
         await self._device.manifest(wait)
         paths, denied = await self._fetch(paths, progress, wait)
         found, unknown = _resolve(self._device.catalog.manifest, paths)
@@ -47,7 +95,9 @@ class Commands:
 
         await self._attend(self._device.jobs.run(job), progress, report, wait)
         problems = [*denied, *unknown, *job.failed.values(), *job.conflicts.values()]
-        return {"files": len(job.delivered), "bytes": job.delivered_bytes, "problems": problems}
+        common = posixpath.commonpath([entry.path for entry in job.delivered] or [""])
+        result = {"files": len(job.delivered), "bytes": job.delivered_bytes, "problems": problems}
+        return result | {"place": str(self._device.output.root / common)}
 
     async def fill(self, progress: Progress, wait: float = DEFAULT_PATIENCE) -> dict[str, Any]:
         device = self._device
@@ -128,6 +178,10 @@ class Commands:
                 denied[text] = f"{text!r}: {device.why_away()}"
         return [text for text in typed if text not in denied], list(denied.values())
 
+    def _waiting(self) -> dict[str, str]:
+        trouble = self._device.troubles.get("origin")
+        return {"waiting": trouble} if trouble and not self._device.uplink.client else {}
+
     async def _attend(
         self,
         work: Coroutine[Any, Any, None],
@@ -140,7 +194,7 @@ class Commands:
         last, moved_at = None, time.monotonic()
         try:
             while not (await asyncio.wait([task], timeout=_REPORT_SECONDS))[0]:
-                progress(now := report())
+                progress((now := report()) | self._waiting())
                 if now != last or self._device.uplink.client:
                     last, moved_at = now, time.monotonic()
                 if time.monotonic() - moved_at > (
@@ -165,7 +219,7 @@ def _resolve(manifest: Manifest, typed: list[str]) -> tuple[list[str], list[str]
         elif below := [entry.path for entry in manifest.under(path)]:
             found |= dict.fromkeys(sorted(below))
         elif path:
-            similar = list(islice(manifest.entries, 5000 if len(unknown) < 3 else 0))
+            similar = _similar(manifest, path) if len(unknown) < 3 else []
             unknown.append(f"{text!r} is not in the catalog; {_hint(path, similar)}")
     return list(found), unknown
 
@@ -176,8 +230,21 @@ def _normal(text: str) -> str:
     return "" if path == "." else path
 
 
+def _similar(manifest: Manifest, path: str) -> list[str]:
+    """Comparing is slow, so in a large catalog those with the same folder or name go first."""
+    folder, name = posixpath.split(path.casefold())
+    near = (
+        p for p in manifest.entries if {folder or name, name} & {*posixpath.split(p.casefold())}
+    )
+    return [*islice(near, 3000), *islice(manifest.entries, 2000)]
+
+
 def _hint(path: str, files: list[str]) -> str:
     if "*" in path:
         return "name files or folders, since only `run --sync` takes patterns"
-    guess = get_close_matches(path, {*files, *map(posixpath.dirname, files)}, 1, cutoff=0.8)
-    return f"did you mean {guess[0]!r}?" if guess else "see `cachedaemon ls`"
+    known = {each.casefold(): each for each in (*files, *map(posixpath.dirname, files))}
+    name = posixpath.basename(path).casefold()
+    guess = get_close_matches(path.casefold(), known, 1, cutoff=0.75) or [
+        each for each in known if name in posixpath.basename(each) and len(name) > 3
+    ]
+    return f"did you mean {known[guess[0]]!r}?" if guess else "see `cachedaemon ls`"

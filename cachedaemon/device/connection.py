@@ -38,6 +38,8 @@ log = logging.getLogger(__name__)
 
 RETURN_SECONDS = 30.0
 """How often a device looks whether an edge that it prefers is back."""
+UNREADABLE_SECONDS = 4.0
+_SHUNNED_SECONDS = 300
 _WELCOME_SECONDS = 30
 _REFUSED_SECONDS = 600
 _STEADY_SECONDS = 60
@@ -63,9 +65,10 @@ class Connection:
         troubles: Troubles,
     ) -> None:
         self.name = settings.name or socket.gethostname()
-        self.url = clients[0].edge.url
+        self.url = clients[0].url
         self._neighbourhood, self._on_demand = neighbourhood, on_demand
         self._refusing: set[OriginClient] = set()
+        self._shunned_until: dict[OriginClient, float] = {}
         self._failures: dict[OriginClient, str] = {}
         self._unenrolled: dict[OriginClient, str | None] = dict.fromkeys(clients)
         self._settings, self._clients, self._uplink = settings, clients, uplink
@@ -83,7 +86,7 @@ class Connection:
         async with running(*map(self._enrol_early, spares)):
             delays = retry_delays()
             while True:
-                for client in self._clients:
+                for client in sorted(self._clients, key=self._is_shunned):
                     began = time.monotonic()
                     if await self._visit(client):
                         delays = retry_delays()
@@ -94,7 +97,7 @@ class Connection:
 
     async def _visit(self, client: OriginClient) -> bool:
         """Stays as long as it can. Says whether the device got to take part."""
-        trouble: str | None = f"the origin at {client.edge.url} closed the connection"
+        trouble: str | None = f"the origin at {client.url} closed the connection"
         try:
             await client.enrol("device", self.name)
             async with client.channel("control") as channel:
@@ -112,6 +115,8 @@ class Connection:
         self._uplink.detach()
         if trouble:
             self._troubles.set("origin", self._all_failures(client, trouble))
+        if not took_part:
+            await client.look_elsewhere()
         return took_part
 
     def _all_failures(self, client: OriginClient, trouble: str) -> str:
@@ -151,9 +156,25 @@ class Connection:
                 log.info("leaving %s, since a preferred edge is back", self.url)
                 raise _Leaving
 
+    async def _leave_if_unreadable(self, client: OriginClient) -> None:
+        """An edge that has lost its bucket still answers, but another may have the files."""
+        self._uplink.unreadable_seconds = 0
+        while len(self._clients) > 1:
+            await asyncio.sleep(UNREADABLE_SECONDS / 4)
+            others = (each for each in self._clients if each is not client)
+            if self._uplink.unreadable_seconds > UNREADABLE_SECONDS:
+                if any([await self._is_fit(each) for each in others]):
+                    log.warning("leaving %s, since it cannot read its files", client.url)
+                    self._shunned_until[client] = time.monotonic() + _SHUNNED_SECONDS
+                    raise _Leaving
+                self._uplink.unreadable_seconds = 0
+
+    def _is_shunned(self, client: OriginClient) -> bool:
+        return time.monotonic() < self._shunned_until.get(client, 0)
+
     async def _is_fit(self, client: OriginClient) -> bool:
         """Only an edge that is ready and knows this device answers, with an empty list."""
-        if client.enrolled:
+        if client.enrolled and not self._is_shunned(client):
             with suppress(*NETWORK_ERRORS):
                 async with client.request(f"manifest?since={(1 << 63) - 1}"):
                     return True
@@ -167,10 +188,14 @@ class Connection:
             raise PeerError("it did not start with Welcome")
         link_watch, versions = self._new_link_watch(), asyncio.Queue[int]()
         async with running(self._take_part(client, channel, welcome, link_watch, versions)):
-            await self._dispatch(incoming, link_watch, versions)
+            await self._dispatch(client, incoming, link_watch, versions)
 
     async def _dispatch(
-        self, incoming: AsyncIterator[object], link_watch: LinkWatch, versions: asyncio.Queue[int]
+        self,
+        client: OriginClient,
+        incoming: AsyncIterator[object],
+        link_watch: LinkWatch,
+        versions: asyncio.Queue[int],
     ) -> None:
         async for message in incoming:
             self._uplink.heard_at = time.monotonic()
@@ -178,6 +203,8 @@ class Connection:
                 self._uplink.acknowledge(message.serial)
             elif isinstance(message, messages.CatalogChanged):
                 versions.put_nowait(message.version)
+            elif isinstance(message, messages.Addresses):
+                client.reached(message.urls)
             elif isinstance(message, messages.Introduction | messages.Revoked):
                 if self._neighbourhood:
                     self._neighbourhood.hear(message)
@@ -201,13 +228,17 @@ class Connection:
         self._greet(client, channel, welcome)
         if self._neighbourhood:
             self._neighbourhood.ask_origin()
-        self.url = client.edge.url
+        self.url = client.url
+        client.reached()
         self._refusing.discard(client)
         self._failures.clear()
         self._troubles.set("origin", None)
         log.info("connected to %s", self.url)
         async with running(
-            link_watch.run(welcome, channel.local_host), self._go_back(client), self._renew()
+            link_watch.run(welcome, channel.local_host),
+            self._go_back(client),
+            self._leave_if_unreadable(client),
+            self._renew(),
         ):
             offered = welcome.catalog_version
             while True:
@@ -232,7 +263,7 @@ class Connection:
         size = self._settings.cache_size
         channel.send(messages.Hello(scheme if known else RANDOM, word, size, levels.pack()))
         self._uplink.attach(client, channel, known)
-        text = f"{client.edge.url} is too old to use a coordinated cache; upgrade it"
+        text = f"{client.url} is too old to use a coordinated cache; upgrade it"
         self._troubles.set("scheme", None if known else text)
 
     async def _renew(self) -> None:
@@ -244,11 +275,11 @@ class Connection:
         return Levels(manifest.numbers, self._cache.levels(manifest))
 
     def _note_staleness(self, client: OriginClient, offered: int) -> None:
-        text = f"{client.edge.url} offers an older catalog than the one we have; ignoring it"
+        text = f"{client.url} offers an older catalog than the one we have; ignoring it"
         self._troubles.set("catalog", text if offered < self._catalog.manifest.version else None)
 
 
 def _cause(client: OriginClient, error: BaseException) -> str:
     if type(error) is OSError and error.errno in _DISK_ERRORS:
         return f"cannot save the enrolment: {describe(error)}"
-    return f"cannot reach the origin at {client.edge.url}: {network_cause(error)}"
+    return f"cannot reach the origin at {client.url}: {network_cause(error)}"

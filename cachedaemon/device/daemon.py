@@ -2,9 +2,11 @@
 
 import asyncio
 import logging
+import os
 import time
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
+from pathlib import Path
 
 from cachedaemon.device.commands import Commands
 from cachedaemon.device.device import Device
@@ -61,6 +63,8 @@ async def run_device(settings: DeviceSettings) -> AsyncIterator[Device]:
             _restart_when_due(device),
         )
         await stack.enter_async_context(running(*work))
+        commands = Commands(device)
+        await stack.enter_async_context(device.downloads.open(commands.deliver))
         if settings.gateway:
             access_log = AccessLog(settings.gateway_log, device.troubles)
             application = Gateway(device, settings.gateway, access_log).application()
@@ -69,8 +73,9 @@ async def run_device(settings: DeviceSettings) -> AsyncIterator[Device]:
             log.info("the gateway is at %s", device.gateway_url)
         await stack.enter_async_context(status_page(device))
         await stack.enter_async_context(monitoring(settings.metrics, device.stats, device_metrics))
-        commands = Commands(device).handlers
-        await stack.enter_async_context(serve_admin(settings.state, device.stats, commands))
+        await stack.enter_async_context(
+            serve_admin(settings.state, device.stats, commands.handlers)
+        )
         yield device
 
 
@@ -90,7 +95,7 @@ def _check(settings: DeviceSettings) -> None:
 async def _watch_disks(device: Device) -> None:
     was_idle = False
     while True:
-        device.troubles.set("output", device.output.trouble())
+        device.troubles.set("output", device.output.trouble() or _unwritable(device.output.root))
         await device.room.keep_reserve()
         await device.room.bound_gateway_files()
         # Without an origin, a transfer is only waiting to go on.
@@ -100,6 +105,12 @@ async def _watch_disks(device: Device) -> None:
         was_idle = idle
         await in_thread(device.staging.unfinished.measure)
         await asyncio.sleep(_DISK_SECONDS)
+
+
+def _unwritable(output: Path) -> str | None:
+    if os.access(output, os.W_OK | os.X_OK, effective_ids=True):
+        return None
+    return f"cannot write to the output folder {output}; give it to the daemon's user"
 
 
 async def _do_chores(device: Device) -> None:

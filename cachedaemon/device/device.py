@@ -11,6 +11,7 @@ import numpy as np
 from cachedaemon import kernels
 from cachedaemon.cells.seeds import Slot
 from cachedaemon.device.connection import Connection
+from cachedaemon.device.downloads import Downloads
 from cachedaemon.device.filling.filler import Filler
 from cachedaemon.device.filling.from_output import OutputFill
 from cachedaemon.device.filling.target_levels import TargetLevels
@@ -76,6 +77,7 @@ class Device:
         self.started_at = time.monotonic()
         self.counters = counters = saved_counters(state, Counters)
         self.troubles = troubles = Troubles()
+        self.downloads = Downloads(state, troubles)
         self.uplink = uplink = Uplink()
         identity = Identity(state)
         bulk = settings.cache_dir / own_name(identity.id) if settings.cache_dir else state
@@ -83,7 +85,7 @@ class Device:
             trouble := MountGuard(settings.cache_dir, state, "cache").trouble()
         ):
             raise UserError(trouble)
-        clients = clients_for(identity, invites)
+        clients = clients_for(identity, invites, settings.origin)
         for client in clients:
             stack.push_async_callback(client.close)
         db, was_damaged = open_records(state)
@@ -111,7 +113,7 @@ class Device:
         self.staging = Staging(unfinished, cache, catalog, lists, nearby, uplink, counters)
         self.room = room = Room(settings, self.trash, self.staging, self.output, counters)
         self.staging.make_room = room.make
-        synced = Patterns(settings.sync)
+        self.synced = synced = Patterns(settings.sync)
         spool = stack.enter_context(tempfile.SpooledTemporaryFile(_SPOOL_MEMORY, dir=str(bulk)))  # noqa: SIM115
         assembler = Assembler(self.staging, Spool(spool))
         joint = JointFill(uplink)
@@ -234,6 +236,8 @@ class Device:
                 TransferStats(transfer.label, transfer.content.size, transfer.bytes_arrived)
                 for transfer in transfers[:_TRANSFERS_SHOWN]
             ],
+            downloads=self.downloads.stats(),
+            sync=self.sync.state,
             viewers=self.viewers.stats(),
             counters=self.counters,
             troubles=self.troubles.all(),
@@ -256,9 +260,7 @@ class Device:
     def _cache_damaged(self, content: bytes) -> None:
         level = self.cache.level(content)
         self.counters.rotten_cells += 1
-        log.warning(
-            "the cache of content %s is damaged; keeping level %d", content.hex()[:12], level
-        )
+        log.warning("a cached file (%s) is damaged; the next fill repairs it", content.hex()[:12])
         numbers = (c.number for c in self.catalog.manifest.contents.values() if c.id == content)
         self.uplink.register(dict.fromkeys(numbers, level))
         self.filler.reconsider()

@@ -19,6 +19,8 @@ class DeviceSettings(WithStatusPage):
     cache_size: int
     invite: tuple[str, ...] = ()
     """One for each edge, in order of preference."""
+    origin: tuple[str, ...] = ()
+    """New addresses of the first edge."""
     name: str | None = None
     off_peak: Schedule = NIGHT
     interface: str | None = None

@@ -73,6 +73,19 @@ class TransferStats(Struct, frozen=True):
     done: int
 
 
+class DownloadStats(Struct):
+    """One `get`."""
+
+    number: int
+    path: str
+    size: int = 0
+    done: int = 0
+    state: str = "running"
+    """`running` or `paused`; or, in the background, `done` or `failed`."""
+    problem: str | None = None
+    """What it waits for, or what went wrong."""
+
+
 class ViewerStats(Struct, frozen=True):
     client: str
     path: str
@@ -118,6 +131,9 @@ class DeviceStats(Struct, frozen=True, kw_only=True):
     sharing: SharingStats | None = None
     disk: DiskStats
     transfers: list[TransferStats]
+    downloads: list[DownloadStats] = []
+    sync: str | None = None
+    """`running` or `paused`, if there is anything to sync."""
     viewers: list[ViewerStats] = []
     counters: Counters
     troubles: list[str]

@@ -30,6 +30,7 @@ from cachedaemon.protocol.on_demand import FetchAnswer, FetchRequest
 
 Asked = tuple[Content, int, int]
 """A content, a block, and a mask of its cells."""
+_SAME_FAULT_SECONDS = 60
 
 
 class Uplink:
@@ -41,6 +42,9 @@ class Uplink:
         """Set to have the connection made anew."""
         self.heard_at = -math.inf
         """When an origin last sent a message."""
+        self.unreadable_seconds = 0.0
+        """For how long the origin has again and again been unable to read what was asked for."""
+        self._unreadable_at = -math.inf
         self._knows_cache = True
         self._channel: Channel | None = None
         self._lost_at = self._used_at = time.monotonic()
@@ -125,6 +129,7 @@ class Uplink:
         async def answers() -> AsyncIterator[tuple[Asked, bytes | None]]:
             for content, block, mask in asked:
                 if await body.readexactly(1) != messages.PRESENT:
+                    self._note_unreadable()
                     yield (content, block, mask), None
                     continue
                 size = mask_size(block_size(content.size, block), mask)
@@ -138,6 +143,10 @@ class Uplink:
 
         async with self._request("cells", messages.CellRequest(pieces, fill)) as body:
             yield answers()
+
+    def _note_unreadable(self) -> None:
+        gap, self._unreadable_at = time.monotonic() - self._unreadable_at, time.monotonic()
+        self.unreadable_seconds = self.unreadable_seconds + gap if gap < _SAME_FAULT_SECONDS else 0
 
     async def hashes(self, contents: Sequence[Content]) -> list[bytes | None]:
         """The block hashes of each content, checked against its id; None if it is gone."""

@@ -1,5 +1,6 @@
 """All the checks of one daemon, in order. One that cannot finish does not stop the rest."""
 
+import os
 from collections.abc import Callable, Iterable, Iterator
 
 from cachedaemon.doctor.clock import check_clock
@@ -12,7 +13,8 @@ from cachedaemon.doctor.reach import Visit, check_ports, visit_origins
 from cachedaemon.errors import UserError
 from cachedaemon.host.admin.client import read_stats
 from cachedaemon.host.failures import describe
-from cachedaemon.host.storage.state_folder import refuse_other_role, role_of
+from cachedaemon.host.storage.state_folder import refuse_other_role, role_of, start_command
+from cachedaemon.kernels import NAME
 
 
 def examine(lead: Lead) -> Iterator[Finding]:
@@ -41,6 +43,7 @@ def _examine(lead: Lead) -> Iterator[Finding]:
         return [visit.finding for visit in visits]
 
     yield from _guarded("daemon", daemon)
+    yield _check_kernels(patient)
     yield from _guarded("disk", lambda: check_disk(patient))
     yield from _guarded("origin", origins)
     yield from _guarded("port", lambda: check_ports(patient))
@@ -54,7 +57,7 @@ def _examine(lead: Lead) -> Iterator[Finding]:
 
 def _check_daemon(patient: Patient) -> Iterator[Finding]:
     if not patient.running:
-        mend = f"`systemctl start {patient.service.name}`" if patient.service else "start it"
+        mend = f"start it with `{start_command(patient.state, patient.role)}`"
         yield Finding("daemon", "warning", f"none is running in {patient.state}", mend)
         return
     if patient.stats["ready"]:
@@ -65,8 +68,23 @@ def _check_daemon(patient: Patient) -> Iterator[Finding]:
         yield Finding("daemon", "warning", "it is still starting", "wait, or see its log")
     else:
         yield Finding("daemon", "failed", "it runs, but is not ready", "see the troubles below")
+    devices = patient.stats.get("devices", []) if patient.role == "origin" else []
+    enrolled = [each for each in devices if not each["revoked"]]
+    if enrolled and not any(each["connected"] for each in enrolled):
+        mend = f"start them; if this origin has moved, give each --origin {patient.stats['url']}"
+        yield Finding("devices", "warning", f"none of {len(enrolled):,} is connected", mend)
     for trouble in patient.stats.get("troubles", []):
         yield from_line("trouble", "warning", trouble, "see the other checks, and the log")
+
+
+def _check_kernels(patient: Patient) -> Finding:
+    name = patient.stats["kernels"] if patient.running and "kernels" in patient.stats else NAME
+    if name.startswith("C"):
+        return Finding("speed", "ok", f"the compiled kernels are in use ({name})")
+    mend = "install the Debian package, or gcc and python3-dev and then cachedaemon again"
+    if os.environ.get("CACHEDAEMON_KERNELS"):
+        mend = "unset CACHEDAEMON_KERNELS"
+    return Finding("speed", "warning", "the slow Python kernels are in use", mend)
 
 
 def _guarded(check: str, findings: Callable[[], Iterable[Finding]]) -> Iterator[Finding]:

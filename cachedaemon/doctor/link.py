@@ -101,7 +101,8 @@ def _heard_here(patient: Patient) -> Finding:
 def _heard_by_devices(patient: Patient) -> Iterator[Finding]:
     devices = [peer for peer in patient.stats.get("devices", []) if peer.get("link")]
     hearing = sum(device["link"] == "multicast" for device in devices)
-    yield Finding("multicast", "ok", f"{hearing} of {len(devices)} connected devices hear it")
+    if devices:
+        yield Finding("multicast", "ok", f"{hearing} of {len(devices)} connected devices hear it")
     if deaf := [device for device in devices if device["link"] == "https"]:
         others = f" and {len(deaf) - 1} more" if deaf[1:] else ""
         line = f"{deaf[0]['name']}{others}: {deaf[0].get('trouble') or 'on HTTPS'}"

@@ -45,7 +45,9 @@ class Patient:
     def service(self) -> Service | None:
         """The system service that it runs as, if it does."""
         service = Service(self.role, for_user=False)
-        installed = self.state == state_folder.SYSTEM_STATE / self.role and service.unit.is_file()
+        installed = (
+            self.state == state_folder.SYSTEM_STATE / self.role and service.unit_in_force.is_file()
+        )
         return service if installed else None
 
     @property

@@ -1,7 +1,6 @@
 """Whether the daemon reaches its origin and its relay, and whether others can reach it."""
 
 import http.client
-import ipaddress
 import socket
 import ssl
 import time
@@ -17,6 +16,7 @@ from cachedaemon.doctor.finding import Finding
 from cachedaemon.doctor.patient import Patient
 from cachedaemon.host.address import Address
 from cachedaemon.host.network.origin_client import key_pin
+from cachedaemon.host.network.subnets import is_loopback
 from cachedaemon.host.storage import identity
 from cachedaemon.protocol.invite import Edge, parse_invite
 
@@ -35,13 +35,15 @@ def visit_origins(patient: Patient) -> list[Visit]:
     """It shows no credential, so it spends no invite and disturbs no running daemon."""
     if patient.role == "origin":
         return []
-    edges: list[Edge] = []
+    edges, moved = list[Edge](), dict[str, str]()
     if (patient.state / identity.FILE_NAME).exists():
-        edges += identity.Identity(patient.state).edges
+        own = identity.Identity(patient.state)
+        edges, moved = list(own.edges), {each.url: own.addresses_of(each)[0] for each in own.edges}
     invites = patient.setting("invite") or ()
     for invite in [invites] if isinstance(invites, str) else invites:
         edges.append(parse_invite(invite).edge)
     if edges:
+        edges = [Edge(moved.get(e.url, e.url), e.pin, e.publisher) for e in edges]
         visits = [_visit(edge) for edge in {edge.url: edge for edge in edges}.values()]
         if patient.role == "device" and any(visit.local_host for visit in visits):
             return list(map(_excused, visits))
@@ -58,7 +60,7 @@ def check_ports(patient: Patient) -> Iterator[Finding]:
         if address := patient.setting(key):
             yield _reach_relay(address)
     if patient.role == "origin" and (url := patient.setting("url") or patient.stats.get("url")):
-        if _is_loopback(urlsplit(url).hostname or ""):
+        if is_loopback(urlsplit(url).hostname or ""):
             text = f"invites name {url}, which no other machine reaches"
             yield Finding("origin", "warning", text, "listen on another address, or set url")
         else:
@@ -127,9 +129,3 @@ def _can_listen(key: str, address: Address) -> Finding:
         text = f"cannot listen on {address}: {error.strerror}"
         return Finding("port", "failed", text, f"set {key} to a free port of this machine")
     return Finding("port", "ok", f"{address} is free")
-
-
-def _is_loopback(host: str) -> bool:
-    with suppress(ValueError):
-        return ipaddress.ip_address(host).is_loopback
-    return host == "localhost"

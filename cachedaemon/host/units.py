@@ -123,6 +123,16 @@ def format_size(size: float) -> str:
     return _with_prefix(size, "B")
 
 
+def format_as_typed(size: float, limit: int | None = None) -> str:
+    """In KiB, MiB or GiB if the size, or the limit that it goes with, was evidently given so."""
+    typed = int(size) if limit is None else limit
+    if typed % 10**6 and not typed % 1024:
+        for power in range(4, 0, -1):
+            if size >= 1024**power:
+                return f"{_three_digits(size / 1024**power)} {' KMGT'[power]}iB"
+    return format_size(size)
+
+
 def format_rate(bytes_a_second: float) -> str:
     return _with_prefix(bytes_a_second * 8, "bit/s")
 

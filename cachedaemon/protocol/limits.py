@@ -26,6 +26,7 @@ MAX_ROUND_BLOCKS = 32_768
 MAX_PIECES = 1024
 
 MAX_NEIGHBOURS = 64
+MAX_ADDRESSES = 8
 MAX_NETWORKS = 32
 MAX_NEIGHBOUR_CELLS = 512
 """In one request. A neighbour's requests are answered one at a time."""

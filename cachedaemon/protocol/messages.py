@@ -230,11 +230,30 @@ class Revoked(Message, frozen=True, tag=41):
     devices: list[DeviceId]
 
 
+class Addresses(Message, frozen=True, tag=42):
+    """Where else the origin is, or is about to be. Relays get this too."""
+
+    urls: Annotated[
+        list[Annotated[str, Meta(pattern=r"^https://[^\s/]+", max_length=500)]],
+        Meta(max_length=limits.MAX_ADDRESSES),
+    ]
+
+
 FROM_DEVICE = Vocabulary(
     Hello, SetLevels, AskProbe, Listen, Want, Cancel, Progress, Report, Filling, WantFill, Share
 )
 FROM_ORIGIN = Vocabulary(
-    Welcome, Registered, CatalogChanged, Round, End, Direct, Demote, Company, Introduction, Revoked
+    Welcome,
+    Registered,
+    CatalogChanged,
+    Round,
+    End,
+    Direct,
+    Demote,
+    Company,
+    Introduction,
+    Revoked,
+    Addresses,
 )
 
 

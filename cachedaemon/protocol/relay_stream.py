@@ -10,7 +10,7 @@ from typing import Annotated
 from msgspec import Meta
 
 from cachedaemon.protocol.encoding import Vocabulary
-from cachedaemon.protocol.messages import Message, RoundNumber, Word
+from cachedaemon.protocol.messages import Addresses, Message, RoundNumber, Word
 
 TICKET_BYTES = 16
 
@@ -51,8 +51,8 @@ class Dismiss(Message, frozen=True, tag=83):
 
 
 FROM_CHILD = Vocabulary(Attach, Detach)
-FROM_PARENT = Vocabulary(Admit, Route, Packets, Dismiss)
-ON_PRESENCE = Vocabulary(Ticket)
+FROM_PARENT = Vocabulary(Admit, Route, Packets, Dismiss, Addresses)
+ON_PRESENCE = Vocabulary(Ticket, Addresses)
 
 
 def handle_of(ticket: bytes) -> bytes:

@@ -6,19 +6,25 @@ from collections.abc import AsyncIterator, Iterable
 from contextlib import asynccontextmanager
 from importlib.resources import files
 from pathlib import Path
+from typing import TypeVar
 
 import msgspec
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
+from cachedaemon.errors import UserError
 from cachedaemon.host.address import Address
+from cachedaemon.host.admin.owner_link import TOKEN_FILE, owner_link
 from cachedaemon.host.network.http_server import listening
 from cachedaemon.host.settings.monitoring_options import LogFormat, WithStatusPage
 from cachedaemon.status import guard
-from cachedaemon.status.owner_link import TOKEN_FILE, owner_link
 
 log = logging.getLogger(__name__)
 
+T = TypeVar("T")
+
+BY_TICKET = "/file/"
+"""A browser that follows a link sends no token, so routes below this check their own secret."""
 _LARGEST_REQUEST = 64 << 10
 _TYPES = {".css": "text/css", ".js": "text/javascript"}
 _LOOPBACK = {"0.0.0.0": "127.0.0.1", "::": "::1"}
@@ -68,16 +74,20 @@ async def serve_page(
     @web.middleware
     async def check(request: web.Request, handler: Handler) -> web.StreamResponse:
         guard.refuse_other_sites(request, own_names)
-        public = request.match_info.handler in (page, asset)
+        public = request.match_info.handler in (page, asset) or request.path.startswith(BY_TICKET)
         if not public and not guard.is_admitted(request, token):
             raise web.HTTPUnauthorized(
                 text=f"this needs the token in the state folder's {TOKEN_FILE}",
                 headers=_CHALLENGE,
             )
-        return await handler(request)
+        try:
+            return await handler(request)
+        except UserError as error:
+            raise web.HTTPConflict(text=str(error)) from None
 
     async def add_headers(request: web.Request, response: web.StreamResponse) -> None:
-        response.headers.update(_HEADERS)
+        for name, value in _HEADERS.items():
+            response.headers.setdefault(name, value)
 
     app = web.Application(middlewares=[check], client_max_size=_LARGEST_REQUEST)
     app.on_response_prepare.append(add_headers)
@@ -101,3 +111,13 @@ def whole_number(request: web.Request, name: str, default: int) -> int:
     if not (text.isascii() and text.isdigit() and len(text) < 10):
         raise web.HTTPBadRequest(text=f"{name} must be a whole number of up to nine digits")
     return int(text)
+
+
+async def body_of(request: web.Request, kind: type[T]) -> T:
+    # No form can send this type, and no other site's script may without asking first.
+    if request.content_type != "application/json":
+        raise web.HTTPUnsupportedMediaType(text="send application/json")
+    try:
+        return msgspec.json.decode(await request.read(), type=kind)
+    except (ValueError, msgspec.DecodeError, RecursionError) as error:
+        raise web.HTTPBadRequest(text=f"the request is malformed: {error}") from None

@@ -13,6 +13,13 @@ function withPrefix(value, unit) {
 }
 
 export const size = (bytes) => withPrefix(Math.round(bytes), "B");
+/** In binary units if the limit was evidently given in them. */
+export function asTyped(bytes, limit = bytes) {
+  const power = [4, 3, 2, 1].find((power) => bytes >= 1024 ** power);
+  if (!power || limit % 1024 || !(limit % 1e6)) return size(bytes);
+  return `${Number((bytes / 1024 ** power).toPrecision(3))}\u00a0${" KMGT"[power]}iB`;
+}
+
 export const rate = (bytes) => withPrefix(Math.round(bytes * 8), "bit/s");
 export const percent = (part, whole) => `${whole ? Math.round((100 * part) / whole) : 0}%`;
 export const count = (number, noun) =>

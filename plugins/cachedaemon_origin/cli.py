@@ -3,14 +3,15 @@
 import json
 from contextlib import AbstractAsyncContextManager
 from pathlib import Path
+from typing import Any
 
 import click
 
-from cachedaemon.cli.report import count, say
+from cachedaemon.cli.report import count, local_time, say, table
 from cachedaemon.cli.stats_text import coordination_lines, device_table
 from cachedaemon.coding.policy import Policy
 from cachedaemon.errors import UserError
-from cachedaemon.host.admin.client import ask, read_stats, wait_if_starting
+from cachedaemon.host.admin.client import ask, read_stats
 from cachedaemon.host.printable import printable
 from cachedaemon.host.settings import option_kinds as kinds
 from cachedaemon.host.settings.client_options import json_option, state_option
@@ -18,7 +19,7 @@ from cachedaemon.host.settings.monitoring_options import WITH_STATUS_PAGE
 from cachedaemon.host.settings.options import Setting, daemon_command, parsed_as
 from cachedaemon.host.settings.patterns import PATTERN
 from cachedaemon.host.storage.owner import as_owner_of
-from cachedaemon.host.storage.state_folder import refuse_other_role
+from cachedaemon.host.storage.state_folder import refuse_other_role, start_command
 from cachedaemon_origin.demand.weights import HALF_LIFE, WEIGHT
 from cachedaemon_origin.settings import OriginSettings
 from cachedaemon_origin.upstreams import ALLOWED_HOST, UPSTREAM
@@ -41,6 +42,7 @@ def origin() -> None:
     ),
     Setting("listen", kinds.PUBLIC_ADDRESS, "Where to serve HTTPS.", required=True),
     Setting("url", kinds.text("URL"), "The address that invites name, if it is not --listen."),
+    Setting("announce", kinds.many(kinds.ORIGIN), "Tell devices of this address, before a move."),
     Setting("behind_proxy", kinds.SWITCH, "Speak plain HTTP, to a proxy that serves --url."),
     Setting("certificate", kinds.FILE, "The proxy's certificate, for invites to pin."),
     Setting("publisher", kinds.text("KEY"), "Be an edge: serve what `origin publish` has signed."),
@@ -55,10 +57,10 @@ def origin() -> None:
     Setting("multicast", kinds.GROUP, "Send packets to this multicast group."),
     Setting("interface", kinds.text("NAME"), "The network interface that multicast leaves by."),
     Setting("rate", kinds.RATE, "The most to put on a shared link, like 50Mbit, with headers."),
-    Setting("fill_rate", kinds.RATE, "The same, for devices that fill together."),
-    Setting("gather", kinds.TIME, "On an idle link, the longest a request waits for company."),
-    Setting("max_delay", kinds.TIME, "On a busy link, the longest a request waits for a round."),
-    Setting("delivery", kinds.choice(Policy), "How to code each round."),
+    Setting("fill_rate", kinds.RATE, "The same, for filling caches. Default: --rate."),
+    Setting("gather", kinds.TIME, "On an idle link, the longest a request waits for others."),
+    Setting("max_delay", kinds.TIME, "On a busy link, the longest a request waits its turn."),
+    Setting("delivery", kinds.choice(Policy), "How to combine packets."),
     Setting("coordinate", kinds.COUNT, "Fill new caches to fit together, for a site of this many."),
     Setting("multicast_hops", kinds.COUNT, "The TTL of multicast; 1 keeps it on one segment."),
     Setting("settle", kinds.TIME, "How long a file must stay unchanged to be published."),
@@ -129,11 +131,37 @@ def invite(state: Path, uses: int, expires: float) -> None:
     """Print an invite for a device or a relay."""
     if expires <= 0:
         raise click.UsageError("--expires: the invite would be of no use; give a longer time")
-    refuse_other_role(state, "origin")
-    wait_if_starting(state)
-    from cachedaemon_origin.access.invites import create_invite
+    click.echo(_administer(state, "create_invite", uses=uses, lifetime=expires))
 
-    click.echo(create_invite(state, uses, expires))
+
+@origin.command()
+@json_option
+@state_option("origin")
+def invites(state: Path, as_json: bool) -> None:
+    """List the invites that can still be used."""
+    found = _administer(state, "open_invites")
+    rows = [(each["id"], f"{each['uses']:,}", local_time(each["expires"])) for each in found]
+    if as_json:
+        click.echo(json.dumps(found))
+    else:
+        say(*table([("ID", "USES LEFT", "EXPIRES"), *rows], "<><") if rows else ["None is open."])
+
+
+@origin.command("cancel-invite")
+@click.argument("invite")
+@state_option("origin")
+def cancel_invite(state: Path, invite: str) -> None:
+    """Cancel an invite, given itself or its id. Devices that used it stay."""
+    say(f"Cancelled the invite {_administer(state, 'cancel_invite', invite=invite)}.")
+
+
+@origin.command()
+@click.argument("device")
+@click.argument("name")
+@state_option("origin")
+def rename(state: Path, device: str, name: str) -> None:
+    """Give a device or relay another name at this origin."""
+    say(f"Renamed {_administer(state, 'rename', device=device, name=name)} to {name.strip()}.")
 
 
 @origin.command()
@@ -161,10 +189,7 @@ def devices(state: Path, as_json: bool) -> None:
 @state_option("origin")
 def revoke(state: Path, device: str) -> None:
     """Cut off a device or relay, given its name or id."""
-    refuse_other_role(state, "origin")
-    from cachedaemon_origin.access import invites
-
-    say(f"Revoked {invites.revoke(state, device)}.")
+    say(f"Revoked {_administer(state, 'revoke', device=device)}.")
 
 
 @origin.command()
@@ -175,9 +200,7 @@ def forget(state: Path, device: str) -> None:
 
     Unlike `revoke`, this leaves its invite valid.
     """
-    from cachedaemon_origin.access import invites
-
-    say(f"Forgot {invites.forget(state, device)}.")
+    say(f"Forgot {_administer(state, 'forget', device=device)}.")
 
 
 @origin.command("change-over")
@@ -188,9 +211,7 @@ def change_over(state: Path, devices: tuple[str, ...]) -> None:
 
     Each device that is named, or else every one, changes over at its next fill.
     """
-    from cachedaemon_origin.access import invites
-
-    asked = count(invites.change_over(state, devices), "device")
+    asked = count(_administer(state, "change_over", devices=devices), "device")
     say(f"Asked {asked}. Under --coordinate, any that does not fit yet changes at its next fill.")
 
 
@@ -201,3 +222,39 @@ def rescan(state: Path, force: bool) -> None:
     """Look for changes in the catalog now."""
     result = ask(state, "origin", "rescan", force=force)
     say(f"The catalog has {count(result['files'], 'file')}.")
+
+
+@origin.command()
+@click.argument("file", type=click.Path(path_type=Path))
+@state_option("origin", as_owner=False)
+def backup(state: Path, file: Path) -> None:
+    """Save the origin's keys and records in one file.
+
+    Works while it runs. Keep the file secret. The settings and the catalog are not in it.
+    """
+    from cachedaemon_origin.backup import back_up
+
+    back_up(state, file)
+    say(f"Saved the keys and records of {state} in {file}. Keep that file secret.")
+
+
+@origin.command()
+@click.argument("file", type=click.Path(path_type=Path))
+@click.option("--force", is_flag=True, help="Set aside the keys that are there.")
+@state_option("origin", as_owner=False)
+def restore(state: Path, file: Path, force: bool) -> None:
+    """Bring a stopped or new origin back to a backup."""
+    from cachedaemon_origin import backup
+
+    if aside := backup.restore(file, state, force):
+        say(f"Kept the earlier keys and records in {aside}.")
+    say(
+        f"Restored {state}. Start it with `{start_command(state, 'origin')}`.",
+        "A device that enrolled after the backup needs a new invite. Repeat any later revocations.",
+    )
+
+
+def _administer(state: Path, action: str, **arguments: Any) -> Any:
+    from cachedaemon_origin.access.invites import administer
+
+    return administer(state, action, arguments)

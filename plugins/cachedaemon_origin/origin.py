@@ -12,6 +12,7 @@ from contextlib import (
     suppress,
 )
 from time import monotonic, time
+from typing import Any
 
 from cachedaemon import kernels
 from cachedaemon.errors import UserError
@@ -22,10 +23,11 @@ from cachedaemon.host.tasks import running
 from cachedaemon.host.troubles import Troubles
 from cachedaemon.protocol import permits
 from cachedaemon.protocol.invite import Edge
+from cachedaemon.protocol.limits import MAX_ADDRESSES
 from cachedaemon_origin import keys
-from cachedaemon_origin.access import dealing
+from cachedaemon_origin.access import dealing, invites
 from cachedaemon_origin.access.live_registry import LiveRegistry
-from cachedaemon_origin.access.registry import Account, CacheRecord
+from cachedaemon_origin.access.registry import Account, CacheRecord, OpenInvite
 from cachedaemon_origin.api.introductions import Introductions
 from cachedaemon_origin.api.routes import Routes
 from cachedaemon_origin.api.sessions import Sessions
@@ -47,6 +49,7 @@ from cachedaemon_origin.stats import Counters, DeviceStats, LinkStats, OriginSta
 
 log = logging.getLogger(__name__)
 
+DESERTED_SECONDS = 120.0
 _SAVE_SECONDS = 2.0
 
 
@@ -57,6 +60,7 @@ class Origin:
         self.url = ""
         self.status_url: str | None = None
         self._unsaved: dict[str, CacheRecord | None] = {}
+        self._visited_at = monotonic()
         self._reachable = asyncio.Event()
         self._troubles = Troubles()
         selection = Selection(settings.include, settings.exclude)
@@ -65,6 +69,8 @@ class Origin:
                 "an edge serves all that is published; give --include and --exclude to "
                 "`cachedaemon origin publish`"
             )
+        if len(settings.announce) > MAX_ADDRESSES:
+            raise UserError(f"--announce: give at most {MAX_ADDRESSES} addresses")
         if not (settings.upstreams or settings.catalog):
             raise UserError("an origin needs a catalog, or an upstream")
         opening: AbstractContextManager[Source] = (
@@ -119,7 +125,11 @@ class Origin:
     async def open(cls, settings: OriginSettings) -> AsyncIterator["Origin"]:
         async with AsyncExitStack() as stack:
             origin = cls(settings, stack)
-            verbs: dict[str, Handler] = {"cut_off": origin._cut_off, "rescan": origin._rescan}
+            verbs: dict[str, Handler] = {
+                "cut_off": origin._cut_off,
+                "rescan": origin._rescan,
+                "administer": origin.administer,
+            }
             await stack.enter_async_context(serve_admin(settings.state, origin.stats, verbs))
             await stack.enter_async_context(
                 monitoring(settings.metrics, origin.stats, origin_metrics)
@@ -184,6 +194,7 @@ class Origin:
                 )
                 for link in self.sessions.links
             ],
+            unreported_bytes=sum(link.scheduler.unreported_bytes for link in self.sessions.links),
             https_waiting=self.sessions.https_waiting,
             devices=devices,
             pools=self._pools.stats,
@@ -228,6 +239,24 @@ class Origin:
     def _announce(self) -> None:
         self.sessions.announce_catalog()
 
+    async def administer(self, progress: Progress, action: str, arguments: dict[str, Any]) -> Any:
+        """For the status page, and for commands whose user cannot open the state folder."""
+        return await asyncio.to_thread(invites.administer, self.settings.state, action, arguments)
+
+    def open_invites(self) -> list[OpenInvite]:
+        with suppress(sqlite3.Error):  # The registry's own trouble says why.
+            return self._registry.reader.open_invites(time())
+        return []
+
+    def _note_desertion(self) -> None:
+        if self.sessions.connected:
+            self._visited_at = monotonic()
+        deserted = monotonic() > self._visited_at + DESERTED_SECONDS and any(
+            not account.revoked for account in self._registry.accounts()
+        )
+        text = "no device is connected; if this origin has moved, give each --origin " + self.url
+        self._troubles.set("devices", text if deserted else None)
+
     async def _cut_off(self, progress: Progress, device: str) -> None:
         self.routes.shut_out({device})
         self.sessions.introductions.revoke(self._registry.reader.revoked())
@@ -246,6 +275,7 @@ class Origin:
         while True:
             await asyncio.sleep(_SAVE_SECONDS)
             await self._save()
+            self._note_desertion()
             self._troubles.set("clone", "; ".join(self.routes.clones.troubles(monotonic())) or None)
             # `revoke` tells us at once, unless it is interrupted after its write.
             with suppress(sqlite3.Error):

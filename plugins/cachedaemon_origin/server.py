@@ -15,8 +15,10 @@ from cachedaemon.errors import UserError
 from cachedaemon.host.address import Address
 from cachedaemon.host.network.http_server import listening
 from cachedaemon.host.network.multicast import interface_addresses
+from cachedaemon.host.network.origin_mdns import advertise
+from cachedaemon.host.tasks import running
 from cachedaemon_origin.api.routes import METHODS
-from cachedaemon_origin.keys import tls_context
+from cachedaemon_origin.keys import own_certificate, pin_of, tls_context
 from cachedaemon_origin.origin import Origin
 from cachedaemon_origin.settings import OriginSettings
 from cachedaemon_origin.source import without_secrets
@@ -61,7 +63,9 @@ async def run_origin(settings: OriginSettings) -> AsyncIterator[Origin]:
             await origin.reachable_at(url or f"https://{_public(address, settings.interface)}")
             places = [url for _, url in settings.upstreams] or [str(settings.catalog)]
             log.info("serving %s at %s", ", ".join(map(without_secrets, places)), origin.url)
-            yield origin
+            pin = tls and pin_of(own_certificate(settings.state))
+            async with running(*([advertise(pin, address)] if pin else [])):
+                yield origin
 
 
 def _checked(url: str) -> str:

@@ -20,6 +20,8 @@ class OriginSettings(WithStatusPage):
     """Where `origin serve` listens. An application that mounts the origin leaves it out."""
     url: str | None = None
     """The address that invites name, where it is not `listen`."""
+    announce: tuple[str, ...] = ()
+    """Further addresses, which devices and relays try when the one in use fails."""
     behind_proxy: bool = False
     """Something else ends TLS, and the origin itself speaks plain HTTP."""
     certificate: Path | None = None
@@ -41,7 +43,7 @@ class OriginSettings(WithStatusPage):
     interface: str | None = None
     rate: float | None = None
     fill_rate: float | None = None
-    """What `rate` is to delivery, for devices that fill together."""
+    """What `rate` is to delivery, for fills. Without it, they keep to `rate`."""
     gather: float = 0.03
     max_delay: float = 2.0
     delivery: Policy = Policy.THRESHOLD

@@ -109,6 +109,8 @@ class OriginStats(Struct, frozen=True, kw_only=True):
     catalog_bytes: int
     on_demand: OnDemandStats | None = None
     links: list[LinkStats]
+    unreported_bytes: int = 0
+    """The part of `packet_bytes` that the other counters cannot yet be set against."""
     https_waiting: int = 0
     """How many devices wait for their turn to be sent something over HTTPS."""
     devices: list[DeviceStats]

@@ -12,6 +12,7 @@ from cachedaemon_relay.settings import RelaySettings
     "relay",
     RelaySettings,
     Setting("invite", kinds.INVITE, "From `cachedaemon origin invite`. For the first run only."),
+    Setting("origin", kinds.many(kinds.ORIGIN), "The origin's new address, if it has moved."),
     Setting("listen", kinds.PUBLIC_ADDRESS, "Where devices and other relays connect."),
     Setting("parent", kinds.ADDRESS, "Take packets from this relay, and not from the origin."),
     Setting("name", kinds.text("NAME"), "What the origin calls this relay."),

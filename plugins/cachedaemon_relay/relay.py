@@ -32,6 +32,7 @@ from cachedaemon.host.tasks import running
 from cachedaemon.host.troubles import Troubles
 from cachedaemon.protocol import limits, relay_stream
 from cachedaemon.protocol.invite import parse_invite
+from cachedaemon.protocol.messages import Addresses
 from cachedaemon_relay.metrics import relay_metrics
 from cachedaemon_relay.settings import RelaySettings
 from cachedaemon_relay.stats import Counters, RelayStats
@@ -46,7 +47,6 @@ _CHILD_BACKLOG = 4 << 20
 class Relay:
     def __init__(self, settings: RelaySettings, origin: OriginClient) -> None:
         self._settings, self._origin = settings, origin
-        self._parent_name = str(settings.parent or origin.edge.url)
         self._parent: Channel | None = None
         self._children: set[Channel] = set()
         self._strangers: dict[Channel, float] = {}
@@ -54,6 +54,10 @@ class Relay:
         self._board = Switchboard[Channel]()
         self._counters = saved_counters(settings.state, Counters)
         self._troubles = Troubles()
+
+    @property
+    def _parent_name(self) -> str:
+        return str(self._settings.parent or self._origin.url)
 
     def stats(self) -> RelayStats:
         return RelayStats(
@@ -68,18 +72,21 @@ class Relay:
     async def follow_parent(self) -> None:
         delays = retry_delays()
         while True:
-            cause = "it closed the connection"
+            cause, reached = "it closed the connection", False
             try:
                 await self._origin.enrol("relay", self._settings.name or socket.gethostname())
                 above = self._settings.parent
                 async with self._below(above) if above else self._origin.channel("stream") as up:
-                    delays = retry_delays()
+                    delays, reached = retry_delays(), True
+                    self._origin.reached()
                     await self._forward(up)
             except NETWORK_ERRORS as error:
                 if isinstance(error, Refused) and not self._origin.enrolled:
                     raise
                 cause = network_cause(error)
             self._troubles.set("parent", f"cannot reach {self._parent_name}: {cause}; retrying")
+            if not reached:
+                await self._origin.look_elsewhere()
             await asyncio.sleep(next(delays))
 
     async def drop_strangers(self) -> None:
@@ -96,8 +103,10 @@ class Relay:
 
             async def show_ticket() -> None:
                 async for message in presence.messages(relay_stream.ON_PRESENCE):
-                    assert isinstance(message, relay_stream.Ticket)
-                    up.send(relay_stream.Attach(message.ticket))
+                    if isinstance(message, relay_stream.Ticket):
+                        up.send(relay_stream.Attach(message.ticket))
+                    elif isinstance(message, Addresses):
+                        self._origin.reached(message.urls)
                 up.close()
 
             async with running(show_ticket()):
@@ -128,6 +137,10 @@ class Relay:
         log.info("connected to %s", self._parent_name)
         try:
             async for message in parent.messages(relay_stream.FROM_PARENT):
+                if isinstance(message, Addresses):
+                    if not self._settings.parent:  # Only the origin itself is believed.
+                        self._origin.reached(message.urls)
+                    continue
                 self._counters.bytes_in += _packet_bytes(message)
                 for child, passed in self._board.from_parent(message):
                     if isinstance(passed, relay_stream.Packets) and child.backlog > _CHILD_BACKLOG:
@@ -185,7 +198,7 @@ async def run_relay(settings: RelaySettings) -> AsyncIterator[Relay]:
     invites = [parse_invite(settings.invite)] if settings.invite else []
     async with AsyncExitStack() as stack:
         stack.enter_context(claim(settings.state, "relay"))
-        clients = clients_for(Identity(settings.state), invites)
+        clients = clients_for(Identity(settings.state), invites, settings.origin)
         for client in clients:
             stack.push_async_callback(client.close)
         relay = Relay(settings, clients[0])

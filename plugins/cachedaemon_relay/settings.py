@@ -12,5 +12,6 @@ class RelaySettings(Watched):
     state: Path
     listen: Address
     invite: str | None = None
+    origin: tuple[str, ...] = ()
     name: str | None = None
     parent: Address | None = None

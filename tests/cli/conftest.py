@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import pytest
 
+from cachedaemon.cli import install
 from cachedaemon.cli.main import main
 from cachedaemon.host.admin import client
 from cachedaemon.host.admin.server import serve_admin
@@ -22,12 +23,19 @@ class Outcome(NamedTuple):
 def own_defaults(tmp_path, monkeypatch):
     """Keep every test away from the daemons of whoever runs it."""
     for name in list(os.environ):
-        if name.startswith(("CACHEDAEMON_", "STATE_DIRECTORY")) and name != "CACHEDAEMON_KERNELS":
+        if (
+            name.startswith(("CACHEDAEMON_", "STATE_DIRECTORY", "SUDO_"))
+            and name != "CACHEDAEMON_KERNELS"
+        ):
             monkeypatch.delenv(name)
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "xdg"))
     monkeypatch.setattr(state_folder, "SYSTEM_STATE", tmp_path / "system")
     monkeypatch.setenv("XDG_CONFIG_HOME", str(tmp_path / "xdg-config"))
-    monkeypatch.setattr(installation, "SYSTEM_CONFIG", tmp_path / "etc")
+    monkeypatch.setattr(state_folder, "SYSTEM_CONFIG", tmp_path / "etc")
+    monkeypatch.setattr(state_folder, "SYSTEM_SHARED", tmp_path / "run")
+    monkeypatch.setattr(installation, "PACKAGED_UNITS", tmp_path / "lib")
+    # The checkout and its Python may lie anywhere.
+    monkeypatch.setattr(install, "out_of_reach", lambda program: None)
     monkeypatch.setattr(client, "LAUNCH_PATIENCE", 0)
 
 

@@ -14,9 +14,8 @@ import pytest
 
 from cachedaemon.errors import UserError
 from cachedaemon.host.admin.client import read_stats
-from cachedaemon.host.service import installation
 from cachedaemon.host.service.installation import Service
-from cachedaemon.host.storage import owner
+from cachedaemon.host.storage import owner, state_folder
 from cachedaemon.host.storage.state_folder import ROLES, SYSTEM_STATE
 
 needs_systemd = pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="needs systemd")
@@ -36,7 +35,7 @@ def analyze(*arguments, **environment):
 @needs_systemd
 @pytest.mark.parametrize("role", ROLES)
 async def test_a_system_unit_is_valid_and_hardened(cli, tmp_path, monkeypatch, role):
-    monkeypatch.setattr(installation, "SYSTEM_CONFIG", Path("/etc"))
+    monkeypatch.setattr(state_folder, "SYSTEM_CONFIG", Path("/etc"))
     outcome = await cli("install", role, "--root", tmp_path)
     assert f"systemctl enable --now cachedaemon-{role}" in outcome.out
     unit = tmp_path / f"etc/systemd/system/cachedaemon-{role}.service"

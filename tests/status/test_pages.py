@@ -8,8 +8,8 @@ import pytest
 
 from benchmarks.testbed.real_players import BROWSER_FLAGS
 from cachedaemon.coding.policy import Policy
+from cachedaemon.host.admin.owner_link import owner_link
 from cachedaemon.host.settings.off_peak import NIGHT
-from cachedaemon.status.owner_link import owner_link
 from tests.rig import PATIENCE, noise
 
 playwright = pytest.importorskip("playwright.async_api")

@@ -185,22 +185,30 @@ class Output:
             if freed >= size:
                 break
             with suppress(OSError):
-                found = await self.examine(path, to_remove=True)
-                if found is None:
-                    records.note(path, None)
-                elif found != records.get(path):
-                    records.keep(path)
-                elif path in records.gateway and not self.readers[found.content]:
-                    # Nothing is awaited from here on, so no `get` can come between.
-                    status = (self.root / path).lstat()
-                    if output_stamp(status) == found.stamp and status.st_nlink <= 1:
-                        (self.root / path).unlink()
-                        records.note(path, None)
-                        remove_empty_folders(self.root, path)
-                        freed += room_taken(status)
+                freed += await self.remove(path, if_spare=True) or 0
             await asyncio.sleep(0)
         records.save()
         return freed
+
+    async def remove(self, path: str, if_spare: bool = False) -> int | None:
+        """Deletes a file of ours, and returns the room that it took. None if it must stay."""
+        records, found = self.records, await self.examine(path, to_remove=True)
+        if found is None:
+            records.note(path, None)
+            return 0
+        if found != records.get(path):
+            records.keep(path)
+            return None
+        # Nothing is awaited from here on, so no `get` can come between.
+        status = (self.root / path).lstat()
+        spare = path in records.gateway and status.st_nlink <= 1
+        busy = self.readers[found.content] or output_stamp(status) != found.stamp
+        if busy or (if_spare and not spare):
+            return None
+        (self.root / path).unlink()
+        records.note(path, None)
+        remove_empty_folders(self.root, path)
+        return room_taken(status)
 
     def note_trashed(self, path: str, now_at: Path) -> None:
         """It may only have been renamed in the catalog, and then need not be fetched again."""

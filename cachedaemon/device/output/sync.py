@@ -10,6 +10,7 @@ import math
 import os
 import time
 from contextlib import suppress
+from functools import partial
 from itertools import compress
 from pathlib import PurePosixPath
 
@@ -65,6 +66,9 @@ class Sync:
         self._under_way: set[str] = set()
         self._failures: dict[str, str] = {}
         self._conflicts: dict[str, str] = {}
+        self.state = "running" if patterns else None
+        self._bringing: set[asyncio.Task[None]] = set()
+        self._unused: list[str] = []
         self._due = asyncio.Event()
         self._survey_at = 0.0
         self._gone_since: dict[str, float] = {}
@@ -77,6 +81,9 @@ class Sync:
             while True:
                 await self._uplink.connected()
                 self._due.clear()
+                if self.state == "paused":
+                    await self._due.wait()
+                    continue
                 if self._output.trouble():
                     await asyncio.sleep(FIRST_RETRY_SECONDS)
                     continue
@@ -87,11 +94,18 @@ class Sync:
                 # Removals go first: a file may stand where a folder is about to.
                 outdated = await self._follow_renames(manifest, outdated)
                 trash_at = await self._remove_gone(manifest, outdated)
-                if outdated:
+                if outdated and self.state == "running":
                     self._under_way.update(entry.path for entry in outdated)
-                    group.create_task(self._bring(outdated))
+                    self._bringing.add(task := group.create_task(self._bring(outdated)))
+                    task.add_done_callback(partial(self._brought, outdated))
                 self._tell(manifest)
                 await wait_for(self._due, min(self._survey_at, trash_at) - time.monotonic())
+
+    def pause(self, paused: bool) -> None:
+        self.state, self._survey_at = "paused" if paused else "running", 0
+        for task in self._bringing if paused else ():
+            task.cancel()
+        self._due.set()
 
     async def _follow_catalog(self) -> None:
         while await self._catalog.changed.next().wait():
@@ -112,6 +126,8 @@ class Sync:
                 else:
                     self._seen[path] = entry
         self._passed_over = hashes[passed_over]
+        synced = list(compress(manifest.entries, ~passed_over))
+        self._unused = self._patterns.unused(synced) if manifest.entries else []
         return outdated
 
     def _lacks(self, entry: Entry, is_new: bool) -> bool:
@@ -142,8 +158,11 @@ class Sync:
         elif not self._failures:
             self._retry_seconds = FIRST_RETRY_SECONDS
         if job.delivered:
-            log.info("synced %d of the catalog's files", len(job.delivered))
-        self._under_way.difference_update(job.paths)
+            log.info("synced %s", _listed([entry.path for entry in job.delivered]))
+
+    def _brought(self, entries: list[Entry], task: asyncio.Task[None]) -> None:
+        self._bringing.remove(task)
+        self._under_way.difference_update(entry.path for entry in entries)
         self._due.set()
 
     def _retry_soon(self) -> None:
@@ -170,7 +189,7 @@ class Sync:
         records.save()
         if renamed:
             self._counters.files_renamed += len(renamed)
-            log.info("renamed %d files as the catalog did", len(renamed))
+            log.info("followed the catalog's renaming of %s", _listed(sorted(renamed)))
         return [entry for entry in wanted if entry.path not in renamed]
 
     def _due_for_trash(self, manifest: Manifest, wanted: list[Entry]) -> tuple[list[str], float]:
@@ -201,7 +220,7 @@ class Sync:
         gone, next_at = self._due_for_trash(manifest, wanted)
         # A version is the publisher's clock, which stands in for ours if that is behind.
         batch = self._trash.new_batch(max(time.time(), manifest.version / 1000))
-        trouble, moved, given_up = None, 0, 0
+        trouble, moved, given_up = None, [], 0
         for path in gone:
             try:
                 found = await output.examine(path, to_remove=True)
@@ -216,14 +235,14 @@ class Sync:
                 given_up += freed
                 if left:
                     output.note_trashed(path, batch / path)
-                    moved += 1
+                    moved.append(path)
             except OSError as error:
                 trouble = f"cannot move {path} to the trash: {describe(error)}"
         output.records.save()
         self._troubles.set("trash", trouble)
-        self._counters.files_trashed += moved
+        self._counters.files_trashed += len(moved)
         if moved:
-            log.info("moved %d that left the catalog to %s", moved, batch)
+            log.info("moved %s to %s", _listed(moved), batch)
         if given_up:
             self._counters.bytes_given_up += given_up
             log.warning(
@@ -246,7 +265,13 @@ class Sync:
             for path in notes.keys() - manifest.entries if notes else ():
                 del notes[path]
         self._troubles.set("sync", _summary(self._failures, "cannot sync "))
+        unused = f"--sync {_listed(self._unused)} matches no file in the catalog; check the pattern"
+        self._troubles.set("pattern", unused if self._unused else None)
         self._troubles.set("conflict", _summary(self._conflicts, ""))
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(names[:10]) + f" and {len(names) - 10:,} more" * (len(names) > 10)
 
 
 def _folders(path: str) -> list[str]:
@@ -254,5 +279,5 @@ def _folders(path: str) -> list[str]:
 
 
 def _summary(lines: dict[str, str], lead: str) -> str | None:
-    others = f" (and {len(lines) - 1:,} more files)" if len(lines) > 1 else ""
+    others = f" (and {len(lines) - 1:,} more)" if len(lines) > 1 else ""
     return f"{lead}{min(lines.values())}{others}" if lines else None

@@ -2,22 +2,26 @@
 
 import { badge, empty, facts, gauge, h, name, note, pager, patch, plain, table, tile } from "./elements.js";
 import { $, ask, onPress, setCondition, setTitle, steerList, watch } from "./page.js";
-import { FULL_LEVEL, LINKS, clock, count, duration, percent, size } from "./words.js";
+import { FULL_LEVEL, LINKS, asTyped, clock, count, duration, percent, size } from "./words.js";
 
 /** Why a press never reached the daemon, or was turned down, by path. */
 const refusals = new Map();
 let shown;
 
-const query = { q: "", offset: 0 };
+const query = { q: "", folder: "", offset: 0 };
 const refresh = watch(query, draw);
 steerList(query, refresh);
 onPress($("files"), press);
+onPress($("trail"), press);
 onPress($("transfers"), press);
 
 async function press({ verb, path }) {
   refusals.delete(path);
+  if (verb === "remove" && !confirm(`Remove ${plain(path)} from this device?`)) return;
   try {
-    await ask(verb, { path });
+    if (verb === "browse") Object.assign(query, { folder: path, offset: 0 });
+    else if (verb === "open") window.open((await ask(verb, { path })).url, "_blank", "noopener");
+    else await ask(verb, { path });
   } catch (error) {
     refusals.set(path, error.message);
     patch($("files"), files(shown));
@@ -39,15 +43,26 @@ function draw(status) {
   $("viewing").hidden = !stats.viewers.length;
   patch($("viewers"), viewers(stats));
   patch($("output"), "Files go to ", name(status.output));
+  patch($("trail"), trail());
   patch($("files"), files(status));
-  patch($("pager"), pager(status.catalog, "file"));
+  patch($("pager"), pager(status.catalog, "item"));
 }
 
 /** Tells screen readers of each file that has just arrived or failed. */
 function announce(before, gets) {
   const running = new Set(before.filter((get) => get.state === "running").map((get) => get.path));
-  const ended = gets.filter((get) => get.state !== "running" && running.has(get.path));
+  const ended = gets.filter((get) => hasEnded(get) && running.has(get.path));
   if (ended.length) patch($("news"), ended.map((get) => `${plain(get.path)}: ${get.state}. `));
+}
+
+const hasEnded = (job) => job.state === "done" || job.state === "failed";
+
+function trail() {
+  if (query.q.trim() || !query.folder) return [];
+  const names = query.folder.split("/").slice(0, -1);
+  return ["Catalog", ...names].map((text, depth) => h("button",
+    { "data-verb": "browse", "data-path": names.slice(0, depth).map((each) => `${each}/`).join("") },
+    plain(text)));
 }
 
 function tiles(status) {
@@ -58,7 +73,7 @@ function tiles(status) {
     https: "on its own, with no coding",
   };
   return [
-    tile("Cache", size(stats.cache.bytes), `of at most ${size(stats.cache.limit)}`),
+    tile("Cache", asTyped(stats.cache.bytes, stats.cache.limit), `of at most ${asTyped(stats.cache.limit)}`),
     tile("Next fill window", ...nextWindow(status)),
     tile("Link", LINKS[stats.link] ?? "None", link[stats.link] ?? "waiting for the origin"),
     tile("Catalog", size(stats.catalog_bytes), count(stats.catalog_files, "file")),
@@ -83,7 +98,7 @@ function cache({ cache, counters, sharing }) {
     cache.budget_left !== null && ["Left tonight", size(cache.budget_left)],
     ["Saved at peak", size(counters.bytes_from_cache)],
     ["Received", `${size(counters.bytes_from_packets)} coded, ${size(counters.bytes_from_https)} over HTTPS`],
-    faults > 0 && ["Damage found", count(faults, "cell")],
+    faults > 0 && ["Damage found", count(faults, "part")],
     ...(sharing ? neighbours(sharing, counters) : []),
   ]);
 }
@@ -101,19 +116,25 @@ function neighbours({ neighbours, held }, counters) {
 }
 
 function transfers({ stats, gets }) {
-  const running = gets.filter((get) => get.state === "running");
-  const ours = new Set(running.map((get) => get.path));
+  const open = gets.filter((get) => !hasEnded(get));
+  const ours = new Set(open.map((get) => get.path));
   const others = stats.transfers.filter((transfer) => !ours.has(transfer.path));
-  const all = [...running, ...others, ...gets.filter((get) => !ours.has(get.path)).reverse()];
-  if (!all.length) return empty("Nothing is on its way. Get a file from the catalog below.");
-  return h("ul", { class: "jobs" }, all.map((job) => {
-    const ended = job.state === "done" || job.state === "failed";
-    return h("li", { "data-key": `${Boolean(job.state)} ${job.path}` },
+  const all = [...open, ...others, ...gets.filter(hasEnded).reverse()];
+  const toggle = (state, id, label) =>
+    button(...(state === "paused" ? ["Resume", "resume"] : ["Pause", "pause"]), id, label);
+  const sync = stats.sync && h("li", { "data-key": "sync" },
+    h("div", {}, stats.sync === "paused" ? "Syncing is paused" : "Syncing is on"),
+    toggle(stats.sync, "sync", "syncing"));
+  if (!all.length && !sync) return empty("Nothing is on its way. Get a file from the catalog below.");
+  return h("ul", { class: "jobs" }, sync, all.map((job) => {
+    const ended = hasEnded(job);
+    return h("li", { "data-key": `${job.number} ${job.path}` },
       h("div", {},
         name(job.path), " ", h("span", { class: "quiet small tight" }, size(job.size)),
-        ended ? problem(job) : gauge(job.done, job.size, "Received")),
+        !ended && gauge(job.done, job.size, "Received"), problem(job)),
       ended && (job.state === "done" ? badge("Done", "good") : badge("Failed", "bad")),
-      job.state && button(ended ? "Clear" : "Cancel", "drop", job.path));
+      job.state && !ended && toggle(job.state, job.number, job.path),
+      job.state && button(ended ? "Clear" : "Cancel", "drop", job.number, job.path));
   }));
 }
 
@@ -128,12 +149,12 @@ function viewers({ viewers }) {
 
 const problem = (get) => get?.problem && note(get.problem, get.state === "failed" ? "problem" : "quiet");
 
-const button = (text, verb, path, attributes) =>
-  h("button", { "data-verb": verb, "data-path": path, "aria-label": `${text} ${plain(path)}`, ...attributes }, text);
+const button = (text, verb, path, label = path, attributes = {}) =>
+  h("button", { "data-verb": verb, "data-path": path, "aria-label": `${text} ${plain(label)}`, ...attributes }, text);
 
 function files({ catalog, gets, stats }) {
   if (!catalog.found) {
-    if (stats.catalog_files) return empty("No file matches.");
+    if (stats.catalog_files) return empty(query.q.trim() ? "No file matches." : "This folder has gone.");
     return empty(stats.ready ? "The catalog is empty." : "The catalog has not arrived yet.");
   }
   const columns = [
@@ -144,14 +165,16 @@ function files({ catalog, gets, stats }) {
   return table(columns, catalog.files.map((file) => {
     const get = gets.find((get) => get.path === file.path);
     const refusal = refusals.get(file.path);
+    const short = query.q.trim() ? file.path : file.path.slice(query.folder.length);
+    const link = { class: "link name", "data-verb": "browse", "data-path": file.path };
     return [
       file.path,
-      [name(file.path),
+      [file.folder ? h("button", link, plain(short)) : name(short),
         get?.state === "running" && gauge(get.done, get.size, "Received"),
-        !file.local && (refusal ? note(refusal, "problem") : problem(get))],
-      size(file.size),
-      percent(file.level, FULL_LEVEL),
-      action(file, get?.state, refusal),
+        refusal ? note(refusal, "problem") : !file.local && problem(get)],
+      !file.folder && size(file.size),
+      !file.folder && percent(file.level, FULL_LEVEL),
+      [action(file, get?.state, refusal), file.local && button("Remove", "remove", file.path)],
     ];
   }));
 }
@@ -159,7 +182,8 @@ function files({ catalog, gets, stats }) {
 // Always a button, so that the keyboard's place is kept as the file arrives.
 function action({ path, local }, state, refusal) {
   const idle = { "aria-disabled": "true" };
-  if (state === "running") return button("Getting", "get", path, idle);
-  if (local) return button("✓ Here", "get", path, idle);
-  return button(state === "failed" || refusal ? "Retry" : "Get", "get", path, { class: "inviting" });
+  if (state === "running") return button("Getting", "get", path, path, idle);
+  if (state === "paused") return button("Paused", "get", path, path, idle);
+  if (local) return button("Open", "open", path);
+  return button(state === "failed" || refusal ? "Retry" : "Get", "get", path, path, { class: "inviting" });
 }

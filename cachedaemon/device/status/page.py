@@ -3,22 +3,24 @@
 import asyncio
 import time
 from collections.abc import AsyncIterator
-from contextlib import aclosing, asynccontextmanager
-from typing import NamedTuple
+from contextlib import asynccontextmanager
+from functools import partial
+from typing import Annotated, NamedTuple
 
 import msgspec
 from aiohttp import web
 
 from cachedaemon.device.commands import Commands
 from cachedaemon.device.device import Device
-from cachedaemon.device.status.gets import Gets
+from cachedaemon.device.status.opening import Tickets
 from cachedaemon.errors import UserError
 from cachedaemon.host.tasks import in_thread
 from cachedaemon.protocol.manifest import Manifest
 from cachedaemon.status.search import folded, matches
-from cachedaemon.status.server import answer, serve_page, whole_number
+from cachedaemon.status.server import BY_TICKET, answer, body_of, serve_page, whole_number
 
 PAGE_FILES = 25
+_STATES = {"pause": "paused", "resume": "running", "drop": "cancelled"}
 
 
 @asynccontextmanager
@@ -27,18 +29,21 @@ async def status_page(device: Device) -> AsyncIterator[None]:
     if settings.status is None:
         yield
         return
-    async with aclosing(_Api(device)) as api:
-        routes = [
-            web.get("/api/status", api.status),
-            web.post("/api/get", api.get),
-            web.post("/api/drop", api.drop),
-        ]
-        async with serve_page(__package__, routes, settings, settings.state) as device.status_url:
-            yield
+    api = _Api(device)
+    routes = [
+        web.get("/api/status", api.status),
+        web.post("/api/get", api.get),
+        web.post("/api/remove", api.remove),
+        web.post("/api/open", api.open),
+        web.get(BY_TICKET + "{ticket}/{name}", api.tickets.serve),
+        *(web.post(f"/api/{verb}", partial(api.steer, state)) for verb, state in _STATES.items()),
+    ]
+    async with serve_page(__package__, routes, settings, settings.state) as device.status_url:
+        yield
 
 
 class _Named(msgspec.Struct):
-    path: str
+    path: Annotated[str, msgspec.Meta(min_length=1)]
 
 
 class _Index(NamedTuple):
@@ -50,39 +55,24 @@ class _Index(NamedTuple):
 class _Api:
     def __init__(self, device: Device) -> None:
         self._device = device
-        self._gets = Gets(Commands(device))
+        self._commands, self.tickets = Commands(device), Tickets(device)
         self._index = _Index(Manifest(), [], [])
-        self._last_search: tuple[str, list[int]] | None = None
+        self._last_search: tuple[tuple[str, str | None], list[str]] | None = None
         """An open page repeats its search every second."""
         self._lock = asyncio.Lock()
 
-    async def aclose(self) -> None:
-        await self._gets.close()
-
     async def status(self, request: web.Request) -> web.Response:
         device, offset = self._device, whole_number(request, "offset", 0)
-        found = await self._search(request.query.get("q", ""))
+        found = await self._search(request.query.get("q", ""), request.query.get("folder"))
         offset = min(offset, max(len(found) - 1, 0)) // PAGE_FILES * PAGE_FILES
-        entries = [
-            self._index.manifest.entries[self._index.paths[place]]
-            for place in found[offset : offset + PAGE_FILES]
-        ]
-        files = [
-            {
-                "path": entry.path,
-                "size": entry.content.size,
-                "level": device.cache.level(entry.content.id),
-                "local": device.output.has(entry),
-            }
-            for entry in entries
-        ]
+        files = list(map(self._row, found[offset : offset + PAGE_FILES]))
         return answer(
             {
                 "now": time.time(),
                 "stats": device.stats(),
                 "off_peak": str(device.settings.off_peak),
                 "output": str(device.settings.output).encode(errors="replace").decode(),
-                "gets": list(self._gets.by_path.values()),
+                "gets": device.downloads.stats(),
                 "catalog": {
                     "found": len(found),
                     "offset": offset,
@@ -93,26 +83,48 @@ class _Api:
         )
 
     async def get(self, request: web.Request) -> web.Response:
-        entry = self._device.catalog.manifest.entries.get(await _path_in(request))
-        if entry is None:
+        path, manifest = await _path_in(request), self._device.catalog.manifest
+        is_folder = path.endswith("/") and any(manifest.under(path[:-1]))
+        if path not in manifest.entries and not is_folder:
             raise web.HTTPNotFound(text="that file is not in the catalog")
         try:
-            self._gets.start(entry.path, entry.content.size)
+            self._device.downloads.start([path])
         except UserError as error:
             raise web.HTTPTooManyRequests(text=str(error)) from None
         return answer({})
 
-    async def drop(self, request: web.Request) -> web.Response:
-        await self._gets.drop(await _path_in(request))
+    async def steer(self, state: str, request: web.Request) -> web.Response:
+        name = await _path_in(request)
+        return answer(await self._commands.steer(lambda report: None, state, [name]))
+
+    async def remove(self, request: web.Request) -> web.Response:
+        result = await self._commands.rm(lambda report: None, [await _path_in(request)])
+        if result["problems"]:
+            raise UserError(result["problems"][0])
         return answer({})
 
-    async def _search(self, query: str) -> list[int]:
+    async def open(self, request: web.Request) -> web.Response:
+        return answer({"url": self.tickets.link_to(await _path_in(request))})
+
+    def _row(self, path: str) -> dict[str, object]:
+        if not (entry := self._index.manifest.entries.get(path)):
+            return {"path": path, "folder": True}
+        level, local = self._device.cache.level(entry.content.id), self._device.output.has(entry)
+        return {"path": path, "size": entry.content.size, "level": level, "local": local}
+
+    async def _search(self, query: str, folder: str | None) -> list[str]:
+        """A search covers the whole catalog."""
         async with self._lock:
             manifest = self._device.catalog.manifest
             if manifest.version != self._index.manifest.version:
                 self._index, self._last_search = await in_thread(_index_of, manifest), None
-            if self._last_search is None or self._last_search[0] != query:
-                self._last_search = query, await in_thread(matches, query, self._index.names)
+            if self._last_search is None or self._last_search[0] != (query, folder):
+                paths = self._index.paths
+                if query.strip() or folder is None:
+                    found = [paths[at] for at in await in_thread(matches, query, self._index.names)]
+                else:
+                    found = await in_thread(_children, paths, folder)
+                self._last_search = (query, folder), found
             return self._last_search[1]
 
 
@@ -121,11 +133,12 @@ def _index_of(manifest: Manifest) -> _Index:
     return _Index(manifest, paths, list(map(folded, paths)))
 
 
+def _children(paths: list[str], folder: str) -> list[str]:
+    """Folders, which end in a slash, and then files."""
+    below = (path for path in paths if path.startswith(folder))
+    names = dict.fromkeys(path[: path.find("/", len(folder)) + 1] or path for path in below)
+    return sorted(names, key=lambda name: not name.endswith("/"))
+
+
 async def _path_in(request: web.Request) -> str:
-    # No form can send this type, and no other site's script may without asking first.
-    if request.content_type != "application/json":
-        raise web.HTTPUnsupportedMediaType(text="send application/json")
-    try:
-        return msgspec.json.decode(await request.read(), type=_Named).path
-    except (ValueError, msgspec.DecodeError, RecursionError):
-        raise web.HTTPBadRequest(text='send an object like {"path": "folder/file"}') from None
+    return (await body_of(request, _Named)).path

@@ -29,7 +29,8 @@ class ManifestCopy:
         self.changed = Signal()
         self.on_change: Callable[[PackedManifest], None] = lambda before: None
         self._path = state / "manifest"
-        self.manifest = self._saved = self._load()
+        self.manifest = self._load()
+        self._saved_version = self.manifest.version
 
     async def update(self, client: OriginClient) -> None:
         signed = bytearray()
@@ -55,12 +56,12 @@ class ManifestCopy:
             self._save()
 
     def _save(self) -> None:
-        if (manifest := self.manifest) is not self._saved:
+        if (manifest := self.manifest).version != self._saved_version:
             with suppress(OSError):  # An older copy only means a longer update.
                 packer = zlib.compressobj(1)
                 body = b"".join([*map(packer.compress, manifest.encoded()), packer.flush()])
                 write_durably(self._path, b"%s%d\n%s" % (_MAGIC, FORMAT, body))
-                self._saved = manifest
+                self._saved_version = manifest.version
 
     def _load(self) -> PackedManifest:
         try:

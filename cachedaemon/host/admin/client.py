@@ -10,7 +10,13 @@ from typing import Any
 
 from cachedaemon.errors import UserError
 from cachedaemon.host.admin.wire import LARGEST_REQUEST, VERSION, read_snapshot, socket_address
-from cachedaemon.host.storage.state_folder import is_claimed, refuse_other_role, role_of
+from cachedaemon.host.storage.state_folder import (
+    is_claimed,
+    is_shared,
+    refuse_other_role,
+    role_of,
+    start_command,
+)
 
 # A daemon launched by the line before in a script has yet to claim its folder.
 LAUNCH_PATIENCE = 2.0
@@ -19,7 +25,8 @@ START_PATIENCE = 10.0
 STATS_PATIENCE = 30.0
 
 _PAUSE = 0.02
-_START_COMMANDS = {"device": "run", "origin": "origin serve", "relay": "relay"}
+# These are asked again of a daemon that reloads or restarts, and go on from where they were.
+_REPEATABLE, _MOST_RESTARTS = ("get", "fill", "verify"), 100
 
 
 def ask(
@@ -27,20 +34,28 @@ def ask(
     role: str,
     verb: str,
     progress: Callable[[dict[str, Any]], None] | None = None,
+    /,
     **arguments: Any,
 ) -> Any:
     """Have the running daemon do something, however long it takes, and return its result."""
     refuse_other_role(state, role)
-    connection = _connect(state, LAUNCH_PATIENCE)
-    if connection is None:
-        if is_claimed(state):
-            raise UserError(f"the {role} in {state} is not answering yet; see its log, and retry")
-        raise UserError(
-            f"no {role} is running in {state}; "
-            f"start it with `cachedaemon {_START_COMMANDS[role]}`, or check --state"
-        )
-    with connection:
-        return _exchange(connection, verb, arguments, progress)
+    left = None
+    for _ in range(_MOST_RESTARTS if verb in _REPEATABLE else 1):
+        if (connection := _connect(state, LAUNCH_PATIENCE)) is None:
+            break
+        try:
+            with connection:
+                return _exchange(connection, verb, arguments, progress)
+        except _DaemonLeftError as error:
+            left = error
+    if left:
+        raise left
+    if is_claimed(state):
+        raise UserError(f"the {role} in {state} is not answering yet; see its log, and retry")
+    raise UserError(
+        f"no {role} is running in {state}; "
+        f"start it with `{start_command(state, role)}`, or check --state"
+    )
 
 
 def read_stats(state: Path) -> dict[str, Any]:
@@ -67,7 +82,7 @@ class _DaemonLeftError(UserError):
 
 
 def _connect(state: Path, launch_patience: float) -> socket.socket | None:
-    start = time.monotonic()
+    start = held_at = time.monotonic()
     while True:
         connection = socket.socket(socket.AF_UNIX)
         try:
@@ -80,7 +95,12 @@ def _connect(state: Path, launch_patience: float) -> socket.socket | None:
             raise UserError(f"{state} belongs to another user; run this as that user") from None
         else:
             return connection
-        if time.monotonic() - start >= (START_PATIENCE if is_claimed(state) else launch_patience):
+        now = time.monotonic()
+        if is_claimed(state) or (is_shared(state) and role_of(state)):
+            held_at = now  # It lets go for a moment when it reloads.
+            if now - start >= START_PATIENCE:
+                return None
+        elif now - held_at >= launch_patience:
             return None
         time.sleep(_PAUSE)
 
@@ -127,5 +147,5 @@ def _at_rest(saved: Any) -> Any:
         return [_at_rest(item) for item in saved]
     if not isinstance(saved, dict):
         return saved
-    resting = {"connected": False, "filling": False, "transfers": []}
+    resting = {"connected": False, "filling": False, "transfers": [], "downloads": []}
     return {key: resting.get(key, _at_rest(value)) for key, value in saved.items()}

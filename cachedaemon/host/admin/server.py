@@ -4,6 +4,7 @@ import asyncio
 import inspect
 import json
 import logging
+import os
 import socket
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
 from contextlib import asynccontextmanager, suppress
@@ -13,6 +14,7 @@ from typing import Any, TypeVar
 import msgspec
 
 from cachedaemon.errors import UserError
+from cachedaemon.host.admin.owner_link import owner_link
 from cachedaemon.host.admin.wire import (
     LARGEST_REQUEST,
     SNAPSHOT,
@@ -23,6 +25,7 @@ from cachedaemon.host.admin.wire import (
 )
 from cachedaemon.host.failures import describe, main_cause
 from cachedaemon.host.storage.durable import write_durably
+from cachedaemon.host.storage.state_folder import is_shared, role_of, share
 
 Progress = Callable[[dict[str, Any]], None]
 """Cheap, and safe to call from any thread: only the latest report is sent."""
@@ -54,7 +57,10 @@ async def serve_admin(
     async def answer_stats(progress: Progress) -> msgspec.Struct:
         return stats()
 
-    verbs: dict[str, Handler] = {**handlers, "stats": answer_stats}
+    async def page_link(progress: Progress, url: str) -> str:
+        return owner_link(url, state)
+
+    verbs: dict[str, Handler] = {**handlers, "stats": answer_stats, "page_link": page_link}
     conversations: set[asyncio.Task[None]] = set()
 
     def accept(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
@@ -64,13 +70,22 @@ async def serve_admin(
         conversation.add_done_callback(lambda _: writer.close())
 
     async with _snapshots(state, stats):
-        server = await asyncio.start_unix_server(accept, sock=_bind(state), limit=LARGEST_REQUEST)
+        folders = {state: 0o600}
+        shared = Path(os.environ.get("RUNTIME_DIRECTORY", ""))
+        if is_shared(shared) and shared.name == role_of(state):
+            share(shared, state)
+            folders[shared] = 0o660
+        servers = [
+            await asyncio.start_unix_server(accept, sock=_bind(*each), limit=LARGEST_REQUEST)
+            for each in folders.items()
+        ]
         try:
             yield
         finally:
-            server.close()
-            with suppress(OSError):
-                (state / SOCKET).unlink()
+            for server, folder in zip(servers, folders, strict=True):
+                server.close()
+                with suppress(OSError):
+                    (folder / SOCKET).unlink()
             for conversation in conversations:
                 conversation.cancel()
             await asyncio.gather(*conversations, return_exceptions=True)
@@ -84,14 +99,14 @@ def saved_counters(state: Path, kind: type[T]) -> T:
         return kind()
 
 
-def _bind(state: Path) -> socket.socket:
+def _bind(state: Path, mode: int) -> socket.socket:
     listener = socket.socket(socket.AF_UNIX)
     try:
         (state / SOCKET).unlink(missing_ok=True)
         with socket_address(state) as address:
             listener.bind(address)
         # Nobody can connect yet, since the socket does not listen.
-        (state / SOCKET).chmod(0o600)
+        (state / SOCKET).chmod(mode)
     except OSError as error:
         listener.close()
         raise UserError(

@@ -4,8 +4,10 @@ import asyncio
 import hashlib
 import os
 import random
-from collections.abc import AsyncIterator, Iterator
+import time
+from collections.abc import AsyncIterator, Iterator, Sequence
 from contextlib import asynccontextmanager
+from urllib.parse import urlsplit
 
 import aiohttp
 from cryptography import x509
@@ -13,15 +15,18 @@ from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 
 from cachedaemon.errors import PeerError, UserError
 from cachedaemon.host.address import Address
+from cachedaemon.host.network import origin_mdns
 from cachedaemon.host.network.channel import HEARTBEAT, Channel
+from cachedaemon.host.network.subnets import is_loopback
 from cachedaemon.host.storage.identity import Identity
 from cachedaemon.protocol.credentials import Role, enrolment, secret_for
 from cachedaemon.protocol.encoding import encode
 from cachedaemon.protocol.invite import Edge, Invite
-from cachedaemon.protocol.limits import MAX_MESSAGE_BYTES
+from cachedaemon.protocol.limits import MAX_ADDRESSES, MAX_MESSAGE_BYTES
 
 # These measure lack of progress. A transfer as a whole may take any time.
 TIMEOUT = aiohttp.ClientTimeout(total=None, sock_connect=8, sock_read=60)
+_SEARCH_SECONDS = 20.0
 
 
 class Refused(UserError):
@@ -54,6 +59,8 @@ class _PinnedKey(aiohttp.Fingerprint):
 class OriginClient:
     def __init__(self, identity: Identity, edge: Edge, invite: Invite | None) -> None:
         self.edge = edge
+        self._urls = identity.addresses_of(edge)
+        self._search_at: float | None = None
         self._identity = identity
         self._invite = invite
         self._enrolling = asyncio.Lock()
@@ -68,6 +75,29 @@ class OriginClient:
     @property
     def enrolled(self) -> bool:
         return self.edge in self._identity.edges
+
+    @property
+    def url(self) -> str:
+        """Where the origin is looked for now. The credential goes by the invite's URL for good."""
+        return self._urls[0]
+
+    def try_first(self, urls: Sequence[str]) -> None:
+        self._urls = list(dict.fromkeys([*urls, *self._urls]))[: 2 * MAX_ADDRESSES]
+
+    def reached(self, announced: Sequence[str] = ()) -> None:
+        """Remembers that the origin is at `url`, and where else it says that it may be."""
+        self._search_at = None
+        self.try_first([self.url, *announced])
+        self._identity.note_addresses(self.edge, list(dict.fromkeys([*self._urls, self.edge.url])))
+
+    async def look_elsewhere(self) -> None:
+        """After a failure: the next known address or, now and then, what mDNS finds."""
+        self._urls.append(self._urls.pop(0))
+        self._search_at = self._search_at or time.monotonic() + _SEARCH_SECONDS / 2
+        is_here = is_loopback(urlsplit(self.edge.url).hostname or "")
+        if self.edge.pin and not is_here and time.monotonic() > self._search_at:
+            self.try_first((await origin_mdns.look_up(self.edge.pin))[:2])
+            self._search_at = time.monotonic() + _SEARCH_SECONDS
 
     async def close(self) -> None:
         await self._session.close()
@@ -92,7 +122,7 @@ class OriginClient:
             if response.status != 200:
                 said = " ".join((await response.content.read(300)).decode(errors="replace").split())
                 if response.status in (401, 403):
-                    raise Refused(f"{self.edge.url} refuses us: {said}")
+                    raise Refused(f"{self.url} refuses us: {said}")
                 if response.status == 409:
                     raise Declined(said)
                 raise PeerError(f"it answered {response.status}: {said}")
@@ -114,7 +144,7 @@ class OriginClient:
             yield channel
 
     def _url(self, route: str) -> str:
-        return f"{self.edge.url.rstrip('/')}/v1/{route}"
+        return f"{self.url.rstrip('/')}/v1/{route}"
 
     @asynccontextmanager
     async def _explained(self) -> AsyncIterator[None]:
@@ -122,7 +152,7 @@ class OriginClient:
             yield
         except aiohttp.ServerFingerprintMismatch:
             raise Refused(
-                f"the server at {self.edge.url} is not the one in the invite; ask for a new invite"
+                f"the server at {self.url} is not the one in the invite; ask for a new invite"
             ) from None
 
 
@@ -137,16 +167,23 @@ async def relay_channel(relay: Address) -> AsyncIterator[Channel]:
             yield channel
 
 
-def clients_for(identity: Identity, invites: list[Invite]) -> list[OriginClient]:
-    """One for each origin: the invited ones in their order, then those remembered."""
+def clients_for(
+    identity: Identity, invites: list[Invite], told: Sequence[str] = ()
+) -> list[OriginClient]:
+    """One for each origin: the invited ones in their order, then those remembered.
+
+    `told` are new addresses for the first.
+    """
     identity.check(invites)
     invited = {invite.edge.url: invite for invite in invites}
     identity.prefer(list(invited))
-    return [OriginClient(identity, invite.edge, invite) for invite in invited.values()] + [
+    clients = [OriginClient(identity, invite.edge, invite) for invite in invited.values()] + [
         OriginClient(identity, edge, None)
         for edge in reversed(identity.edges)
         if edge.url not in invited
     ]
+    clients[0].try_first(told)
+    return clients
 
 
 def retry_delays() -> Iterator[float]:

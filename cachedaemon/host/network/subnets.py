@@ -1,6 +1,7 @@
 """This machine's addresses, with the subnets that they are on."""
 
-from ipaddress import IPv4Interface, IPv6Interface, ip_interface
+from contextlib import suppress
+from ipaddress import IPv4Interface, IPv6Interface, ip_address, ip_interface
 
 import ifaddr
 
@@ -16,6 +17,12 @@ def own_addresses() -> list[tuple[str, Interface]]:
         for host in [ip.ip if isinstance(ip.ip, str) else ip.ip[0]]
     ]
     return sorted(found, key=lambda each: each[1].version)
+
+
+def is_loopback(host: str) -> bool:
+    with suppress(ValueError):
+        return ip_address(host).is_loopback
+    return host == "localhost"
 
 
 def bare_host(host: str | None) -> str:

@@ -9,8 +9,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from cachedaemon.errors import UserError
+from cachedaemon.host.storage import state_folder
 
-SYSTEM_CONFIG = Path("/etc")
+PACKAGED_UNITS = Path("/lib/systemd/system")
+_PACKAGED_PROGRAM = "/usr/bin/cachedaemon"
 
 _PACKAGE = Path(__file__).parents[2]
 # As the shipped files have them.
@@ -38,6 +40,20 @@ class Service(NamedTuple):
         manager = "user" if self.for_user else "system"
         return self._base / "systemd" / manager / f"{self.name}.service"
 
+    @property
+    def state(self) -> Path:
+        own = state_folder.default_state(self.role)
+        return own if self.for_user else state_folder.SYSTEM_STATE / self.role
+
+    @property
+    def unit_in_force(self) -> Path:
+        return self.unit if self.unit.exists() else PACKAGED_UNITS / self.unit.name
+
+    def is_packaged(self, program: list[str]) -> bool:
+        """Whether a package has brought all that `files` would give."""
+        is_theirs = os.path.realpath(program[0]) == _PACKAGED_PROGRAM
+        return is_theirs and not self.for_user and (PACKAGED_UNITS / self.unit.name).exists()
+
     def files(self, program: list[str]) -> dict[Path, str]:
         """All that systemd reads, by where it goes."""
         folder = "systemd/user" if self.for_user else "systemd"
@@ -55,7 +71,7 @@ class Service(NamedTuple):
     def writable_paths(self) -> list[Path]:
         """What the installed unit and its drop-ins open in the sandbox, besides the state."""
         paths: list[Path] = []
-        for file in (self.unit, *sorted(Path(f"{self.unit}.d").glob("*.conf"))):
+        for file in (self.unit_in_force, *sorted(Path(f"{self.unit}.d").glob("*.conf"))):
             text = file.read_text(errors="replace")
             for line in re.findall(r"(?m)^\s*ReadWritePaths\s*=(.*)", text):
                 words = [a or b for a, b in re.findall(r'"([^"]+)"|(\S+)', line)]
@@ -64,10 +80,7 @@ class Service(NamedTuple):
 
     @property
     def _base(self) -> Path:
-        if not self.for_user:
-            return SYSTEM_CONFIG
-        base = Path(os.environ.get("XDG_CONFIG_HOME", ""))
-        return base if base.is_absolute() else Path.home() / ".config"
+        return state_folder.user_config() if self.for_user else state_folder.SYSTEM_CONFIG
 
 
 def own_program() -> list[str]:
@@ -80,10 +93,16 @@ def own_program() -> list[str]:
 
 def out_of_reach(program: list[str]) -> Path | None:
     """A folder that keeps a system service from running this installation, if there is one."""
-    for path in (Path(program[0]), Path(sys.executable), _PACKAGE / "__init__.py"):
-        for folder in (*reversed(path.parents), *reversed(path.resolve().parents)):
-            if str(folder) in TEMPORARY_FOLDERS or not folder.stat().st_mode & stat.S_IXOTH:
-                return folder
+    paths = (Path(program[0]), Path(sys.executable), _PACKAGE / "__init__.py")
+    return next(filter(None, map(private_folder, paths)), None)
+
+
+def private_folder(path: Path) -> Path | None:
+    """One above the path that a system service cannot enter."""
+    for folder in (*reversed(path.parents), *reversed(path.resolve().parents)):
+        is_closed = folder.exists() and not folder.stat().st_mode & stat.S_IXOTH
+        if is_closed or str(folder) in TEMPORARY_FOLDERS:
+            return folder
     return None
 
 

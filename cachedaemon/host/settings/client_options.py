@@ -3,6 +3,7 @@
 import functools
 import os
 from collections.abc import Callable
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -13,15 +14,18 @@ from cachedaemon.host.printable import printable
 from cachedaemon.host.settings.completion import completer
 from cachedaemon.host.settings.text_file import read_toml
 from cachedaemon.host.storage.owner import as_owner_of
-from cachedaemon.host.storage.state_folder import default_state, find_states, refuse_hidden_service
+from cachedaemon.host.storage.state_folder import find_states, refuse_hidden_service, unused_state
 
 Verb = Callable[..., None]
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON, for programs.")
 
 
-def state_option(*roles: str) -> Callable[[Verb], Verb]:
-    """Give a verb `--state` and `--config`, and pass it the folder they lead to as `state`."""
+def state_option(*roles: str, as_owner: bool = True) -> Callable[[Verb], Verb]:
+    """Give a verb `--state` and `--config`, and pass it the folder they lead to as `state`.
+
+    A verb with an argument `role` has its daemon chosen by that.
+    """
 
     def decorate(verb: Verb) -> Verb:
         @click.option(
@@ -40,8 +44,8 @@ def state_option(*roles: str) -> Callable[[Verb], Verb]:
         )
         @functools.wraps(verb)
         def with_state(state: str | None, config: str | None, **arguments: Any) -> None:
-            folder = _locate(state, config, roles)
-            with as_owner_of(folder):
+            folder = _locate(state, config, (role,) if (role := arguments.get("role")) else roles)
+            with as_owner_of(folder) if as_owner else nullcontext():
                 verb(state=folder, **arguments)
 
         return with_state
@@ -69,7 +73,7 @@ def _locate(state: str | None, config: str | None, roles: tuple[str, ...]) -> Pa
     if len(found) > 1:
         note = f"using {found[0]}; give --state for {' or '.join(map(str, found[1:]))}"
         click.echo(printable(note), err=True)
-    return found[0] if found else default_state(roles[0])
+    return found[0] if found else unused_state(roles[0])
 
 
 def read_keys(config: Path) -> dict[str, Any]:

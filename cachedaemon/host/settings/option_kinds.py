@@ -76,6 +76,13 @@ def _parse_network(word: str) -> str:
         raise UserError(f"{word!r} is not a subnet; write it like 10.2.0.0/16") from None
 
 
+def _parse_origin(word: str) -> str:
+    url = word.strip().rstrip("/") if "://" in word else f"https://{word.strip()}"
+    if not re.fullmatch(r"https://[\w.:\[\]-]{1,260}(/[\w./~-]{0,200})?", url, re.ASCII):
+        raise UserError(f"{word!r} is no address for an origin; write it like https://HOST:PORT")
+    return url
+
+
 def _parse_switch(word: str) -> bool:
     plain = word.strip().lower()
     if plain in ("true", "yes", "on", "1"):
@@ -102,9 +109,10 @@ INVITE = Kind("INVITE", _parse_invite)
 LOCATION = Kind("DIR", _parse_location)
 """A folder, as a Path, or a URL, as text."""
 NETWORK = Kind("SUBNET", _parse_network)
+ORIGIN = Kind("URL", _parse_origin)
 RATE = Kind("RATE", units.parse_rate, units.format_rate)
 SCHEDULE = Kind("WINDOW", parse_schedule, combine=_join_schedules)
-SIZE = Kind("SIZE", units.parse_size, units.format_size)
+SIZE = Kind("SIZE", units.parse_size, units.format_as_typed)
 SWITCH = Kind("", _parse_switch, lambda on: "on" if on else "off")
 """Gives both --name and --no-name."""
 TIME = Kind("TIME", units.parse_time, units.format_time)

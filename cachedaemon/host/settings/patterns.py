@@ -1,7 +1,7 @@
 """Patterns that choose catalog paths, written as in a .gitignore file."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from contextlib import suppress
 
 from cachedaemon.errors import UserError
@@ -18,6 +18,7 @@ class Patterns:
     def __init__(self, lines: Iterable[str]) -> None:
         from pathspec import GitIgnoreSpec
 
+        self._lines = lines = list(lines)
         self._spec = GitIgnoreSpec.from_lines(
             _as_typed(form).replace("\n", _BREAK)
             for line in lines
@@ -27,6 +28,11 @@ class Patterns:
 
     def __bool__(self) -> bool:
         return any(pattern.include is not None for pattern in self._spec.patterns)
+
+    def unused(self, paths: Collection[str]) -> list[str]:
+        """The patterns, other than exceptions, that fit none of these."""
+        wanted = (line for line in self._lines if not line.startswith("!"))
+        return [line for line in wanted if not any(map(Patterns([line]).matches, paths))]
 
     def matches(self, path: str) -> bool:
         return self._spec.match_file(path.replace("\n", _BREAK))

@@ -8,7 +8,7 @@ from typing import Annotated
 import msgspec
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
-from cachedaemon.errors import UserError
+from cachedaemon.errors import SettingsError, UserError
 from cachedaemon.host.storage.durable import write_durably
 from cachedaemon.protocol.credentials import device_id
 from cachedaemon.protocol.invite import Edge, Invite
@@ -26,6 +26,8 @@ class _Stored(_Versioned):
     key: Digest
     seed: Annotated[str, msgspec.Meta(pattern="^[0-9a-f]{16}$")]
     edges: list[Edge]
+    addresses: dict[str, list[str]] = {}
+    """By the URL of an edge's invite, where else it may be, the likeliest first."""
 
 
 class Identity:
@@ -52,7 +54,7 @@ class Identity:
         """Refuses to start with no origin, or with origins of different catalogs."""
         edges = [*self.edges, *(invite.edge for invite in invites)]
         if not edges:
-            raise UserError(
+            raise SettingsError(
                 "the first run needs --invite; make one with `cachedaemon origin invite`"
             )
         for edge in edges:
@@ -65,6 +67,15 @@ class Identity:
     def remember(self, edge: Edge) -> None:
         edges = [*(known for known in self.edges if known.url != edge.url), edge]
         self._save(msgspec.structs.replace(self._stored, edges=self._in_order(edges)))
+
+    def addresses_of(self, edge: Edge) -> list[str]:
+        return list(dict.fromkeys([*self._stored.addresses.get(edge.url, ()), edge.url]))
+
+    def note_addresses(self, edge: Edge, urls: list[str]) -> None:
+        if urls != self.addresses_of(edge):
+            addresses = self._stored.addresses | {edge.url: urls}
+            with suppress(OSError):  # They are learned again at the next connection.
+                self._save(msgspec.structs.replace(self._stored, addresses=addresses))
 
     def prefer(self, urls: list[str]) -> None:
         """These come first, in this order, also in later runs that name none."""

@@ -12,7 +12,11 @@ from cachedaemon.errors import UserError
 
 ROLES = ("device", "origin", "relay")
 SYSTEM_STATE = Path("/var/lib/cachedaemon")
+SYSTEM_SHARED = Path("/run/cachedaemon")
+"""Where a system service has a second admin socket, for the members of its group."""
+SYSTEM_CONFIG = Path("/etc")
 
+_START_VERBS = {"device": "run", "origin": "origin serve", "relay": "relay"}
 _LOCK = "lock"
 _ROLE = "role"
 # `is_claimed` holds the lock for an instant, which must not pass for a second daemon.
@@ -36,7 +40,43 @@ def find_states(roles: tuple[str, ...]) -> list[Path]:
     if not os.environ.get("STATE_DIRECTORY"):
         places += [SYSTEM_STATE / role for role in roles]
     used = [place for place in dict.fromkeys(places) if os.path.exists(place / _ROLE)]
-    return sorted(used, key=lambda place: not is_claimed(place))
+    used += [
+        SYSTEM_SHARED / role
+        for role in roles
+        if SYSTEM_STATE / role not in used and os.path.exists(SYSTEM_SHARED / role / _ROLE)
+    ]
+    return sorted(used, key=lambda place: not (is_shared(place) or is_claimed(place)))
+
+
+def is_shared(state: Path) -> bool:
+    return state.parent == SYSTEM_SHARED
+
+
+def share(folder: Path, state: Path) -> None:
+    """Lets `folder` stand in for `state`, as far as commands can tell."""
+    (folder / _ROLE).write_text(f"{role_of(state)}\n")
+    (folder / _ROLE).chmod(0o640)
+
+
+def user_config() -> Path:
+    base = Path(os.environ.get("XDG_CONFIG_HOME", ""))
+    return base if base.is_absolute() else Path.home() / ".config"
+
+
+def unused_state(role: str) -> Path:
+    """Where a daemon that has never run will keep its state."""
+    installed = os.path.exists(SYSTEM_CONFIG / "cachedaemon" / f"{role}.toml")
+    return SYSTEM_STATE / role if installed else default_state(role)
+
+
+def start_command(state: Path, role: str) -> str:
+    """Starting a service by hand would make a second identity."""
+    unit = f"cachedaemon-{role}.service"
+    if state.parent in (SYSTEM_STATE, SYSTEM_SHARED):
+        return f"sudo systemctl start cachedaemon-{role}"
+    if state == default_state(role) and os.path.exists(user_config() / "systemd/user" / unit):
+        return f"systemctl --user start cachedaemon-{role}"
+    return f"cachedaemon {_START_VERBS[role]}"
 
 
 def refuse_hidden_service(roles: tuple[str, ...]) -> None:
@@ -44,7 +84,8 @@ def refuse_hidden_service(roles: tuple[str, ...]) -> None:
     for role in roles:
         if os.path.isdir(SYSTEM_STATE / role) and not os.access(SYSTEM_STATE / role, os.X_OK):
             raise UserError(
-                f"the {role} here is a system service; use sudo, or give --state for your own"
+                f"the {role} here is a system service; use sudo, or while it runs be in the group "
+                f"cachedaemon-{role}, or give --state for your own"
             )
 
 

@@ -1,19 +1,27 @@
 """Letting devices in and shutting them out, whether or not the origin is running."""
 
+import hashlib
 import json
 import sqlite3
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
+from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 from cachedaemon.errors import UserError
 from cachedaemon.host.admin.client import ask, wait_if_starting
 from cachedaemon.host.admin.wire import SNAPSHOT
 from cachedaemon.host.storage.database import explain
 from cachedaemon.host.storage.durable import write_durably
-from cachedaemon.host.storage.state_folder import is_claimed, refuse_other_role
-from cachedaemon.protocol.invite import format_invite
+from cachedaemon.host.storage.state_folder import (
+    is_claimed,
+    is_shared,
+    refuse_other_role,
+    start_command,
+)
+from cachedaemon.protocol.invite import format_invite, parse_invite
 from cachedaemon_origin.access.registry import FILE_NAME, Registry
 
 # An origin that is starting knows its address only once it listens.
@@ -30,6 +38,29 @@ def create_invite(state: Path, uses: int, lifetime: float) -> str:
     return format_invite(invite)
 
 
+def open_invites(state: Path) -> list[dict[str, Any]]:
+    with _registry(state) as registry:
+        return list(map(asdict, registry.open_invites(time.time())))
+
+
+def cancel_invite(state: Path, invite: str) -> str:
+    """Takes an id, or the invite itself. Returns the id."""
+    if "cachedaemon" in invite:
+        invite = hashlib.sha256(parse_invite(invite).token).hexdigest()[:8]
+    with _registry(state) as registry:
+        registry.cancel_invite(invite.strip())
+    return invite.strip()
+
+
+def rename(state: Path, device: str, name: str) -> str:
+    """Returns the old name."""
+    with _registry(state) as registry:
+        account = registry.rename(device, name.strip())
+    if not is_claimed(state):
+        _amend_saved_stats(state, account.id, name=name.strip())
+    return account.name
+
+
 def revoke(state: Path, device: str) -> str:
     """Returns what was revoked, in words."""
     with _registry(state) as registry:
@@ -38,7 +69,7 @@ def revoke(state: Path, device: str) -> str:
     if is_claimed(state):
         ask(state, "origin", "cut_off", device=account.id)
     else:
-        _mark_in_saved_stats(state, account.id)
+        _amend_saved_stats(state, account.id, revoked=True)
     what = f"{account.name} ({account.id})"
     if revocation.cancelled_uses:
         what += f", and the invite that it enrolled with (uses left: {revocation.cancelled_uses})"
@@ -63,14 +94,32 @@ def change_over(state: Path, devices: Sequence[str]) -> int:
     return len(asked)
 
 
-def _mark_in_saved_stats(state: Path, device: str) -> None:
+_ACTIONS: dict[str, Callable[..., Any]] = {
+    "create_invite": create_invite,
+    "open_invites": open_invites,
+    "cancel_invite": cancel_invite,
+    "rename": rename,
+    "revoke": revoke,
+    "forget": forget,
+    "change_over": change_over,
+}
+
+
+def administer(state: Path, action: str, arguments: dict[str, Any]) -> Any:
+    """Calls one of the above by its name, through the daemon if the state is out of reach."""
+    if is_shared(state):
+        return ask(state, "origin", "administer", action=action, arguments=arguments)
+    return _ACTIONS[action](state, **arguments)
+
+
+def _amend_saved_stats(state: Path, device: str, **changes: object) -> None:
     """While the origin is stopped, `devices` and `stats` show its last statistics."""
     path = state / SNAPSHOT
     # Statistics that are missing or damaged are shown to nobody.
     with suppress(FileNotFoundError, ValueError, LookupError, TypeError):
         saved = json.loads(path.read_bytes())
         for row in saved["stats"]["devices"]:
-            row["revoked"] |= row["id"] == device
+            row.update(changes if row["id"] == device else {})
         write_durably(path, json.dumps(saved).encode())
 
 
@@ -90,5 +139,6 @@ def _registry(state: Path) -> Iterator[Registry]:
 
 def _never_started(state: Path) -> UserError:
     return UserError(
-        f"no origin has started in {state}; run `cachedaemon origin serve`, or check --state"
+        f"no origin has started in {state}; run `{start_command(state, 'origin')}`, "
+        "or check --state"
     )

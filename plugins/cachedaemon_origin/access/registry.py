@@ -16,7 +16,7 @@ from cachedaemon.host.storage.database import open_database
 from cachedaemon.protocol.credentials import Enrolment, device_id, hash_secret
 from cachedaemon.protocol.encoding import decode, encode
 from cachedaemon.protocol.invite import Edge, Invite
-from cachedaemon.protocol.limits import MAX_DEVICES
+from cachedaemon.protocol.limits import MAX_DEVICE_NAME, MAX_DEVICES
 from cachedaemon_origin.access import dealing
 
 FILE_NAME = "registry.db"
@@ -84,6 +84,14 @@ class CacheRecord:
 
 
 @dataclass(frozen=True)
+class OpenInvite:
+    id: str
+    """The start of its token's hash."""
+    uses: int
+    expires: float
+
+
+@dataclass(frozen=True)
 class Revocation:
     account: Account
     cancelled_uses: int
@@ -121,6 +129,31 @@ class Registry:
         row = [hashlib.sha256(token).digest(), min(uses, MAX_DEVICES), now + lifetime]
         self._db.execute("INSERT INTO invites VALUES (?, ?, ?, 0)", row)
         return Invite(decode(edge, Edge), token)
+
+    def open_invites(self, now: float) -> list[OpenInvite]:
+        query = (
+            "SELECT token_hash, uses, expires FROM invites"
+            " WHERE uses AND NOT cancelled AND expires >= ? ORDER BY rowid"
+        )
+        rows = self._db.execute(query, [now])
+        return [OpenInvite(token[:4].hex(), uses, expires) for token, uses, expires in rows]
+
+    def cancel_invite(self, invite_id: str) -> None:
+        query = (
+            "UPDATE invites SET cancelled = 1"
+            " WHERE NOT cancelled AND hex(substr(token_hash, 1, 4)) = ?"
+        )
+        if not self._db.execute(query, [invite_id.upper()]).rowcount:
+            raise UserError("there is no such invite; give an id from `cachedaemon origin invites`")
+
+    def rename(self, device: str, name: str) -> Account:
+        account = self.find(device)
+        if not (0 < len(name) <= MAX_DEVICE_NAME and name.isprintable()):
+            raise UserError(f"a name has 1 to {MAX_DEVICE_NAME} printable characters; give another")
+        if any(other.name == name and other.id != account.id for other in self.accounts()):
+            raise UserError(f"another device is called {name!r}; give another name")
+        self._db.execute("UPDATE devices SET name = ? WHERE id = ?", [name, account.id])
+        return account
 
     def vet(self, request: Enrolment, now: float) -> Account | None:
         """Writes nothing. None if the request is good, and has yet to be enrolled."""
@@ -267,7 +300,7 @@ class Registry:
             case None:
                 fault = "is unknown"
             case (_, _, 1):
-                fault = "was cancelled when a device that used it was revoked"
+                fault = "was cancelled, or a device that used it was revoked"
             case (0, _, _):
                 fault = "is used up"
             case (_, expires, _) if expires < now:

@@ -264,6 +264,8 @@ class Routes:
             if not await self._sessions.yield_to_delivery(account.id):
                 trickle = min(size, _TRICKLE_BYTES)
                 size = await self._sessions.make_room(account.id, trickle, cells=True)
+            elif self._sessions.outlet.fill_pacer.rate:
+                size = await self._sessions.fills.turn(account.id, size)
             self._counters.fill_bytes += write_cost(size)
             await response.write(data[:size])
             data = data[size:]

@@ -70,6 +70,7 @@ class Sessions:
     ) -> None:
         self.introductions = introductions
         pacer = Pacer(settings.rate and settings.rate * _USABLE_RATE)
+        fill_pacer = Pacer(settings.fill_rate * _USABLE_RATE) if settings.fill_rate else pacer
         recent = deque(maxlen=_RECENT_ROUNDS)  # type: ignore[var-annotated]
         self.outlet = Outlet(
             settings,
@@ -77,6 +78,7 @@ class Sessions:
             counters,
             recent,
             pacer,
+            fill_pacer,
             self._tell,
             lambda stats: self.on_round(stats),
         )
@@ -93,6 +95,7 @@ class Sessions:
         """For devices whose own link is idle, or that have none."""
         self._lists = HttpsQueue(lambda: Room(pacer.rate, 0), pacer.wait)
         """Manifests, hashes and advice. Nothing starts without them, so they pass the cells."""
+        self.fills = HttpsQueue(lambda: Room(fill_pacer.rate, 0), fill_pacer.wait)
         self._by_ticket: dict[bytes, Session] = {}
         self._relays: set[Session] = set()
 
@@ -141,7 +144,7 @@ class Sessions:
     @property
     def https_waiting(self) -> int:
         """How many devices wait for a turn."""
-        queues = [self._https, self._lists, *(link.https for link in self.links)]
+        queues = [self._https, self._lists, self.fills, *(link.https for link in self.links)]
         return len({device for queue in queues for device in queue.waiting})
 
     def link_near(self, device: str) -> SharedLink | None:
@@ -171,6 +174,7 @@ class Sessions:
                 ],
             )
         )
+        self._announce_addresses(channel)
         allowance = Allowance(limits.MESSAGES_PER_SECOND, limits.MESSAGE_BURST)
         effort = Pacer(_LOOP_FRACTION, slack=1 / _LOOP_FRACTION)
         try:
@@ -188,6 +192,7 @@ class Sessions:
         session = self._admit(account, channel)
         self._by_ticket[session.ticket] = session
         channel.send(relay_stream.Ticket(session.ticket))
+        self._announce_addresses(channel)
         try:
             async for _ in channel.messages(relay_stream.FROM_CHILD):
                 raise PeerError("it spoke on a channel that is only for listening")
@@ -200,6 +205,7 @@ class Sessions:
         link = relay.relay = SharedLink(f"relay {account.name}", carrier, self.outlet)
         self.links.append(link)
         self._relays.add(relay)
+        self._announce_addresses(channel)
         try:
             async with running(link.run()):
                 async for message in channel.messages(relay_stream.FROM_CHILD):
@@ -225,6 +231,10 @@ class Sessions:
     def take_unsaved(self) -> dict[str, CacheRecord | None]:
         sessions, self.unsaved = self.unsaved, {}
         return {device: _record(session.peer) for device, session in sessions.items()}
+
+    def _announce_addresses(self, channel: Channel) -> None:
+        if urls := self.outlet.settings.announce:
+            channel.send(messages.Addresses(list(urls)))
 
     def _room(self) -> Room:
         rate, busy = self.outlet.pacer.rate, [link for link in self.links if link.round_devices]

@@ -255,7 +255,7 @@ class Scanner:
                 self._files.pop(path, None)
                 self._to_check.discard(path)
             log.info(
-                "the catalog has %d files (%d new or changed)", len(manifest.entries), len(put)
+                "files in the catalog: %d (%d new or changed)", len(manifest.entries), len(put)
             )
         elif items == self.edition.items:
             return

@@ -68,6 +68,7 @@ class Round:
         fill: bool,
     ) -> None:
         self.number, self.key, self.fill = number, key, fill
+        self.counted_bytes = 0
         self.crowd_seats = seating.crowd_seats
         self.rows: list[Row] = []
         self.members: dict[str, Member] = {}

@@ -81,6 +81,11 @@ class Scheduler:
         self._demotions = Demotions()
 
     @property
+    def unreported_bytes(self) -> int:
+        """Sent, with the devices yet to say what they got from it."""
+        return sum(round_.counted_bytes for round_ in self._open.values() if round_.members)
+
+    @property
     def busy(self) -> bool:
         """While this holds, call `draft` every few milliseconds."""
         return bool(self._open) or any(backlog.files for backlog in self.backlogs.values())

@@ -36,6 +36,8 @@ class Outlet:
     recent_rounds: deque[RoundStats]
     pacer: Pacer
     """Holds all delivery together to `--rate`."""
+    fill_pacer: Pacer
+    """The same for fills. Without `--fill-rate`, it is `pacer` itself."""
     tell: Callable[[str, Message], None]
     on_round: Callable[[RoundStats], None]
 
@@ -46,7 +48,7 @@ class SharedLink:
         timing = Timing(settings.gather, settings.max_delay, settings.rate)
         self.name = name
         self.scheduler = Scheduler(timing, settings.delivery, outlet.counters, secrets.token_bytes)
-        self.fills = FillScheduler(self.scheduler, settings.fill_rate)
+        self.fills = FillScheduler(self.scheduler, settings.fill_rate or settings.rate)
         self.schedulers = (self.scheduler, self.fills)
         for scheduler in self.schedulers:
             scheduler.set_manifest(outlet.catalog.manifest)
@@ -169,6 +171,7 @@ class SharedLink:
         if round_.fill:
             counters.fill_bytes += link_bytes
             return
+        round_.counted_bytes += link_bytes
         counters.packets += packets
         counters.packet_bytes += link_bytes
         counters.payload_bytes += payload
@@ -178,7 +181,7 @@ class SharedLink:
     async def _pace(self, scheduler: Scheduler, link_bytes: float) -> None:
         now = time.monotonic()
         self._pacer.rate = scheduler.control.rate
-        pacers = [self._pacer] if scheduler.fill else [self._pacer, self._outlet.pacer]
+        pacers = [self._pacer, self._outlet.fill_pacer if scheduler.fill else self._outlet.pacer]
         await asyncio.sleep(max(pacer.reserve(link_bytes, now) for pacer in pacers))
 
     def _record(self, round_: Round) -> None:

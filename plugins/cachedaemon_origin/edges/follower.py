@@ -62,7 +62,7 @@ class Follower:
                 self.catalog.edition = current.edition
                 self._reads.keep_only(current.edition)
                 if current.head.version != before.manifest.version:
-                    log.info("the catalog has %d files", len(current.edition.manifest.entries))
+                    log.info("files in the catalog: %d", len(current.edition.manifest.entries))
                     self._on_edition()
                 self.scanned.set()
             altered = [item.path for item in self._reads.altered.copy()]

@@ -25,11 +25,12 @@ function draw() {
   const points = traffic.sent.length;
   const right = chart.clientWidth - MARGIN.right;
   const bottom = chart.clientHeight - MARGIN.bottom;
-  const peak = Math.max(...LINES.flatMap(([key]) => traffic[key]));
+  // A fill can be far faster than delivery, so it sets the scale only where it is alone.
+  const peak = Math.max(...traffic.sent, ...traffic.ordinary) || Math.max(...traffic.fill);
   const tick = roundUp(Math.max(peak * 8, 4000) / 4) / 8;
   const ticks = peak ? Math.max(1, Math.ceil(peak / tick)) : 4;
   const x = (point) => MARGIN.left + ((right - MARGIN.left) * point) / points;
-  const y = (value) => bottom - ((bottom - MARGIN.top) * value) / (tick * ticks);
+  const y = (value) => bottom - ((bottom - MARGIN.top) * Math.min(value / (tick * ticks), 1));
 
   const levels = Array.from({ length: ticks + 1 }, (_, at) => at * tick).map((value) => [
     svg("line", { class: "grid", x1: x(0), x2: right, y1: y(value), y2: y(value) }),

@@ -2,8 +2,8 @@
 
 import { drawChart } from "./chart.js";
 import { badge, empty, facts, gauge, h, name, note, pager, patch, plain, table, tile } from "./elements.js";
-import { $, onPress, setCondition, setTitle, steerList, watch } from "./page.js";
-import { FULL_LEVEL, LINKS, clock, count, duration, percent, rate, size } from "./words.js";
+import { $, ask, onPress, setCondition, setTitle, steerList, watch } from "./page.js";
+import { FULL_LEVEL, LINKS, asTyped, clock, count, duration, percent, rate, size } from "./words.js";
 
 const SPANS = [[120, "2 min"], [600, "10 min"], [3600, "1 h"], [86400, "24 h"]];
 const ROUNDS_SHOWN = 6;
@@ -17,6 +17,42 @@ onPress($("spans"), ({ span }) => {
   query.span = Number(span);
   refresh();
 });
+
+onPress($("devices"), ({ verb, device, label }) => {
+  if (verb === "rename") {
+    const name = prompt(`A new name for ${plain(label)}`, label);
+    if (name !== null) act("device-problem", verb, { device, name });
+  } else if (confirm(`Revoke ${plain(label)}? It is cut off for good, and its invite ends.`)) {
+    act("device-problem", verb, { device });
+  }
+});
+onPress($("invites"), ({ invite }) => {
+  patch($("new-invite"));
+  act("invite-problem", "cancel_invite", { invite });
+});
+$("invite-form").addEventListener("submit", async (event) => {
+  event.preventDefault();
+  const terms = { uses: Number($("uses").value), lifetime: 86400 * $("days").value };
+  const invite = await act("invite-problem", "create_invite", terms);
+  patch($("new-invite"), invite && [note("Copy it now, and pass it on privately. It is not shown again."), h("code", {}, invite)]);
+});
+
+/** A refusal is shown in the element `place`. */
+async function act(place, action, body) {
+  patch($(place));
+  const result = await ask(action, body).catch((error) => patch($(place), plain(error.message)));
+  refresh();
+  return result;
+}
+
+function invites(open) {
+  if (!open.length) return empty("No invite is open.");
+  const columns = [["Id"], ["Uses left", { "data-unit": "left" }], ["Expires"], [h("span", { class: "unseen" }, "Action"), { class: "number action" }]];
+  return table(columns, open.map(({ id, uses, expires }) => [
+    id, id, String(uses), clock(expires, { month: "short", day: "numeric" }),
+    h("button", { "data-invite": id, "aria-label": `Cancel invite ${id}` }, "Cancel"),
+  ]));
+}
 
 function draw(status) {
   const { stats, devices } = status;
@@ -33,16 +69,17 @@ function draw(status) {
   patch($("coordination"), [...status.coordination, ...stats.pools.slice(0, POOLS_SHOWN).map(pool)].map((line) => note(line)));
   patch($("devices"), deviceTable(status));
   patch($("pager"), devices.found > devices.page && pager(devices, "device"));
+  patch($("invites"), invites(status.invites));
   patch($("links"), links(stats.links));
   patch($("popular"), popular(stats.popular));
 }
 
 function tiles({ stats, devices, traffic, sending }) {
   const { packet_bytes, https_bytes, ordinary_cache_bytes: ordinary, fill_bytes } = stats.counters;
-  const sent = packet_bytes + https_bytes;
+  const sent = packet_bytes + https_bytes - stats.unreported_bytes;
   const busy = sending.some((round) => !round.fill);
   let saving = ["–", busy ? "waiting for devices to report" : "nothing delivered yet"];
-  if (ordinary) {
+  if (ordinary && sent) {
     const figure = `${percent(Math.abs(ordinary - sent), ordinary)} ${sent > ordinary ? "more" : "less"}`;
     const caveat = busy ? " so far" : "";
     saving = [figure, `${size(sent)} against ${size(ordinary)}${caveat}`];
@@ -78,7 +115,7 @@ function rounds(recent) {
   const number = (unit) => ({ class: "number", "data-unit": unit });
   const columns = [
     ["Started", { class: "tight" }], ["Link"], ["Scheme"], ["Devices", number("devices")],
-    ["Cells", number("cells")], ["Packets", number("packets")], ["Why", { class: "lead quiet" }],
+    ["Uncoded", number("uncoded")], ["Packets", number("packets")], ["Why", { class: "lead quiet" }],
   ];
   return table(columns, recent.slice(-ROUNDS_SHOWN).reverse().map((round) => [
     round.time, clock(round.time), name(round.link), badge(round.scheme),
@@ -89,10 +126,11 @@ function rounds(recent) {
 
 function deviceTable({ devices, now }) {
   if (!devices.found) {
-    return empty(query.q ? "No device matches." : "No devices yet. Make an invite with “cachedaemon origin invite”.");
+    return empty(query.q ? "No device matches." : "No devices yet. Make an invite below.");
   }
   const columns = [
     ["Name", { class: "lead" }], ["State"], ["Link"], ["Cache", { class: "number" }], ["Catalog cached", { class: "tight" }],
+    [h("span", { class: "unseen" }, "Actions"), { class: "number action" }],
   ];
   return table(columns, devices.rows.map((device) => {
     const caches = device.role === "device";
@@ -102,8 +140,12 @@ function deviceTable({ devices, now }) {
         device.trouble && note(device.trouble, "problem")],
       state(device, now),
       LINKS[device.link] ?? device.link,
-      caches && size(device.cache_size),
+      caches && asTyped(device.cache_size),
       caches && gauge(device.level, FULL_LEVEL, "Part of the catalog cached"),
+      !device.revoked && ["Rename", "Revoke"].map((text) => h("button", {
+        "data-verb": text.toLowerCase(), "data-device": device.id, "data-label": device.name,
+        "aria-label": `${text} ${plain(device.name)}`,
+      }, text)),
     ];
   }));
 }

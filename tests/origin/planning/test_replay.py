@@ -148,7 +148,7 @@ def lone(days):
         ([(time, 0, file) for time, _, file in evenings(2)], Choices(), "one client"),
         (evenings(2), Choices(rate=200), "overloaded"),
         (evenings(8), Choices(work=1e4), "estimated"),
-        (evenings(1) + lone([1, 2]), Choices(interval=60), "only 1 of 3 days"),
+        (evenings(1) + lone([1, 2])[::4], Choices(interval=60), "only 1 of 3 days"),
     ],
 )
 def test_weak_evidence_gives_no_answer_and_says_what_would(requests, choices, words):

@@ -1,0 +1,186 @@
+"""What people have asked for, by command or on the page: listed, paused, resumed and cancelled.
+
+Those in the background belong to the daemon, and outlive a restart.
+"""
+
+import asyncio
+import logging
+from collections.abc import AsyncIterator, Callable, Coroutine
+from contextlib import asynccontextmanager, suppress
+from dataclasses import dataclass, field
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from cachedaemon.device.stats import DownloadStats
+from cachedaemon.errors import UserError
+from cachedaemon.host.admin.server import Progress
+from cachedaemon.host.failures import describe
+from cachedaemon.host.storage.durable import write_durably
+from cachedaemon.host.troubles import Troubles
+
+log = logging.getLogger(__name__)
+
+FORMAT = 1
+MOST_IN_BACKGROUND = 64
+_ENDED_KEPT = 20
+_FOR_EVER = 1e8
+
+Result = dict[str, Any]
+Work = Callable[[Progress, list[str], float], Coroutine[Any, Any, Result]]
+"""Delivers some paths, and waits that long for an origin that is away."""
+
+
+class _Saved(msgspec.Struct):
+    format: int
+    downloads: list[tuple[list[str], bool]] = []
+    """The paths of each, and whether it is paused."""
+
+
+@dataclass(eq=False)
+class _Download:
+    shown: DownloadStats
+    paths: list[str]
+    changed: asyncio.Event = field(default_factory=asyncio.Event)
+    task: asyncio.Task[None] | None = None
+    """None if a command waits for it."""
+
+    @property
+    def is_open(self) -> bool:
+        return self.shown.state in ("running", "paused")
+
+
+class Downloads:
+    _work: Work
+
+    def __init__(self, state: Path, troubles: Troubles) -> None:
+        self._path, self._troubles = state / "downloads.json", troubles
+        self._all: list[_Download] = []
+        self._numbers = count(1)
+
+    @asynccontextmanager
+    async def open(self, work: Work) -> AsyncIterator[None]:
+        self._work = work
+        for paths, paused in self._load():
+            self._in_background(paths).shown.state = "paused" if paused else "running"
+        try:
+            yield
+        finally:
+            tasks = [each.task for each in self._all if each.task and each.task.cancel()]
+            await asyncio.gather(*tasks, return_exceptions=True)
+
+    def stats(self) -> list[DownloadStats]:
+        return [each.shown for each in self._all]
+
+    async def wait_for(self, paths: list[str], progress: Progress, patience: float) -> Result:
+        download = self._add(paths)
+        try:
+            return await self._run(download, progress, patience)
+        finally:
+            self._all = [each for each in self._all if each is not download]
+
+    def start(self, paths: list[str]) -> int:
+        """In the background. Returns its number."""
+        going = [each for each in self._all if each.task and each.is_open]
+        if same := [each for each in going if each.paths == paths]:
+            return same[0].shown.number
+        if len(going) >= MOST_IN_BACKGROUND:
+            raise UserError(f"{len(going)} downloads are under way already; wait for one to end")
+        ended = [each for each in self._all if not each.is_open]
+        kept = [each for each in ended if each.paths != paths][-_ENDED_KEPT:]
+        self._all = [each for each in self._all if each.is_open or each in kept]
+        number = self._in_background(paths).shown.number
+        self._save()
+        return number
+
+    def steer(self, state: str, names: list[str]) -> int:
+        """Gives the named downloads, or all, this state. Returns how many it changed."""
+        chosen = dict.fromkeys(each for name in names for each in self._named(name))
+        changed = [
+            each
+            for each in (chosen if names else self._all)
+            if each.shown.state != state and (each.is_open or (names and state == "cancelled"))
+        ]
+        for each in changed:
+            each.shown.state = state
+            each.changed.set()
+        self._all = [each for each in self._all if each.shown.state != "cancelled"]
+        self._save()
+        return len(changed)
+
+    def _named(self, name: str) -> list[_Download]:
+        found = [each for each in self._all if str(each.shown.number) == name] or [
+            each for each in self._all if name.strip("/") in (p.strip("/") for p in each.paths)
+        ]
+        if not found:
+            raise UserError(f"there is no download {name!r}; see `cachedaemon transfers`")
+        return found
+
+    def _add(self, paths: list[str]) -> _Download:
+        label = paths[0] if len(paths) == 1 else f"{paths[0]} and {len(paths) - 1:,} more"
+        self._all.append(_Download(DownloadStats(next(self._numbers), label), paths))
+        return self._all[-1]
+
+    def _in_background(self, paths: list[str]) -> _Download:
+        download = self._add(paths)
+        download.task = asyncio.create_task(self._see_through(download))
+        return download
+
+    async def _see_through(self, download: _Download) -> None:
+        try:
+            result = await self._run(download, lambda report: None, _FOR_EVER)
+        except Exception as error:
+            result = {"files": 0, "problems": [describe(error)]}
+        download.shown.state = "done" if result["files"] or not result["problems"] else "failed"
+        download.shown.problem = "; ".join(result["problems"][:3]) or None
+        self._save()
+
+    async def _run(self, download: _Download, progress: Progress, patience: float) -> Result:
+        """A pause ends the work. What has arrived stays on disk, and the next try goes on."""
+        shown = download.shown
+
+        def note(report: dict[str, Any]) -> None:
+            shown.done, shown.size = report["done"], report["total"] or shown.size
+            shown.problem = report.get("waiting")
+            progress(report)
+
+        while shown.state != "cancelled":
+            download.changed.clear()
+            if shown.state == "paused":
+                waiting = f"paused; go on with `cachedaemon resume {shown.number}`"
+                progress({"done": shown.done, "total": shown.size, "waiting": waiting})
+                await download.changed.wait()
+                continue
+            work = asyncio.create_task(self._work(note, download.paths, patience))
+            work.add_done_callback(lambda _: download.changed.set())
+            try:
+                await download.changed.wait()
+            finally:
+                work.cancel()
+                await asyncio.wait([work])
+            if not work.cancelled():
+                return work.result()
+        raise UserError("the download was cancelled; run this again to go on from where it was")
+
+    def _save(self) -> None:
+        going = [each for each in self._all if each.task and each.is_open]
+        saved = _Saved(FORMAT, [(each.paths, each.shown.state == "paused") for each in going])
+        trouble = None
+        try:
+            write_durably(self._path, msgspec.json.encode(saved))
+        except OSError as error:
+            trouble = f"a restart would forget the downloads in the background: {describe(error)}"
+        self._troubles.set("downloads", trouble if going else None)
+
+    def _load(self) -> list[tuple[list[str], bool]]:
+        with suppress(FileNotFoundError):
+            try:
+                saved = msgspec.json.decode(self._path.read_bytes())
+                if saved["format"] > FORMAT:
+                    raise UserError(f"{self._path} is from a newer release; upgrade cachedaemon")
+                return [each for each in msgspec.convert(saved, _Saved).downloads if each[0]]
+            except (ValueError, LookupError, TypeError):
+                log.warning("%s is damaged; ask for those downloads again", self._path)
+        return []
