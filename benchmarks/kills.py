@@ -24,6 +24,7 @@ from benchmarks.advice_record import AdviceRecord, Levels
 from benchmarks.testbed.daemon import Daemon, Device, SiteError
 from benchmarks.testbed.site import Site
 from cachedaemon.cells.geometry import BLOCK_BYTES
+from cachedaemon.cli.ls import all_files
 from cachedaemon.errors import UserError
 from cachedaemon.host.admin.client import ask, read_stats
 
@@ -127,7 +128,7 @@ class Trial:
         return all(self._levels(d).keys() == self._times.items() for d in self._site.devices)
 
     def _levels(self, device: Device) -> Levels:
-        return {(e["path"], e["mtime"]): e["level"] for e in ask(device.state, "device", "ls")}
+        return {(e["path"], e["mtime"]): e["level"] for e in all_files(device.state)}
 
     def _outputs(self, device: Device) -> list[tuple[str, bytes, bool]]:
         """Each file's catalog path and digest, and whether it lies beside that path."""

@@ -16,6 +16,7 @@ from cachedaemon.cli.demo_catalog import (
     make_catalog,
 )
 from cachedaemon.cli.demo_site import Site, free_address, temporary_site
+from cachedaemon.cli.ls import all_files
 from cachedaemon.cli.report import count, level_percent, say, table
 from cachedaemon.errors import UserError
 from cachedaemon.host.admin.client import ask, read_stats
@@ -136,7 +137,7 @@ def _fill(site: Site, devices: list[str]) -> float:
 
 def _deliver(site: Site, devices: list[str]) -> list[dict[str, int]]:
     """Returns the sizes of the files that each device asked for, and got intact."""
-    sizes = {file["path"]: file["size"] for file in ask(site.state(devices[0]), "device", "ls")}
+    sizes = {file["path"]: file["size"] for file in all_files(site.state(devices[0]))}
     if not any(sizes.values()):
         raise UserError("the origin published none of the files; try the demo on another folder")
     requests = deal(sizes, len(devices))

@@ -20,10 +20,7 @@ from cachedaemon.host.units import format_size
 @state_option("device")
 def ls(state: Path, paths: tuple[str, ...], folders: bool, as_json: bool) -> None:
     """List the catalog, or some files and folders of it."""
-    files = (page := ask(state, "device", "ls"))["files"]
-    while page["after"] is not None:
-        files += (page := ask(state, "device", "ls", after=page["after"]))["files"]
-    files.sort(key=lambda file: file["path"])
+    files = all_files(state)
     unknown: list[str] = []
     if paths:
         files, unknown = _select(files, paths)
@@ -38,6 +35,13 @@ def ls(state: Path, paths: tuple[str, ...], folders: bool, as_json: bool) -> Non
         [f"{path!r} is not in the catalog; see `cachedaemon ls`" for path in unknown],
         something_done=bool(files),
     )
+
+
+def all_files(state: Path) -> list[Any]:
+    files = (page := ask(state, "device", "ls"))["files"]
+    while page["after"] is not None:
+        files += (page := ask(state, "device", "ls", after=page["after"]))["files"]
+    return sorted(files, key=lambda file: file["path"])
 
 
 def _select(files: list[Any], paths: tuple[str, ...]) -> tuple[list[Any], list[str]]:

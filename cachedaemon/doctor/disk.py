@@ -13,7 +13,7 @@ from cachedaemon.doctor.patient import Patient
 from cachedaemon.host.service.installation import TEMPORARY_FOLDERS
 from cachedaemon.host.storage.disk_use import disk_use
 from cachedaemon.host.storage.owner import may
-from cachedaemon.host.units import format_size
+from cachedaemon.host.units import format_as_typed, format_size
 
 # Below this, databases and small files start to fail.
 _LEAST_FREE = 16 << 20
@@ -104,11 +104,11 @@ def _room_for_cache(patient: Patient) -> Finding:
     reserve = reserve_of(reserve, disk.total)
     room = max(0, disk.free - reserve) + patient.stats.get("cache", {}).get("bytes", 0)
     if size <= room:
-        return Finding("disk", "ok", f"a cache of {format_size(size)} fits")
+        return Finding("disk", "ok", f"a cache of {format_as_typed(size)} fits")
     return Finding(
         "disk",
         "warning",
-        f"a cache of {format_size(size)} does not fit: there is room for {format_size(room)}",
+        f"a cache of {format_as_typed(size)} does not fit: there is room for {format_size(room)}",
         "free some space, lower cache-size, or set cache-dir to a larger disk",
     )
 

@@ -56,7 +56,7 @@ from click_man.core import write_man_pages
 from cachedaemon.cli.main import cachedaemon as top
 context = top.make_context("cachedaemon", [], resilient_parsing=True)
 top.commands = {name: top.get_command(context, name) for name in top.list_commands(context)}
-write_man_pages(top, version=sys.argv[1], target_dir=sys.argv[2])
+write_man_pages("cachedaemon", top, version=sys.argv[1], target_dir=sys.argv[2])
 ' "$version" "$root/usr/share/man/man1"
 gzip -9n "$root"/usr/share/man/man1/*
 cp -r README.md docs config "$root/usr/share/doc/cachedaemon"

@@ -35,7 +35,7 @@ async def test_progress_is_a_bar_on_a_terminal(cli, fake_daemon, monkeypatch):
     await fake_daemon(verify={"checked": 4000, "damaged": 1})
     outcome = await cli("verify")
     assert "━" in outcome.err
-    assert "damaged cells of 1 file;" in outcome.out
+    assert "damaged parts of 1 file;" in outcome.out
 
 
 @pytest.mark.parametrize(
@@ -49,18 +49,18 @@ async def test_progress_is_a_bar_on_a_terminal(cli, fake_daemon, monkeypatch):
     ],
 )
 async def test_ls_selects_files_and_whole_folders(cli, fake_daemon, paths, listed, status):
-    await fake_daemon(ls=FILES)
+    await fake_daemon(ls={"files": FILES, "after": None})
     outcome = await cli("ls", "--json", *paths)
     assert (outcome.status, [file["path"] for file in json.loads(outcome.out)]) == (status, listed)
 
 
 async def test_a_name_reaches_the_terminal_as_text(cli, fake_daemon):
-    await fake_daemon(ls=FILES)
+    await fake_daemon(ls={"files": FILES, "after": None})
     assert (await cli("ls")).out.splitlines()[-1].endswith(r"  [red]\x1b[2J\n")
 
 
 async def test_the_daemons_config_file_leads_to_its_state(cli, fake_daemon, tmp_path):
-    await fake_daemon(folder=tmp_path / "elsewhere", ls=[])
+    await fake_daemon(folder=tmp_path / "elsewhere", ls={"files": [], "after": None})
     (tmp_path / "device.toml").write_text('state = "elsewhere"\noutput = "out"', "utf-16")
     assert await cli("ls", "--json", "--config", tmp_path / "device.toml") == (0, "[]\n", "")
 

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def anchors(page):
@@ -23,7 +23,7 @@ def test_every_link_leads_to_a_file_and_a_heading(page):
 def test_the_readme_lists_every_page():
     table = PAGES[0].read_text().split("## Documentation")[1]
     listed = re.findall(r"(?m)^\| \[[^]]+\]\(docs/(\S+)\)", table)
-    assert sorted(listed) == [page.name for page in PAGES[1:]]
+    assert sorted(listed) == sorted(str(page.relative_to(ROOT / "docs")) for page in PAGES[1:])
 
 
 def folder_of(name):
@@ -33,7 +33,12 @@ def folder_of(name):
 
 
 def design_rows(heading):
-    section = (ROOT / "docs/design.md").read_text().split(f"## {heading}\n")[1].split("\n## ")[0]
+    section = (
+        (ROOT / "docs/internals/design.md")
+        .read_text()
+        .split(f"## {heading}\n")[1]
+        .split("\n## ")[0]
+    )
     rows = (re.findall(r"`([^`]+)`", line) for line in section.splitlines() if line[:1] == "|")
     return [row for row in rows if row]
 

@@ -22,7 +22,7 @@ def test_the_example_is_valid_and_shows_every_setting(command, tmp_path):
 
 @each_role
 def test_the_reference_lists_every_setting_and_no_other(command):
-    page = (ROOT / "docs" / "settings.md").read_text()
+    page = (ROOT / "docs/reference/settings.md").read_text()
     section = page.split(f"\n## {command.role.title()}\n")[1].split("\n## ")[0]
     listed = re.findall(r"(?m)^\| `([a-z-]+)`", section)
     assert sorted(listed) == sorted(setting.key for setting in command.settings)

@@ -67,7 +67,7 @@ async def test_everyday_verbs_import_nothing_slow(fake_daemon, verb):
     folder = await fake_daemon(
         get={"files": 1, "bytes": 1, "problems": []},
         fill={"bytes": 1, "cached": 1, "level": 1},
-        ls=[],
+        ls={"files": [], "after": None},
     )
     code = (
         "import sys; before = set(sys.modules); from cachedaemon.cli.main import main; "

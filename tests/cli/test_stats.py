@@ -37,7 +37,8 @@ async def test_each_role_is_shown_as_text_and_as_json(cli, fake_daemon, kind, nu
     stats = record(kind, number)
     await fake_daemon(stats.role, stats)
     assert json.loads((await cli("stats", "--json")).out) == msgspec.to_builtins(stats)
-    text = (await cli("stats")).out
+    assert "No statistics" not in (await cli("stats")).out
+    text = (await cli("stats", "--all")).out
     assert text.startswith(f"{stats.role.title()}: running, not ready\n")
     assert "Troubles\n  text\\x1b[2J" in text
     assert "No statistics" not in text
@@ -52,7 +53,7 @@ async def test_the_origin_sets_what_it_sent_against_the_alternatives(cli, fake_d
         avoidable_bytes=7000,
     )
     await fake_daemon("origin", record(OriginStats, counters=counters))
-    text = " ".join((await cli("stats")).out.split())
+    text = " ".join((await cli("stats", "--all")).out.split())
     assert "Sent 3 MB" in text
     assert "Ordinary cache 15 MB 5.00 times as much No cache 21 MB 7.00 times as much" in text
     assert "cheapest would have sent 7 kB less" in text
@@ -77,3 +78,10 @@ async def test_roles_that_share_a_machine_are_told_apart(cli, fake_daemon, tmp_p
     assert (await cli("stats", "--config", tmp_path / "origin.toml")).out.startswith("Origin")
     assert len(json.loads((await cli("origin", "devices", "--json")).out)) == 1
     assert (await cli("origin", "devices")).out.startswith("ID ")
+
+
+async def test_what_is_still_on_its_way_is_not_set_against_what_has_arrived(cli, fake_daemon):
+    counters = Counters(packet_bytes=13_000_000, ordinary_cache_bytes=4_000_000)
+    await fake_daemon("origin", record(OriginStats, counters=counters, unreported_bytes=12_000_000))
+    text = " ".join((await cli("stats")).out.split())
+    assert "Sent 1 MB and 12 MB still on its way Ordinary cache 4 MB 4.00 times as much" in text

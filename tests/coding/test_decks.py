@@ -67,7 +67,7 @@ def test_part_of_a_deck_or_several_decks_do_as_well_as_random_caches(site, size)
 
 
 def test_the_vectors_in_the_manual_hold():
-    page = (Path(__file__).parents[2] / "docs/coding.md").read_text()
+    page = (Path(__file__).parents[2] / "docs/internals/coding.md").read_text()
     rows = re.findall(r"^\| (\d+), (\d+), (\d+) \| (\d+) \| ([\d ]+) \| `(\w+)` \|$", page, re.M)
     assert len(rows) == 4
     for *slot, block, first, digest in rows:

@@ -1,21 +1,63 @@
+"""Listing, pausing, resuming and cancelling, while an origin that is away holds them open."""
+
+import asyncio
+
 import pytest
 
+from cachedaemon.device import downloads
 from cachedaemon.device.commands import Commands
-from cachedaemon.device.status import gets
 from cachedaemon.errors import UserError
+from tests.rig import until
 
 
-async def test_gets_are_bounded_and_a_second_press_adds_nothing(rig, monkeypatch):
-    monkeypatch.setattr(gets, "MOST_RUNNING", 2)
+@pytest.fixture
+async def site(rig):
     rig.publish({name: name.encode() for name in "abc"})
-    await rig.origin()
-    device = await rig.device()
-    wanted = gets.Gets(Commands(device.daemon))
-    for path in "aab":
-        wanted.start(path, 1)
+    origin, device = await rig.origin(), await rig.device()
+    await origin.stop()
+    return origin, device
+
+
+def states(device):
+    return {each.path: each.state for each in device.stats().downloads}
+
+
+async def test_those_in_the_background_are_bounded_and_outlive_a_restart(site, monkeypatch):
+    origin, device = site
+    monkeypatch.setattr(downloads, "MOST_IN_BACKGROUND", 2)
+    assert [device.daemon.downloads.start([path]) for path in "aab"] == [1, 1, 2]
     with pytest.raises(UserError, match="wait for one"):
-        wanted.start("c", 1)
-    await wanted.drop("b")
-    await rig.until(lambda: wanted.by_path["a"].state == "done")
-    await wanted.close()
-    assert device.files() == {"a": b"a"}
+        device.daemon.downloads.start(["c"])
+    assert device.daemon.downloads.steer("paused", ["b"]) == 1
+    await device.stop()
+    await origin.start()
+    await device.start()
+    await until(lambda: states(device) == {"a": "done", "b": "paused"})
+    assert list(device.files()) == ["a"]
+    device.daemon.downloads.steer("running", [])
+    await until(lambda: states(device) == {"a": "done", "b": "done"})
+    assert device.files() == {"a": b"a", "b": b"b"}
+
+
+async def test_a_get_says_what_it_waits_for_and_can_be_cancelled_from_elsewhere(site):
+    _, device = site
+    reports = []
+    get = asyncio.create_task(Commands(device.daemon).get(reports.append, ["a"]))
+    await until(lambda: any("origin" in report.get("waiting", "") for report in reports))
+    with pytest.raises(UserError, match="no download '7'"):
+        device.daemon.downloads.steer("cancelled", ["7"])
+    device.daemon.downloads.steer("cancelled", ["1"])
+    with pytest.raises(UserError, match="cancelled"):
+        await get
+    assert (states(device), device.stats().transfers) == ({}, [])
+
+
+async def test_a_newer_list_is_refused_and_a_damaged_one_passed_over(site):
+    _, device = site
+    await device.stop()
+    (saved := device.settings.state / "downloads.json").write_text('{"format": 2}')
+    with pytest.raises(UserError, match="newer release"):
+        await device.start(ready=False)
+    saved.write_text("[")
+    await device.start(ready=False)
+    assert states(device) == {}

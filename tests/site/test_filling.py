@@ -177,3 +177,17 @@ async def test_a_device_waits_for_its_own_moment_in_a_new_window(rig, origin, mo
     assert origin.counters.fill_bytes == 0
     await device.restart(off_peak=ALWAYS)
     await rig.until(lambda: device.stats().cache.bytes == QUARTER)
+
+
+@pytest.mark.parametrize(("fill_rate", "same"), [(None, True), (2e9, False)])
+async def test_a_fill_keeps_to_the_rate_unless_it_has_its_own(rig, monkeypatch, fill_rate, same):
+    rig.publish({"film": noise(1 << 20)})
+    origin = await rig.origin(rate=1e9, fill_rate=fill_rate)
+    outlet, paced = origin.daemon.sessions.outlet, []
+    reserve = outlet.fill_pacer.reserve
+    monkeypatch.setattr(
+        outlet.fill_pacer, "reserve", lambda n, at: paced.append(n) or reserve(n, at)
+    )
+    await (await rig.device(cache_size=1 << 19)).fill()
+    assert (outlet.fill_pacer is outlet.pacer) == same
+    assert sum(paced) >= origin.counters.fill_bytes > 400_000

@@ -58,7 +58,7 @@ REQUESTS = [
     ("GET", "site/", {"If_Modified_Since": THEN}),
     *((method, "a.ts", {}) for method in ("POST", "PUT", "DELETE", "OPTIONS")),
 ]
-# Each is in docs/files.md, with the status that nginx gives and ours.
+# Each is in docs/internals/delivery.md, with the status that nginx gives and ours.
 DIFFERENCES = [
     ("GET", "film.mp4", {"Range": "bytes=9-5"}, 416, 200),
     ("GET", "film.mp4", {"If_Unmodified_Since": "soon"}, 412, 200),

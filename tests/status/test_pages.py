@@ -107,17 +107,21 @@ async def test_the_devices_page_finds_and_gets_files_by_keyboard(rig, page):
     rows = page.locator("#files tbody tr")
     await expect(page.get_by_role("heading", level=1)).to_have_text(DEVICE)
     await expect(page.locator("#tiles")).to_contain_text("01:00-06:00")
-    await expect(rows).to_have_count(25)
+    await expect(rows).to_have_count(4)
     await check_looks(page)
+    await page.get_by_role("button", name="many/", exact=True).click()
+    await expect(rows).to_have_count(25)
     await page.get_by_role("button", name="Next").click()
-    await expect(rows).to_have_count(8)
+    await expect(rows).to_have_count(5)
+    await page.get_by_role("button", name="Catalog").click()
+    await expect(rows).to_have_count(4)
 
     await page.keyboard.press("/")
     await page.keyboard.type("ONERROR img")
     await expect(rows).to_have_count(1)
     await page.keyboard.press("Tab")
     await page.keyboard.press("Enter")
-    await expect(page.locator(":focus")).to_have_text("✓ Here")
+    await expect(page.locator(":focus")).to_have_text("Open")
     assert device.files() == rig.files(FILE)
 
     # A file in the way of its folder makes it fail.
@@ -129,7 +133,7 @@ async def test_the_devices_page_finds_and_gets_files_by_keyboard(rig, page):
     await expect(rows.locator(".problem")).to_be_visible()
     (device.settings.output / "Cafe\u0301").unlink()
     await rows.get_by_role("button", name="Retry").click()
-    await expect(rows).to_contain_text(["Here"])
+    await expect(rows).to_contain_text(["Open"])
 
     await origin.stop()
     await page.get_by_label("Search the catalog").fill("many/07")
@@ -146,3 +150,74 @@ async def test_the_devices_page_finds_and_gets_files_by_keyboard(rig, page):
         await page.evaluate("url => { location = url }", f"{url}api/status")
     assert (await refused.value).status == 403
     assert "many/07" not in device.files()
+
+
+async def check_guarded(page, url, state, routes):
+    token = {"Authorization": f"Bearer {(state / 'status-token').read_text().strip()}"}
+    for route in routes:
+        for headers, status in (({}, 401), (token | {"Origin": "http://other.example"}, 403)):
+            reply = await page.request.post(
+                f"{url}api/{route}", data={"path": "a"}, headers=headers
+            )
+            assert reply.status == status
+
+
+async def test_a_devices_files_are_paused_opened_and_removed(rig, page):
+    rig.publish({"a.txt": b"plain", "a.txt.gz": b"other", "b.html": b"<script>1</script>"})
+    origin = await rig.origin()
+    device = await rig.device(status=rig.address(), sync=("*.gz",))
+    url = f"http://{device.settings.status}/"
+    await page.goto(owner_link(url, device.settings.state))
+    page.on("dialog", lambda dialog: dialog.accept())
+
+    async def press(name):
+        await page.get_by_role("button", name=name, exact=True).click()
+
+    await rig.until(device.files)
+    await origin.stop()
+    for name in ("Get a.txt", "Pause a.txt", "Pause syncing"):
+        await press(name)
+    await rig.until(lambda: device.stats().sync == device.stats().downloads[0].state == "paused")
+    await origin.start()
+    for name in ("Resume syncing", "Resume a.txt", "Get b.html"):
+        await press(name)
+    async with page.context.expect_page() as opened:
+        await press("Open a.txt")
+    await expect((await opened.value).locator("body")).to_have_text("plain")
+    link = (await opened.value).url
+    async with page.expect_response(f"{url}api/open") as answer:
+        await press("Open b.html")
+    script = await page.request.get(url + (await (await answer.value).json())["url"])
+    assert script.headers["content-disposition"] == "attachment"
+    await check_looks(page)
+
+    await press("Remove a.txt.gz")
+    await expect(page.locator("#files .problem")).to_contain_text("would come back")
+    await press("Remove a.txt")
+    await rig.until(lambda: sorted(device.files()) == ["a.txt.gz", "b.html"])
+    for ended in (link, f"{url}file/guess/b.html"):
+        assert (await page.request.get(ended)).status == 404
+    routes = ("get", "drop", "pause", "resume", "open", "remove")
+    await check_guarded(page, url, device.settings.state, routes)
+
+
+async def test_the_origins_page_invites_renames_and_revokes(rig, page):
+    origin = await rig.origin(status=rig.address())
+    url = origin.stats().status_page
+    await page.goto(owner_link(url, rig.origin_state))
+    page.on("dialog", lambda dialog: dialog.accept(DEVICE))
+    await page.get_by_label("Devices", exact=True).fill("3")
+    await page.get_by_role("button", name="Make an invite").click()
+    device = await rig.device(
+        name="old", invite=await page.locator("#new-invite code").inner_text()
+    )
+    await expect(page.locator("#invites tbody td").nth(1)).to_have_text("2")
+    await page.get_by_role("button", name="Rename old").click()
+    await expect(page.locator("#devices")).to_contain_text(DEVICE)
+    await check_looks(page)
+    await page.get_by_role("button", name="Cancel invite").click()
+    await expect(page.locator("#invites")).to_contain_text("No invite is open")
+    await page.get_by_role("button", name=f"Revoke {DEVICE}").click()
+    await rig.until(lambda: any("revoked" in trouble for trouble in device.stats().troubles))
+    routes = ("create_invite", "cancel_invite", "rename", "revoke")
+    await check_guarded(page, url, rig.origin_state, routes)

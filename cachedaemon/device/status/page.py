@@ -5,7 +5,7 @@ import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from functools import partial
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
 import msgspec
 from aiohttp import web
@@ -43,7 +43,7 @@ async def status_page(device: Device) -> AsyncIterator[None]:
 
 
 class _Named(msgspec.Struct):
-    path: Annotated[str, msgspec.Meta(min_length=1)]
+    path: str
 
 
 class _Index(NamedTuple):
@@ -141,4 +141,6 @@ def _children(paths: list[str], folder: str) -> list[str]:
 
 
 async def _path_in(request: web.Request) -> str:
-    return (await body_of(request, _Named)).path
+    if not (path := (await body_of(request, _Named)).path):
+        raise web.HTTPNotFound(text="no file is named")
+    return path

@@ -193,6 +193,8 @@ def retry_delays() -> Iterator[float]:
 
 
 def network_cause(error: BaseException) -> str:
+    if isinstance(error, aiohttp.WSServerHandshakeError):
+        return "it is not ready yet" if error.status == 503 else f"it answered {error.status}"
     if isinstance(error, aiohttp.ClientConnectorError):
         error = error.os_error
     if isinstance(error, ConnectionError) and error.errno:

@@ -1,5 +1,5 @@
 /* The shuffle of scheme 2, in which the slots of a deck are dealt their cells together.
- * It is a stored format: see docs/coding.md.
+ * It is a stored format: see docs/internals/coding.md.
  */
 #include <stdlib.h>
 

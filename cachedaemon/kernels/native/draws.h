@@ -1,4 +1,4 @@
-/* Draws, from which the shuffles and the coefficients follow: see docs/coding.md.
+/* Draws, from which the shuffles and the coefficients follow: see docs/internals/coding.md.
  *
  * A key of 64-bit words is folded into a state, from which SplitMix64 runs. Each of its outputs
  * gives four 16-bit draws, lowest first.

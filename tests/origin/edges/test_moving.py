@@ -9,6 +9,7 @@ from cachedaemon.doctor.patient import Patient
 from cachedaemon.doctor.reach import visit_origins
 from cachedaemon.errors import UserError
 from cachedaemon.host.storage.identity import Identity
+from cachedaemon_origin.source import Unavailable
 from tests.namespaces import run_isolated
 from tests.rig import noise
 
@@ -112,3 +113,18 @@ async def test_only_when_every_invite_is_bad_does_a_device_give_up(rig, edges):
 
 def test_a_get_finishes_from_another_edge_when_its_own_is_killed():
     run_isolated("benchmarks.failover", "--size", "1500000", "--links", "multicast")
+
+
+async def test_a_device_leaves_an_edge_that_cannot_read_its_files(rig, edges, monkeypatch):
+    monkeypatch.setattr(connection, "UNREADABLE_SECONDS", 0.2)
+    rig.publish({"film": noise(500_000)})
+    edges.publish()
+    blind, sound = await edges.start(), await edges.start()
+
+    def fail(item):
+        raise Unavailable("the bucket does not answer")
+
+    monkeypatch.setattr(blind.daemon._source, "open", fail)
+    device = await rig.device(invite=(edges.invite(blind), edges.invite(sound)))
+    await device.get("film")
+    assert (device.files()["film"], device.stats().origin) == (noise(500_000), sound.stats().url)
