@@ -51,12 +51,15 @@ async def test_progress_is_a_bar_on_a_terminal(cli, fake_daemon, monkeypatch):
 async def test_ls_selects_files_and_whole_folders(cli, fake_daemon, paths, listed, status):
     await fake_daemon(ls={"files": FILES, "after": None})
     outcome = await cli("ls", "--json", *paths)
-    assert (outcome.status, [file["path"] for file in json.loads(outcome.out)]) == (status, listed)
+    assert (outcome.status, [file["path"] for file in json.loads(outcome.out)]) == (
+        status,
+        sorted(listed),
+    )
 
 
 async def test_a_name_reaches_the_terminal_as_text(cli, fake_daemon):
     await fake_daemon(ls={"files": FILES, "after": None})
-    assert (await cli("ls")).out.splitlines()[-1].endswith(r"  [red]\x1b[2J\n")
+    assert (await cli("ls")).out.splitlines()[1].endswith(r"  [red]\x1b[2J\n")
 
 
 async def test_the_daemons_config_file_leads_to_its_state(cli, fake_daemon, tmp_path):

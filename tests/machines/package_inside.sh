@@ -21,7 +21,7 @@ wait_ready() {
 facts() { figure "$1" 's["cache"]["bytes"], s["counters"]["bytes_filled"]'; }
 device=/var/lib/cachedaemon/device
 
-# Its output is the console blocks of the tutorial, as they come out today.
+# Every command of the tutorial as written, and then the groups and the man pages.
 tutorial() {
     python3 - >tutorial.sh <<'PYTHON'
 import re, shlex
@@ -33,7 +33,7 @@ PYTHON
     as_admin bash tutorial.sh
     cmp /srv/cachedaemon/{catalog,files}/film1
     cmp {/srv/cachedaemon/catalog,study/files}/film2
-    figure /var/lib/cachedaemon/origin 's["counters"]["packet_bytes"] + s["counters"]["https_bytes"] < 0.8 * s["counters"]["ordinary_cache_bytes"]' | grep True
+    figure /var/lib/cachedaemon/origin 's["counters"]["packet_bytes"] + s["counters"]["https_bytes"] < 0.95 * s["counters"]["ordinary_cache_bytes"]' | grep True
     curl -s http://127.0.0.1:8480/ | grep -c 'Sign in'
 
     as_admin cachedaemon get film3

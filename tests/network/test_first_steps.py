@@ -34,7 +34,8 @@ def test_its_other_commands_are_those_that_other_checks_run():
     text = "".join((ROOT / name).read_text() for name in checks).replace(
         "--no-print-directory ", ""
     )
-    assert [line for line in others if line not in text] == []
+    assert "$(BIN)/cachedaemon demo" in text  # `make demo` does only that, and test_demo runs it.
+    assert [line for line in others if line not in text] == ["make demo"]
 
 
 def test_a_device_finds_its_origin_by_key_at_a_new_address():

@@ -18,11 +18,11 @@ VECTORS = [
     (m.SetLevels(7, b"lv"), "930207c4026c76"),
     (m.AskProbe(), "9103"),
     (m.Listen(m.Link.RELAY, "why"), "9304a572656c6179a3776879"),
-    (m.Want([m.Span(1, 2, 3, 64)], True, [1], False), "9505919501020340c400c39101c2"),
+    (m.Want([m.Span(1, 2, 3, 64)], True, [1], False), "9605919501020340c400c39101c290"),
     (m.Cancel([m.Span(1, 2, 3, 0, b"mk")]), "9206919501020300c4026d6b"),
     (m.Progress(1, 300, 200), "940701cd012cccc8"),
     (m.Report(1, b"mk"), "930801c4026d6b"),
-    (m.Welcome(5, ("ff02::1", 9), b"p", b"t"), "97200592a7666630323a3a3109c40170c4017401c2"),
+    (m.Welcome(5, ("ff02::1", 9), b"p", b"t"), "98200592a7666630323a3a3109c40170c4017401c290"),
     (m.Registered(7), "922107"),
     (m.CatalogChanged(6), "922206"),
     (
@@ -64,6 +64,20 @@ def readings(data):
 def test_a_message_has_fixed_bytes_and_only_one_direction_reads_it(message, wire):
     assert encode(message).hex() == wire
     assert readings(bytes.fromhex(wire)) == [message]
+
+
+@pytest.mark.parametrize(
+    ("wire", "place"),
+    [("9505919501020340c400c39101c2", 4), ("95200592a7666630323a3a3109c40170c40174", 8)],
+)
+def test_a_message_without_its_later_fields_is_still_read(wire, place):
+    assert readings(bytes.fromhex(wire)) == [MESSAGES[place]]
+
+
+def test_addresses_reach_devices_and_relays_alike():
+    wire = "922a91a968747470733a2f2f68"
+    assert encode(m.Addresses(["https://h"])).hex() == wire
+    assert readings(bytes.fromhex(wire)) == [m.Addresses(["https://h"])] * 3
 
 
 def test_requests_have_fixed_bytes():

@@ -15,6 +15,7 @@ from cachedaemon.cells.geometry import BLOCK_BYTES
 from cachedaemon.device import daemon
 from cachedaemon.device.filling import filler
 from cachedaemon.device.output import sync
+from cachedaemon.device.receiving.pace import Pace
 from cachedaemon.errors import UserError
 from cachedaemon.host.settings.off_peak import ALWAYS
 from tests.rig import Rig, noise, until
@@ -117,7 +118,7 @@ async def watch(device, path, span=None):
     async def write(data):
         parts.append(data)
 
-    await device.daemon.streamer.stream(entry, span or range(entry.content.size), write)
+    await device.daemon.streamer.stream(entry, span or range(entry.content.size), write, Pace(0))
     if not span:
         await until(lambda: device.daemon.output.has(entry) and not device.stats().transfers)
     return b"".join(parts)

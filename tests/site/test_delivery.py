@@ -30,7 +30,8 @@ async def test_empty_half_and_full_caches_get_only_what_they_lack(rig, link):
         device = await rig.device(relay=relay, cache_size=cache_size)
         cached = (await device.fill())["cached"]
         assert cache_size - 2 * CELL_BYTES <= cached <= cache_size
-        assert await device.get("file") == {"files": 1, "bytes": SIZE, "problems": []}
+        expected = {"files": 1, "bytes": SIZE, "problems": []}
+        assert await device.get("file") == expected | {"place": f"{device.settings.output}/file"}
         assert device.files() == rig.files()
         counters = device.counters
         over_link = counters.bytes_from_packets if relay else counters.bytes_from_https

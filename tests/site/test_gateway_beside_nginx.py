@@ -72,8 +72,8 @@ async def outcome(url, method, target, headers):
     etag = (await request(url, "film.mp4", "HEAD")).headers["ETag"]
     asked = {name: value.replace("ETAG", etag) for name, value in headers.items()}
     status, got, body = await request(url, target, method, **asked)
-    if status == 301:
-        return status, urljoin(url + target, got["Location"]).removeprefix(url)
+    if status in (301, 302):
+        return "redirect", urljoin(url + target, got["Location"]).removeprefix(url)
     if status not in (200, 206):
         return status, got["Content-Range"]
     kind, _, boundary = got["Content-Type"].partition("; boundary=")

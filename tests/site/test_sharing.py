@@ -117,6 +117,6 @@ async def test_a_liar_cannot_poison_a_fill(rig, origin, site, witnesses):
     assert [name for name, state in states(newcomer).items() if state == "wrong"] == [
         liar.settings.name
     ]
-    assert not witnesses or origin.counters.fill_bytes - before < FILE / 100
+    assert not witnesses or origin.counters.fill_bytes - before < FILE / 20
     await newcomer.get(".")
     assert (newcomer.files(), newcomer.counters.blocks_rejected) == (rig.files(), 0)

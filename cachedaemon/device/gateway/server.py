@@ -131,7 +131,7 @@ class Gateway:
         page = await in_thread(folder_page, manifest, folder, device.on_demand.folders)
         is_folder = page is not None or (answer and answer.verdict is Verdict.FOLDER)
         if is_folder and not target.path.endswith("/"):
-            return _redirect(301, target.as_folder)
+            return _redirect(302, target.as_folder)
         if page is not None:
             headers = {"Content-Security-Policy": "default-src 'none'"}
             return web.Response(text=page, content_type="text/html", headers=headers)

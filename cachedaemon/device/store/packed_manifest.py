@@ -6,9 +6,10 @@ of them takes no memory, and whoever keeps what it yields pays for that.
 
 import struct
 from array import array
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, ValuesView
 from functools import cached_property
 from itertools import pairwise
+from typing import Any, TypeVar
 
 import msgspec
 import numpy as np
@@ -16,6 +17,8 @@ from numpy.typing import NDArray
 
 from cachedaemon.protocol.encoding import decode, encode
 from cachedaemon.protocol.manifest import Change, Content, Entry, Manifest, check_count
+
+T = TypeVar("T")
 
 _ROW = np.dtype(
     [("hash", "i8"), ("label", "i8"), ("size", "i8"), ("number", "u4"), ("length", "u4")]
@@ -60,6 +63,17 @@ class _Table:
         return None
 
 
+class _Values(ValuesView[T]):
+    """A quicker walk than key by key. Like any view, it can be taken again."""
+
+    def __init__(self, mapping: Mapping[Any, T], walk: Callable[[], Iterator[T]]) -> None:
+        super().__init__(mapping)
+        self._walk = walk
+
+    def __iter__(self) -> Iterator[T]:
+        return self._walk()
+
+
 class _Entries(Mapping[str, Entry]):
     def __init__(self, table: _Table) -> None:
         self._table = table
@@ -75,8 +89,8 @@ class _Entries(Mapping[str, Entry]):
             return found[1]
         raise KeyError(path)
 
-    def values(self) -> Iterator[Entry]:  # type: ignore[override]
-        return self._table.walk()
+    def values(self) -> ValuesView[Entry]:
+        return _Values(self, self._table.walk)
 
 
 class _Contents(Mapping[int, Content]):
@@ -98,8 +112,8 @@ class _Contents(Mapping[int, Content]):
             raise KeyError(number)
         return self._table.entry(self.rows.item(at)).content
 
-    def values(self) -> Iterator[Content]:  # type: ignore[override]
-        return (self._table.entry(row).content for row in self.rows.data)
+    def values(self) -> ValuesView[Content]:
+        return _Values(self, lambda: (self._table.entry(row).content for row in self.rows.data))
 
 
 class PackedManifest(Manifest):

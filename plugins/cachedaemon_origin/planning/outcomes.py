@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cachedaemon.cells.arrays import bincount
+from cachedaemon.cells.arrays import bincount, reduceat
 from cachedaemon.cells.masks import Numbers
 from cachedaemon.host.network.overhead import TCP_OVERHEAD
 from cachedaemon_origin.planning.fair_queue import Service
@@ -69,7 +69,7 @@ class Meter:
         return rates
 
     def daily_peaks(self, link_bytes: Floats) -> Floats:
-        return np.maximum.reduceat(self.rates(link_bytes), self._day_starts)
+        return reduceat(np.maximum, self.rates(link_bytes), self._day_starts)
 
     def scheme(self, service: Service, fills: list[float]) -> Scheme:
         rates = np.sort(self.rates(service.link_bytes))[::-1]

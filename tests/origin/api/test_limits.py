@@ -22,6 +22,7 @@ from cachedaemon.protocol.manifest import Content
 from cachedaemon_origin.access import registry
 from cachedaemon_origin.delivery.backlog import Backlog, Peer
 from cachedaemon_origin.delivery.seating import seat
+from cachedaemon_origin.delivery.timetable import Timetable
 from tests.origin.bare_client import HELLO, until_closed
 from tests.rig import PATIENCE, noise
 
@@ -42,7 +43,7 @@ def backlog_wanting(blocks, name="device"):
     """Blocks of one cell, so that no limit on cells comes first."""
     backlog = Backlog(Peer(name, 0, 0, Levels()), 0)
     for number in range(blocks):
-        backlog.want(Content(number, bytes(32), 1), m.Span(number, 0, 1), False)
+        backlog.want(Content(number, bytes(32), 1), m.Span(number, 0, 1))
     return backlog
 
 
@@ -128,7 +129,7 @@ async def test_a_full_site_enrols_no_more(rig, client, monkeypatch):
 def test_a_device_may_want_only_so_many_blocks():
     backlog = backlog_wanting(limits.MAX_WANTED_BLOCKS)
     with pytest.raises(PeerError):
-        backlog.want(Content(1 << 20, bytes(32), BLOCK_BYTES), m.Span(1 << 20, 0, 1), False)
+        backlog.want(Content(1 << 20, bytes(32), BLOCK_BYTES), m.Span(1 << 20, 0, 1))
 
 
 @pytest.mark.parametrize(
@@ -137,7 +138,11 @@ def test_a_device_may_want_only_so_many_blocks():
 def test_shares_and_rounds_stop_at_their_limits(devices, most):
     backlogs = [backlog_wanting(most // devices + 1, str(name)) for name in range(devices)]
     assert (
-        sum(len(portion.blocks) for portion in seat(backlogs, 1 << 30, True, 60).portions) == most
+        sum(
+            len(portion.blocks)
+            for portion in seat(backlogs, Timetable(backlogs, 0), 1 << 30, True, 60).portions
+        )
+        == most
     )
 
 

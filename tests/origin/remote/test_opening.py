@@ -13,6 +13,7 @@ from tests.origin.remote.upstream import contents, read_whole
 
 async def test_the_documented_plugin_serves_devices(rig, tmp_path, monkeypatch):
     page = (Path(__file__).parents[3] / "docs/internals/extending.md").read_text()
+    page = page.partition("## Writing a source")[2]
     (tmp_path / "greetings.py").write_text(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1])
     (info := tmp_path / "greetings-1.dist-info").mkdir()
     (info / "METADATA").write_text("Name: greetings\nVersion: 1\n")
