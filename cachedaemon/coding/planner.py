@@ -109,7 +109,7 @@ def plan(demand: Demand, policy: Policy, cached_files: float) -> Plan:
         parts, count = choices.packets(mix), mix.count
     fewest = choices.cheapest.count
     cheaper = (Policy.CHEAPEST, fewest) if fewest < count else None
-    reason = f"{why}: {count:,} packets in place of {cells:,}"
+    reason = f"{why}: {count:,} packet{'s' * (count != 1)} in place of {cells:,}"
     result = _in_order(parts, reason, cheaper, 1 if choices.wants.is_timed else STRETCH_PACKETS)
     # Linear delivery sends plain cells wherever they do as well, which may be everywhere.
     linear = policy is Policy.LINEAR or (policy is Policy.THRESHOLD and cached_files <= 1)

@@ -130,7 +130,7 @@ function transfers({ stats, gets }) {
     const ended = hasEnded(job);
     return h("li", { "data-key": `${job.number} ${job.path}` },
       h("div", {},
-        name(job.path), " ", h("span", { class: "quiet small tight" }, size(job.size)),
+        name(job.path), " ", h("span", { class: "quiet small tight" }, job.size > 0 && size(job.size)),
         !ended && gauge(job.done, job.size, "Received"), problem(job)),
       ended && (job.state === "done" ? badge("Done", "good") : badge("Failed", "bad")),
       job.state && !ended && toggle(job.state, job.number, job.path),

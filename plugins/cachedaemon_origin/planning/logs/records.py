@@ -20,6 +20,7 @@ _ORDER = (*_NEEDED, "status", "method", "request", "date", "server", "query", "f
 _STATUSES = {str(status.value) for status in HTTPStatus} | {"499", "-"}
 _ADDRESSES = re.compile(r'"((?:\d{1,3}(?:\.\d{1,3}){3}|[0-9a-f]{0,4}:[0-9a-f:.]+)(?:,[^"]*)?)"')
 _LIST = re.compile(r"\s*[0-9a-f]*[.:][0-9a-f.:]+\s*,")
+_REQUEST_LINE = re.compile(r"\s*([A-Za-z]+)\s+(.*?)(?:\sHTTP/[\d.]+\s*)?")
 _PORT = re.compile(r"(\d+\.\d+\.\d+\.\d+):\d+|\[(.+)\]:\d+")
 _FRACTION = re.compile(r"\d+\.(?:\d{1,2}|\d{4,})|\d{4,}\.\d+")
 _FITS: dict[str, Callable[[str], object]] = {
@@ -74,10 +75,11 @@ class Records:
 
     def _record(self, row: Sequence[str]) -> Record:
         time, client, path, size, status, method, request, date, server, query, forwarded = row
-        if " " in request and not method:
-            method = request.split(maxsplit=1)[0] if request.strip() else ""
-        if " HTTP/" in path or (path is request and path.startswith(f"{method} ")):
-            method, _, path = (path.rpartition(" HTTP/")[0] or path).strip().partition(" ")
+        if not method and len(words := request.split(maxsplit=1)) > 1:
+            method = words[0]
+        if "HTTP/" in path or path is request:
+            line = _REQUEST_LINE.fullmatch(path)
+            method, path = line.groups() if line else (method, path)
         if '"' in forwarded:
             forwarded = "".join(_ADDRESSES.findall(forwarded)[-1:])
         if forwarded.strip("- ") not in ("", "unknown"):
