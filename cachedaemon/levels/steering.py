@@ -67,4 +67,6 @@ def _misplaced(
     ascending, curve = weights[order], goal[order]
     least = np.minimum(goal, curve[np.searchsorted(ascending, weights / _WEIGHT_SLACK)])
     most = np.maximum(goal, curve[np.searchsorted(ascending, weights * _WEIGHT_SLACK, "right") - 1])
-    return (held + 1) * _LEVEL_SLACK < least, held > (most + 1) * _LEVEL_SLACK
+    # A pool holds every file whole only if none is under the lowest level.
+    short = ((held + 1) * _LEVEL_SLACK < least) | (held < goal[weights > 0].min(initial=FULL_LEVEL))
+    return short & (held < goal), held > (most + 1) * _LEVEL_SLACK

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cachedaemon.cells.geometry import BLOCK_BYTES
+from cachedaemon.cells.geometry import BLOCK_BYTES, FULL_LEVEL
 from cachedaemon.device.store.cache import SMALL_BYTES
 from cachedaemon.device.store.footprint import Column, Footprint
 from cachedaemon.levels.steering import steer
@@ -71,7 +71,8 @@ def choose_targets(
 ) -> Targets:
     """Levels that take at most `size` bytes, and at most `budget` to reach from `current`.
 
-    Steering reckons with average bytes, and what this seed takes beyond those is cut here.
+    Steering reckons with average bytes, and what this seed takes beyond those is cut here. The
+    cut spares the lowest advised level, since that is what lets a pool hold every file whole.
     """
     advised, grades = advice.at(footprint.numbers)
     weights, held = weights_of(grades), footprint.bytes_at(current)
@@ -83,22 +84,25 @@ def choose_targets(
 
     if len(levels) and (not advice.even or (budget is not None and cost() > budget)):
         levels = steer(current, levels, weights, footprint.sizes, size, budget).astype(np.int64)
-        levels = _cut(footprint, levels, np.zeros_like(levels), size, coldest_first)
+        lowest = min(advised[grades > 0].min(initial=FULL_LEVEL), footprint.even(size)[0])
+        levels = _cut(footprint, levels, np.minimum(levels, lowest), size, coldest_first)
         if budget is not None:
-            levels = _cut(footprint, levels, np.minimum(levels, current), budget, coldest_first)
+            floor = np.minimum(levels, current)
+            most = budget + int(footprint.bytes_at(floor).sum())
+            levels = _cut(footprint, levels, floor, most, coldest_first)
     return Targets(_ByContent(footprint, levels), int(footprint.bytes_at(levels).sum()), cost())
 
 
 def _cut(footprint: Footprint, levels: Column, floor: Column, most: int, order: Column) -> Column:
-    """Lowers contents in this order, until at most `most` bytes lie above `floor`."""
-    base = footprint.bytes_at(floor)
-    freed = (footprint.bytes_at(levels) - base)[order].cumsum()
-    if freed[-1] <= most:
+    """Lowers contents towards `floor` in this order, until they take at most `most` bytes."""
+    held, base = footprint.bytes_at(levels), footprint.bytes_at(floor)
+    excess, freed = int(held.sum()) - most, (held - base)[order].cumsum()
+    if excess <= 0:
         return levels
-    last, levels = int(freed.searchsorted(freed[-1] - most)), levels.copy()
+    last, levels = int(freed.searchsorted(excess)), levels.copy()
     levels[order[:last]] = floor[order[:last]]
     index = order[last]
-    allowed = base[index] + most - (freed[-1] - freed[last])
+    allowed = base[index] + freed[last] - excess
     size_at = footprint.layout(index).content_bytes
     levels[index] = bisect_left(range(levels[index]), allowed + 1, key=size_at) - 1
     return levels

@@ -41,6 +41,18 @@ def test_no_advice_takes_a_cache_past_its_size_or_budget(seed, files, size, budg
     assert budget is None or targets.lacking <= budget
 
 
+@given(st.integers(0, (1 << 64) - 1), st.sampled_from([(0, 0, 0, 0), (135, 83, 83, 83)]))
+def test_no_file_ends_under_the_lowest_advised_level(seed, current):
+    """Three caches hold a file together from level 87, whatever each held and its seed takes."""
+    contents = [Content(n, bytes([n]) * 32, 1 << 20) for n in range(4)]
+    manifest = Manifest(1, {str(c.number): Entry(str(c.number), c, 0, False) for c in contents})
+    advice = Advice.of(
+        manifest.numbers, np.array([123, 87, 87, 87]), np.array([130, 120, 120, 120])
+    )
+    targets = choose_targets(Footprint(manifest, seed), advice, np.array(current), 3 << 19)
+    assert min(targets.levels.values()) == 87
+
+
 def test_a_night_runs_from_noon_to_noon():
     hours = (11, 13, 23, 25, 35, 37)
     nights = [night_of(time.mktime((2030, 1, 15, hour, 0, 0, 0, 0, -1)))[-2:] for hour in hours]
