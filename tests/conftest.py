@@ -2,17 +2,28 @@ import logging
 import os
 
 import pytest
-from hypothesis import settings
+from hypothesis import HealthCheck, settings
 
-from tests.rig import Rig
+from cachedaemon.device.receiving import nearby, neighbour_asking
+from tests.rig import PATIENCE, Rig
 
-settings.register_profile("repeatable", derandomize=True, deadline=None, database=None)
+settings.register_profile(
+    "repeatable",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=[HealthCheck.too_slow],
+)
 settings.load_profile("repeatable")
 
 
 @pytest.fixture
-async def rig(tmp_path, caplog):
+async def rig(tmp_path, caplog, monkeypatch):
     """A site to start daemons in. The test fails if any of them logs a traceback."""
+    # A busy machine must not pass for a slow neighbour. The simulation tests those.
+    for name in ("_PATIENCE", "_BLIND_PATIENCE", "_MOST_PATIENCE"):
+        monkeypatch.setattr(neighbour_asking, name, PATIENCE)
+    monkeypatch.setattr(nearby, "_HASHES_PATIENCE", PATIENCE)
     async with Rig(tmp_path) as rig:
         yield rig
     records = [*caplog.get_records("call"), *caplog.records]

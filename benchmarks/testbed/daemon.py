@@ -120,7 +120,10 @@ class Daemon:
         self, verb: str, *arguments: str, check: bool = True, timeout: float = COMMAND_SECONDS
     ) -> subprocess.CompletedProcess[str]:
         """Run a command against this daemon's state, and capture what it prints."""
-        command = self._command(verb, arguments)
+        command, deadline = self._command(verb, arguments), time.monotonic() + timeout
+        while self.process and verb != "stats" and not self.answers():
+            if time.monotonic() > deadline:
+                raise SiteError(f"{self.name} did not start in {timeout:g} s")
         try:
             result = subprocess.run(command, capture_output=True, text=True, timeout=timeout)
         except subprocess.TimeoutExpired:

@@ -27,11 +27,11 @@ def states(device):
 
 @pytest.fixture
 async def site(rig, origin):
-    """Four devices with half caches, so that every cell has two holders."""
-    devices = [await sharer(rig, FILES * FILE // 2 + 20_000) for _ in range(4)]
+    """Four caches of a little over half, so that every cell has two holders."""
+    devices = [await sharer(rig, FILES * FILE * 9 // 16) for _ in range(4)]
     await asyncio.gather(*(device.fill() for device in devices))
     known = [n for device in devices for n in device.daemon.nearby.asking.neighbours]
-    await rig.until(lambda: all((n.levels.values >= 128).sum() == FILES for n in known))
+    await rig.until(lambda: all((n.levels.values >= 140).sum() == FILES for n in known))
     assert len(known) == 12
     return devices
 
@@ -79,7 +79,6 @@ async def test_a_delivered_file_is_served_until_its_user_edits_it(rig, origin):
 async def test_a_file_that_all_want_at_once_crosses_the_link_once(rig, origin, monkeypatch):
     # Long enough for them to hear of each other, however slow the machine is.
     monkeypatch.setattr("cachedaemon.device.receiving.neighbour_asking._HOLD_SECONDS", 2)
-    monkeypatch.setattr("cachedaemon.device.receiving.neighbour_asking._PATIENCE", 30)
     devices = [await sharer(rig) for _ in range(4)]
     await asyncio.gather(*(device.get("film-0") for device in devices))
     assert sum(device.counters.bytes_from_https for device in devices) == FILE
@@ -117,6 +116,6 @@ async def test_a_liar_cannot_poison_a_fill(rig, origin, site, witnesses):
     assert [name for name, state in states(newcomer).items() if state == "wrong"] == [
         liar.settings.name
     ]
-    assert not witnesses or origin.counters.fill_bytes - before < FILE / 20
+    assert not witnesses or origin.counters.fill_bytes - before < FILE / 100
     await newcomer.get(".")
     assert (newcomer.files(), newcomer.counters.blocks_rejected) == (rig.files(), 0)
