@@ -158,6 +158,7 @@ class Cache:
         if held is None or block >= block_count(held.size):
             return 0, b""
         mask &= self.held_cells(content, block)
+        self.prefetch(content, range(block, block + 1))
         batched = held.size > SMALL_BYTES and mask.bit_count() >= _BATCH_CELLS
         if batched and all(batch := self._read_batch(content, held, block, mask)):
             return mask, b"".join(batch)
@@ -251,7 +252,7 @@ class Cache:
                 write_at(self._file(content.id, create), slots, offset)
 
     def prefetch(self, content: bytes, blocks: range) -> None:
-        """A round reads cells from all over, so the disk is asked for them first, in long runs."""
+        """A block's cells lie all over its file, so the disk is asked for them in long runs."""
         held = self.holdings.get(content)
         if held is None or held.size <= SMALL_BYTES:
             return
