@@ -120,7 +120,7 @@ class DeviceNode(Node):
         return await self._command("fill", **options)
 
     async def ls(self):
-        return sorted((await self._command("ls"))["files"], key=lambda file: file["path"])
+        return await self._command("ls")
 
     async def verify(self):
         return await self._command("verify")

@@ -38,9 +38,12 @@ def ls(state: Path, paths: tuple[str, ...], folders: bool, as_json: bool) -> Non
 
 
 def all_files(state: Path) -> list[Any]:
-    files = (page := ask(state, "device", "ls"))["files"]
-    while page["after"] is not None:
-        files += (page := ask(state, "device", "ls", after=page["after"]))["files"]
+    files: list[Any] = []
+    after = -1 << 63
+    while after is not None:
+        page = ask(state, "device", "ls", after=after)
+        files += page["files"]
+        after = page["after"]
     return sorted(files, key=lambda file: file["path"])
 
 

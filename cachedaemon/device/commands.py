@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Coroutine
 from difflib import get_close_matches
 from itertools import islice
+from operator import itemgetter
 from typing import Any
 
 from cachedaemon.cells.geometry import bits, block_count
@@ -13,7 +14,7 @@ from cachedaemon.device.device import Device
 from cachedaemon.device.output.jobs import Job
 from cachedaemon.errors import UserError
 from cachedaemon.host.admin.server import Handler, Progress
-from cachedaemon.protocol.manifest import Manifest
+from cachedaemon.protocol.manifest import Entry, Manifest
 from cachedaemon.protocol.on_demand import FetchAnswer
 
 DEFAULT_PATIENCE = 45.0
@@ -111,26 +112,28 @@ class Commands:
         fetched = device.counters.bytes_filled - before
         return {"bytes": fetched, "cached": device.cache.bytes, "level": device.mean_level()}
 
-    async def ls(self, progress: Progress, after: int = -1 << 63) -> dict[str, Any]:
-        """One page of files, in no order, and the `after` of the next."""
-        device, manifest = self._device, await self._device.manifest(DEFAULT_PATIENCE)
+    async def ls(self, progress: Progress, after: int | None = None) -> object:
+        """One page of files, in no order, and the `after` of the next. Without `after`, the whole
+        list by path, which is what the command of release 0.1.0 expects."""
+        manifest = await self._device.manifest(DEFAULT_PATIENCE)
+        if after is None:
+            return sorted(map(self._listed, manifest.entries.values()), key=itemgetter("path"))
         entries, rest = manifest.page(after, _PAGE_FILES)
-        files = [
-            {
-                "path": entry.path,
-                "size": entry.content.size,
-                "mtime": entry.mtime_ns / 1e9,
-                "level": device.cache.level(entry.content.id),
-                "local": device.output.has(entry),
-            }
-            for entry in entries
-        ]
-        return {"files": files, "after": rest}
+        return {"files": list(map(self._listed, entries)), "after": rest}
+
+    def _listed(self, entry: Entry) -> dict[str, Any]:
+        return {
+            "path": entry.path,
+            "size": entry.content.size,
+            "mtime": entry.mtime_ns / 1e9,
+            "level": self._device.cache.level(entry.content.id),
+            "local": self._device.output.has(entry),
+        }
 
     async def verify(self, progress: Progress) -> dict[str, Any]:
         cache = self._device.cache
         total, checked, damaged = cache.bytes, 0, 0
-        for content in list(cache.holdings):
+        for content in cache.holdings:
             if not (held := cache.holdings.get(content)):
                 continue
             level = held.level

@@ -1,9 +1,10 @@
 """A coded round in which the version changes at every hop. Run as a program, in namespaces."""
 
+import json
 import sys
 
 from benchmarks.testbed.programs import CURRENT, released
-from tests.release.daemons import coded_round, fill, open_site, wait_ready
+from tests.release.daemons import FILES, coded_round, fill, open_site, run, wait_ready
 
 
 def mixed_round(site, ours, theirs):
@@ -20,6 +21,18 @@ def mixed_round(site, ours, theirs):
     wait_ready(ann, bo)
     fill(ann, bo)
     coded_round(origin, ann, bo)
+    if theirs is CURRENT:
+        command_device(ours, ann)
+
+
+def command_device(program, device):
+    """A command from one install may meet a daemon from a later one, such as a container's."""
+    state = ("--state", device.state)
+    listed = json.loads(run(program, "ls", "--json", *state))
+    assert [file["path"] for file in listed] == sorted(FILES)
+    for command in (["fill"], ["verify"], ["get", *FILES], ["stats"]):
+        run(program, *command, *state)
+    assert all(map(device.has, FILES))
 
 
 if __name__ == "__main__":
