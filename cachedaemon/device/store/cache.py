@@ -187,7 +187,7 @@ class Cache:
         self.close()
         self._folder.mkdir(0o700, parents=True, exist_ok=True)
         lengths = {entry.name: entry.stat().st_size for entry in os.scandir(self._folder)}
-        for content in list(self.holdings):
+        for content in self.holdings:
             if (held := self.holdings[content]).size > SMALL_BYTES:
                 length = lengths.pop(content.hex(), 0)
                 if length < held.layout.disk_bytes(held.level):

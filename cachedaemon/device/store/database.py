@@ -11,6 +11,8 @@ from cachedaemon.cells.geometry import FULL_LEVEL
 from cachedaemon.cells.seeds import seed_from
 from cachedaemon.errors import PeerError
 from cachedaemon.host.storage.database import open_disposable
+from cachedaemon.protocol.limits import MAX_FILE_BYTES
+from cachedaemon.protocol.manifest import HASH_BYTES
 
 migrations = Migrations("device")
 
@@ -113,7 +115,12 @@ def _check(db: Database) -> None:
             f"SELECT content, size, level, typeof(cells) FROM {table}"
         ):
             is_typed = (type(content), type(size), type(level)) == (bytes, int, int)
-            if not (is_typed and size > 0 and 0 < level <= FULL_LEVEL):
+            if not (
+                is_typed
+                and len(content) == HASH_BYTES
+                and 0 < size <= MAX_FILE_BYTES
+                and 0 < level <= FULL_LEVEL
+            ):
                 raise sqlite3.DatabaseError("it holds impossible values")
     for query, types in (
         ("SELECT path, content, stamp FROM outputs", (str, bytes, str)),

@@ -1,14 +1,16 @@
 """A manifest in a fifth of the memory, for devices. No I/O.
 
 Its entries stay encoded, end to end, and each is decoded when it is looked at. So a walk over all
-of them takes no memory, and whoever keeps what it yields pays for that.
+of them takes no memory, and whoever keeps what it yields pays for that. They are kept in parts, and
+a new version shares with the old one each part that the change has left alone.
 """
 
 import struct
 from array import array
+from bisect import bisect_right
 from collections.abc import Callable, Iterable, Iterator, Mapping, ValuesView
 from functools import cached_property
-from itertools import pairwise
+from itertools import accumulate, chain, compress
 from typing import Any, TypeVar
 
 import msgspec
@@ -20,10 +22,8 @@ from cachedaemon.protocol.manifest import Change, Content, Entry, Manifest, chec
 
 T = TypeVar("T")
 
-_ROW = np.dtype(
-    [("hash", "i8"), ("label", "i8"), ("size", "i8"), ("number", "u4"), ("length", "u4")]
-)
-_AT_ONCE = 2048
+_ROW = np.dtype([("hash", "i8"), ("label", "i8"), ("size", "i8"), ("number", "u4")])
+_PART_ENTRIES = 2048
 _decode_entry = msgspec.msgpack.Decoder(Entry).decode
 _decode_entries = msgspec.msgpack.Decoder(list[Entry]).decode
 
@@ -39,20 +39,53 @@ def _array_start(count: int) -> bytes:
     return struct.pack(">BI", 0xDD, count)
 
 
+class _Part:
+    def __init__(self, entries: list[Entry]) -> None:
+        encoded = list(map(encode, entries))
+        self.data = b"".join(encoded)
+        self.starts = array("I", accumulate(map(len, encoded), initial=0))
+        self.rows = np.array(
+            [(hash(e.path), hash(e.content.id), e.content.size, e.content.number) for e in entries],
+            _ROW,
+        )
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def entries(self) -> list[Entry]:
+        return _decode_entries(_array_start(len(self)) + self.data)
+
+
 class _Table:
-    def __init__(self, data: bytes | bytearray, rows: NDArray[np.void]) -> None:
-        self.data, self.rows = memoryview(data), rows
-        self.starts = array("q", np.append(0, rows["length"].cumsum(dtype=np.int64)).tobytes())
-        self.by_hash = rows["hash"].argsort(kind="stable").astype(np.int32)
-        self.hashes = rows["hash"][self.by_hash]
+    def __init__(self, parts: Iterable[_Part] = ()) -> None:
+        self.parts: list[_Part] = []
+        for part in filter(None, parts):
+            if self.parts and len(self.parts[-1]) + len(part) <= _PART_ENTRIES:
+                part = _Part(self.parts.pop().entries() + part.entries())
+            self.parts.append(part)
+        self.firsts = list(accumulate(map(len, self.parts), initial=0))
+        hashes = self.column("hash")
+        self.by_hash = hashes.argsort(kind="stable").astype(np.int32)
+        self.hashes = hashes[self.by_hash]
+
+    def __len__(self) -> int:
+        return self.firsts[-1]
+
+    def column(self, name: str) -> NDArray[Any]:
+        return np.concatenate([np.zeros(0, _ROW[name]), *(part.rows[name] for part in self.parts)])
 
     def entry(self, row: int) -> Entry:
-        return _decode_entry(self.data[self.starts[row] : self.starts[row + 1]])
+        at = bisect_right(self.firsts, row) - 1
+        part, place = self.parts[at], row - self.firsts[at]
+        return _decode_entry(part.data[part.starts[place] : part.starts[place + 1]])
 
     def walk(self) -> Iterator[Entry]:
-        for first, last in pairwise([*range(0, len(self.rows), _AT_ONCE), len(self.rows)]):
-            data = self.data[self.starts[first] : self.starts[last]]
-            yield from _decode_entries(_array_start(last - first) + data)
+        return chain.from_iterable(map(_Part.entries, self.parts))
+
+    def without(self, struck: NDArray[np.bool_]) -> Iterator[_Part]:
+        for part, first in zip(self.parts, self.firsts, strict=False):
+            kept = ~struck[first : first + len(part)]
+            yield part if kept.all() else _Part(list(compress(part.entries(), kept)))
 
     def find(self, path: str) -> tuple[int, Entry] | None:
         at = int(self.hashes.searchsorted(key := hash(path)))
@@ -61,6 +94,9 @@ class _Table:
                 return row, entry
             at += 1
         return None
+
+    def rows_of(self, paths: Iterable[str]) -> list[int]:
+        return [found[0] for found in map(self.find, paths) if found] if self else []
 
 
 class _Values(ValuesView[T]):
@@ -79,7 +115,7 @@ class _Entries(Mapping[str, Entry]):
         self._table = table
 
     def __len__(self) -> int:
-        return len(self._table.rows)
+        return len(self._table)
 
     def __iter__(self) -> Iterator[str]:
         return (entry.path for entry in self._table.walk())
@@ -97,7 +133,7 @@ class _Contents(Mapping[int, Content]):
     """By ascending number."""
 
     def __init__(self, table: _Table) -> None:
-        self.numbers, rows = np.unique(table.rows["number"], return_index=True)
+        self.numbers, rows = np.unique(table.column("number"), return_index=True)
         self.rows, self._table = rows.astype(np.int32), table
 
     def __len__(self) -> int:
@@ -118,7 +154,7 @@ class _Contents(Mapping[int, Content]):
 
 class PackedManifest(Manifest):
     def __init__(self, version: int = 0, table: _Table | None = None) -> None:
-        self._table = table or _Table(b"", np.zeros(0, _ROW))
+        self._table = table or _Table()
         super().__init__(version, _Entries(self._table))
 
     @cached_property
@@ -131,11 +167,11 @@ class PackedManifest(Manifest):
 
     @cached_property
     def sizes(self) -> NDArray[np.int64]:
-        return self._table.rows["size"][self.contents.rows]
+        return self._table.column("size")[self.contents.rows]
 
     @cached_property
     def total_bytes(self) -> int:
-        return int(self._table.rows["size"].sum())
+        return int(self._table.column("size").sum())
 
     def page(self, after: int, count: int) -> tuple[list[Entry], int | None]:
         """Some entries, and the `after` of the next page, which holds in later versions too."""
@@ -147,48 +183,27 @@ class PackedManifest(Manifest):
     def renumbers(self, before: "PackedManifest") -> bool:
         """Whether a number has come to mean another content, as it may if a ledger is lost."""
         _, new, old = np.intersect1d(self.numbers, before.numbers, True, return_indices=True)
-        ours, theirs = self._table.rows["label"], before._table.rows["label"]
+        ours, theirs = self._table.column("label"), before._table.column("label")
         return bool((ours[self.contents.rows[new]] != theirs[before.contents.rows[old]]).any())
 
-    def encoded(self) -> list[bytes | memoryview]:
-        """The parts of the encoding of `whole()`."""
+    def encoded(self) -> list[bytes]:
+        """The pieces of the encoding of `whole()`."""
         start = b"\x94" + encode(0) + encode(self.version) + _array_start(len(self.entries))
-        return [start, self._table.data, encode([])]
+        return [start, *(part.data for part in self._table.parts), encode([])]
 
     def apply_encoded(self, body: bytes) -> "PackedManifest":
         """As `apply`, without ever holding all of a large change as entries."""
-        change, old = decode(body, _LazyChange), self._table
+        change = decode(body, _LazyChange)
         self.check(decode(encode([change.base, change.version, [], []]), Change))
-        kept = np.full(len(old.rows), bool(change.base))
-        added, rows = bytearray(), []
-        for at in range(0, len(change.put), _AT_ONCE):
-            raw = change.put[at : at + _AT_ONCE]
+        old, added = self._table if change.base else _Table(), []
+        struck = np.zeros(len(old), bool)
+        for at in range(0, len(change.put), _PART_ENTRIES):
+            raw = change.put[at : at + _PART_ENTRIES]
             entries = decode(b"".join([_array_start(len(raw)), *raw]), list[Entry])
             self.check(Change(change.base, change.version, entries, []))
-            facts = []
-            for entry in entries:
-                added += (data := encode(entry))
-                content = entry.content
-                facts.append(
-                    (hash(entry.path), hash(content.id), content.size, content.number, len(data))
-                )
-            rows.append(np.array(facts, _ROW))
-            _strike(kept, old, (entry.path for entry in entries if change.base))
-        _strike(kept, old, change.removed)
-        version = change.version
-        del change, body
-        edges = np.flatnonzero(np.diff(kept, prepend=False, append=False)).tolist()
-        runs = [
-            old.data[old.starts[a] : old.starts[b]]
-            for a, b in zip(edges[::2], edges[1::2], strict=True)
-        ]
-        table = _Table(
-            b"".join([*runs, added]) if runs else added, np.concatenate([old.rows[kept], *rows])
-        )
-        check_count(len(table.rows))
-        return PackedManifest(version, table)
-
-
-def _strike(kept: NDArray[np.bool_], table: _Table, paths: Iterable[str]) -> None:
-    for found in filter(None, map(table.find, paths)):
-        kept[found[0]] = False
+            added.append(_Part(entries))
+            struck[old.rows_of(entry.path for entry in entries)] = True
+        struck[old.rows_of(change.removed)] = True
+        table = _Table(chain(old.without(struck), added))
+        check_count(len(table))
+        return PackedManifest(change.version, table)

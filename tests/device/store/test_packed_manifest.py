@@ -1,7 +1,10 @@
+from unittest.mock import patch
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from cachedaemon.device.store import packed_manifest
 from cachedaemon.device.store.packed_manifest import PackedManifest
 from cachedaemon.errors import PeerError
 from cachedaemon.protocol.encoding import decode, encode
@@ -12,6 +15,7 @@ contents = st.integers(0, 4).map(lambda n: Content(n, bytes([n]) * 32, n << 33))
 changes = st.tuples(st.booleans(), st.dictionaries(paths, contents), st.lists(paths))
 
 
+@patch.object(packed_manifest, "_PART_ENTRIES", 2)
 @given(st.lists(changes, min_size=1, max_size=5))
 def test_it_says_what_a_plain_manifest_says_after_any_changes(steps):
     plain, packed = Manifest(), PackedManifest()
