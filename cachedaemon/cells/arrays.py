@@ -1,4 +1,4 @@
-"""The NumPy functions that refuse 64-bit indices on a 32-bit machine, made to take them.
+"""NumPy functions made fit for small machines. Most refuse 64-bit indices on a 32-bit one.
 
 There, NumPy's own integer has 32 bits and wraps in silence. It is what `arange`, `full`, `nonzero`,
 `searchsorted` and the like give, so make an array `np.int64` before it counts bytes or is shifted.
@@ -28,3 +28,10 @@ def reduceat(
     how: np.ufunc, values: NDArray[Any], starts: ArrayLike, dtype: type[np.generic] | None = None
 ) -> NDArray[Any]:
     return how.reduceat(values, np.asarray(starts, np.intp), dtype=dtype)
+
+
+def among(values: NDArray[_Item], ascending: NDArray[_Item]) -> NDArray[np.bool_]:
+    """As `np.isin`, in a quarter of the memory."""
+    if not len(ascending):
+        return np.zeros(len(values), bool)
+    return np.asarray(ascending.take(ascending.searchsorted(values), mode="clip") == values)

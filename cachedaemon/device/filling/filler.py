@@ -18,6 +18,7 @@ from pathlib import Path
 
 import numpy as np
 
+from cachedaemon.cells.arrays import among
 from cachedaemon.device.filling.disk_reserve import check_reserve
 from cachedaemon.device.filling.from_output import OutputFill
 from cachedaemon.device.filling.nightly_budget import NightlyBudget
@@ -309,7 +310,7 @@ class Filler:
                 if held.level > level:
                     surplus[content.id] = level
         if len(aimed_at) < len(holdings):
-            gone = np.isin(np.fromiter(map(hash, holdings), np.int64), aimed_at, invert=True)
+            gone = ~among(np.fromiter(map(hash, holdings), np.int64), np.sort(aimed_at))
             surplus |= dict.fromkeys(compress(holdings, gone), 0)
         return surplus
 

@@ -16,6 +16,7 @@ from pathlib import PurePosixPath
 
 import numpy as np
 
+from cachedaemon.cells.arrays import among
 from cachedaemon.device.output.folder import Output, has_attributes
 from cachedaemon.device.output.jobs import Job, Jobs
 from cachedaemon.device.output.names import original_of
@@ -113,7 +114,7 @@ class Sync:
 
     def _outdated(self, manifest: Manifest, survey: bool) -> list[Entry]:
         hashes = np.fromiter(map(hash, manifest.entries), np.int64)
-        passed_over, outdated = np.isin(hashes, self._passed_over), []
+        passed_over, outdated = among(hashes, self._passed_over), []
         for at, entry in compress(enumerate(manifest.entries.values()), ~passed_over):
             path = entry.path
             passed_over[at] = path not in self._seen and not self._patterns.matches(path)
@@ -125,7 +126,7 @@ class Sync:
                     outdated.append(entry)
                 else:
                     self._seen[path] = entry
-        self._passed_over = hashes[passed_over]
+        self._passed_over = np.sort(hashes[passed_over])
         synced = list(compress(manifest.entries, ~passed_over))
         self._unused = self._patterns.unused(synced) if manifest.entries else []
         return outdated

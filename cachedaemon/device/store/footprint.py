@@ -24,17 +24,18 @@ class Footprint:
 
     def __init__(self, manifest: Manifest, seed: int) -> None:
         self.manifest, self.seed = manifest, seed
-        self.numbers = manifest.numbers[manifest.sizes > 0]
-        self.sizes = manifest.sizes[manifest.sizes > 0]
+        self.numbers, self.sizes = manifest.numbers, manifest.sizes
+        if not self.sizes.all():
+            self.numbers, self.sizes = self.numbers[self.sizes > 0], self.sizes[self.sizes > 0]
         tails = bytearray()
         for content in self.contents():
             tails += _tail(seed, content)
         self._ranks = np.frombuffer(tails, np.uint8)
-        self._lengths = (self.sizes - 1) % BLOCK_BYTES // CELL_BYTES + 1
-        self._starts = self._lengths.cumsum() - self._lengths
+        self._lengths = ((self.sizes - 1) % BLOCK_BYTES // CELL_BYTES + 1).astype(np.uint16)
+        self._starts = self._lengths.cumsum(dtype=np.int64) - self._lengths
         self._short_ranks = self._ranks[self._starts + self._lengths - 1]
-        self._earlier_blocks = (self.sizes - 1) // BLOCK_BYTES
-        self._padding = -self.sizes % CELL_BYTES
+        self._earlier_blocks = ((self.sizes - 1) // BLOCK_BYTES).astype(np.uint32)
+        self._padding = (-self.sizes % CELL_BYTES).astype(np.uint16)
 
     def contents(self) -> Iterator[Content]:
         return (content for content in self.manifest.contents.values() if content.size)
@@ -52,11 +53,12 @@ class Footprint:
 
     def even(self, size: int) -> Column:
         """The highest even level that fits."""
-        blocks = int(self._earlier_blocks.sum())
+        blocks = int(self._earlier_blocks.sum(dtype=np.int64))
 
         def total(level: int) -> int:
             cells = level * blocks + int(np.count_nonzero(self._ranks < level))
-            return cells * CELL_BYTES - int(self._padding[self._short_ranks < level].sum())
+            padding = self._padding[self._short_ranks < level].sum(dtype=np.int64)
+            return cells * CELL_BYTES - int(padding)
 
         level = bisect_left(range(FULL_LEVEL + 1), size + 1, key=total) - 1 if size else 0
         return np.full(len(self.sizes), level, np.int64)

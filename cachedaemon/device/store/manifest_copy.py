@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -58,9 +58,7 @@ class ManifestCopy:
     def _save(self) -> None:
         if (manifest := self.manifest).version != self._saved_version:
             with suppress(OSError):  # An older copy only means a longer update.
-                packer = zlib.compressobj(1)
-                body = b"".join([*map(packer.compress, manifest.encoded()), packer.flush()])
-                write_durably(self._path, b"%s%d\n%s" % (_MAGIC, FORMAT, body))
+                write_durably(self._path, _saved_form(manifest))
                 self._saved_version = manifest.version
 
     def _load(self) -> PackedManifest:
@@ -74,6 +72,13 @@ class ManifestCopy:
         except (ValueError, PeerError):
             log.warning("%s is damaged; fetching the catalog again", self._path)
             return PackedManifest()
+
+
+def _saved_form(manifest: PackedManifest) -> Iterator[bytes]:
+    packer = zlib.compressobj(1)
+    yield b"%s%d\n" % (_MAGIC, FORMAT)
+    yield from map(packer.compress, manifest.encoded())
+    yield packer.flush()
 
 
 def _advance(manifest: PackedManifest, signed: bytes, publisher: bytes) -> PackedManifest:

@@ -22,7 +22,7 @@ from cachedaemon.protocol.manifest import Change, Content, Entry, Manifest, chec
 
 T = TypeVar("T")
 
-_ROW = np.dtype([("hash", "i8"), ("label", "i8"), ("size", "i8"), ("number", "u4")])
+_ROW = np.dtype([("hash", "i8"), ("size", "i8"), ("number", "u4")])
 _PART_ENTRIES = 2048
 _decode_entry = msgspec.msgpack.Decoder(Entry).decode
 _decode_entries = msgspec.msgpack.Decoder(list[Entry]).decode
@@ -45,7 +45,7 @@ class _Part:
         self.data = b"".join(encoded)
         self.starts = array("I", accumulate(map(len, encoded), initial=0))
         self.rows = np.array(
-            [(hash(e.path), hash(e.content.id), e.content.size, e.content.number) for e in entries],
+            [(hash(e.path), e.content.size, e.content.number) for e in entries],
             _ROW,
         )
 
@@ -182,9 +182,9 @@ class PackedManifest(Manifest):
 
     def renumbers(self, before: "PackedManifest") -> bool:
         """Whether a number has come to mean another content, as it may if a ledger is lost."""
-        _, new, old = np.intersect1d(self.numbers, before.numbers, True, return_indices=True)
-        ours, theirs = self._table.column("label"), before._table.column("label")
-        return bool((ours[self.contents.rows[new]] != theirs[before.contents.rows[old]]).any())
+        shared = set(before._table.parts)
+        new = (e.content for p in self._table.parts if p not in shared for e in p.entries())
+        return any(before.contents.get(content.number, content) != content for content in new)
 
     def encoded(self) -> list[bytes]:
         """The pieces of the encoding of `whole()`."""

@@ -39,3 +39,14 @@ def test_it_refuses_what_a_plain_manifest_refuses(base, version, path):
     change = Change(base, version, [Entry(path, Content(1, bytes(32), 1), 0, False)], [])
     with pytest.raises(PeerError):
         PackedManifest().apply_encoded(encode(change))
+
+
+@patch.object(packed_manifest, "_PART_ENTRIES", 2)
+@pytest.mark.parametrize(("number", "renumbers"), [(3, True), (9, False)])
+@pytest.mark.parametrize("base", [0, 1])
+def test_it_notices_a_number_that_means_another_content(base, number, renumbers):
+    entries = [Entry(f"{n}", Content(n, bytes([n]) * 32, 1), 0, False) for n in range(6)]
+    before = PackedManifest().apply_encoded(encode(Change(0, 1, entries, [])))
+    entries[3] = Entry("3", Content(number, b"x" * 32, 1), 0, False)
+    after = before.apply_encoded(encode(Change(base, 2, entries[3:4] if base else entries, [])))
+    assert after.renumbers(before) == renumbers
