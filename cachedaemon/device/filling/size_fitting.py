@@ -75,15 +75,16 @@ def choose_targets(
     cut spares the lowest advised level, since that is what lets a pool hold every file whole.
     """
     advised, grades = advice.at(footprint.numbers)
-    weights, held = weights_of(grades), footprint.bytes_at(current)
+    held = footprint.bytes_at(current)
     levels = footprint.even(size) if advice.even else advised.astype(np.int64)
-    coldest_first = np.argsort(weights, kind="stable")
 
     def cost() -> int:
         return int((footprint.bytes_at(levels) - held).clip(min=0).sum())
 
     if len(levels) and (not advice.even or (budget is not None and cost() > budget)):
+        weights = weights_of(grades)
         levels = steer(current, levels, weights, footprint.sizes, size, budget).astype(np.int64)
+        coldest_first = np.argsort(weights, kind="stable")
         lowest = min(advised[grades > 0].min(initial=FULL_LEVEL), footprint.even(size)[0])
         levels = _cut(footprint, levels, np.minimum(levels, lowest), size, coldest_first)
         if budget is not None:

@@ -33,7 +33,7 @@ from cachedaemon.protocol.manifest import Content
 
 _STEP_LEVELS = 32
 _STEP_BYTES = 32 << 20
-_STEP_FILES = 2048
+_STEP_FILES = 1024
 # A larger catalog is filled in parts, which bounds the memory.
 _FILES_TOGETHER = 10_000
 # A step that is cut short is partly lost, so under a rate limit it is kept this brief.

@@ -11,12 +11,8 @@ import os
 import time
 from contextlib import suppress
 from functools import partial
-from itertools import compress
 from pathlib import PurePosixPath
 
-import numpy as np
-
-from cachedaemon.cells.arrays import among
 from cachedaemon.device.output.folder import Output, has_attributes
 from cachedaemon.device.output.jobs import Job, Jobs
 from cachedaemon.device.output.names import original_of
@@ -25,6 +21,7 @@ from cachedaemon.device.output.stamps import output_stamp, size_in
 from cachedaemon.device.output.trash import Trash
 from cachedaemon.device.stats import Counters
 from cachedaemon.device.store.manifest_copy import ManifestCopy
+from cachedaemon.device.store.packed_manifest import PackedManifest
 from cachedaemon.device.store.space import space_at
 from cachedaemon.device.uplink import Uplink
 from cachedaemon.errors import UserError
@@ -60,8 +57,8 @@ class Sync:
         self._patterns, self._catalog, self._uplink = patterns, catalog, uplink
         self._jobs, self._output, self._trash = jobs, output, trash
         self._counters, self._troubles = counters, troubles
-        self._passed_over = np.zeros(0, np.int64)
-        """The hashes of the paths that no pattern fits, since matching is slow."""
+        self._matched, self._entries = PackedManifest(), dict[str, Entry]()
+        """A manifest, and its entries that a pattern fits. Matching is slow."""
         self._seen: dict[str, Entry] = {}
         """Each entry as it was when last delivered, tried or found in place."""
         self._under_way: set[str] = set()
@@ -99,7 +96,7 @@ class Sync:
                     self._under_way.update(entry.path for entry in outdated)
                     self._bringing.add(task := group.create_task(self._bring(outdated)))
                     task.add_done_callback(partial(self._brought, outdated))
-                self._tell(manifest)
+                self._tell()
                 await wait_for(self._due, min(self._survey_at, trash_at) - time.monotonic())
 
     def pause(self, paused: bool) -> None:
@@ -112,13 +109,11 @@ class Sync:
         while await self._catalog.changed.next().wait():
             self._due.set()
 
-    def _outdated(self, manifest: Manifest, survey: bool) -> list[Entry]:
-        hashes = np.fromiter(map(hash, manifest.entries), np.int64)
-        passed_over, outdated = among(hashes, self._passed_over), []
-        for at, entry in compress(enumerate(manifest.entries.values()), ~passed_over):
-            path = entry.path
-            passed_over[at] = path not in self._seen and not self._patterns.matches(path)
-            if passed_over[at] or path in self._under_way:
+    def _outdated(self, manifest: PackedManifest, survey: bool) -> list[Entry]:
+        self._match(manifest)
+        outdated = []
+        for path, entry in self._entries.items():
+            if path in self._under_way:
                 continue
             is_new = self._seen.get(path) != entry
             if is_new or survey:
@@ -126,10 +121,16 @@ class Sync:
                     outdated.append(entry)
                 else:
                     self._seen[path] = entry
-        self._passed_over = np.sort(hashes[passed_over])
-        synced = list(compress(manifest.entries, ~passed_over))
-        self._unused = self._patterns.unused(synced) if manifest.entries else []
         return outdated
+
+    def _match(self, manifest: PackedManifest) -> None:
+        if manifest is not self._matched:
+            entries = {path: e for path, e in self._entries.items() if path in manifest.entries}
+            for entry in manifest.since(self._matched):
+                if entry.path in entries or self._patterns.matches(entry.path):
+                    entries[entry.path] = entry
+            self._matched, self._entries = manifest, entries
+            self._unused = self._patterns.unused(list(entries)) if manifest.entries else []
 
     def _lacks(self, entry: Entry, is_new: bool) -> bool:
         """A file that the user has edited is left alone until the catalog's version changes."""
@@ -171,8 +172,8 @@ class Sync:
         self._retry_seconds = min(2 * self._retry_seconds, SURVEY_SECONDS)
 
     def _gone(self, manifest: Manifest) -> list[str]:
-        paths = self._output.records.keys() - manifest.entries
-        return sorted(path for path in paths if self._is_gone(path, manifest))
+        paths = self._output.records.keys() - self._entries.keys()
+        return sorted(p for p in paths if p not in manifest.entries and self._is_gone(p, manifest))
 
     async def _follow_renames(self, manifest: Manifest, wanted: list[Entry]) -> list[Entry]:
         """Returns the entries that are still wanted."""
@@ -261,9 +262,9 @@ class Sync:
             return False
         return original not in manifest.entries or self._output.has(manifest.entries[original])
 
-    def _tell(self, manifest: Manifest) -> None:
+    def _tell(self) -> None:
         for notes in (self._seen, self._failures, self._conflicts):
-            for path in notes.keys() - manifest.entries if notes else ():
+            for path in notes.keys() - self._entries.keys():
                 del notes[path]
         self._troubles.set("sync", _summary(self._failures, "cannot sync "))
         unused = f"--sync {_listed(self._unused)} matches no file in the catalog; check the pattern"

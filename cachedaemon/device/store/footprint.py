@@ -46,10 +46,11 @@ class Footprint:
 
     def bytes_at(self, levels: Column) -> Column:
         held = self._ranks < repeat(levels.astype(np.uint16), self._lengths)
-        cells = levels * self._earlier_blocks + reduceat(
-            np.add, held, self._starts, dtype=np.uint16
-        )
-        return np.asarray(cells * CELL_BYTES - self._padding * (levels > self._short_ranks))
+        taken: Column = levels * self._earlier_blocks
+        taken += reduceat(np.add, held, self._starts, dtype=np.uint16)
+        taken *= CELL_BYTES
+        taken -= self._padding * (levels > self._short_ranks)
+        return taken
 
     def even(self, size: int) -> Column:
         """The highest even level that fits."""

@@ -11,7 +11,7 @@ from cachedaemon.device.store.cache_layout import Layout
 _LEVELS = FULL_LEVEL + 1
 _RECORD = struct.Struct("<32sQ")
 """A content's id, and its size and level as one number."""
-_BUCKETS = 8192
+_BUCKETS = 4096
 _layout = lru_cache(maxsize=1024)(Layout)
 
 

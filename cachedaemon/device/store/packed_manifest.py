@@ -23,7 +23,7 @@ from cachedaemon.protocol.manifest import Change, Content, Entry, Manifest, chec
 T = TypeVar("T")
 
 _ROW = np.dtype([("hash", "i8"), ("size", "i8"), ("number", "u4")])
-_PART_ENTRIES = 2048
+_PART_ENTRIES = 512
 _decode_entry = msgspec.msgpack.Decoder(Entry).decode
 _decode_entries = msgspec.msgpack.Decoder(list[Entry]).decode
 
@@ -180,10 +180,14 @@ class PackedManifest(Manifest):
         entries = list(map(table.entry, table.by_hash[first : first + count].tolist()))
         return entries, hash(entries[-1].path) if len(entries) == count else None
 
+    def since(self, before: "PackedManifest") -> Iterator[Entry]:
+        """Every entry that is new or changed, among a few others."""
+        shared = set(before._table.parts)
+        return (e for part in self._table.parts if part not in shared for e in part.entries())
+
     def renumbers(self, before: "PackedManifest") -> bool:
         """Whether a number has come to mean another content, as it may if a ledger is lost."""
-        shared = set(before._table.parts)
-        new = (e.content for p in self._table.parts if p not in shared for e in p.entries())
+        new = (entry.content for entry in self.since(before))
         return any(before.contents.get(content.number, content) != content for content in new)
 
     def encoded(self) -> list[bytes]:
