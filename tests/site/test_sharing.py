@@ -64,9 +64,13 @@ async def test_a_newcomer_fills_from_its_neighbours(rig, origin, site):
     assert (await newcomer.verify())["damaged"] == 0
 
 
-async def test_a_delivered_file_is_served_until_its_user_edits_it(rig, origin):
+async def test_a_delivered_file_is_served_until_its_user_edits_it(rig, origin, monkeypatch):
+    # No timer brings the news here: the start of a transfer must.
+    monkeypatch.setattr("cachedaemon.device.sharing.server._IDLE_TICK", None)
     first, second, third = [await sharer(rig) for _ in range(3)]
     await first.get("film-0")
+    known = second.daemon.nearby.asking.neighbours
+    await rig.until(lambda: any(neighbour.levels.values.any() for neighbour in known))
     await second.get("film-0")
     assert (second.counters.bytes_from_neighbours, second.counters.bytes_from_https) == (FILE, 0)
     for device in (first, second):

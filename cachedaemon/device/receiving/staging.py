@@ -24,7 +24,7 @@ from cachedaemon.device.uplink import Uplink, pause_after_failure
 from cachedaemon.host.network.origin_client import NETWORK_ERRORS
 from cachedaemon.host.storage.file_calls import start_writing, write_at
 from cachedaemon.host.storage.holes import room_taken
-from cachedaemon.host.tasks import in_thread, running
+from cachedaemon.host.tasks import Signal, in_thread, running
 from cachedaemon.protocol.limits import MAX_PIECES
 from cachedaemon.protocol.manifest import Content, block_hash, content_id
 from cachedaemon.protocol.portions import Portions
@@ -54,6 +54,7 @@ class Staging:
         self._lists, self._nearby = lists, nearby
         self._open_bytes = 0
         self.transfers: dict[int, Transfer] = {}
+        self.opened = Signal()
         self.lacking_hashes: set[Content] = set()
         """What cannot be opened until the origin or a neighbour has sent its block hashes."""
         self._cache, self._catalog, self._uplink, self._counters = cache, catalog, uplink, counters
@@ -78,6 +79,7 @@ class Staging:
                 transfer = transfer or await self._start(content, label, relatives, to_the_end)
                 self.transfers[content.number] = transfer
                 self._users[transfer] += 1
+                self.opened.fire()
             try:
                 yield transfer
             finally:

@@ -22,6 +22,7 @@ from cachedaemon.host.network.certificates import self_signed
 from cachedaemon.host.network.channel import Channel
 from cachedaemon.host.network.pacing import Pacer
 from cachedaemon.host.network.subnets import bare_host
+from cachedaemon.host.tasks import wait_for
 from cachedaemon.protocol import limits, permits, sharing
 from cachedaemon.protocol.levels import Levels
 from cachedaemon.protocol.messages import from_mask, to_word
@@ -88,7 +89,9 @@ class Server:
         while True:
             if self.clients:
                 self.tell()
-            await asyncio.sleep(_BUSY_TICK if self._supply.receiving else _IDLE_TICK)
+            # A neighbour that wants the same file holds back only briefly, to hear of ours.
+            if self._supply.receiving or await wait_for(self._supply.opened.next(), _IDLE_TICK):
+                await asyncio.sleep(_BUSY_TICK)
 
     def tell(self) -> None:
         """A transfer ends for the neighbours only once they know of the file that it became."""

@@ -44,7 +44,7 @@ class Supply:
         lists: HashLists,
         catalog: ManifestCopy,
     ) -> None:
-        self.cache = cache
+        self.cache, self.opened = cache, staging.opened
         self._output, self._staging, self._wants = output, staging, wants
         self._lists, self._catalog = lists, catalog
         self._edited: set[tuple[str, str]] = set()
