@@ -18,51 +18,67 @@ typedef struct {
     int64_t file, offset, length, check;
 } Read;
 
-typedef struct {
-    uint8_t bytes[CELL_BYTES];
-    /* Negative once a read has failed. */
-    int64_t length;
-} Sum;
+/* The inside of a result, or NULL once it has failed. */
+typedef uint8_t *Sum;
 
-static void add_read(Sum *sum, const Read *read)
+static bool is_possible(const Read *read)
+{
+    return read->file >= 0 && read->file <= INT_MAX && read->length >= 1 &&
+           read->length <= CELL_BYTES;
+}
+
+static bool add_read(Sum sum, const Read *read)
 {
     uint8_t cell[CELL_BYTES + CHECK_BYTES];
     bool checked = read->check >= 0;
-    if (sum->length < 0 || read->file < 0 || read->file > INT_MAX || read->length < 1 ||
-        read->length > CELL_BYTES) {
-        sum->length = -1;
-        return;
-    }
     size_t length = (size_t)read->length, size = length + checked * CHECK_BYTES;
     if (pread((int)read->file, cell, size, read->offset) != (ssize_t)size ||
-        (checked && checksum((uint32_t)read->check, cell, length) != little_endian(cell + length))) {
-        sum->length = -1;
-        return;
-    }
+        (checked && checksum((uint32_t)read->check, cell, length) != little_endian(cell + length)))
+        return false;
     for (size_t at = 0; at < length; at++)
-        sum->bytes[at] ^= cell[at];
-    sum->length = Py_MAX(sum->length, read->length);
+        sum[at] ^= cell[at];
+    return true;
+}
+
+/* The base, with zeros up to the length of the longest read. Empty if it cannot succeed. */
+static PyObject *begin_sum(const Py_buffer *base, const Read *read, const Read *end, Sum *sum)
+{
+    bool possible = base->len <= CELL_BYTES;
+    Py_ssize_t length = base->len;
+    for (; possible && read < end; read++)
+        if ((possible = is_possible(read)))
+            length = Py_MAX(length, (Py_ssize_t)read->length);
+    PyObject *result = PyBytes_FromStringAndSize(NULL, possible ? length : 0);
+    *sum = result && possible && length ? (Sum)PyBytes_AsString(result) : NULL;
+    if (*sum) {
+        memset(*sum + base->len, 0, (size_t)(length - base->len));
+        if (base->len)
+            memcpy(*sum, base->buf, (size_t)base->len);
+    }
+    return result;
 }
 
 static PyObject *checked_gather(const Buffers *bases, const int64_t *ends, const Read *reads,
                                 Sum *sums)
 {
-    PyThreadState *released = release_if(true);
-    int64_t next = 0;
-    for (size_t at = 0; at < bases->count; at++) {
-        const Py_buffer *base = &bases->views[at];
-        sums[at].length = base->len <= CELL_BYTES ? base->len : -1;
-        memset(sums[at].bytes, 0, CELL_BYTES);
-        if (sums[at].length > 0)
-            memcpy(sums[at].bytes, base->buf, (size_t)base->len);
-        for (; next < ends[at]; next++)
-            add_read(&sums[at], &reads[next]);
-    }
-    resume(released);
     PyObject *results = PyList_New((Py_ssize_t)bases->count);
     for (size_t at = 0; results && at < bases->count; at++) {
-        PyObject *item = PyBytes_FromStringAndSize((char *)sums[at].bytes, Py_MAX(sums[at].length, 0));
+        const Read *first = reads + (at ? ends[at - 1] : 0);
+        PyObject *item = begin_sum(&bases->views[at], first, reads + ends[at], &sums[at]);
         if (!item || PyList_SetItem(results, (Py_ssize_t)at, item) < 0)
+            Py_CLEAR(results);
+    }
+    if (!results)
+        return NULL;
+    PyThreadState *released = release_if(true);
+    for (size_t at = 0; at < bases->count; at++)
+        for (int64_t next = at ? ends[at - 1] : 0; sums[at] && next < ends[at]; next++)
+            if (!add_read(sums[at], &reads[next]))
+                sums[at] = NULL;
+    resume(released);
+    for (size_t at = 0; results && at < bases->count; at++) {
+        PyObject *empty = sums[at] ? NULL : PyBytes_FromStringAndSize(NULL, 0);
+        if (!sums[at] && (!empty || PyList_SetItem(results, (Py_ssize_t)at, empty) < 0))
             Py_CLEAR(results);
     }
     return results;
