@@ -34,7 +34,7 @@ Handler = Callable[..., Awaitable[Any]]
 T = TypeVar("T", bound=msgspec.Struct)
 
 SNAPSHOT_INTERVAL = 30.0
-PROGRESS_INTERVAL = 0.25
+PROGRESS_INTERVAL = 0.5
 
 log = logging.getLogger(__name__)
 

@@ -3,6 +3,7 @@
 import os
 import re
 from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
 
 Anchors = dict[str, int]
@@ -13,7 +14,7 @@ _ESCAPE = re.compile(rb"\\([0-7]{3})")
 def anchors_of(folder: Path) -> Anchors:
     anchors: Anchors = {}
     inside = os.path.join(folder, "")
-    for point in _mount_points() - {"/"}:
+    for point in _mount_points(_table()) - {"/"}:
         if inside.startswith(f"{point}/") or point.startswith(inside):
             with suppress(OSError):
                 anchors[point] = os.stat(point).st_ino
@@ -22,7 +23,7 @@ def anchors_of(folder: Path) -> Anchors:
 
 def unmounted(before: Anchors) -> list[Path]:
     """Those of the mount points at which something else now shows."""
-    mounted = _mount_points() if before else set()
+    mounted = _mount_points(_table()) if before else ()
     return [
         Path(point)
         for point, inode in before.items()
@@ -34,7 +35,7 @@ def file_systems() -> dict[int, str]:
     """The type of each mounted file system, such as `ext4` or `fuse.sshfs`, by `st_dev`."""
     return {
         os.makedev(*map(int, row[2].split(b":"))): os.fsdecode(row[row.index(b"-", 6) + 1])
-        for row in _table()
+        for row in _rows(_table())
     }
 
 
@@ -45,16 +46,20 @@ def _inode(path: str) -> int | None:
         return None
 
 
-def _table() -> list[list[bytes]]:
+def _table() -> bytes:
     try:
-        lines = Path("/proc/self/mountinfo").read_bytes().split(b"\n")
+        return Path("/proc/self/mountinfo").read_bytes()
     except OSError:
-        return []
-    return [line.split(b" ") for line in lines if line]
+        return b""
 
 
-def _mount_points() -> set[str]:
-    return {os.fsdecode(_ESCAPE.sub(_unescaped, row[4])) for row in _table()}
+def _rows(table: bytes) -> list[list[bytes]]:
+    return [line.split(b" ") for line in table.split(b"\n") if line]
+
+
+@lru_cache(maxsize=1)
+def _mount_points(table: bytes) -> frozenset[str]:
+    return frozenset(os.fsdecode(_ESCAPE.sub(_unescaped, row[4])) for row in _rows(table))
 
 
 def _unescaped(code: re.Match[bytes]) -> bytes:
