@@ -13,6 +13,7 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
+from statistics import mean
 
 from benchmarks import crowd, evening_cases, field, links
 from benchmarks.link_cases import (
@@ -34,6 +35,7 @@ from benchmarks.testbed.delivery import Delivery, Request
 from benchmarks.testbed.figures import Figure, at_most, spread
 from benchmarks.testbed.filled_sites import FILE_BYTES, Bench, Workload
 from benchmarks.testbed.network import Network
+from benchmarks.testbed.programs import CURRENT
 from benchmarks.testbed.site import Site
 from benchmarks.testbed.swarm import swarm
 
@@ -93,17 +95,22 @@ def narrow(bench: Bench) -> list[Figure]:
 
 
 def device_cpu(bench: Bench) -> list[Figure]:
-    """The devices' CPU time on the headline site, against release 0.1.0."""
-
-    def seconds(workload: Workload) -> float:
-        with running(bench, workload) as site:
-            if not site.devices[0].stats()["kernels"].startswith("C"):
+    """The devices' CPU time on the headline site, where half of them run release 0.1.0."""
+    ours, theirs = [], []
+    for _ in RUNS:
+        # One delivery for both, since the machine's speed drifts from one to the next.
+        with bench.site(replace(HEADLINE, release="0.1.0")) as site:
+            release, site.program = site.program, CURRENT
+            site.start_origin(*HEADLINE_OPTIONS)
+            half = HEADLINE.cache_sizes(site.catalog)[::2]
+            new = site.start_devices(half)
+            site.program = release
+            old = site.start_devices(half)
+            if not all(device.stats()["kernels"].startswith("C") for device in (new[0], old[0])):
                 raise SiteError("the kernels are not compiled")
-            delivery = site.deliver(one_file_each(site))
-        return (total_cpu(delivery) - delivery.usage["origin"].cpu_seconds) / len(site.devices)
-
-    ours = [seconds(HEADLINE) for _ in RUNS]
-    theirs = [seconds(replace(HEADLINE, release="0.1.0")) for _ in RUNS]
+            usage = site.deliver(one_file_each(site)).usage
+        ours.append(mean(usage[device.name].cpu_seconds for device in new))
+        theirs.append(mean(usage[device.name].cpu_seconds for device in old))
     return [
         spread("seconds each", ours),
         spread("of the release's", ratios(ours, theirs), most=0.5),

@@ -56,7 +56,8 @@ class Site:
         keep: bool = False,
         program: Program = CURRENT,
     ) -> None:
-        self._program = program
+        self.program = program
+        """What the daemons that start from now on run."""
         self.network = network
         self.folder = folder or Path(tempfile.mkdtemp(prefix="cachedaemon-"))
         self.catalog = Catalog(self.folder / "catalog")
@@ -190,7 +191,7 @@ class Site:
         for daemon in daemons:
             self.daemons.append(daemon)
             self._teardown.callback(daemon.stop)
-            daemon.program = self._program
+            daemon.program = self.program
             daemon.start()
         for daemon in daemons:
             daemon.wait_ready()
