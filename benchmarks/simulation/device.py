@@ -70,6 +70,7 @@ class Device:
     def listen(self, send: Callable[[messages.Message], None] | None) -> None:
         self.send = send
         self._receiver.reset()
+        self._pass_on()
         self._want(list(self._assembler.partials), gather=False)
 
     def get(self, number: int) -> None:
@@ -103,6 +104,10 @@ class Device:
 
     def receive(self, burst: list[bytes]) -> None:
         self._receiver.receive(burst, self._clock.now)
+        self._pass_on()
+
+    def flush(self) -> None:
+        self._receiver.flush()
         self._pass_on()
 
     def _expect(self, number: int) -> list[Key]:

@@ -66,6 +66,7 @@ class WatchfulDevice(Device):
         return filter(self._assembler.needs, keys)
 
     def _leave(self, away: float) -> None:
+        self.flush()
         self._outage.begin(self._clock.now, self.counters.bytes_from_packets)
         self._world.disconnect(self)
         self._probe_at = self._shut_until = self._clock.now + away

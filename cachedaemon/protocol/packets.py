@@ -7,7 +7,7 @@ first eight bytes are unique in its round, so they serve as the nonce.
 """
 
 from collections.abc import Sequence
-from itertools import compress
+from itertools import accumulate, chain, compress
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -38,6 +38,16 @@ class Opened(NamedTuple):
     ends: Numbers
     others: Numbers
     """The names of the cells to cancel. Those of packet p end at `ends[p]`."""
+
+    @classmethod
+    def joined(cls, batches: Sequence["Opened"]) -> "Opened":
+        if len(batches) == 1:
+            return batches[0]
+        payloads, kinds, sequences, names, ends, others = zip(*batches, strict=True)
+        starts = accumulate(map(len, others), initial=0)
+        shifted = [column + start for column, start in zip(ends, starts, strict=False)]
+        columns = map(np.concatenate, (kinds, sequences, names, shifted, others))
+        return cls(list(chain(*payloads)), *columns)
 
 
 class Header(NamedTuple):

@@ -195,3 +195,14 @@ def test_requests_that_come_in_a_rush_cost_what_gathered_ones_do(idle_devices):
     (size, end), (least, soonest) = delivery(USUAL), delivery(Timing(0.75, 60, MB))
     assert size < 1.06 * least
     assert end < soonest + 0.6
+
+
+def test_packets_held_for_decoding_are_kept_when_the_link_changes():
+    def gained(flushed):
+        world, (device, *_) = one_file_each(4, MB, PATIENT, level=128)
+        world.clock.run(0.2)
+        before = device.counters.bytes_from_packets
+        device.flush() if flushed else world.disconnect(device)
+        return device.counters.bytes_from_packets - before
+
+    assert gained(flushed=False) == gained(flushed=True) > 0

@@ -33,6 +33,8 @@ def measure(world, devices, start):
     """The link's rate over a stretch, and its bytes for each byte that the devices gained."""
 
     def totals():
+        for device in devices:
+            device.flush()
         counters = [device.counters for device in devices]
         gained = sum(c.bytes_from_packets + c.bytes_from_https for c in counters)
         return world.link_bytes + sum(sent.link_bytes for sent in world.https), gained

@@ -175,6 +175,7 @@ class BlockWants:
         self._nearby.asking.online = link is not None
         self._nearby.asking.unshared = link is Link.HTTPS
         self._nearby.asking.reconsider()
+        self.arrived()
         self._https.clear()
         self._cancelled.clear()
         self._send([key for key in self._asked if self._assembler.needs(key)], gather=False)

@@ -113,6 +113,7 @@ class LinkWatch:
     def _lose(self, cause: str, away: float = 0) -> None:
         """`away` is how long the link is sure to stay shut."""
         now = time.monotonic()
+        self._receiver.flush()
         self._outage.begin(now, self._counters.bytes_from_packets)
         self._use(Link.HTTPS, cause, wait=now + away < self._outage.wait_until)
 
@@ -139,6 +140,7 @@ class LinkWatch:
 
     def _receive(self, datagrams: list[bytes], link_bytes: int) -> None:
         self._counters.link_bytes += link_bytes
+        self._receiver.at_once = self._wants.is_paced
         self._receiver.receive(datagrams, time.monotonic())
         if self._receiver.probe_bytes >= MAX_PACKET_BYTES:
             self._probed.set()

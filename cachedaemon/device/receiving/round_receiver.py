@@ -6,7 +6,7 @@ round gets exactly one report, of what is still missing, however much was lost.
 
 import math
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import compress, pairwise
 
 import numpy as np
@@ -29,6 +29,9 @@ _REORDER_SECONDS = 0.02
 # Told of a round's end by the control channel, we still wait for packets that are queued.
 _QUIET_SECONDS = 0.3
 _MOST_ROUNDS = 256
+# XORs bring cells of every block in no order, and decoding costs more for each block in a batch
+# than for each cell. So up to this many are held, for up to this long.
+_HELD_PACKETS, _HOLD_SECONDS = 1536, 2.0
 
 
 @dataclass(eq=False)
@@ -52,6 +55,10 @@ class _Round:
     told_at: float = -math.inf
     linger: float = math.inf
     """Once it has been quiet for this long, the round is over."""
+    held: list[Opened] = field(default_factory=list)
+    decoded: int = 0
+    """How many of `packets` are no longer held."""
+    decode_at: float = math.inf
 
 
 class Receiver:
@@ -59,6 +66,8 @@ class Receiver:
         self, assembler: Assembler, counters: Counters, joint: JointFill | None = None
     ) -> None:
         self.outbox: list[messages.Message] = []
+        self.at_once = False
+        """Someone is reading a file as it comes, so no packet is held."""
         self.probe_token = b""
         self.probe_bytes = 0
         """The size of the largest probe heard from our origin."""
@@ -104,8 +113,14 @@ class Receiver:
         due = any(round_.linger > _REORDER_SECONDS for round_ in self._rounds.values())
         return now - self._heard_at if due else 0.0
 
+    def flush(self) -> None:
+        """Decodes the packets that are held, which brings blocks and counters up to date."""
+        for round_ in self._rounds.values():
+            self._decode(round_)
+
     def reset(self) -> None:
         """The link or the origin has changed, and every round is void."""
+        self.flush()
         self._rounds.clear()
         self._closed.clear()
         self._early.clear()
@@ -115,6 +130,7 @@ class Receiver:
         portions, seats = Portions.unpack(message.portions), messages.from_mask(message.seats)
         if len(self._rounds) >= _MOST_ROUNDS:
             raise PeerError("it starts rounds and never ends them")
+        self.flush()
         blocks = list(map(portions.key, portions.places(seats)))
         if not self._rounds:
             self._heard_at = now
@@ -158,6 +174,8 @@ class Receiver:
 
     def tick(self, now: float) -> None:
         for round_ in list(self._rounds.values()):
+            if self.at_once or now >= round_.decode_at or round_.linger < math.inf:
+                self._decode(round_)
             while round_.unfinished:
                 partial = round_.sink.partials.get(round_.unfinished[-1])
                 if partial and partial.missing & ~partial.nearby:
@@ -207,6 +225,18 @@ class Receiver:
         if isinstance(round_.sink, JointFill):
             self._take_fill(round_, round_.sink, opened)
             return
+        round_.held.append(opened)
+        round_.decode_at = min(round_.decode_at, now + _HOLD_SECONDS)
+        # Fewer are held towards the end, so that little work is left after the last packet.
+        most = min(_HELD_PACKETS, (round_.expected - round_.packets) // 2)
+        if round_.packets - round_.decoded >= most or not len(opened.others):
+            self._decode(round_)
+
+    def _decode(self, round_: _Round) -> None:
+        if not round_.held:
+            return
+        opened = Opened.joined(round_.held)
+        round_.held, round_.decoded, round_.decode_at = [], round_.packets, math.inf
         payloads = self._cancel(round_, opened) if len(opened.others) else opened.payloads
         places, cells = round_.portions.locate(opened.names)
         usable, linear = places >= 0, opened.kinds == Kind.LINEAR.value
