@@ -4,9 +4,8 @@ Those in the background belong to the daemon, and outlive a restart.
 """
 
 import asyncio
-import logging
 from collections.abc import AsyncIterator, Callable, Coroutine
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 from itertools import count
 from pathlib import Path
@@ -18,12 +17,9 @@ from cachedaemon.device.stats import DownloadStats
 from cachedaemon.errors import UserError
 from cachedaemon.host.admin.server import Progress
 from cachedaemon.host.failures import describe
-from cachedaemon.host.storage.durable import write_durably
+from cachedaemon.host.storage.state_file import StateFile
 from cachedaemon.host.troubles import Troubles
 
-log = logging.getLogger(__name__)
-
-FORMAT = 1
 MOST_IN_BACKGROUND = 64
 _ENDED_KEPT = 20
 _FOR_EVER = 1e8
@@ -34,7 +30,6 @@ Work = Callable[[Progress, list[str], float], Coroutine[Any, Any, Result]]
 
 
 class _Saved(msgspec.Struct):
-    format: int
     downloads: list[tuple[list[str], bool]] = []
     """The paths of each, and whether it is paused."""
 
@@ -56,15 +51,17 @@ class Downloads:
     _work: Work
 
     def __init__(self, state: Path, troubles: Troubles) -> None:
-        self._path, self._troubles = state / "downloads.json", troubles
+        self._file = StateFile(state / "downloads.json", if_damaged="ask for those downloads again")
+        self._troubles = troubles
         self._all: list[_Download] = []
         self._numbers = count(1)
 
     @asynccontextmanager
     async def open(self, work: Work) -> AsyncIterator[None]:
         self._work = work
-        for paths, paused in self._load():
-            self._in_background(paths).shown.state = "paused" if paused else "running"
+        for paths, paused in (self._file.load_record(_Saved) or _Saved()).downloads:
+            if paths:
+                self._in_background(paths).shown.state = "paused" if paused else "running"
         try:
             yield
         finally:
@@ -166,21 +163,10 @@ class Downloads:
 
     def _save(self) -> None:
         going = [each for each in self._all if each.task and each.is_open]
-        saved = _Saved(FORMAT, [(each.paths, each.shown.state == "paused") for each in going])
+        saved = _Saved([(each.paths, each.shown.state == "paused") for each in going])
         trouble = None
         try:
-            write_durably(self._path, msgspec.json.encode(saved))
+            self._file.save_record(saved)
         except OSError as error:
             trouble = f"a restart would forget the downloads in the background: {describe(error)}"
         self._troubles.set("downloads", trouble if going else None)
-
-    def _load(self) -> list[tuple[list[str], bool]]:
-        with suppress(FileNotFoundError):
-            try:
-                saved = msgspec.json.decode(self._path.read_bytes())
-                if saved["format"] > FORMAT:
-                    raise UserError(f"{self._path} is from a newer release; upgrade cachedaemon")
-                return [each for each in msgspec.convert(saved, _Saved).downloads if each[0]]
-            except (ValueError, LookupError, TypeError):
-                log.warning("%s is damaged; ask for those downloads again", self._path)
-        return []

@@ -1,18 +1,18 @@
 """Having the origin fetch a path, where it does so on demand."""
 
 import asyncio
-import json
 import time
-from collections import OrderedDict
 from contextlib import suppress
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
+import msgspec
+from cachetools import TLRUCache
+
 from cachedaemon.device.store.manifest_copy import ManifestCopy
 from cachedaemon.device.uplink import Uplink, pause_after_failure
-from cachedaemon.errors import UserError
 from cachedaemon.host.network.origin_client import NETWORK_ERRORS
-from cachedaemon.host.storage.durable import write_durably
+from cachedaemon.host.storage.state_file import StateFile
 from cachedaemon.host.tasks import wait_for
 from cachedaemon.protocol.manifest import path_fault
 from cachedaemon.protocol.on_demand import (
@@ -23,7 +23,6 @@ from cachedaemon.protocol.on_demand import (
     published_as,
 )
 
-FORMAT = 1
 # The origin must hear of a file now and then, or it would take it for cold.
 _TRUSTED_SECONDS, _TRUSTED_PATHS = 300, 10_000
 # A link that has died in silence looks alive for longer than a client waits.
@@ -31,11 +30,19 @@ _SILENCE_SECONDS = 2 * HOLD_SECONDS
 _AT_ONCE = 64
 
 
+class _Saved(msgspec.Struct):
+    upstreams: list[tuple[str, str]] = []
+
+
 class OnDemand:
     def __init__(self, state: Path, catalog: ManifestCopy, uplink: Uplink) -> None:
-        self._path, self._catalog, self._uplink = state / "upstreams.json", catalog, uplink
-        self._upstreams = self._load()
-        self._fresh_until: OrderedDict[str, float] = OrderedDict()
+        self._catalog, self._uplink = catalog, uplink
+        self._file = StateFile(state / "upstreams.json", if_damaged="the origin will say it again")
+        self._upstreams = (self._file.load_record(_Saved) or _Saved()).upstreams
+        self._fresh: TLRUCache[str, float] = TLRUCache(
+            _TRUSTED_PATHS, lambda _, seconds, now: now + seconds
+        )
+        """The paths that need no asking, and for how many seconds."""
         self._turns = asyncio.Semaphore(_AT_ONCE)
 
     @property
@@ -45,12 +52,11 @@ class OnDemand:
 
     def adopt(self, upstreams: list[tuple[str, str]]) -> None:
         """They are saved, so that the gateway knows them after a start without the origin."""
-        self._fresh_until.clear()
+        self._fresh.clear()
         if upstreams != self._upstreams:
             self._upstreams = upstreams
             with suppress(OSError):
-                data = json.dumps({"format": FORMAT, "upstreams": upstreams})
-                write_durably(self._path, data.encode())
+                self._file.save_record(_Saved(upstreams))
 
     def covers(self, asked: str) -> bool:
         return asked.startswith(tuple(self.folders)) and not path_fault(published_as(asked))
@@ -69,7 +75,7 @@ class OnDemand:
         """On return, the manifest shows the outcome. None if the origin was not asked: the
         manifest's entry is fresh, or the origin is away. `patience` is for a path with no entry."""
         is_listed = published_as(asked) in self._catalog.manifest.entries
-        if is_listed and max_age is None and time.monotonic() < self._fresh_until.get(asked, 0):
+        if is_listed and max_age is None and asked in self._fresh:
             return None
         async with self._turns:
             return await self._persist(FetchRequest(asked, max_age), is_listed, patience)
@@ -103,20 +109,10 @@ class OnDemand:
         return answer
 
     def _note(self, asked: str, answer: FetchAnswer) -> FetchAnswer:
-        self._fresh_until.pop(asked, None)
+        self._fresh.pop(asked, None)
         if answer.fresh_for:
-            self._fresh_until[asked] = time.monotonic() + min(answer.fresh_for, _TRUSTED_SECONDS)
-            if len(self._fresh_until) > _TRUSTED_PATHS:
-                self._fresh_until.popitem(last=False)
+            self._fresh[asked] = min(answer.fresh_for, _TRUSTED_SECONDS)
         return answer
-
-    def _load(self) -> list[tuple[str, str]]:
-        with suppress(OSError, ValueError, LookupError, TypeError):
-            saved = json.loads(self._path.read_bytes())
-            if saved["format"] > FORMAT:
-                raise UserError(f"{self._path} was written by a newer release; upgrade cachedaemon")
-            return [(str(prefix), str(url)) for prefix, url in saved["upstreams"]]
-        return []
 
 
 def _server(host: str) -> str:

@@ -5,20 +5,15 @@ restart lets a device pass its budget.
 """
 
 import time
-from contextlib import suppress
 from datetime import datetime, timedelta
 from pathlib import Path
 
 import msgspec
 
-from cachedaemon.errors import UserError
-from cachedaemon.host.storage.durable import write_durably
-
-FORMAT = 1
+from cachedaemon.host.storage.state_file import StateFile
 
 
 class _Spent(msgspec.Struct, frozen=True):
-    format: int
     night: str = ""
     bytes: int = 0
 
@@ -29,12 +24,8 @@ def night_of(now: float) -> str:
 
 class NightlyBudget:
     def __init__(self, state: Path, limit: int | None) -> None:
-        self._path, self._limit = state / "fill-budget.json", limit
-        self._spent = _Spent(FORMAT)
-        with suppress(FileNotFoundError, msgspec.DecodeError, UnicodeDecodeError):
-            self._spent = msgspec.json.decode(self._path.read_bytes(), type=_Spent)
-        if self._spent.format > FORMAT:
-            raise UserError(f"{self._path} was written by a newer release; upgrade cachedaemon")
+        self._file = StateFile(state / "fill-budget.json", if_damaged="counting tonight from zero")
+        self._spent, self._limit = self._file.load_record(_Spent) or _Spent(), limit
 
     @property
     def night(self) -> str:
@@ -48,8 +39,8 @@ class NightlyBudget:
     def charge(self, size: int, night: str) -> None:
         """A negative size is a refund. Blocks."""
         if size and self._limit is not None:
-            self._spent = _Spent(FORMAT, night, max(0, self._spent_in(night) + size))
-            write_durably(self._path, msgspec.json.encode(self._spent))
+            self._spent = _Spent(night, max(0, self._spent_in(night) + size))
+            self._file.save_record(self._spent)
 
     def _spent_in(self, night: str) -> int:
         return self._spent.bytes if self._spent.night == night else 0

@@ -17,9 +17,9 @@ from cachedaemon.device.store.cache import Cache
 from cachedaemon.device.store.footprint import Footprint
 from cachedaemon.device.store.manifest_copy import ManifestCopy
 from cachedaemon.device.uplink import Uplink, pause_after_failure
-from cachedaemon.errors import PeerError, UserError
+from cachedaemon.errors import PeerError
 from cachedaemon.host.network.origin_client import NETWORK_ERRORS, Declined, network_cause
-from cachedaemon.host.storage.durable import write_durably
+from cachedaemon.host.storage.state_file import StateFile
 from cachedaemon.host.tasks import in_thread
 from cachedaemon.protocol.advice import MAX_ADVICE_BYTES, Advice, AdviceRequest
 from cachedaemon.protocol.manifest import Manifest
@@ -27,8 +27,6 @@ from cachedaemon.protocol.messages import Link
 
 log = logging.getLogger(__name__)
 
-FORMAT = 1
-_MAGIC = b"cachedaemon advice "
 _ATTEMPTS = 3
 # The advice depends on the link, which a device that has just connected is still finding out.
 _LINK_SECONDS = 15.0
@@ -49,9 +47,12 @@ class TargetLevels:
         self.size = settings.cache_size
         """What is left of the cache size for content."""
         self._shares = bool(settings.share)
-        self._cache_size, self._path = settings.cache_size, settings.state / "advice"
+        self._cache_size = settings.cache_size
+        self._file = StateFile(
+            settings.state / "advice", title="advice", if_damaged="the next fill fetches it again"
+        )
         self._cache, self._catalog, self._uplink, self._link = cache, catalog, uplink, link
-        self._advice = self._followed = self._load()
+        self._advice = self._followed = self._file.load(Advice().updated) or Advice()
         self._footprint = Footprint(Manifest(), cache.seed)
         self._planned_for: Manifest | None = None
         self._planned_seed = cache.seed
@@ -121,16 +122,4 @@ class TargetLevels:
 
     def _save(self) -> None:
         with suppress(OSError):  # The next fill asks again before it moves anything.
-            write_durably(self._path, b"%s%d\n%s" % (_MAGIC, FORMAT, self._advice.pack()))
-
-    def _load(self) -> Advice:
-        try:
-            header, _, body = self._path.read_bytes().partition(b"\n")
-            if int(header.removeprefix(_MAGIC)) > FORMAT:
-                raise UserError(f"{self._path} was written by a newer release; upgrade cachedaemon")
-            return Advice().updated(body)
-        except FileNotFoundError:
-            pass
-        except (ValueError, PeerError):
-            log.warning("%s is damaged; the next fill fetches it again", self._path)
-        return Advice()
+            self._file.save([self._advice.pack()])

@@ -4,7 +4,6 @@ Once an origin has been heard, its clock counts, whatever is done to this machin
 clock that is behind, as at boot, is caught up by the newest permit seen.
 """
 
-import logging
 import time
 from contextlib import suppress
 from pathlib import Path
@@ -12,29 +11,27 @@ from pathlib import Path
 import msgspec
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
-from cachedaemon.errors import PeerError, UserError
+from cachedaemon.errors import PeerError
 from cachedaemon.host.address import Address
-from cachedaemon.host.storage.durable import write_durably
+from cachedaemon.host.storage.state_file import StateFile
 from cachedaemon.protocol.limits import MAX_NEIGHBOURS
 from cachedaemon.protocol.permits import Permit, read_permit
 
-log = logging.getLogger(__name__)
-
 FILE_NAME = "neighbours.json"
-FORMAT = 1
 
 
-class _Versioned(msgspec.Struct):
-    format: int
-
-
-class _Stored(_Versioned):
+class _Stored(msgspec.Struct):
     permit: bytes = b""
     issuers: list[bytes] = []
     """The permit keys of the origins that this device has been connected to."""
     newest: int = 0
     revoked: set[str] = set()
     addresses: dict[str, Address] = {}
+
+
+def _parse(data: bytes) -> tuple[_Stored, Permit | None]:
+    stored = msgspec.json.decode(data, type=_Stored)
+    return stored, read_permit(stored.permit) if stored.permit else None
 
 
 def _uptime() -> float:
@@ -45,21 +42,10 @@ def _uptime() -> float:
 class Trust:
     def __init__(self, state: Path, key: Ed25519PrivateKey) -> None:
         self.key, self.public = key, key.public_key().public_bytes_raw()
-        self._path, self._stored = state / FILE_NAME, _Stored(FORMAT)
-        self._own: Permit | None = None
+        self._file = StateFile(state / FILE_NAME, if_damaged="sharing waits for the origin")
+        self._stored, self._own = self._file.load(_parse) or (_Stored(), None)
         self._booted: float | None = None
         """When this machine started, by the origin's clock."""
-        try:
-            data = self._path.read_bytes()
-            if msgspec.json.decode(data, type=_Versioned).format > FORMAT:
-                raise UserError(f"{self._path} was written by a newer release; upgrade cachedaemon")
-            self._stored = msgspec.json.decode(data, type=_Stored)
-            self._own = read_permit(self._stored.permit) if self._stored.permit else None
-        except FileNotFoundError:
-            pass
-        except (ValueError, PeerError):
-            log.warning("%s is damaged; sharing waits for the origin", self._path)
-            self._stored = _Stored(FORMAT)
         self._saved = msgspec.json.encode(self._stored)
 
     @property
@@ -126,5 +112,5 @@ class Trust:
     def save(self) -> None:
         if (data := msgspec.json.encode(self._stored)) != self._saved:
             with suppress(OSError):  # The origin says it all again at each connection.
-                write_durably(self._path, data)
+                self._file.save_record(self._stored)
                 self._saved = data

@@ -1,25 +1,20 @@
 """The device's copy of the manifest. It only moves to a newer one that the publisher signed."""
 
 import asyncio
-import logging
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
 from cachedaemon.device.store.packed_manifest import PackedManifest
-from cachedaemon.errors import PeerError, UserError
+from cachedaemon.errors import PeerError
 from cachedaemon.host.network.origin_client import OriginClient
-from cachedaemon.host.storage.durable import write_durably
+from cachedaemon.host.storage.state_file import StateFile
 from cachedaemon.host.tasks import Signal, in_thread
 from cachedaemon.protocol.encoding import decode, inflate
 from cachedaemon.protocol.limits import MAX_MANIFEST_BYTES
 from cachedaemon.protocol.manifest import signed_body
 
-log = logging.getLogger(__name__)
-
-FORMAT = 1
-_MAGIC = b"cachedaemon manifest copy "
 # Saving takes time in proportion to the catalog, so a large one is saved less often.
 _FILES_SAVED_A_SECOND = 2000
 
@@ -28,8 +23,10 @@ class ManifestCopy:
     def __init__(self, state: Path) -> None:
         self.changed = Signal()
         self.on_change: Callable[[PackedManifest], None] = lambda before: None
-        self._path = state / "manifest"
-        self.manifest = self._load()
+        self._file = StateFile(
+            state / "manifest", title="manifest copy", if_damaged="fetching the catalog again"
+        )
+        self.manifest = self._file.load(_parse) or PackedManifest()
         self._saved_version = self.manifest.version
 
     async def update(self, client: OriginClient) -> None:
@@ -58,25 +55,16 @@ class ManifestCopy:
     def _save(self) -> None:
         if (manifest := self.manifest).version != self._saved_version:
             with suppress(OSError):  # An older copy only means a longer update.
-                write_durably(self._path, _saved_form(manifest))
+                self._file.save(_saved_form(manifest))
                 self._saved_version = manifest.version
 
-    def _load(self) -> PackedManifest:
-        try:
-            header, _, body = self._path.read_bytes().partition(b"\n")
-            if int(header.removeprefix(_MAGIC)) > FORMAT:
-                raise UserError(f"{self._path} was written by a newer release; upgrade cachedaemon")
-            return PackedManifest().apply_encoded(inflate(body, MAX_MANIFEST_BYTES))
-        except FileNotFoundError:
-            return PackedManifest()
-        except (ValueError, PeerError):
-            log.warning("%s is damaged; fetching the catalog again", self._path)
-            return PackedManifest()
+
+def _parse(body: bytes) -> PackedManifest:
+    return PackedManifest().apply_encoded(inflate(body, MAX_MANIFEST_BYTES))
 
 
 def _saved_form(manifest: PackedManifest) -> Iterator[bytes]:
     packer = zlib.compressobj(1)
-    yield b"%s%d\n" % (_MAGIC, FORMAT)
     yield from map(packer.compress, manifest.encoded())
     yield packer.flush()
 

@@ -9,20 +9,15 @@ import msgspec
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from cachedaemon.errors import SettingsError, UserError
-from cachedaemon.host.storage.durable import write_durably
+from cachedaemon.host.storage.state_file import StateFile
 from cachedaemon.protocol.credentials import device_id
 from cachedaemon.protocol.invite import Edge, Invite
 from cachedaemon.protocol.manifest import Digest
 
-FORMAT = 1
 FILE_NAME = "identity.json"
 
 
-class _Versioned(msgspec.Struct):
-    format: int
-
-
-class _Stored(_Versioned):
+class _Stored(msgspec.Struct):
     key: Digest
     seed: Annotated[str, msgspec.Meta(pattern="^[0-9a-f]{16}$")]
     edges: list[Edge]
@@ -32,12 +27,13 @@ class _Stored(_Versioned):
 
 class Identity:
     def __init__(self, state: Path, name: str = FILE_NAME) -> None:
-        self._path = state / name
+        mend = "restore it, or remove it and enrol again"
+        self._file = StateFile(state / name, if_damaged=mend, vital=True)
         self._preferred: list[str] = []
-        try:
-            self._stored = self._parse(self._path.read_bytes())
-        except FileNotFoundError:
-            self._save(_Stored(FORMAT, secrets.token_bytes(32), secrets.token_hex(8), []))
+        if stored := self._file.load_record(_Stored):
+            self._stored = stored
+        else:
+            self._save(_Stored(secrets.token_bytes(32), secrets.token_hex(8), []))
         self.key = Ed25519PrivateKey.from_private_bytes(self._stored.key)
         self.seed = int(self._stored.seed, 16)
 
@@ -90,15 +86,5 @@ class Identity:
 
     def _save(self, stored: _Stored) -> None:
         """The disk comes first: what only memory knew would never be written again."""
-        write_durably(self._path, msgspec.json.encode(stored))
+        self._file.save_record(stored)
         self._stored = stored
-
-    def _parse(self, data: bytes) -> _Stored:
-        try:
-            if msgspec.json.decode(data, type=_Versioned).format > FORMAT:
-                raise UserError(f"{self._path} was written by a newer release; upgrade cachedaemon")
-            return msgspec.json.decode(data, type=_Stored)
-        except ValueError as error:
-            raise UserError(
-                f"{self._path} is damaged ({error}); restore it, or remove it and enrol again"
-            ) from None

@@ -5,18 +5,15 @@ to one thread at a time.
 """
 
 import heapq
-import logging
 import zlib
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Annotated
 
 import numpy as np
 from msgspec import Meta, Struct
 from numpy.typing import NDArray
 
-from cachedaemon.errors import PeerError, UserError
-from cachedaemon.host.storage.durable import write_durably
+from cachedaemon.host.storage.state_file import StateFile
 from cachedaemon.levels.popularity import Popularity
 from cachedaemon.protocol.encoding import decode, encode, inflate
 from cachedaemon.protocol.limits import MAX_MANIFEST_BYTES
@@ -25,11 +22,7 @@ from cachedaemon_origin.demand.weights import Factors
 from cachedaemon_origin.settings import OriginSettings
 from cachedaemon_origin.stats import PopularFile
 
-log = logging.getLogger(__name__)
-
 FILE_NAME = "popularity"
-FORMAT = 1
-_MAGIC = b"cachedaemon popularity "
 _FILES_SHOWN = 10
 
 _Amount = Annotated[float, Meta(ge=0, le=1e300)]
@@ -51,7 +44,9 @@ class _Saved(Struct, array_like=True):
 
 class History:
     def __init__(self, settings: OriginSettings) -> None:
-        self._path = settings.state / FILE_NAME
+        self._file = StateFile(
+            settings.state / FILE_NAME, title="popularity", if_damaged="counting requests from zero"
+        )
         self._popularity = Popularity(settings.half_life)
         self._factors = Factors(settings.weight)
         self._half_life = settings.half_life
@@ -60,13 +55,12 @@ class History:
 
     def load(self) -> dict[str, Overlap]:
         """Also returns what was saved of each link."""
-        saved = _read(self._path)
+        saved = self._file.load(_parse) or _Saved([], {})
         self._popularity.load(saved.files)
         return saved.links
 
     def save(self, links: dict[str, Overlap]) -> None:
-        body = zlib.compress(encode(_Saved(self._popularity.dump(), links)), 1)
-        write_durably(self._path, b"%s%d\n%s" % (_MAGIC, FORMAT, body))
+        self._file.save([zlib.compress(encode(_Saved(self._popularity.dump(), links)), 1)])
 
     def count(self, manifest: Manifest, requests: Mapping[int, float], now: float) -> None:
         """`requests` are by content number. Each counts for every path with that content."""
@@ -98,14 +92,5 @@ class History:
         ]
 
 
-def _read(path: Path) -> _Saved:
-    try:
-        header, _, body = path.read_bytes().partition(b"\n")
-        if int(header.removeprefix(_MAGIC)) > FORMAT:
-            raise UserError(f"{path} was written by a newer release; upgrade cachedaemon")
-        return decode(inflate(body, MAX_MANIFEST_BYTES), _Saved)
-    except FileNotFoundError:
-        pass
-    except (ValueError, PeerError):
-        log.warning("%s is damaged; counting requests from zero", path)
-    return _Saved([], {})
+def _parse(body: bytes) -> _Saved:
+    return decode(inflate(body, MAX_MANIFEST_BYTES), _Saved)

@@ -1,7 +1,6 @@
 """Which devices share with each other, how often each is on, and how much they hold together."""
 
 import asyncio
-import logging
 import time
 from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping
@@ -12,8 +11,7 @@ from typing import Annotated, NamedTuple
 from msgspec import Meta, Struct
 
 from cachedaemon.cells.seeds import scheme_of, seed_from, word_of
-from cachedaemon.errors import PeerError, UserError
-from cachedaemon.host.storage.durable import write_durably
+from cachedaemon.host.storage.state_file import StateFile
 from cachedaemon.host.tasks import in_thread
 from cachedaemon.levels.pool import Member, Sample
 from cachedaemon.protocol.encoding import decode, encode
@@ -23,10 +21,6 @@ from cachedaemon_origin.catalog.served import Catalog
 from cachedaemon_origin.delivery.backlog import Peer
 from cachedaemon_origin.stats import PoolStats
 
-log = logging.getLogger(__name__)
-
-FORMAT = 1
-_MAGIC = b"cachedaemon presence "
 _DAY = 86400.0
 _HALF_LIFE, _FORGOTTEN_AFTER = 7 * _DAY, 30 * _DAY
 # A newcomer is taken to have been on for this long.
@@ -67,9 +61,14 @@ class Pools:
         revoked: Callable[[], Collection[str]],
     ) -> None:
         self.stats: list[PoolStats] = []
-        self._path, self._catalog = state / "presence", catalog
+        self._file = StateFile(
+            state / "presence",
+            title="presence",
+            if_damaged="measuring anew how often devices are on",
+        )
+        self._catalog = catalog
         self._connected, self._revoked = connected, revoked
-        self._records = _read(self._path)
+        self._records = self._file.load(_parse) or {}
         self._not_sharing: set[str] = set()
 
     def members(self, device: str) -> tuple[Member, ...]:
@@ -114,10 +113,9 @@ class Pools:
             await self.save()
 
     async def save(self) -> None:
-        if self._records or self._path.exists():
-            data = b"%s%d\n%s" % (_MAGIC, FORMAT, encode(self._records))
+        if self._records or self._file.path.exists():
             with suppress(OSError):  # It is measured anew.
-                await in_thread(write_durably, self._path, data)
+                await in_thread(self._file.save, [encode(self._records)])
 
     def _enrol(self, connected: Mapping[str, Present]) -> None:
         for device, (network, peer) in connected.items():
@@ -145,17 +143,8 @@ def _measured(manifest: Manifest, pools: Mapping[str, list[Peer | None]]) -> lis
     return rows
 
 
-def _read(path: Path) -> dict[str, _Record]:
-    try:
-        header, _, body = path.read_bytes().partition(b"\n")
-        if int(header.removeprefix(_MAGIC)) > FORMAT:
-            raise UserError(f"{path} was written by a newer release; upgrade cachedaemon")
-        records = decode(body, dict[str, _Record])
-        for record in records.values():
-            record.member()  # Checks its seed.
-        return records
-    except FileNotFoundError:
-        pass
-    except (ValueError, PeerError):
-        log.warning("%s is damaged; measuring anew how often devices are on", path)
-    return {}
+def _parse(body: bytes) -> dict[str, _Record]:
+    records = decode(body, dict[str, _Record])
+    for record in records.values():
+        record.member()  # Checks its seed.
+    return records
