@@ -12,9 +12,11 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+# The commit of 0.2.0 still calls itself 0.1.0, so only this table tells the two apart.
 # After adding a line, run `python -m tests.release.record VERSION`.
 RELEASES = {
     "0.1.0": "c6328cb689c35a1481bd5da52d4baffb31b38784",
+    "0.2.0": "e0dddef5239f406d14f6d8e04ee13c925e2b6a11",
 }
 ROOT = Path(__file__).resolve().parents[2]
 

@@ -62,6 +62,8 @@ gzip -9n "$root"/usr/share/man/man1/*
 cp -r README.md docs config "$root/usr/share/doc/cachedaemon"
 
 # Each commit gives a later version, so apt upgrades between releases too.
+# To dpkg, 0.3.0.dev0 would be later than 0.3.0. A tilde sorts before everything.
+version=${version/.dev/\~dev}
 revision=$(git rev-list --count HEAD 2>/dev/null || echo 1)
 minor=$("$python" -c 'import sys; print(sys.version_info[1])')
 architecture=$(dpkg --print-architecture)

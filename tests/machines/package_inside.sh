@@ -46,7 +46,7 @@ PYTHON
     cachedaemon doctor --json | grep -c 'compiled kernels'
 }
 
-# From a pip install of the release to the package, to the package again, and away.
+# From a pip install of release 0.1.0 to the package, to the package again, and away.
 upgrade() {
     python3 -m venv /opt/cachedaemon
     /opt/cachedaemon/bin/pip install -q --no-index --find-links /share/wheels cachedaemon

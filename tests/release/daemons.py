@@ -39,7 +39,7 @@ def until(condition, what):
     return result
 
 
-def request(port, path, method="GET", tls=False):
+def request(port, path, method="GET", tls=False, headers=None):
     if tls:
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
         context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
@@ -47,7 +47,7 @@ def request(port, path, method="GET", tls=False):
     else:
         connection = http.client.HTTPConnection("127.0.0.1", port, timeout=30)
     with closing(connection):
-        connection.request(method, path)
+        connection.request(method, path, headers=headers or {})
         response = connection.getresponse()
         return response.status, response.read()
 
@@ -81,16 +81,25 @@ class Daemon:
         return self.run("origin", "invite", "--uses", 9)
 
     def is_ready(self):
+        return self._answers("/ready")
+
+    def is_up(self):
+        return self._answers("/health")
+
+    def _answers(self, route):
         assert self.process.poll() is None, f"{self.name} has ended"
         with suppress(ConnectionError):
-            return request(self.metrics, "/ready")[0] == 200
+            return request(self.metrics, route)[0] == 200
 
     def stop(self):
         self.process.terminate()
         assert self.process.wait(PATIENCE) == 0
 
+    def output(self, path):
+        return SITE / f"{self.name}-output" / path
+
     def has(self, path):
-        return (SITE / f"{self.name}-output" / path).read_bytes() == FILES[path]
+        return self.output(path).read_bytes() == FILES[path]
 
 
 class Site:
@@ -116,9 +125,9 @@ class Site:
         own = ("--name", name, "--listen", f"127.0.0.1:{port}")
         return Daemon(self, program, name, port, ("relay", *own, *options))
 
-    def device(self, program, name, port, *options):
+    def device(self, program, name, port, *options, cache_size=HALF):
         own = ("--name", name, "--output", SITE / f"{name}-output", "--gateway", port)
-        cache = ("--cache-size", HALF, "--off-peak", "never", "--reserve", "1MB")
+        cache = ("--cache-size", cache_size, "--off-peak", "never", "--reserve", "1MB")
         return Daemon(self, program, name, port, ("run", *own, *cache, *options))
 
 

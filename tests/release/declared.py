@@ -35,21 +35,24 @@ REQUIRED = {
 }
 # For each setting, a value that is not its default.
 SAMPLES = {
-    "/sample": "cache-dir catalog certificate output state trash-dir",
-    "127.0.0.1:7": "gateway listen metrics parent relay status",
+    "/sample": "cache-dir catalog certificate gateway-log output state trash-dir",
+    "127.0.0.1:7": "gateway listen metrics parent relay share status",
     "239.255.77.1:7": "multicast",
-    "7": "multicast-hops",
-    "7MiB": "cache-size fill-budget reserve source-cache",
-    "7Mbit": "fill-rate rate",
-    "7h": "gather half-life max-delay poll settle trash-time",
+    "7": "coordinate multicast-hops",
+    "7MiB": "cache-size fill-budget gateway-keep max-file-size reserve source-cache",
+    "7Mbit": "fill-rate rate share-rate",
+    "7h": "gather half-life link-wait max-delay poll settle trash-time",
     "7" * 64: "publisher",
     "Sat,Sun": "off-peak",
-    "https://127.0.0.1:7": "url",
+    "https://127.0.0.1:7": "announce gateway-cors origin url",
+    "m=https://127.0.0.1:7/": "upstream",
+    "127.0.7.0/24": "share-network",
+    "*.ts=max-age=7": "gateway-cache-control",
     "json": "log-format",
     "news/=7": "weight",
-    "sample": "exclude gateway-host include interface name status-host sync",
+    "sample": "allow-host exclude gateway-host include interface name status-host sync",
     "xor": "delivery",
-    True: "behind-proxy",
+    True: "behind-proxy on-demand",
 }
 CHOICES = {"delivery": "threshold cheapest xor linear uncoded", "log-format": "text json"}
 

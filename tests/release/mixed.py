@@ -15,13 +15,14 @@ def mixed_round(site, ours, theirs):
     lower = site.relay(ours, "lower", 7702, *invite, "--parent", upper.address)
     wait_ready(upper, lower)
     ann = site.device(theirs, "ann", 7703, *invite, "--relay", lower.address)
-    # A released origin introduces nobody, and must serve a device that asks it to.
+    # The origin of 0.1.0 introduces nobody, and must serve a device that asks it to.
     share = ("--share", "127.0.0.1:7710") if theirs is CURRENT else ()
     bo = site.device(theirs, "bo", 7704, *invite, "--relay", lower.address, *share)
     wait_ready(ann, bo)
     fill(ann, bo)
     coded_round(origin, ann, bo)
     if theirs is CURRENT:
+        bo.stop()  # Or each request of ann's would wait for bo to ask too.
         command_device(ours, ann)
 
 

@@ -1,5 +1,6 @@
 """All that a version offers its users, one fact to a line. Run as a program, in namespaces."""
 
+import json
 import subprocess
 import sys
 from pathlib import Path
@@ -7,6 +8,7 @@ from pathlib import Path
 from prometheus_client.parser import text_string_to_metric_families
 
 from benchmarks.testbed.programs import CURRENT, Program
+from tests.release import pool
 from tests.release.daemons import (
     FILES,
     SITE,
@@ -18,7 +20,7 @@ from tests.release.daemons import (
     wait_ready,
 )
 
-ORIGIN_ROUTES = "enrol control stream presence manifest advice hashes cells"
+ORIGIN_ROUTES = "enrol control stream presence manifest advice slot fetch hashes cells"
 
 
 def surface(site, program):
@@ -46,7 +48,29 @@ def surface(site, program):
     facts.update(_routes(origin, relay, ann))
     for role, daemon in {"device": ann, "relay": relay, "origin": origin}.items():
         facts.update(_keys(f"stats {role} ", daemon.stats()), _monitoring(role, daemon))
+    facts.update(_printed(origin, "origin devices", "origin invites"))
+    with pool.upstream():
+        facts.update(_of_a_pool(site, program))
     return sorted(facts)
+
+
+def _of_a_pool(site, program):
+    origin, _, di, _ = pool.start(site, program, program, program)
+    until(lambda: origin.stats()["pools"], "the origin has seen who shares")
+    di.run("get", "--background", "m/small/c")
+    for path in ("list.m3u8", "b"):
+        yield f"route gateway GET as a proxy {request(di.port, pool.UPSTREAM + path)[0]}"
+    assert di.stats()["viewers"]
+    for role, daemon in {"device": di, "origin": origin}.items():
+        yield from _keys(f"stats {role} ", daemon.stats())
+        yield from _monitoring(role, daemon)
+    yield from _printed(di, "ls", "transfers")
+
+
+def _printed(daemon, *commands):
+    for command in commands:
+        printed = json.loads(daemon.run(*command.split(), "--json"))
+        yield from _keys(f"output {command} ", {"json": printed})
 
 
 def _keys(prefix, record):
