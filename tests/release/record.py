@@ -10,7 +10,7 @@ from pathlib import Path
 
 from benchmarks.testbed.network import isolate
 from benchmarks.testbed.programs import released
-from tests.release import saved, saved_pool
+from tests.release import saved, saved_midway, saved_pool
 from tests.release.daemons import SITE, open_site
 from tests.release.surface import surface
 
@@ -18,11 +18,9 @@ if __name__ == "__main__":
     isolate()
     program, folder = released(sys.argv[1]), Path(__file__).parent / sys.argv[1]
     folder.mkdir(exist_ok=True)
-    with open_site() as site:
-        saved.write(site, program, folder / "state.tar.xz")
-    shutil.rmtree(SITE)
-    with open_site() as site:
-        saved_pool.write(site, program, folder / "pool.tar.xz")
-    shutil.rmtree(SITE)
+    for name, scene in {"state": saved, "pool": saved_pool, "midway": saved_midway}.items():
+        with open_site() as site:
+            scene.write(site, program, folder / f"{name}.tar.xz")
+        shutil.rmtree(SITE)
     with open_site() as site:
         (folder / "surface.txt").write_text("\n".join(surface(site, program)) + "\n")

@@ -30,6 +30,11 @@ def test_released_permits_places_fetched_files_downloads_and_backups_still_serve
 
 
 @since_sharing
+def test_a_change_over_and_a_download_go_on_from_where_a_release_left_them(version):
+    run_isolated("tests.release.saved_midway", version)
+
+
+@since_sharing
 @either_origin
 def test_released_and_current_neighbours_fetch_on_demand_fill_jointly_and_share(version, origin_is):
     require(version)
