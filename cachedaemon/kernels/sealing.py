@@ -7,7 +7,7 @@ first eight bytes, padded with zeros, are the nonce.
 import hashlib  # noqa: F401  (It loads the libcrypto that the C loop uses.)
 from array import array
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from types import ModuleType
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
@@ -38,6 +38,19 @@ def unseal_twin(key: bytes, packets: Sequence[bytes], header_lengths: bytes) -> 
     return payloads
 
 
+def _agrees_with_twins(native: ModuleType) -> bool:
+    """A libcrypto can have every function, and yet be built or configured to refuse the cipher."""
+    key, header, payload = bytes(range(16)), b"a trial header", bytes(range(100))
+    [packet] = seal_twin(key, [header], [payload])
+    forged, lengths = b"A" + packet[1:], bytes(array("q", [len(header)] * 2))
+    try:
+        sealed = native.seal(key, [header], [payload])
+        opened = native.unseal(key, [packet, forged], lengths)
+    except RuntimeError:
+        return False
+    return (sealed, opened) == ([packet], [payload, None])
+
+
 seal, unseal = seal_twin, unseal_twin
-if not TYPE_CHECKING and kernels.NATIVE and kernels.NATIVE.find_cipher():
+if kernels.NATIVE and kernels.NATIVE.find_cipher() and _agrees_with_twins(kernels.NATIVE):
     seal, unseal = kernels.NATIVE.seal, kernels.NATIVE.unseal

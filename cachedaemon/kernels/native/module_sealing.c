@@ -19,9 +19,11 @@ static struct {
     int (*update)(void *, uint8_t *, int *, const uint8_t *, int);
     int (*final)(void *, uint8_t *, int *);
     int (*ctrl)(void *, int, int, void *);
+    void (*clear_errors)(void);
 } evp;
 static bool found;
 
+/* It loads nothing new, and is asked only for versions whose signatures are known. */
 static bool find_in(const char *name)
 {
     void *library = dlopen(name, RTLD_NOW | RTLD_NOLOAD);
@@ -31,7 +33,8 @@ static bool find_in(const char *name)
            (evp.init = dlsym(library, "EVP_CipherInit_ex")) &&
            (evp.update = dlsym(library, "EVP_CipherUpdate")) &&
            (evp.final = dlsym(library, "EVP_CipherFinal_ex")) &&
-           (evp.ctrl = dlsym(library, "EVP_CIPHER_CTX_ctrl"));
+           (evp.ctrl = dlsym(library, "EVP_CIPHER_CTX_ctrl")) &&
+           (evp.clear_errors = dlsym(library, "ERR_clear_error"));
 }
 
 PyObject *py_find_cipher(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(nothing))
@@ -72,6 +75,8 @@ static bool crypt_all(const Py_buffer *key, Job *jobs, PyObject *results, bool s
     for (Py_ssize_t at = 0; well && at < count; at++)
         well = (jobs[at].sound = crypt_one(context, &jobs[at], sealing)) || !sealing;
     evp.free(context);
+    /* Python's ssl shares this thread's queue of errors, and would take ours for its own. */
+    evp.clear_errors();
     resume(released);
     if (!well)
         PyErr_SetString(PyExc_RuntimeError, "OpenSSL refuses AES-GCM");
