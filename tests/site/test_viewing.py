@@ -1,6 +1,9 @@
 """Players at the gateway: what is read ahead for them, and when that stops."""
 
+import asyncio
 import shutil
+import time
+from unittest.mock import Mock
 
 import pytest
 
@@ -9,24 +12,32 @@ from cachedaemon.device.viewing import segment_viewer
 from tests.plain_http import ANY_PORT, request, run
 from tests.rig import noise, until
 
+SEGMENT_BYTES = 50_000
+
 
 def rendition(name):
     playlist = "#EXTM3U\n" + "".join(f"#EXTINF:4,\n{name}{number}.ts\n" for number in range(30))
-    segments = {f"{name}{number}.ts": noise(50_000, f"{name}{number}") for number in range(30)}
+    segments = {
+        f"{name}{number}.ts": noise(SEGMENT_BYTES, f"{name}{number}") for number in range(30)
+    }
     return {f"{name}.m3u8": playlist.encode(), **segments}
 
 
-@pytest.fixture
-async def device(rig):
+async def viewed_device(rig, **origin_settings):
     variants = "#EXT-X-STREAM-INF:BANDWIDTH=1\nlow.m3u8\n#EXT-X-STREAM-INF:BANDWIDTH=2\nhigh.m3u8"
     rig.publish(
         {"master.m3u8": f"#EXTM3U\n{variants}".encode()} | rendition("low") | rendition("high")
     )
-    await rig.origin()
+    await rig.origin(**origin_settings)
     device = await rig.device(gateway=ANY_PORT, relay=(await rig.relay()).address)
     for name in ("master", "low", "high"):
         await request(device.stats().gateway, f"{name}.m3u8")
     return device
+
+
+@pytest.fixture
+async def device(rig):
+    return await viewed_device(rig)
 
 
 def segments(device):
@@ -51,15 +62,26 @@ async def test_twenty_seconds_of_the_rendition_being_played_are_read_ahead(
     assert segments(device) - expected <= {"high26"}
 
 
-async def test_what_was_read_ahead_comes_no_faster_than_the_link_brought_it(device, monkeypatch):
-    asked = []
-    monkeypatch.setattr(
-        segment_viewer.SegmentViewer, "_link_rate", lambda _: asked.append(1) or 1e9
-    )
-    await request(device.stats().gateway, "high0.ts")
-    assert not asked, "there is no better rendition to be tricked into"
-    await request(device.stats().gateway, "low1.ts")
-    assert len(asked) == 2
+async def test_what_was_read_ahead_comes_no_faster_than_the_link_brought_it(rig, monkeypatch):
+    rate = 100_000
+    device = await viewed_device(rig, rate=rate)
+    monkeypatch.setattr(segment_viewer, "asyncio", watched := Mock(wraps=asyncio))
+
+    async def seconds_for_a_segment_read_ahead(name):
+        await request(device.stats().gateway, f"{name}28.ts")
+        await until(lambda: f"{name}29" in segments(device))
+        path, began_at = f"{name}29.ts", time.monotonic()
+        reply = await request(device.stats().gateway, path)
+        seconds = time.monotonic() - began_at
+        assert reply.headers["Cache-Status"] == "cachedaemon; hit"
+        assert reply.body == rig.files(path)[path]
+        return seconds
+
+    await seconds_for_a_segment_read_ahead("high")
+    assert not watched.sleep.called, "there is no better rendition to be tricked into"
+    # A busy machine only makes it longer. The half allows for the bursts in which a link sends.
+    assert await seconds_for_a_segment_read_ahead("low") > SEGMENT_BYTES / rate / 2
+    assert watched.sleep.called
 
 
 @pytest.mark.skipif(not shutil.which("ffmpeg"), reason="needs ffmpeg")

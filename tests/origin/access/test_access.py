@@ -11,7 +11,7 @@ import aiohttp
 import pytest
 from msgspec.json import encode as to_json
 
-from cachedaemon.cells.geometry import BLOCK_BYTES
+from cachedaemon.cells.geometry import BLOCK_BYTES, CELL_BYTES
 from cachedaemon.errors import UserError
 from cachedaemon.host.admin.client import read_stats
 from cachedaemon.host.storage.identity import Identity
@@ -210,18 +210,20 @@ async def test_a_fill_waits_while_its_link_is_sending_but_not_for_ever(rig, orig
     getting = asyncio.create_task(device.get("a"))
     await rig.until(lambda: tap.packets)
     number = min(origin.daemon.catalog.manifest.contents)
-    request = m.CellRequest([m.Piece(number, 0, b"\xff" * 32)], fill=True)
+    # These 32 cells are more than two of the 16 KiB helpings that a waiting fill is given.
+    request = m.CellRequest([m.Piece(number, 0, b"\xff" * 4 + bytes(28))], fill=True)
+    expected = [data[: 32 * CELL_BYTES] for data in FILES.values()]
     client = device.daemon.uplink.client
 
-    monkeypatch.setattr(sessions, "FILL_PATIENCE", 0)
-    async with client.request("cells", request) as body:
-        assert (await body.read())[1:] in FILES.values()
+    monkeypatch.setattr(sessions, "FILL_PATIENCE", patience := 0.3)
+    began_at = time.monotonic()
+    async with asyncio.timeout(20), client.request("cells", request) as body:
+        assert (await body.read())[1:] in expected
+    assert time.monotonic() - began_at >= 3 * patience, "it must wait before each helping"
+    assert not getting.done()
 
     monkeypatch.setattr(sessions, "FILL_PATIENCE", 600)
-    before = origin.counters.fill_bytes
-    async with client.request("cells", request) as body:
-        await asyncio.sleep(0.3)
-        assert origin.counters.fill_bytes == before
+    async with asyncio.timeout(20), client.request("cells", request) as body:
         tap.go_on.set()
-        assert (await body.read())[1:] in FILES.values()
+        assert (await body.read())[1:] in expected
     await getting
