@@ -4,7 +4,7 @@ import pytest
 
 from cachedaemon.cells.geometry import BLOCK_BYTES
 from cachedaemon.device.filling import steps
-from cachedaemon_origin.delivery import fill_scheduler
+from cachedaemon_origin.delivery import fill_group
 from tests.rig import noise
 
 FILES = {f"film-{n}": noise(3 * BLOCK_BYTES + n, n) for n in range(4)} | {
@@ -17,7 +17,7 @@ CATALOG = sum(map(len, FILES.values()))
 def short_stretches(monkeypatch):
     monkeypatch.setattr(steps, "_JOINT_REQUEST_BYTES", BLOCK_BYTES)
     for patience in ("_QUIET_SECONDS", "_GATHER_SECONDS", "_STORING_SECONDS"):
-        monkeypatch.setattr(fill_scheduler, patience, 50)
+        monkeypatch.setattr(fill_group, patience, 50)
 
 
 async def site(rig, fractions, **origin_settings):

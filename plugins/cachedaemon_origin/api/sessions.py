@@ -4,7 +4,6 @@ import asyncio
 import logging
 import secrets
 import time
-from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -31,7 +30,6 @@ from cachedaemon_origin.upstreams import split_login
 
 log = logging.getLogger(__name__)
 
-_RECENT_ROUNDS = 20
 # Leaves room under `--rate` for the control channel.
 _USABLE_RATE = 0.995
 # A fill that has waited this long for the link gets a little, so that its client does not time out.
@@ -71,16 +69,8 @@ class Sessions:
         self.introductions = introductions
         pacer = Pacer(settings.rate and settings.rate * _USABLE_RATE)
         fill_pacer = Pacer(settings.fill_rate * _USABLE_RATE) if settings.fill_rate else pacer
-        recent = deque(maxlen=_RECENT_ROUNDS)  # type: ignore[var-annotated]
         self.outlet = Outlet(
-            settings,
-            catalog,
-            counters,
-            recent,
-            pacer,
-            fill_pacer,
-            self._tell,
-            lambda stats: self.on_round(stats),
+            settings, catalog, counters, pacer, fill_pacer, self._tell, lambda r: self.on_round(r)
         )
         self.connected: dict[str, Session] = {}
         self.unsaved: dict[str, Session] = {}
@@ -102,8 +92,7 @@ class Sessions:
     def announce_catalog(self) -> None:
         manifest = self.outlet.catalog.manifest
         for link in self.links:
-            for scheduler in link.schedulers:
-                scheduler.set_manifest(manifest)
+            link.scheduler.set_manifest(manifest)
             link.wake()
         for session in self._by_ticket.values():
             if session.account.role == "device":
@@ -118,10 +107,8 @@ class Sessions:
         """No further packet goes out under a key that this device was given."""
         self.cut_off(device)
         for link in self.links:
-            for scheduler in link.schedulers:
-                if scheduler.sending:
-                    scheduler.expel(device)
-                    link.wake()
+            link.scheduler.expel(device)
+            link.wake()
 
     async def yield_to_delivery(self, device: str) -> bool:
         """Waits for a while if this device's link is sending. Says whether it is now idle."""
@@ -266,8 +253,7 @@ class Sessions:
 
     def _unlink(self, session: Session) -> None:
         if session.link:
-            for scheduler in session.link.schedulers:
-                scheduler.leave(session.account.id)
+            session.link.scheduler.leave(session.account.id)
             session.link.wake()
         session.link, session.kind = None, Link.HTTPS
 
@@ -310,8 +296,7 @@ class Sessions:
                 if isinstance(message, messages.Want):
                     self.on_want(device, message)
                 if session.link:
-                    for scheduler in session.link.schedulers:
-                        scheduler.handle(device, message, time.monotonic())
+                    session.link.scheduler.handle(device, message, time.monotonic())
                     if not isinstance(message, messages.Progress):
                         session.link.wake()
 

@@ -16,16 +16,11 @@ _RUSH_GAPS = 4
 class Arrivals:
     def __init__(self, gather: float, max_delay: float) -> None:
         self._gather, self._max_delay = gather, max_delay
-        self._asked: set[str] = set()
+        self.asked: set[str] = set()
+        """The devices that have asked since the last round was drafted."""
         self._gather_until = self._first_return = self._last_return = -math.inf
         self._first_request = self._last_request = -math.inf
         self._followers = 0
-
-    def asked(self, device: str) -> None:
-        self._asked.add(device)
-
-    def forget(self, device: str) -> None:
-        self._asked.discard(device)
 
     def first_request(self, now: float) -> None:
         """On an idle link."""
@@ -43,7 +38,7 @@ class Arrivals:
         self._last_return = now
 
     def round_drafted(self) -> None:
-        self._asked.clear()
+        self.asked.clear()
         self._gather_until = -math.inf
 
     def is_rush(self, devices: int, now: float) -> bool:
@@ -57,5 +52,5 @@ class Arrivals:
     def are_awaited(self, devices: int, now: float) -> bool:
         """Whether an idle link with this many devices should wait."""
         longest = self._first_return + self._max_delay / 2
-        gathering = now < self._gather_until and len(self._asked) < devices
+        gathering = now < self._gather_until and len(self.asked) < devices
         return gathering or now < min(self._last_return + _RETURN_WAIT, longest)

@@ -32,7 +32,8 @@ _MOST_FRUITLESS_ROUNDS = 6
 _MOST_SENDINGS = 3
 # A device that comes to a link in mid-transfer names its wants within this time.
 _RESUME_SECONDS = 1.0
-# Until a timetable says better, the least that an unpaced block can wait.
+# A block for a reader of unknown rate is taken to be due no sooner than this, until a round is
+# drafted and its timetable estimates that rate.
 _UNPACED_SECONDS = 4.0
 
 
@@ -106,6 +107,8 @@ class Backlog:
         self.timed: dict[WantedBlock, None] = {}
         """The blocks that have a deadline."""
         self.served_at = self.bulk_served_at = now
+        self.active_at = now
+        """When a device that fills was last seen to want something, or was told to start."""
         self.is_new = False
         """Since its last round, it has made a request on a busy link."""
         self._blocks = 0
@@ -163,11 +166,9 @@ class Backlog:
             time = now + deadline.due_ms / 1000
             lead = max(0, deadline.lead + (block - deadline.first) * BLOCK_BYTES)
             due = Due(time + lead / deadline.rate) if deadline.rate else Due(time, lead)
-            is_sooner = not wanted.due or due.time < wanted.due.time - 1
-            if is_sooner:
-                soonest = min(
-                    soonest, max(due.time, now + _UNPACED_SECONDS * bool(due.unpaced_bytes))
-                )
+            if not wanted.due or due.time < wanted.due.time - 1:
+                earliest = now + _UNPACED_SECONDS if due.unpaced_bytes else now
+                soonest = min(soonest, max(due.time, earliest))
             wanted.due, self.timed[wanted] = due, None
         return soonest
 

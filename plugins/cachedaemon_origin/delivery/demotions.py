@@ -14,16 +14,11 @@ class Demotions:
         self._last: dict[str, tuple[int, float]] = {}
         """Each device's place in `_SECONDS`, and when it could return."""
 
-    def for_silence(self, device: str, now: float) -> Demote:
-        """An outage silences everyone. Whoever hears this is back, so at first it is brief."""
-        return self._next(device, "it stopped reporting", now, least=0)
-
-    def for_slowness(self, device: str, reason: str, now: float) -> Demote:
-        """Each try by a device that is still slow wastes the packets sent to it."""
-        return self._next(device, reason, now, least=1)
-
-    def _next(self, device: str, reason: str, now: float, least: int) -> Demote:
+    def next(self, device: str, slowness: str | None, now: float) -> Demote:
+        """`slowness` says how it fell behind, or is None if it fell silent. An outage silences
+        everyone, so that costs little at first. A slow device wastes packets at each try."""
+        least = 1 if slowness else 0
         place, back_at = self._last.get(device, (0, -math.inf))
         place = least if now > back_at + _FORGIVE_SECONDS else min(place + 1, len(_SECONDS) - 1)
         self._last[device] = place, now + _SECONDS[place]
-        return Demote(reason, _SECONDS[place])
+        return Demote(slowness or "it stopped reporting", _SECONDS[place])

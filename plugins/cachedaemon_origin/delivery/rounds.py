@@ -36,7 +36,7 @@ class Mark(NamedTuple):
 
 
 @dataclass(eq=False)
-class Member:
+class RoundMember:
     backlog: Backlog
     seats: int = 0
     rows: list[Row] = field(default_factory=list)
@@ -71,7 +71,7 @@ class Round:
         self.counted_bytes = 0
         self.crowd_seats = seating.crowd_seats
         self.rows: list[Row] = []
-        self.members: dict[str, Member] = {}
+        self.members: dict[str, RoundMember] = {}
         """Those that have yet to report."""
         self.contents: dict[int, Content] = {}
         slots: list[Slot] = []
@@ -79,7 +79,7 @@ class Round:
             for (content_number, block), takers in portion.blocks.items():
                 for backlog, wanted in takers:
                     row = Row(backlog, wanted, len(slots), backlog.fly(wanted, number))
-                    member = self.members.get(backlog.peer.id) or Member(backlog)
+                    member = self.members.get(backlog.peer.id) or RoundMember(backlog)
                     self.members[backlog.peer.id] = member
                     member.seats |= 1 << seat
                     member.rows.append(row)
@@ -127,6 +127,8 @@ class Round:
 
     def cut(self, stop: int) -> None:
         """Ends the round early. What it no longer carries is waiting again at once."""
+        if stop >= self.stop:
+            return
         self.stop = stop
         carried = planner.carried(self.demand, self.plan, stop).astype("<u8").tobytes()
         for row, cells in zip(self.rows, split_masks(carried, len(self.rows)), strict=True):
@@ -136,7 +138,7 @@ class Round:
         """How many packets in that stretch are for these seats."""
         return int(np.count_nonzero(self.plan.recipients[first:last] & np.uint64(seats)))
 
-    def has_company(self, member: Member) -> bool:
+    def has_company(self, member: RoundMember) -> bool:
         """Whether another member has reported progress as lately as it could have. Seats take
         turns at the link, a stretch at a time, and have nothing to say in between."""
         lately = self.sent - 2 * planner.STRETCH_PACKETS * self.portions.seats

@@ -1,18 +1,15 @@
 """When rounds start and stop on one link. It takes messages and the time, and does no I/O.
 
-A round is planned long, because long rounds code better, and is cut short when someone else needs
-a turn. A cut loses nothing: the cells not yet sent go into the next plan. The next round is
-planned while the last one is still going out, and never waits for reports. A round with deadlines
-is always cut, the sooner the nearer they are, so that losses and news reach the next plan in time.
+Downloads and fills each have a lane, and their rounds live the same life. Downloads always have
+the link first. The next round is planned while the last is still going out, and never waits for
+reports.
 """
 
 import math
-from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import count
 
-from cachedaemon.cells.geometry import CELL_BYTES
 from cachedaemon.cells.packet_kind import Kind
 from cachedaemon.coding.policy import Policy
 from cachedaemon.protocol import messages
@@ -21,16 +18,14 @@ from cachedaemon.protocol.packets import KEY_BYTES, ROUND_NUMBERS
 from cachedaemon_origin.delivery.arrivals import Arrivals
 from cachedaemon_origin.delivery.backlog import Backlog, Peer
 from cachedaemon_origin.delivery.demotions import Demotions
-from cachedaemon_origin.delivery.rate_control import RateControl, Sample
-from cachedaemon_origin.delivery.rounds import Mark, Member, Round
-from cachedaemon_origin.delivery.seating import Seating, seat
+from cachedaemon_origin.delivery.fill_group import FillGroup
+from cachedaemon_origin.delivery.lane import Lane
+from cachedaemon_origin.delivery.rate_control import Observation, RateControl
+from cachedaemon_origin.delivery.rounds import Mark, Round
+from cachedaemon_origin.delivery.seating import seat, seat_in_step
 from cachedaemon_origin.delivery.timetable import BULK_SECONDS, Timetable
 from cachedaemon_origin.stats import Counters
 
-PACKET_BYTES = CELL_BYTES + 80
-"""About what a packet puts on the link."""
-_ROUND_DELAYS = 4
-"""A round is planned to last this many times `max_delay`."""
 _REPORT_WAIT = 0.15
 """Repairs code better together, so an idle link waits this long for the other reports."""
 _REMIND_AFTER, _GIVE_UP_AFTER = 1.5, 15.0
@@ -39,9 +34,8 @@ _URGENT_MS = 1000
 """The deadline of what is merely called urgent."""
 _PRESSING_SECONDS, _SHORTEST_REVIEW = 3.0, 1.0
 """A new deadline this near cuts a round at once. Otherwise a round runs at least this long."""
-# Short enough for a switch's buffer, long enough that devices wake only a hundred times a second.
-_BURST_SECONDS = 0.008
-_LONGEST_BURST = 184
+# Nobody waits for a fill, so this only sets the length of its rounds.
+_FILL_DELAY = 1.0
 
 
 @dataclass(frozen=True)
@@ -49,51 +43,45 @@ class Timing:
     gather: float
     max_delay: float
     rate: float | None
+    fill_rate: float | None = None
 
 
 class Scheduler:
-    fill = False
-    """Whether its rounds are for caches, and not for files that someone asked for."""
-
     def __init__(
         self, timing: Timing, policy: Policy, counters: Counters, random: Callable[[int], bytes]
     ) -> None:
-        self.policy = policy
+        self.downloads = downloads = Lane(False, policy, timing.max_delay, RateControl(timing.rate))
+        fill_control = RateControl(timing.fill_rate or timing.rate)
+        self.fills = Lane(True, Policy.UNCODED, _FILL_DELAY, fill_control)
+        self.lanes = self.downloads, self.fills
+        # To the rest of the origin, a link's devices, rate and rounds are those of its downloads.
+        self.backlogs, self.control = downloads.backlogs, downloads.control
+        self.sending = downloads.sending
         self.manifest = Manifest()
-        self.control = RateControl(timing.rate)
-        self.backlogs: dict[str, Backlog] = {}
-        self.sending: deque[Round] = deque()
         self.outbox: list[tuple[str, messages.Message]] = []
-        self._timing, self._counters, self.random = timing, counters, random
-        self._open: dict[int, Round] = {}
+        self._counters, self._random = counters, random
         self._numbers = count(int.from_bytes(random(2), "big") + 1)
         self._arrivals = Arrivals(timing.gather, timing.max_delay)
-        self._neglected_since = math.inf
-        """Since when a file has had waiting cells and none in any round."""
-        self._stale = False
-        """The round going out carries cells that nobody wants any more."""
-        self._everyone_seated = True
-        self._plan_seconds = 0.01
-        self._drafted_at = -math.inf
-        self._hoped_cells = 0
-        """The longest portion of the last round, if only a rate not yet reached allowed it."""
-        self._link_bytes = 0
+        self._fill_group = FillGroup(self.fills.backlogs)
         self._demotions = Demotions()
+        self._link_bytes = 0
 
     @property
     def unreported_bytes(self) -> int:
         """Sent, with the devices yet to say what they got from it."""
-        return sum(round_.counted_bytes for round_ in self._open.values() if round_.members)
+        return sum(r.counted_bytes for r in self.downloads.unreported.values() if r.members)
 
     @property
     def busy(self) -> bool:
         """While this holds, call `draft` every few milliseconds."""
-        return bool(self._open) or any(backlog.files for backlog in self.backlogs.values())
+        return self.downloads.busy or self.fills.busy or bool(self.fills.backlogs)
 
     @property
     def burst(self) -> int:
-        """How many packets to send between pauses."""
-        return min(max(int(self.control.rate * _BURST_SECONDS / PACKET_BYTES), 1), _LONGEST_BURST)
+        return self.downloads.burst
+
+    def lane_of(self, round_: Round) -> Lane:
+        return self.fills if round_.fill else self.downloads
 
     # What devices say.
 
@@ -102,107 +90,94 @@ class Scheduler:
         self.backlogs[peer.id] = Backlog(peer, now)
 
     def leave(self, device: str) -> None:
-        if backlog := self.backlogs.pop(device, None):
-            if not self.fill:
-                backlog.peer.interrupted = backlog.files
-            self.control.forget(device)
-            self._arrivals.forget(device)
-            for round_ in self._open.values():
-                if round_.members.pop(device, None) and round_.ended_at is None:
-                    self._stale = True
+        if backlog := self.backlogs.get(device):
+            backlog.peer.interrupted = backlog.files
+            self._arrivals.asked.discard(device)
+            for lane in self.lanes:
+                lane.remove(device)
 
     def expel(self, device: str) -> None:
         """Stops every round whose key it has, even one that it has reported on or left."""
         self.leave(device)
-        for round_ in self.sending:
-            if device in round_.key_holders and round_.sent < round_.stop:
+        for round_ in (*self.downloads.sending, *self.fills.sending):
+            if device in round_.key_holders:
                 round_.cut(round_.sent)
 
     def handle(self, device: str, message: object, now: float) -> None:
-        if backlog := self.backlogs.get(device):
-            match message:
-                case messages.Want():
-                    self._want(backlog, message, now)
-                case messages.Cancel(spans=spans):
-                    for span in spans:
-                        self._stale |= backlog.cancel(span.number, span.blocks)
-                case messages.Progress() | messages.Report():
-                    round_ = self._open.get(message.round)
-                    if round_ and (member := round_.members.get(device)):
-                        self._hear(round_, member, message, now)
+        if not (backlog := self.backlogs.get(device)):
+            return
+        match message:
+            case messages.Want():
+                self._want(backlog, message, now)
+            case messages.Cancel(spans=spans):
+                for span in spans:
+                    self.downloads.stale |= backlog.cancel(span.number, span.blocks)
+            case messages.Filling(active=True):
+                self._fill_group.expect(now)
+                self.fills.remove(device)
+                self.fills.backlogs[device] = Backlog(backlog.peer, now)
+            case messages.Filling():
+                self.fills.remove(device)
+            case messages.WantFill(spans=spans) if device in self.fills.backlogs:
+                self._add_spans(self.fills, self.fills.backlogs[device], spans)
+            case messages.Progress(round=number) | messages.Report(round=number):
+                round_ = self.downloads.unreported.get(number) or self.fills.unreported.get(number)
+                if not round_ or device not in round_.members:
+                    return
+                if isinstance(message, messages.Report):
+                    self._report(round_, device, message, now)
+                else:
+                    self._progress(round_, device, message, now)
 
-    def withdraw(self, numbers: set[int]) -> None:
+    def withdraw(self, lane: Lane, numbers: set[int]) -> None:
         """These contents cannot be read. HTTPS will tell each device why."""
-        for backlog in self.backlogs.values():
-            self._redirect(backlog, numbers & backlog.files.keys())
+        for backlog in lane.backlogs.values():
+            self._redirect(lane, backlog, numbers & backlog.files.keys())
 
     def set_manifest(self, manifest: Manifest) -> None:
         self.manifest = manifest
-        wanted = {number for backlog in self.backlogs.values() for number in backlog.files}
-        self.withdraw({number for number in wanted if number not in manifest.contents})
+        for lane in self.lanes:
+            wanted = {number for backlog in lane.backlogs.values() for number in backlog.files}
+            self.withdraw(lane, {number for number in wanted if number not in manifest.contents})
 
     # The life of a round: `draft`, `Round.make_plan`, `launch`, `sent` many times, `finish`.
 
     def draft(self, now: float) -> Round | None:
         """The next round, if it is time to plan one."""
-        self._chase_reports(now)
+        for lane in self.lanes:
+            self._chase_reports(lane, now)
+        self.outbox += self._fill_group.news(len(self.backlogs), now)
+        if self.downloads.busy:
+            self.fills.stop_sending()
+        elif self._fill_group.is_ready(now):
+            return self._draft(self.fills, now)
         if self._arrivals.is_rush(len(self.backlogs), now):
-            self._stop_sending()
-            return None
-        if len(self.sending) > 1:
-            return None
-        if self.sending:
-            self._cut_if_due(self.sending[0], now)
-            # The next plan may be larger than the last, and an idle link is the dearer mistake.
-            if self._seconds_left(self.sending[0]) > min(
-                3 * self._lead, self._timing.max_delay / 2
-            ):
-                return None
-        elif self._awaits_company(now):
-            return None
-        waiting = [backlog for backlog in self.backlogs.values() if backlog.waiting]
-        self._neglected_since, self._stale = math.inf, False
-        if not waiting:
-            return None
-
-        # Only a round that can be coded gains by its length.
-        cells = self._cells_at(self.control.hoped_rate if len(waiting) > 1 else self.control.rate)
-        timetable = Timetable(waiting, now)
-        if timetable.soonest < BULK_SECONDS / 2:
-            cells //= 2  # Cells for the far future would take the places of nearer ones.
-        seating, number = self._seat(waiting, timetable, cells), next(self._numbers) % ROUND_NUMBERS
-        longest = min(cells, max(portion.cells for portion in seating.portions))
-        self._hoped_cells = longest if longest > self._cells_at(self.control.rate) else 0
-        round_ = Round(number, self.random(KEY_BYTES), seating, timetable, self.manifest, self.fill)
-        for member in round_.members.values():
-            member.backlog.served_at, member.backlog.is_new = now, False
-        if any(backlog.is_new for backlog in waiting):
-            self._neglected_since = now
-        self._open[round_.number] = round_
-        self._everyone_seated = seating.everyone
-        self._arrivals.round_drafted()
-        self._drafted_at = now
-        return round_
+            self.downloads.stop_sending()
+        elif self.sending or not self._awaits_company(now):
+            return self._draft(self.downloads, now)
+        return None
 
     def launch(self, round_: Round, now: float) -> None:
-        self._plan_seconds = max(now - self._drafted_at, self._plan_seconds / 2)
+        lane = self.lane_of(round_)
+        lane.plan_seconds = max(now - lane.drafted_at, lane.plan_seconds / 2)
         if (round_.plan.kinds == Kind.LINEAR).any():
             for row in round_.rows:
                 row.wanted.combined = True
         for_deadlines = max(_SHORTEST_REVIEW, _can_wait(round_.soonest_due))
-        round_.review_at = now + min(self._review_after(round_), for_deadlines)
+        round_.review_at = now + min(lane.review_after(round_), for_deadlines)
         portions = round_.portions.pack()
         reporters = min(len(round_.members), _MOST_REPORTERS)
-        progress_ms = round(1000 * self.control.progress_seconds(reporters))
+        progress_ms = round(1000 * lane.control.progress_seconds(reporters))
         for place, (device, member) in enumerate(round_.members.items()):
-            seats, asked_ms = messages.to_word(member.seats), progress_ms * (place < reporters)
+            seats = messages.to_word(member.seats)
+            asked_ms = progress_ms if place < reporters else 0
             announcement = messages.Round(
-                round_.number, round_.key, seats, portions, asked_ms, self.fill
+                round_.number, round_.key, seats, portions, asked_ms, lane.fill
             )
             self.outbox.append((device, announcement))
         round_.key_holders = set(round_.members)
-        self.control.expect(list(round_.members)[:reporters], now)
-        self.sending.append(round_)
+        lane.control.expect(list(round_.members)[:reporters], now)
+        lane.sending.append(round_)
 
     def sent(self, round_: Round, packets: int, link_bytes: int, now: float) -> None:
         if not round_.marks:
@@ -212,121 +187,92 @@ class Scheduler:
         round_.marks.append(Mark(round_.sent, now, self._link_bytes))
 
     def finish(self, round_: Round, now: float) -> None:
-        self.sending.remove(round_)
+        self.lane_of(round_).sending.remove(round_)
         round_.ended_at = now
         round_.marks.append(Mark(round_.sent, now, self._link_bytes))
 
-    def _seat(self, waiting: list[Backlog], timetable: Timetable, packets: int) -> Seating:
-        may_crowd_seats = self.policy not in (Policy.XOR, Policy.UNCODED)
-        return seat(waiting, timetable, packets, may_crowd_seats, self._timing.max_delay / 2)
-
-    # Timing.
-
-    def _cells_at(self, rate: float) -> int:
-        """How long a portion may be on a link of this rate."""
-        return int(rate * self._timing.max_delay * _ROUND_DELAYS / PACKET_BYTES)
-
-    @property
-    def _lead(self) -> float:
-        """How long before a round ends the next must be drafted."""
-        return min(1.5 * self._plan_seconds + 0.03, self._timing.max_delay / 2)
-
-    @property
-    def _patience(self) -> float:
-        """How long a neglected file waits for a cut. Planning then takes a small part of a core."""
-        return min(max(0.1, 4 * self._plan_seconds), self._timing.max_delay - self._lead)
-
     def _awaits_company(self, now: float) -> bool:
         """Whether an idle link should wait for more requests, reports or returning devices."""
-        reports_due = bool(self._open) and 0 <= now - self._neglected_since < _REPORT_WAIT
+        lane = self.downloads
+        reports_due = bool(lane.unreported) and 0 <= now - lane.neglected_since < _REPORT_WAIT
         return reports_due or self._arrivals.are_awaited(len(self.backlogs), now)
 
-    def _stop_sending(self) -> None:
-        for round_ in self.sending:
-            if round_.sent < round_.stop:
-                round_.cut(round_.sent)
+    def _draft(self, lane: Lane, now: float) -> Round | None:
+        if not lane.make_way(now):
+            return None
+        waiting = [backlog for backlog in lane.backlogs.values() if backlog.waiting]
+        lane.neglected_since, lane.stale = math.inf, False
+        if not waiting:
+            return None
 
-    def _seconds_left(self, round_: Round) -> float:
-        return (round_.stop - round_.sent) * PACKET_BYTES / self.control.rate
-
-    def _cut_if_due(self, round_: Round, now: float) -> None:
-        # In a crowd, a cut costs a large plan, so a newcomer waits as long as it may.
-        patience = self._patience if self._everyone_seated else self._timing.max_delay - self._lead
-        neglected = now >= self._neglected_since + patience
-        stale = self._stale and (not round_.members or now >= self._drafted_at + self._patience)
-        # Repairs wait for a round's end, so one that was planned for a far faster link ends early.
-        overlong = self._hoped_cells > 4 * self._cells_at(self.control.hoped_rate)
-        if neglected or stale or overlong or now >= round_.review_at:
-            round_.review_at = math.inf
-            wanted = any(member.backlog.files for member in round_.members.values())
-            stop = round_.sent + wanted * int(self._lead * self.control.rate / PACKET_BYTES)
-            if stop < round_.stop:
-                round_.cut(stop)
-
-    def _review_after(self, round_: Round) -> float:
-        """Losses show only when a round ends. So a round in which a small file is done early ends
-        soon after, or that file's repair would wait behind the large ones."""
-        ends: dict[tuple[str, int], int] = {}
-        longest = 1
-        for row in round_.rows:
-            end = round_.portions.starts.item(row.place) + round_.portions.slots[row.place].cells
-            longest = max(longest, end)
-            if not row.wanted.due and row.wanted.content.number not in row.backlog.waiting:
-                ends[row.backlog.peer.id, row.wanted.content.number] = end
-        part = min(ends.values(), default=longest) / longest
-        if part > 1 / 8 or not self._everyone_seated:
-            return math.inf
-        return self._lead + max(self._patience, 4 * part * self._seconds_left(round_))
+        # Only a round that can be coded gains by its length.
+        cells = lane.cells_at(lane.control.hoped_rate if len(waiting) > 1 else lane.control.rate)
+        timetable = Timetable(waiting, now)
+        if timetable.soonest < BULK_SECONDS / 2:
+            cells //= 2  # Cells for the far future would take the places of nearer ones.
+        if lane.fill:
+            seating = seat_in_step(waiting, cells)
+        else:
+            may_crowd_seats = lane.policy not in (Policy.XOR, Policy.UNCODED)
+            seating = seat(waiting, timetable, cells, may_crowd_seats, lane.max_delay / 2)
+            self._arrivals.round_drafted()
+        longest = min(cells, max(portion.cells for portion in seating.portions))
+        lane.hoped_cells = longest if longest > lane.cells_at(lane.control.rate) else 0
+        number, key = next(self._numbers) % ROUND_NUMBERS, self._random(KEY_BYTES)
+        round_ = Round(number, key, seating, timetable, self.manifest, lane.fill)
+        for member in round_.members.values():
+            member.backlog.served_at, member.backlog.is_new = now, False
+        if any(backlog.is_new for backlog in waiting):
+            lane.neglected_since = now
+        lane.unreported[number] = round_
+        lane.everyone_seated, lane.drafted_at = seating.everyone, now
+        return round_
 
     # Wants and reports.
 
+    def _add_spans(self, lane: Lane, backlog: Backlog, spans: list[messages.Span]) -> int:
+        """Returns the bytes of the blocks that the device turned out to have cached whole."""
+        contents = self.manifest.contents
+        self._redirect(lane, backlog, {s.number for s in spans if s.number not in contents})
+        return sum(backlog.want(contents[s.number], s) for s in spans if s.number in contents)
+
     def _want(self, backlog: Backlog, want: messages.Want, now: float) -> None:
+        lane = self.downloads
         if not backlog.files:
             backlog.bulk_served_at = now
         if want.gather and not any(other.files for other in self.backlogs.values()):
             self._arrivals.first_request(now)
         elif want.gather and want.spans and not backlog.files:
             self._arrivals.further_request(now)
-        resumes = backlog.is_resuming(now) and not (want.gather or want.urgent or self.fill)
+        resumes = backlog.is_resuming(now) and not (want.gather or want.urgent)
         if resumes and not backlog.files:
             self._arrivals.returned(now)
-        self._arrivals.asked(backlog.peer.id)
+        self._arrivals.asked.add(backlog.peer.id)
         numbers = {span.number for span in want.spans}
-        for span in want.spans:
-            if content := self.manifest.contents.get(span.number):
-                self._counters.no_cache_bytes += backlog.want(content, span)
+        self._counters.no_cache_bytes += self._add_spans(lane, backlog, want.spans)
         if resumes:
             backlog.recall(numbers)
-        self._redirect(backlog, {n for n in numbers if n not in self.manifest.contents})
         deadlines = want.deadlines
         if want.urgent and not deadlines:
             deadlines = [
                 messages.Deadline(s.number, s.first, s.count, _URGENT_MS) for s in want.spans
             ]
         soonest = min((backlog.set_deadline(each, now) for each in deadlines), default=math.inf)
-        self._neglected_since = min(self._neglected_since, now + _can_wait(soonest - now))
-        stalled = self._note_neglect(backlog, numbers - {each.number for each in deadlines}, now)
+        lane.neglected_since = min(lane.neglected_since, now + _can_wait(soonest - now))
+        stalled = lane.note_neglect(backlog, numbers - {each.number for each in deadlines}, now)
         if soonest < now + _PRESSING_SECONDS or (stalled and want.gather):
             backlog.is_new |= bool(self.sending)
 
-    def _hear(
-        self,
-        round_: Round,
-        member: Member,
-        message: messages.Progress | messages.Report,
-        now: float,
-    ) -> None:
-        if isinstance(message, messages.Report):
-            self._report(round_, member, message, now)
-            return
-        device, sequence = member.backlog.peer.id, min(message.sequence + 1, round_.sent)
+    def _progress(self, round_: Round, device: str, message: messages.Progress, now: float) -> None:
+        lane, member = self.lane_of(round_), round_.members[device]
+        sequence = min(message.sequence + 1, round_.sent)
         if sequence <= member.sequence:
             return
         first, last = round_.mark_of(member.sequence - 1), round_.mark_of(sequence - 1)
         if member.heard_at is None:
-            self.control.observe_delay(device, now - round_.mark_of(0).time)
+            lane.control.observe_delay(device, now - round_.mark_of(0).time)
         else:
-            sample = Sample(
+            sample = Observation(
                 first_sent=first.time,
                 delay=now - last.time,
                 expected=round_.addressed(member.seats, member.sequence, sequence),
@@ -334,62 +280,61 @@ class Scheduler:
                 link_bytes=round_.bytes_between(member.sequence, sequence),
                 seconds=now - member.heard_at,
             )
-            self.control.observe(device, sample, now, round_.has_company(member))
-            if reason := self.control.too_slow(device, now):
-                self._demote(device, self._demotions.for_slowness(device, reason, now))
+            lane.control.observe(device, sample, now, round_.has_company(member))
+            if reason := lane.control.too_slow(device, now):
+                self._dismiss(lane, device, reason, now)
         member.sequence, member.packets, member.heard_at = sequence, message.packets, now
 
-    def _report(self, round_: Round, member: Member, report: messages.Report, now: float) -> None:
+    def _report(self, round_: Round, device: str, report: messages.Report, now: float) -> None:
+        lane, member = self.lane_of(round_), round_.members.pop(device)
         backlog, places = member.backlog, round_.portions.places(member.seats)
         masks = messages.unpack_missing(report.missing, len(places))
         missing = dict(zip(places, masks, strict=True))
-        del round_.members[backlog.peer.id]
-        incomplete, hopeless = set(), set()
+        incomplete, hopeless = set[int](), set[int]()
         for _, wanted, place, _ in member.rows:
             if not backlog.is_flying(wanted, round_.number):
                 continue
             backlog.land(wanted, round_.number, missing[place])
-            if not missing[place]:
+            if missing[place]:
+                (hopeless if wanted.hopeless else incomplete).add(wanted.content.number)
+            elif not lane.fill:
                 self._counters.no_cache_bytes += wanted.length
                 self._counters.ordinary_cache_bytes += wanted.uncached_bytes
-                backlog.bulk_served_at = backlog.bulk_served_at if wanted.due else now
-            elif wanted.hopeless:
-                hopeless.add(wanted.content.number)
-            else:
-                incomplete.add(wanted.content.number)
-        self._redirect(backlog, hopeless)
-        # In a crowd, repairs wait for the device's next turn. So do losses that it cannot know of.
-        if self._everyone_seated and round_.ended_at is not None:
-            self._note_neglect(backlog, incomplete, now)
+                if not wanted.due:
+                    backlog.bulk_served_at = now
+        self._redirect(lane, backlog, hopeless)
+        # A repair may cut the next round short, but not while others wait for a seat. Nor does a
+        # report that came before the round's end: what it lacks may still be on its way.
+        if lane.everyone_seated and round_.ended_at is not None:
+            lane.note_neglect(backlog, incomplete, now)
 
-    def _note_neglect(self, backlog: Backlog, numbers: set[int], now: float) -> bool:
-        files = (backlog.waiting[number] for number in numbers & backlog.waiting.keys())
-        if neglected := any(file.stalled for file in files):
-            self._neglected_since = min(self._neglected_since, now)
-        return neglected
-
-    def _redirect(self, backlog: Backlog, numbers: set[int]) -> None:
+    def _redirect(self, lane: Lane, backlog: Backlog, numbers: set[int]) -> None:
         if numbers:
             for number in numbers:
-                self._stale |= backlog.cancel(number)
-            self.outbox.append((backlog.peer.id, messages.Direct(sorted(numbers), self.fill)))
+                lane.stale |= backlog.cancel(number)
+            self.outbox.append((backlog.peer.id, messages.Direct(sorted(numbers), lane.fill)))
 
-    def _chase_reports(self, now: float) -> None:
-        for round_ in list(self._open.values()):
+    def _chase_reports(self, lane: Lane, now: float) -> None:
+        for round_ in list(lane.unreported.values()):
             if round_.ended_at is None:
                 continue
             if now > round_.ended_at + _GIVE_UP_AFTER:
                 for device in list(round_.members):
-                    self._demote(device, self._demotions.for_silence(device, now))
+                    self._dismiss(lane, device, None, now)
             elif now > round_.ended_at + _REMIND_AFTER and not round_.reminded:
                 round_.reminded = True
                 self.outbox += [(device, messages.End(round_.number)) for device in round_.members]
             if not round_.members:
-                del self._open[round_.number]
+                del lane.unreported[round_.number]
 
-    def _demote(self, device: str, demotion: messages.Demote) -> None:
-        self.leave(device)
-        self.outbox.append((device, demotion))
+    def _dismiss(self, lane: Lane, device: str, slowness: str | None, now: float) -> None:
+        """Sends a slow or silent device to HTTPS. A slow fill does not cost it the link."""
+        if lane.fill:
+            lane.remove(device)
+            self.outbox.append((device, messages.Company(False, dismissed=True)))
+        else:
+            self.leave(device)
+            self.outbox.append((device, self._demotions.next(device, slowness, now)))
 
 
 def _can_wait(seconds: float) -> float:

@@ -12,7 +12,13 @@ from dataclasses import dataclass, field
 from heapq import nsmallest
 from itertools import islice
 
-from cachedaemon.cells.geometry import FULL_LEVEL, MAX_PORTION_CELLS, MAX_SEATS, cell_count
+from cachedaemon.cells.geometry import (
+    BLOCK_CELLS,
+    FULL_LEVEL,
+    MAX_PORTION_CELLS,
+    MAX_SEATS,
+    cell_count,
+)
 from cachedaemon.protocol.limits import MAX_PORTION_BLOCKS, MAX_ROUND_BLOCKS
 from cachedaemon_origin.delivery.backlog import Backlog, WantedBlock
 from cachedaemon_origin.delivery.timetable import Timetable
@@ -93,6 +99,28 @@ def seat(
     invited = {b: [number] for b, number in guests.items()}
     portions = _private_portions(invited | seated, timetable, min(packets, plannable))
     return Seating(portions, crowd_seats=False, everyone=False)
+
+
+def seat_in_step(backlogs: list[Backlog], packets: int) -> Seating:
+    """For fills, which ask in catalog order, a stretch at a time. Those furthest behind go first,
+    and nothing is sent beyond what they have asked for, so all come to want the same blocks."""
+    keys = {
+        backlog: [(n, block) for n, file in backlog.waiting.items() for block in file.waiting]
+        for backlog in backlogs
+    }
+    seated = nsmallest(MAX_SEATS, backlogs, key=lambda backlog: min(keys[backlog]))
+    horizon = min(max(keys[backlog]) for backlog in seated)
+    going = sorted({key for backlog in seated for key in keys[backlog] if key <= horizon})
+    portions = {backlog: Portion() for backlog in seated}
+    cells, most = 0, min(packets, MAX_PORTION_CELLS - BLOCK_CELLS)
+    for number, block in going[: min(MAX_PORTION_BLOCKS, MAX_ROUND_BLOCKS // len(seated))]:
+        for backlog, portion in portions.items():
+            if (wanted := backlog.find(number, block)) and wanted.waiting:
+                portion.blocks[number, block] = [(backlog, wanted)]
+                length = wanted.length
+        if (cells := cells + cell_count(length)) >= most:
+            break
+    return Seating([p for p in portions.values() if p.blocks], crowd_seats=False, everyone=False)
 
 
 def _private_portions(

@@ -5,15 +5,15 @@ import secrets
 import time
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from cachedaemon.host.network.pacing import Pacer
 from cachedaemon.host.tasks import in_thread, running, wait_for
 from cachedaemon.protocol.messages import Message
 from cachedaemon_origin.catalog.served import Catalog
 from cachedaemon_origin.delivery.carriers import Carrier
-from cachedaemon_origin.delivery.fill_scheduler import FillScheduler
 from cachedaemon_origin.delivery.https_queue import HttpsQueue, Room
+from cachedaemon_origin.delivery.lane import Lane
 from cachedaemon_origin.delivery.packet_builder import Batch, Builder
 from cachedaemon_origin.delivery.rounds import Round
 from cachedaemon_origin.delivery.scheduler import Scheduler, Timing
@@ -21,6 +21,7 @@ from cachedaemon_origin.settings import OriginSettings
 from cachedaemon_origin.stats import Counters, RoundStats
 
 _POLL_SECONDS = 0.01
+_RECENT_ROUNDS = 20
 _BURSTS_IN_A_BATCH = 12
 # TCP evens out its own bursts, and each one wakes every device below the relay.
 _STREAM_BURSTS = 6
@@ -33,25 +34,22 @@ class Outlet:
     settings: OriginSettings
     catalog: Catalog
     counters: Counters
-    recent_rounds: deque[RoundStats]
     pacer: Pacer
     """Holds all delivery together to `--rate`."""
     fill_pacer: Pacer
     """The same for fills. Without `--fill-rate`, it is `pacer` itself."""
     tell: Callable[[str, Message], None]
     on_round: Callable[[RoundStats], None]
+    recent_rounds: deque[RoundStats] = field(default_factory=lambda: deque(maxlen=_RECENT_ROUNDS))
 
 
 class SharedLink:
     def __init__(self, name: str, carrier: Carrier, outlet: Outlet) -> None:
         settings = outlet.settings
-        timing = Timing(settings.gather, settings.max_delay, settings.rate)
+        timing = Timing(settings.gather, settings.max_delay, settings.rate, settings.fill_rate)
         self.name = name
         self.scheduler = Scheduler(timing, settings.delivery, outlet.counters, secrets.token_bytes)
-        self.fills = FillScheduler(self.scheduler, settings.fill_rate or settings.rate)
-        self.schedulers = (self.scheduler, self.fills)
-        for scheduler in self.schedulers:
-            scheduler.set_manifest(outlet.catalog.manifest)
+        self.scheduler.set_manifest(outlet.catalog.manifest)
         self._carrier, self._outlet = carrier, outlet
         self._pacer = Pacer(self.scheduler.control.rate)
         self.https = HttpsQueue(self._room, self._pace_https)
@@ -84,7 +82,7 @@ class SharedLink:
 
     async def _pace_https(self, link_bytes: int) -> None:
         if self.scheduler.sending:
-            await self._pace(self.scheduler, link_bytes)
+            await self._pace(self.scheduler.downloads, link_bytes)
         else:
             await self._outlet.pacer.wait(link_bytes)
 
@@ -100,31 +98,26 @@ class SharedLink:
     async def _plan_rounds(self) -> None:
         while True:
             self._wake.clear()
-            for scheduler in self.schedulers:
-                if round_ := scheduler.draft(time.monotonic()):
-                    await self._plan(scheduler, round_)
-                outbox, scheduler.outbox = scheduler.outbox, []
-                for device, message in outbox:
-                    self._outlet.tell(device, message)
-            busy = self.scheduler.busy or self.fills.busy
-            await wait_for(self._wake, _POLL_SECONDS if busy else None)
+            if round_ := self.scheduler.draft(time.monotonic()):
+                await self._plan(round_)
+            outbox, self.scheduler.outbox = self.scheduler.outbox, []
+            for device, message in outbox:
+                self._outlet.tell(device, message)
+            await wait_for(self._wake, _POLL_SECONDS if self.scheduler.busy else None)
 
-    async def _plan(self, scheduler: Scheduler, round_: Round) -> None:
+    async def _plan(self, round_: Round) -> None:
         builder = Builder(round_, self._outlet.catalog)
         try:
             await in_thread(self._prepare, round_, builder)
         except BaseException:
             builder.close()
             raise
-        scheduler.launch(round_, time.monotonic())
+        self.scheduler.launch(round_, time.monotonic())
         self._planned.put_nowait((round_, builder))
 
     def _prepare(self, round_: Round, builder: Builder) -> None:
         builder.prefetch()
-        round_.make_plan(self._scheduler_of(round_).policy)
-
-    def _scheduler_of(self, round_: Round) -> Scheduler:
-        return self.fills if round_.fill else self.scheduler
+        round_.make_plan(self.scheduler.lane_of(round_).policy)
 
     async def _send(self, round_: Round, builder: Builder) -> None:
         self._carrier.announce(round_)
@@ -137,31 +130,31 @@ class SharedLink:
         ends = [builder.end()] * (3 if self._carrier.lossy else 1)
         self._count(round_, 0, self._carrier.cost(ends), 0)
         await self._carrier.send(ends)
-        self._scheduler_of(round_).finish(round_, time.monotonic())
+        self.scheduler.finish(round_, time.monotonic())
         self.wake()
 
     async def _build(self, round_: Round, builder: Builder, batches: asyncio.Queue[Batch]) -> None:
         """Keeps a little ahead of the sender. Batches start small, so the round starts soon."""
-        scheduler, first, size = self._scheduler_of(round_), 0, 16
+        lane, first, size = self.scheduler.lane_of(round_), 0, 16
         while first < len(round_.plan.kinds):
-            size = min(2 * size, max(32, scheduler.burst * _BURSTS_IN_A_BATCH))
+            size = min(2 * size, max(32, lane.burst * _BURSTS_IN_A_BATCH))
             last = min(first + size, len(round_.plan.kinds))
             batch = await in_thread(builder.build, first, last)
-            scheduler.withdraw(batch.unreadable)
+            self.scheduler.withdraw(lane, batch.unreadable)
             await batches.put(batch)
             first = last
 
     async def _send_batch(self, round_: Round, batch: Batch) -> None:
-        scheduler, at = self._scheduler_of(round_), 0
+        lane, at = self.scheduler.lane_of(round_), 0
         while (size := min(len(batch.packets) - at, round_.stop - round_.sent)) > 0:
-            size = min(size, scheduler.burst * (1 if self._carrier.lossy else _STREAM_BURSTS))
+            size = min(size, lane.burst * (1 if self._carrier.lossy else _STREAM_BURSTS))
             burst = [packet for packet in batch.packets[at : at + size] if packet]
             cost, payload = self._carrier.cost(burst), sum(batch.payload_sizes[at : at + size])
-            await self._pace(scheduler, cost)
+            await self._pace(lane, cost)
             if round_.sent + size > round_.stop:  # It was cut during the pause.
                 continue
             beside, self._https_bytes = self._https_bytes, 0
-            scheduler.sent(round_, size, cost + beside, time.monotonic())
+            self.scheduler.sent(round_, size, cost + beside, time.monotonic())
             await self._carrier.send(burst)
             self._count(round_, len(burst), cost, payload)
             at += size
@@ -178,10 +171,10 @@ class SharedLink:
         if cheaper:
             counters.avoidable_bytes += round(payload * (1 - cheaper[1] / len(round_.plan.kinds)))
 
-    async def _pace(self, scheduler: Scheduler, link_bytes: float) -> None:
+    async def _pace(self, lane: Lane, link_bytes: float) -> None:
         now = time.monotonic()
-        self._pacer.rate = scheduler.control.rate
-        pacers = [self._pacer, self._outlet.fill_pacer if scheduler.fill else self._outlet.pacer]
+        self._pacer.rate = lane.control.rate
+        pacers = [self._pacer, self._outlet.fill_pacer if lane.fill else self._outlet.pacer]
         await asyncio.sleep(max(pacer.reserve(link_bytes, now) for pacer in pacers))
 
     def _record(self, round_: Round) -> None:

@@ -1,7 +1,8 @@
 """When each waiting block of a link is needed, as one round is drafted. No I/O.
 
-A reader whose bit rate nobody knows is taken to have the highest that all such readers have been
-getting. So whichever of them would stall first goes first, whatever that rate really is.
+Some readers do not say their bit rate. All of them are given the same estimate: the highest rate at
+which none of them would have stalled yet. So the one with the least data in hand goes first,
+whatever the real rate is.
 """
 
 import math
@@ -14,16 +15,18 @@ from cachedaemon_origin.delivery.backlog import Backlog, Due, WantedBlock
 
 BULK_SECONDS = 20.0
 """A block with no deadline ranks with one that is due in this time."""
-# Until a reader has run for a second, its rate is taken to be the first of these.
-_USUAL_RATE, _LEAST_RATE, _MODEST_RATE = 250e3, 40e3, 125e3
-# The more such readers get above the modest rate, the less likely it is that they need it. They
-# yield this many seconds for each doubling, which keeps a download from stalling a known viewer.
-_DOUBT_SECONDS = 4.0
-# This often, one block with no deadline goes before viewers that have this much in hand...
+# The estimate, in bytes a second, until some reader has run for a second, and its lower limit.
+_USUAL_RATE, _LEAST_RATE = 250e3, 40e3
+# A reader that takes data fast may be a download and no viewer. So each time the estimate doubles
+# above this rate, such readers' deadlines move this much later, and known viewers go before them.
+_MODEST_RATE, _DOUBT_SECONDS = 125e3, 4.0
+# When no block without a deadline has crossed the link for this long, one is given a deadline this
+# far off. It belongs to the device that has waited longest.
 _BULK_TURN_SECONDS = 5.0
-# ...and after this long, before any. Both are for the whole link, so its devices take turns.
+# After this long, that block is due at once.
 _STARVED_SECONDS = 60.0
-# A deadline twice as far off weighs as three more holders. Fewer stall more, and more code worse.
+# The planner picks the cells that the fewest devices hold first, and counts a deadline twice as far
+# off as three more holders. With a lower weight viewers stall more; with a higher, coding suffers.
 _LATENESS_PER_DOUBLING = 12
 _FINEST_SECONDS = 0.25
 
@@ -37,7 +40,7 @@ class Timetable:
         if self._seconds:
             self._give_bulk_a_turn(backlogs)
         self.soonest = min(self._seconds.values(), default=math.inf)
-        """In seconds from now, like all here."""
+        """The nearest deadline. All times here are in seconds from now."""
 
     def queue(self, backlog: Backlog, numbers: list[int]) -> Iterator[WantedBlock]:
         """The waiting blocks of these files, in the order of need."""
@@ -49,7 +52,8 @@ class Timetable:
         return self._seconds.get(wanted, BULK_SECONDS)
 
     def lateness(self, blocks: list[WantedBlock]) -> NDArray[np.uint8] | None:
-        """On the cover's scale. With time in hand it is coarse, which leaves the cover freer."""
+        """How late each block may go, on the planner's scale; None if all are alike. Far deadlines
+        are rounded coarsely, so that the planner has more equal cells to choose among."""
         if not self._seconds:
             return None
         seconds = np.array(list(map(self.seconds, blocks)))
@@ -61,8 +65,10 @@ class Timetable:
         return lateness if lateness.min() < lateness.max() else None
 
     def _until(self, due: Due) -> float:
+        if not due.unpaced_bytes:
+            return due.time - self._now
         doubt = _DOUBT_SECONDS * max(0, math.log2(self._rate / _MODEST_RATE))
-        return due.time - self._now + (due.unpaced_bytes and due.unpaced_bytes / self._rate + doubt)
+        return due.time - self._now + (due.unpaced_bytes / self._rate + doubt)
 
     def _give_bulk_a_turn(self, backlogs: Collection[Backlog]) -> None:
         fronts = {b: front for b in backlogs if (front := b.first_untimed())}
@@ -70,7 +76,8 @@ class Timetable:
             waited = self._now - max(backlog.bulk_served_at for backlog in fronts)
             longest = min(fronts, key=lambda backlog: backlog.bulk_served_at)
             if waited > _BULK_TURN_SECONDS:
-                self._seconds[fronts[longest]] = _BULK_TURN_SECONDS * (waited < _STARVED_SECONDS)
+                is_starved = waited >= _STARVED_SECONDS
+                self._seconds[fronts[longest]] = 0 if is_starved else _BULK_TURN_SECONDS
 
 
 def _shared_rate(devices: Collection[list[WantedBlock]], now: float) -> float:

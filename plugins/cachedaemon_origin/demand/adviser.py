@@ -9,13 +9,14 @@ import asyncio
 import math
 import statistics
 import time
-from collections import OrderedDict, defaultdict
+from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 from aiohttp import web
+from cachetools import LRUCache
 
 from cachedaemon.cells.geometry import CELL_BYTES, MAX_SEATS
 from cachedaemon.host.failures import describe
@@ -83,7 +84,7 @@ class Adviser:
         self._repeats = Repeats(settings.half_life)
         self._requests: defaultdict[int, float] = defaultdict(float)
         self._outlook = _Outlook(Manifest(), np.zeros(0, np.uint32), -math.inf)
-        self._given: OrderedDict[bytes, Advice] = OrderedDict()
+        self._given = LRUCache[bytes, Advice](_ADVICE_KEPT)
         self._unweighed = self._unsaved = False
         self._lock = asyncio.Lock()
         self._turns: defaultdict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
@@ -139,11 +140,8 @@ class Adviser:
             if advice is None:
                 advice = await in_thread(_draw, outlook, cache_size, audience)
                 outlook.tags[cache_size, audience] = advice.tag
+            base = advice if have == advice.tag else self._given.get(have)
             self._given[advice.tag] = advice
-            self._given.move_to_end(advice.tag)
-            base = self._given.get(have)
-            if len(self._given) > _ADVICE_KEPT:
-                self._given.popitem(last=False)
             return await in_thread(advice.pack, base)
 
     async def run(self) -> None:

@@ -37,7 +37,7 @@ class Present(NamedTuple):
     peer: Peer
 
 
-class _Record(Struct, array_like=True):
+class _Presence(Struct, array_like=True):
     network: str
     scheme: int
     word: int
@@ -92,8 +92,8 @@ class Pools:
         for device, record in list(self._records.items()):
             on = device in connected
             if record.network in in_use:
-                record.on = record.on * kept + seconds * on
-                record.off = record.off * kept + seconds * (not on)
+                record.on = record.on * kept + (seconds if on else 0)
+                record.off = record.off * kept + (0 if on else seconds)
             record.absent_for = 0 if on else record.absent_for + seconds
             if record.absent_for > _FORGOTTEN_AFTER:
                 del self._records[device]
@@ -121,7 +121,7 @@ class Pools:
         for device, (network, peer) in connected.items():
             if network:
                 facts = network, scheme_of(peer.seed), word_of(peer.seed), peer.cache_size
-                record = self._records.setdefault(device, _Record(*facts))
+                record = self._records.setdefault(device, _Presence(*facts))
                 record.network, record.scheme, record.word, record.cache_size = facts
 
     async def _measure(self) -> None:
@@ -143,8 +143,8 @@ def _measured(manifest: Manifest, pools: Mapping[str, list[Peer | None]]) -> lis
     return rows
 
 
-def _parse(body: bytes) -> dict[str, _Record]:
-    records = decode(body, dict[str, _Record])
+def _parse(body: bytes) -> dict[str, _Presence]:
+    records = decode(body, dict[str, _Presence])
     for record in records.values():
         record.member()  # Checks its seed.
     return records

@@ -26,7 +26,8 @@ class Repeats:
         if before >= _MOST_REPEATS or (crowded and not before):
             return 0.0
         seen[number] = before + 1
-        self._pairs += not before
+        if not before:
+            self._pairs += 1
         return 1 / math.sqrt(before + 1)
 
     def _forget(self, now: float) -> None:

@@ -213,7 +213,7 @@ def _site(options: _Options, axes: Any) -> tuple[dict[str, Any], list[str]]:
         for name, load in rows
     ]
     headings = ("", "Load", "Bytes" if size else "", "Time" if options.rate else "")
-    caches = f"caches of {cache:,.6g} file{'s' * (cache != 1)}"
+    caches = f"caches of {cache:,.6g} file{'' if cache == 1 else 's'}"
     title = f"{count(devices, 'device')}, {count(files, 'file')}, {caches}."
     return record, [title, "", *table([headings, *cells], "<>>>"), "", *notes]
 

@@ -49,7 +49,7 @@ def serve_equally(
             served += seconds * speed
             spent += seconds * speed * factor
             busy += seconds
-            overlap += seconds * (waiting > 1)
+            overlap += seconds if waiting > 1 else 0
             together += seconds * waiting
             if seconds < needed:
                 return

@@ -23,7 +23,7 @@ NAMES = {
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Figures:
     """`peak_load` and `p95_load` are rates, with headers, under their released names."""
 
     peak_load: float
@@ -38,7 +38,7 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Scheme:
-    outcome: Outcome
+    outcome: Figures
     daily_peaks: Floats
     """For each day that has a request."""
     usual_day: Floats
@@ -74,7 +74,7 @@ class Meter:
     def scheme(self, service: Service, fills: list[float]) -> Scheme:
         rates = np.sort(self.rates(service.link_bytes))[::-1]
         ignored, nights, later = self._count // 20, self._nights, sum(fills[1:]) * TCP_OVERHEAD
-        outcome = Outcome(
+        outcome = Figures(
             peak_load=float(rates[0]),
             p95_load=float(rates[ignored]) if ignored < len(rates) else 0.0,
             link_bytes=round(service.link_bytes.sum()),

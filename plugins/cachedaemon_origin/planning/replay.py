@@ -10,8 +10,8 @@ from cachedaemon_origin.delivery.scheduler import Timing
 from cachedaemon_origin.planning import caches, coded_replay
 from cachedaemon_origin.planning.fair_queue import serve_equally
 from cachedaemon_origin.planning.link_bytes import alone_bytes
-from cachedaemon_origin.planning.logs.log import Floats, Log, Skipped, Source
-from cachedaemon_origin.planning.outcomes import Meter, Outcome, Scheme
+from cachedaemon_origin.planning.logs.log import Floats, Log, LogFile, Skipped
+from cachedaemon_origin.planning.outcomes import Figures, Meter, Scheme
 from cachedaemon_origin.planning.scheduler_trial import Site
 from cachedaemon_origin.planning.setups import Setup, setups
 from cachedaemon_origin.planning.verdict import Evidence, Finding, judge
@@ -51,7 +51,7 @@ class Replay:
     files: int
     catalog_bytes: int
     requested_bytes: int
-    sources: list[Source]
+    sources: list[LogFile]
     seconds: float
     skipped_lines: int
     skipped: list[Skipped]
@@ -60,7 +60,7 @@ class Replay:
     interval: float
     overlap: float
     together: float
-    schemes: dict[str, Outcome]
+    schemes: dict[str, Figures]
     basis: Basis
     peak_basis: Basis
     rounds: int
@@ -72,7 +72,7 @@ class Replay:
 
 
 @dataclass(frozen=True)
-class _Coded:
+class _CodedScheme:
     scheme: Scheme
     plain_peaks: Floats
     """The daily peaks of the same caches, with nothing coded."""
@@ -109,7 +109,7 @@ def replay(log: Log, choices: Choices) -> tuple[Replay, dict[str, Scheme]]:
     shared = plain(alone_bytes(firsts, held.levels) * (firsts > 0), held.fills)
     del whole, misses, service, held, firsts
 
-    def coded(dealt: bool) -> _Coded:
+    def coded(dealt: bool) -> _CodedScheme:
         held = calendar.coded(cache_size, together, choices.fill_budget, dealt)
         # The default policy, settled here because a trial sees only a part of the catalog.
         policy = Policy.CHEAPEST if cache_size * len(log.sizes) > catalog_bytes else Policy.LINEAR
@@ -121,7 +121,7 @@ def replay(log: Log, choices: Choices) -> tuple[Replay, dict[str, Scheme]]:
         at_peak = link_bytes * (meter.intervals == meter.rates(link_bytes).argmax())
         scheme, bases = meter.scheme(result.service, held.fills), (link_bytes, at_peak)
         basis, peak_basis = (_basis(result, part) for part in bases)
-        return _Coded(scheme, meter.daily_peaks(alone), basis, peak_basis, result.rounds)
+        return _CodedScheme(scheme, meter.daily_peaks(alone), basis, peak_basis, result.rounds)
 
     at_random = coded(False)
     dealt = coded(True) if 1 < log.device_count <= _MOST_COORDINATED else at_random

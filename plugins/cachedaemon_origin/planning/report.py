@@ -4,7 +4,7 @@ from textwrap import wrap
 
 from cachedaemon.cli.report import count, table
 from cachedaemon.host.units import format_rate, format_size, format_time
-from cachedaemon_origin.planning.logs.log import Source
+from cachedaemon_origin.planning.logs.log import LogFile
 from cachedaemon_origin.planning.outcomes import NAMES
 from cachedaemon_origin.planning.replay import Basis, Replay
 
@@ -57,7 +57,7 @@ def describe(replay: Replay) -> list[str]:
     return lines
 
 
-def _source(source: Source) -> list[str]:
+def _source(source: LogFile) -> list[str]:
     fields, rows = dict(source.fields), [("", "Field", "First download")]
     if "forwarded" in fields:
         fields["client"] = f"{fields['forwarded']}, or else {fields['client']}"

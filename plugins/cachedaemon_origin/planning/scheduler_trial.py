@@ -19,8 +19,9 @@ from cachedaemon.protocol.levels import Levels
 from cachedaemon.protocol.limits import MAX_WANTED_BLOCKS
 from cachedaemon.protocol.manifest import Content, Entry, Manifest
 from cachedaemon_origin.delivery.backlog import Peer
+from cachedaemon_origin.delivery.lane import PACKET_BYTES
 from cachedaemon_origin.delivery.rounds import Round
-from cachedaemon_origin.delivery.scheduler import PACKET_BYTES, Scheduler, Timing
+from cachedaemon_origin.delivery.scheduler import Scheduler, Timing
 from cachedaemon_origin.planning import link_bytes
 from cachedaemon_origin.planning.caches import Held
 from cachedaemon_origin.planning.logs.log import Floats, Log

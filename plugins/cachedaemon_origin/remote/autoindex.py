@@ -16,14 +16,14 @@ _CADDY_LIMIT = 10_000
 
 
 @dataclass(frozen=True)
-class Row:
+class IndexRow:
     name: str
     is_folder: bool
     summary: str = ""
     """The exact size and time, if the list gives them."""
 
 
-def parse_index(page: bytes, url: str) -> list[Row] | None:
+def parse_index(page: bytes, url: str) -> list[IndexRow] | None:
     """What lies directly in the folder at `url`. None unless `page` is a whole list."""
     text = page.decode(errors="surrogateescape").strip()
     if text == "null":  # Caddy's empty folder
@@ -35,7 +35,7 @@ def parse_index(page: bytes, url: str) -> list[Row] | None:
     return list({row.name: row for row in inside}.values())
 
 
-def _from_json(text: str) -> list[Row] | None:
+def _from_json(text: str) -> list[IndexRow] | None:
     try:
         entries = json.loads(text)  # msgspec refuses a name that is not UTF-8.
     except (ValueError, RecursionError):
@@ -44,9 +44,9 @@ def _from_json(text: str) -> list[Row] | None:
     for entry in entries:
         match entry:
             case {"name": str(name), "type": "file", "size": int(size), "mtime": str(mtime)}:
-                rows.append(Row(name, False, f"{size} {mtime}"))
+                rows.append(IndexRow(name, False, f"{size} {mtime}"))
             case {"name": str(name), "type": "file" | "directory" as kind}:
-                rows.append(Row(name, kind == "directory"))
+                rows.append(IndexRow(name, kind == "directory"))
             case {"name": str(), "type": "other"}:
                 continue
             case {"name": str(name), "is_dir": bool(is_folder), "size": int(size)}:
@@ -54,7 +54,7 @@ def _from_json(text: str) -> list[Row] | None:
                     return None
                 is_exact = "mod_time" in entry and not entry.get("is_symlink") and not is_folder
                 summary = f"{size} {entry['mod_time']}" if is_exact else ""
-                rows.append(Row(name.removesuffix("/"), is_folder, summary))
+                rows.append(IndexRow(name.removesuffix("/"), is_folder, summary))
             case _:
                 return None
     return rows
@@ -70,7 +70,7 @@ class _Links(HTMLParser):
             self.targets.append(target)
 
 
-def _from_html(text: str, url: str) -> list[Row] | None:
+def _from_html(text: str, url: str) -> list[IndexRow] | None:
     if not _TITLE.search(text) or not text.lower().endswith("</html>"):
         return None
     links, here, rows = _Links(), urlsplit(url), []
@@ -83,7 +83,7 @@ def _from_html(text: str, url: str) -> list[Row] | None:
             there = urlsplit(urljoin(url, target))
             if there[:2] == here[:2] and not there.query and _path(there).startswith(_path(here)):
                 name = _path(there).removeprefix(_path(here))
-                rows.append(Row(name.removesuffix("/"), name.endswith("/")))
+                rows.append(IndexRow(name.removesuffix("/"), name.endswith("/")))
     return rows
 
 

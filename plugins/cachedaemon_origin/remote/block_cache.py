@@ -14,6 +14,8 @@ from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 
+from cachetools import LRUCache
+
 log = logging.getLogger(__name__)
 
 _MEMORY_BYTES = 32 << 20
@@ -28,30 +30,30 @@ class BlockCache:
         self.capacity = max(limit, _MEMORY_BYTES)
         self._folder, self._limit = folder, limit
         self._lock = threading.Lock()
-        self._memory: OrderedDict[str, bytes] = OrderedDict()
-        self._memory_bytes = self._disk_bytes = 0
+        self._memory = LRUCache[str, bytes](_MEMORY_BYTES, lambda data: footprint(len(data)))
+        self._disk_bytes = 0
         self._has_warned = False
 
     def touch(self, name: str) -> bool:
         """Whether the block is here. It now counts as just used."""
         with self._lock:
-            tiers = [tier for tier in (self._memory, self._disk) if name in tier]
-            for tier in tiers:
-                tier.move_to_end(name)
-        return bool(tiers)
+            if name in self._disk:
+                self._disk.move_to_end(name)
+            return self._memory.get(name) is not None or name in self._disk
 
     def get(self, name: str) -> bytes | None:
         if not self.touch(name):
             return None
-        if (data := self._memory.get(name)) is not None:
-            return data
+        with self._lock:
+            if (data := self._memory.get(name)) is not None:
+                return data
         with suppress(OSError), open(self._folder / name, "rb", buffering=0) as file:
             checksum, data = file.read(_CHECKSUM_BYTES), file.readall()
             if checksum == _checksum(name, data):
                 with suppress(OSError):
                     os.utime(file.fileno())  # The order of use, for after a restart.
                 with self._lock:
-                    self._remember(name, data)
+                    self._memory.setdefault(name, data)
                 return data
             log.warning("a cached block of the catalog is damaged; fetching it again")
         self.drop(name)
@@ -60,7 +62,7 @@ class BlockCache:
     def put(self, name: str, data: bytes) -> None:
         room = footprint(len(data))
         with self._lock:
-            self._remember(name, data)
+            self._memory.setdefault(name, data)
             if room > self._limit or name in self._disk:
                 return
             self._shrink(self._disk, self._limit - room)
@@ -78,8 +80,7 @@ class BlockCache:
 
     def drop(self, name: str) -> None:
         with self._lock:
-            if name in self._memory:
-                self._memory_bytes -= footprint(len(self._memory.pop(name)))
+            self._memory.pop(name, None)
             if name in self._disk:
                 self._remove(self._disk, name)
 
@@ -98,13 +99,6 @@ class BlockCache:
         self._disk_bytes = sum(disk.values())
         self._shrink(disk, self._limit)
         return disk
-
-    def _remember(self, name: str, data: bytes) -> None:
-        if name not in self._memory:
-            self._memory[name] = data
-            self._memory_bytes += footprint(len(data))
-        while self._memory_bytes > _MEMORY_BYTES:
-            self._memory_bytes -= footprint(len(self._memory.popitem(last=False)[1]))
 
     def _shrink(self, disk: OrderedDict[str, int], size: int) -> None:
         while self._disk_bytes > size:

@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import logging
+import re
 import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
@@ -101,7 +102,7 @@ class Bucket:
             if (token := page.get("NextContinuationToken", "")) in tokens:
                 raise SourceError(f"the listing of {self.name} never ends; check the server")
         # A bucket may hold both `a` and `a/b`, but no device's disk can.
-        folders = {path[:at] for path in items for at in _slashes(path)}
+        folders = {path[: slash.start()] for path in items for slash in re.finditer("/", path)}
         listing.notes += [f"{path!r} is also a folder" for path in folders & items.keys()]
         long_ago = time.monotonic() - _ARCHIVED_SECONDS
         self._archived = {item: at for item, at in self._archived.copy().items() if at > long_ago}
@@ -279,12 +280,6 @@ def _offer_gzip(request: AWSPreparedRequest, **_: object) -> None:
 def _stamp(size: int, etag: str) -> str:
     bare = etag.strip('"')  # Some servers quote it in headers only.
     return f'{size} "{bare}"'
-
-
-def _slashes(path: str) -> Iterator[int]:
-    at = -1
-    while (at := path.find("/", at + 1)) >= 0:
-        yield at
 
 
 def _line(cause: object) -> str:

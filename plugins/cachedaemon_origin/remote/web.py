@@ -10,7 +10,7 @@ from typing import TypeVar
 from cachedaemon.protocol.limits import MAX_FILE_BYTES, MAX_FILES, MAX_MANIFEST_BYTES
 from cachedaemon.protocol.manifest import path_fault
 from cachedaemon_origin.remote import store
-from cachedaemon_origin.remote.autoindex import Row, parse_index
+from cachedaemon_origin.remote.autoindex import IndexRow, parse_index
 from cachedaemon_origin.remote.cached import cached
 from cachedaemon_origin.remote.ranges import range_header, span_of
 from cachedaemon_origin.remote.store import Body, Retries
@@ -42,7 +42,7 @@ class WebServer:
     def __init__(self, client: WebClient, settle: float, selection: Selection) -> None:
         self.name = client.base
         self._client, self._settle, self._selection = client, settle, selection
-        self._known: dict[str, tuple[Row, Item]] = {}
+        self._known: dict[str, tuple[IndexRow, Item]] = {}
         """Files that need no HEAD request while their rows stay the same."""
         self._counted: dict[str, tuple[str, int]] = {}
         """The validator and size of each file that had to be read to be measured."""
@@ -146,14 +146,14 @@ def _body(item: Item, asked: tuple[int, int], answer: Answer) -> Body:
     )
 
 
-_Rows = list[Row]
+_Rows = list[IndexRow]
 
 
 def _files(
     index: Callable[[str], _Rows], selection: Selection, retries: Retries, listing: Listing
-) -> dict[str, Row]:
+) -> dict[str, IndexRow]:
     """Walks all folders, a level at a time."""
-    files: dict[str, Row] = {}
+    files: dict[str, IndexRow] = {}
     level, folder_count = [("", retries.run(partial(index, "")))], 0
     while level:
         folders = []

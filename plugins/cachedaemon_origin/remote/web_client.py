@@ -168,7 +168,8 @@ class WebClient:
         if here.scheme == "https" and there.scheme == "http":
             raise SourceError(f"{name} redirects from HTTPS to HTTP; use another server")
         names = [f"{there.host}:{_port(there)}"]
-        names += [str(there.host)] * (_port(there) in _PORTS.values())
+        if _port(there) in _PORTS.values():
+            names.append(str(there.host))
         allowed = any(fnmatchcase(n, a.replace("[", "[[]")) for n in names for a in self._allowed)
         if not allowed and not self._is_home(there):
             host = ascii(names[-1])[1:-1][:200]

@@ -95,8 +95,8 @@ async def _status(origin: Origin, traffic: Traffic, request: web.Request) -> web
             "packets": round_.stop,
         }
         for link in origin.sessions.links
-        for scheduler in link.schedulers
-        for round_ in scheduler.sending
+        for lane in link.scheduler.lanes
+        for round_ in lane.sending
     ]
     return answer(
         {

@@ -24,6 +24,7 @@ from cachedaemon_origin.access.invites import revoke
 from cachedaemon_origin.access.registry import Registry
 from cachedaemon_origin.api import sessions
 from cachedaemon_origin.delivery.carriers import StreamCarrier
+from cachedaemon_origin.delivery.scheduler import Scheduler
 from tests.origin.bare_client import until_closed
 from tests.rig import noise
 
@@ -38,14 +39,14 @@ async def origin(rig):
 
 @pytest.fixture
 def told(monkeypatch):
-    """Each (device, message) of the origin's links."""
-    seen, tell = [], sessions.Sessions._tell
+    """Each (device, message) that was waiting to go out when a round was announced."""
+    seen, launch = [], Scheduler.launch
 
-    def overhear(self, device, message):
-        seen.append((device, message))
-        tell(self, device, message)
+    def overhear(scheduler, *arguments):
+        launch(scheduler, *arguments)
+        seen.extend(scheduler.outbox)
 
-    monkeypatch.setattr(sessions.Sessions, "_tell", overhear)
+    monkeypatch.setattr(Scheduler, "launch", overhear)
     return seen
 
 

@@ -41,7 +41,7 @@ class Skipped:
 
 
 @dataclass
-class Source:
+class LogFile:
     """How one file was read."""
 
     file: str
@@ -68,13 +68,13 @@ class Log:
     skipped: list[Skipped]
     step: int
     """Times were rounded to this many seconds."""
-    sources: list[Source] = field(default_factory=list)
+    sources: list[LogFile] = field(default_factory=list)
 
 
 def read_log(
     paths: Sequence[Path], order: DateOrder | None, keep_query: bool, layout: Layout
 ) -> Log:
-    reader = _Reader(keep_query)
+    reader = _LogReader(keep_query)
     for path in paths:
         reader.read(path, order, layout)
     if not reader.times:
@@ -84,7 +84,7 @@ def read_log(
     return reader.finish()
 
 
-class _Reader:
+class _LogReader:
     def __init__(self, keep_query: bool) -> None:
         self._keep_query = keep_query
         self.times = array("d")
@@ -92,13 +92,13 @@ class _Reader:
         self._partial = array("b")
         self._has_seconds = False
         self.skipped: dict[str, Skipped] = {}
-        self._sources: list[Source] = []
+        self._sources: list[LogFile] = []
 
     def read(self, path: Path, order: DateOrder | None, layout: Layout) -> None:
         dates = _Dates(path, order)
         with opened(path) as text:
             records = Records(path, iter(text), layout)
-            self._sources.append(source := Source(str(path), records.format, records.fields))
+            self._sources.append(source := LogFile(str(path), records.format, records.fields))
             for number, record in records:
                 if isinstance(record, Skip):
                     self._skip(record, path, number)

@@ -93,7 +93,7 @@ class Records:
         if query.strip("-"):
             path = f"{path}?{query}"
         if self._fractions and size.count(".") == 1 and size[-1].isdigit():
-            size += "0" * (len(size.partition(".")[2]) == 3)
+            size += "0" if len(size.partition(".")[2]) == 3 else ""
         time = f"{date} {time}" if date else time
         return Record(time, client.strip(), path, size, status or "200", method or "GET")
 

@@ -51,7 +51,7 @@ def parse_moment(text: str) -> Moment | None:
         if hours > (12 if half else 24) or int(minute) > 59 or seconds >= 61:
             return None
         if half:
-            hours = hours % 12 + 12 * (half in "pP")
+            hours = hours % 12 + (12 if half in "pP" else 0)
         seconds += 3600 * hours + 60 * int(minute)
         if sign:
             seconds -= int(sign + "1") * (3600 * int(zone_hours) + 60 * int(zone_minutes or 0))
@@ -83,7 +83,7 @@ def _parse_date(text: str) -> tuple[int | None, int | None]:
     if numbers[0] > 999:
         day = _day_number(numbers[0], (months or numbers[1:])[0], numbers[-1])
         return day, day
-    year = numbers[-1] + 2000 * (numbers[-1] < 100)
+    year = numbers[-1] + (2000 if numbers[-1] < 100 else 0)
     if months:
         day = _day_number(year, months[0], numbers[0])
         return day, day
