@@ -25,14 +25,17 @@ class Library:
         }
         entries = {str(n): Entry(str(n), c, 0, False) for n, c in self.contents.items()}
         items = {path: Item(path, entry.content.size, 0, "") for path, entry in entries.items()}
-        self.catalog = Catalog(self, self, suspect=lambda item: None)
-        self.catalog.edition = Edition(Manifest(1, entries), items=items)
+        self.catalog = Catalog(self, self.hashes)
+        self.catalog.edition = Edition.of(Manifest(1, entries), (), items)
 
     def hashes(self, content: Content) -> bytes:
         return self._hashes[content.number]
 
     def open(self, item: Item) -> "_Reader":
         return _Reader(self.data[int(item.path)])
+
+    def suspect(self, item: Item) -> None:
+        pass
 
 
 class _Reader:

@@ -4,13 +4,7 @@ import asyncio
 import logging
 import sqlite3
 from collections.abc import AsyncIterator
-from contextlib import (
-    AbstractContextManager,
-    AsyncExitStack,
-    asynccontextmanager,
-    closing,
-    suppress,
-)
+from contextlib import AsyncExitStack, asynccontextmanager, closing, nullcontext, suppress
 from time import monotonic, time
 from typing import Any
 
@@ -32,19 +26,20 @@ from cachedaemon_origin.api.introductions import Introductions
 from cachedaemon_origin.api.routes import Routes
 from cachedaemon_origin.api.sessions import Sessions
 from cachedaemon_origin.catalog.ledger import Ledger, sole_publisher
+from cachedaemon_origin.catalog.publisher import Publisher
 from cachedaemon_origin.catalog.rescans import Rescans
 from cachedaemon_origin.catalog.scanner import Scanner
+from cachedaemon_origin.catalog.served import Catalog
 from cachedaemon_origin.catalog.source_plugins import open_source
 from cachedaemon_origin.delivery.carriers import MulticastCarrier
 from cachedaemon_origin.demand.adviser import Adviser
 from cachedaemon_origin.demand.pools import Pools, Present
 from cachedaemon_origin.edges.follower import Follower, warn_if_published
 from cachedaemon_origin.metrics import origin_metrics
-from cachedaemon_origin.on_demand.copies import Copies, open_copies
+from cachedaemon_origin.on_demand.copies import Copies
 from cachedaemon_origin.on_demand.fetches import Fetches
 from cachedaemon_origin.selection import Selection
 from cachedaemon_origin.settings import OriginSettings, parse_publisher
-from cachedaemon_origin.source import Source
 from cachedaemon_origin.stats import Counters, DeviceStats, LinkStats, OriginStats
 
 log = logging.getLogger(__name__)
@@ -73,11 +68,7 @@ class Origin:
             raise UserError(f"--announce: give at most {MAX_ADDRESSES} addresses")
         if not (settings.upstreams or settings.catalog):
             raise UserError("an origin needs a catalog, or an upstream")
-        opening: AbstractContextManager[Source] = (
-            open_copies(state, settings.source_cache)
-            if settings.is_on_demand
-            else open_source(settings, selection)
-        )
+        opening = nullcontext() if settings.is_on_demand else open_source(settings, selection)
         self._carrier = None
         if settings.multicast:
             carrier = MulticastCarrier(
@@ -86,26 +77,24 @@ class Origin:
             self._carrier = stack.enter_context(closing(carrier))
         stack.enter_context(claim(state, "origin"))
         self._registry = stack.enter_context(closing(LiveRegistry(state, self._troubles)))
-        self._source = source = stack.enter_context(opening)
-        self._upkeep: Rescans | Follower
-        if settings.publisher:
-            self._publisher_key = parse_publisher(settings.publisher)
-            self._upkeep = Follower(
-                settings, source, self._publisher_key, self._troubles, self._announce
-            )
-        else:
-            stack.enter_context(sole_publisher(state))
-            key = keys.signing_key(state)
-            self._publisher_key = key.public_key().public_bytes_raw()
-            ledger = stack.enter_context(closing(Ledger(state / "catalog.db")))
-            scanner = Scanner(source, ledger, key, selection.accepts, settings.settle)
-            self._upkeep = Rescans(source, scanner, self._troubles, settings, self._announce)
-        self.catalog = self._upkeep.catalog
         self._counters = saved_counters(state, Counters)
+        self._source = source = stack.enter_context(opening)
+        self._upkeep: Rescans | Follower | Fetches
         self._fetches: Fetches | None = None
-        if isinstance(source, Copies) and isinstance(self._upkeep, Rescans):
-            self._fetches = Fetches(
-                settings, source, self._upkeep, selection.accepts, self._counters, self._troubles
+        if source is not None and settings.publisher:
+            self._publisher_key = key = parse_publisher(settings.publisher)
+            self._upkeep = Follower(settings, source, key, self._troubles, self._announce)
+            self.catalog = self._upkeep.catalog
+        elif source is not None:
+            publisher = self._open_publisher(stack)
+            scanner = Scanner(source, publisher, selection.accepts, settings.settle)
+            self._upkeep = Rescans(scanner, self._troubles, settings)
+        else:
+            folders = [upstream.folder for upstream in settings.upstreams]
+            copies = Copies(state, settings.source_cache, self._open_publisher(stack), folders)
+            stack.callback(copies.close)
+            self._upkeep = self._fetches = Fetches(
+                settings, copies, self.catalog, selection.accepts, self._counters, self._troubles
             )
         self._issuer = keys.signing_key(state, "permits.pem")
         introductions = Introductions(self._permit_for, self._registry.reader.revoked)
@@ -119,6 +108,23 @@ class Origin:
         self.routes = Routes(
             self._registry, self.sessions, adviser, self._fetches, self._upkeep.scanned.is_set
         )
+
+    def _open_publisher(self, stack: AsyncExitStack) -> Publisher:
+        def serve_latest() -> None:
+            before, self.catalog.edition = self.catalog.manifest, publisher.edition
+            if self.catalog.manifest is not before:
+                self._announce()
+
+        state, loop = self.settings.state, asyncio.get_running_loop()
+        stack.enter_context(sole_publisher(state))
+        key = keys.signing_key(state)
+        self._publisher_key = key.public_key().public_bytes_raw()
+        ledger = stack.enter_context(closing(Ledger(state / "catalog.db")))
+        # Editions change on the event loop, so that its code never sees two in one step.
+        publisher = Publisher(ledger, key, lambda: loop.call_soon_threadsafe(serve_latest))
+        self.catalog = Catalog(publisher, ledger.hashes)
+        self.catalog.edition = publisher.edition
+        return publisher
 
     @classmethod
     @asynccontextmanager
@@ -141,10 +147,8 @@ class Origin:
                 origin._adviser.run(),
                 origin._pools.run(),
             ]
-            if not settings.publisher:
+            if origin._source is not None and not settings.publisher:
                 work.append(warn_if_published(origin._source, origin._troubles))
-            if origin._fetches:
-                work.append(origin._fetches.run())
             if origin.sessions.multicast:
                 work.append(origin.sessions.multicast.run())
             await stack.enter_async_context(running(*work))
@@ -262,8 +266,6 @@ class Origin:
         self.sessions.introductions.revoke(self._registry.reader.revoked())
 
     async def _rescan(self, progress: Progress, force: bool) -> dict[str, int]:
-        if self._fetches:
-            self._fetches.expire_all()
         await self._upkeep.rescan(force)
         return {"files": len(self.catalog.manifest.entries)}
 

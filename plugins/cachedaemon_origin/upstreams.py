@@ -15,6 +15,11 @@ class Upstream(NamedTuple):
     """The catalog's folder that shows it; "" for the top."""
     url: str
 
+    @property
+    def folder(self) -> str:
+        """What its paths begin with."""
+        return self.prefix and f"{self.prefix}/"
+
     def __str__(self) -> str:
         return f"{self.prefix}={without_secrets(self.url)}"
 

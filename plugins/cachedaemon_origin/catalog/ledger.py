@@ -1,10 +1,10 @@
-"""What the scanner remembers: which files it has hashed, and which changes it has signed."""
+"""What the publisher remembers: which files have been hashed, and which changes it has signed."""
 
 import fcntl
 import os
 import sqlite3
 import threading
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import lru_cache
 from pathlib import Path
@@ -77,12 +77,6 @@ class Ledger:
             query = "SELECT base, version, data FROM log ORDER BY version"
             return list(map(Signed._make, db.execute(query)))
 
-    def memo(self) -> str:
-        return self.note("memo")
-
-    def set_memo(self, memo: str) -> None:
-        self.set_note("memo", memo)
-
     def note(self, name: str) -> str:
         with self._transaction() as db:
             row = db.execute("SELECT value FROM notes WHERE name = ?", [name]).fetchone()
@@ -133,13 +127,30 @@ class Ledger:
                 contents.append(Content(number, digest, item.size))
         return contents
 
-    def publish(self, added: Iterable[Signed], oldest: int, removed: Iterable[str]) -> None:
-        """Extends the log, drops its changes before version `oldest`, and forgets paths."""
+    def publish(
+        self,
+        added: Sequence[Signed],
+        log: Sequence[Signed],
+        removed: Iterable[str],
+        unnamed: list[int],
+        published: Container[int],
+    ) -> None:
+        """Saves `log`, of which `added` is new, and forgets paths and the contents they had."""
+        oldest = min((signed.base for signed in log if signed.base), default=0)
         with self._transaction() as db:
+            # An index changes no format, so it needs no migration, which older releases refuse.
+            db.execute("CREATE INDEX IF NOT EXISTS files_by_number ON files (number)")
             db.executemany("REPLACE INTO log VALUES (?, ?, ?)", added)
-            db.execute("DELETE FROM log WHERE base > 0 AND version < ?", [oldest])
+            db.execute("DELETE FROM log WHERE base > 0 AND base < ?", [oldest])
             db.executemany("DELETE FROM files WHERE path = ?", ([path] for path in removed))
-            db.execute("DELETE FROM contents WHERE number NOT IN (SELECT number FROM files)")
+            if not added[-1].base:  # With a whole manifest, also those that were never published.
+                query = "SELECT number FROM contents WHERE number NOT IN (SELECT number FROM files)"
+                unnamed = [number for (number,) in db.execute(query) if number not in published]
+            db.executemany(
+                "DELETE FROM contents WHERE number = :number"
+                " AND NOT EXISTS (SELECT 1 FROM files WHERE number = :number)",
+                ({"number": number} for number in unnamed),
+            )
 
     def _hashes(self, content: Content) -> bytes:
         with self._transaction() as db:

@@ -3,16 +3,14 @@
 import asyncio
 import logging
 import time
-from collections.abc import Callable
 
 from cachedaemon.errors import UserError
 from cachedaemon.host.tasks import Signal, wait_for
 from cachedaemon.host.troubles import Troubles
-from cachedaemon_origin.catalog.scanner import Scan, Scanner
-from cachedaemon_origin.catalog.served import Catalog, Edition
+from cachedaemon_origin.catalog.scanner import Scanner
 from cachedaemon_origin.catalog.settling import TOGETHER_SECONDS
 from cachedaemon_origin.settings import OriginSettings
-from cachedaemon_origin.source import Item, Source, SourceError
+from cachedaemon_origin.source import Listing, SourceError
 
 log = logging.getLogger(__name__)
 
@@ -27,24 +25,11 @@ _LONGEST_PAUSE = 10.0
 
 
 class Rescans:
-    def __init__(
-        self,
-        source: Source,
-        scanner: Scanner,
-        troubles: Troubles,
-        settings: OriginSettings,
-        on_edition: Callable[[], None],
-    ) -> None:
-        self.catalog = Catalog(source, scanner, self._suspect)
-        self.catalog.edition = scanner.edition
+    def __init__(self, scanner: Scanner, troubles: Troubles, settings: OriginSettings) -> None:
         self.scanned = asyncio.Event()
-        self._source, self._scanner, self._troubles = source, scanner, troubles
-        self._on_edition = on_edition
-        self._is_polled = settings.is_remote and not settings.is_on_demand
-        # A file that the origin has fetched is whole, and someone is waiting for it.
-        self._settle, self._pause = (
-            (0.0, 0.0) if settings.is_on_demand else (settings.settle, _PAUSE)
-        )
+        self._source, self._scanner, self._troubles = scanner.source, scanner, troubles
+        self._is_polled, self._settle = settings.is_remote, settings.settle
+        scanner.on_suspect = self._hasten
         self._loop = asyncio.get_running_loop()
         self._due = asyncio.Event()
         self._started, self._finished = Signal(), Signal()
@@ -69,12 +54,12 @@ class Rescans:
                 if scan and not (scan.unsettled and began < patient_until):
                     self.scanned.set()
                 # However busy the folder is, scanning takes at most half of a core.
-                await asyncio.sleep(min(max(self._pause, time.monotonic() - began), 60))
+                await asyncio.sleep(min(max(_PAUSE, time.monotonic() - began), 60))
                 was_done = scan is not None and not scan.unsettled
                 if not self._due.is_set() and await wait_for(self._due, self._wait(scan, stirred)):
                     await asyncio.sleep(min(self._settle, TOGETHER_SECONDS))
 
-    def _wait(self, scan: Scan | None, stirred: float) -> float:
+    def _wait(self, scan: Listing | None, stirred: float) -> float:
         """The time until the next scan, unless an event hastens it."""
         now = time.monotonic()
         if scan and not scan.unsettled:
@@ -94,13 +79,13 @@ class Rescans:
         if trouble := self._troubles.get("catalog"):
             raise UserError(trouble)
 
-    async def _refresh(self) -> Scan | None:
+    async def _refresh(self) -> Listing | None:
         force, self._force = self._force, False
         if force:
             self._scanner.suspect_all()
         if thorough := time.monotonic() >= self._thorough_at:
             self._thorough_at = time.monotonic() + self._source.rescan_seconds
-        work = self._loop.run_in_executor(None, self._scan, force, thorough)
+        work = self._loop.run_in_executor(None, self._scanner.refresh, force, thorough)
         try:
             scan = await asyncio.shield(work)
         except SourceError as error:
@@ -110,8 +95,6 @@ class Rescans:
             self._scanner.stop()
             await asyncio.gather(work, return_exceptions=True)
             raise
-        finally:
-            self._adopt(self._scanner.edition)
         self._troubles.set("catalog", None)
         for note in [note for note in scan.notes if note not in self._notes][:_LOGGED_NOTES]:
             log.warning("not published: %s", note)
@@ -121,7 +104,7 @@ class Rescans:
         self._name_held(scan)
         return scan
 
-    def _name_held(self, scan: Scan) -> None:
+    def _name_held(self, scan: Listing) -> None:
         now = time.monotonic()
         self._held_since = {path: self._held_since.get(path, now) for path in scan.unsettled}
         long_ago = now - self._settle - (_POLLED_HELD_SECONDS if self._is_polled else _HELD_SECONDS)
@@ -133,21 +116,6 @@ class Rescans:
             "let the writer finish, or --exclude such files and publish copies"
         )
         self._troubles.set("unfinished files", text if held else None)
-
-    def _scan(self, force: bool, thorough: bool) -> Scan:
-        scan, edition = self._scanner.refresh(force, thorough), self._scanner.edition
-        # Built here, in the worker thread, so that the event loop never pays for them.
-        _ = edition.places, edition.manifest.sizes, edition.manifest.total_bytes
-        return scan
-
-    def _adopt(self, edition: Edition) -> None:
-        before, self.catalog.edition = self.catalog.manifest, edition
-        if edition.manifest is not before:
-            self._on_edition()
-
-    def _suspect(self, item: Item) -> None:
-        self._scanner.suspect(item)
-        self._hasten()
 
     def _hasten(self) -> None:
         # If it is set, the scan that clears it has yet to begin.

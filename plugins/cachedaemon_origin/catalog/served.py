@@ -3,12 +3,12 @@
 from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import NamedTuple, Protocol
 
 from cachedaemon.cells.geometry import BLOCK_BYTES, block_size
-from cachedaemon.protocol.manifest import Content, Manifest, block_hash, hash_at
-from cachedaemon_origin.source import Changed, Item, Reader, Source, SourceError
+from cachedaemon.errors import PeerError
+from cachedaemon.protocol.manifest import Content, Manifest, block_hash, hash_at, verify
+from cachedaemon_origin.source import Changed, Item, Reader, SourceError
 
 _OPEN_FILES = 256
 
@@ -28,13 +28,15 @@ class Edition:
     """Oldest first: the changes that are still kept, and one whole manifest among them."""
     items: Mapping[str, Item] = field(default_factory=dict)
     """The published paths that can be read now."""
+    places: Mapping[int, list[Item]] = field(default_factory=dict)
+    """The same items, by the number of their content. Reading goes by this, and never by path."""
 
-    @cached_property
-    def places(self) -> dict[int, list[Item]]:
+    @classmethod
+    def of(cls, manifest: Manifest, log: Sequence[Signed], items: Mapping[str, Item]) -> "Edition":
         places: dict[int, list[Item]] = {}
-        for path, item in self.items.items():
-            places.setdefault(self.manifest.entries[path].content.number, []).append(item)
-        return places
+        for path, item in items.items():
+            places.setdefault(manifest.entries[path].content.number, []).append(item)
+        return cls(manifest, log, items, places)
 
     def since(self, version: int) -> list[bytes]:
         """The signed changes that bring a holder of `version` up to date."""
@@ -47,20 +49,33 @@ class Edition:
         return steps
 
 
-class HashLists(Protocol):
-    def hashes(self, content: Content) -> bytes:
-        """The block hashes of a published content. Blocks; raises `SourceError`."""
+def replay(log: Sequence[Signed], publisher: bytes) -> Manifest:
+    """The newest manifest of a log. Raises `PeerError` if it is damaged, or another key's."""
+    if log and all(signed.base for signed in log):
+        raise PeerError("its changes lack a whole manifest")
+    manifest, newest = Manifest(), max((signed.version for signed in log), default=0)
+    for data in Edition(Manifest(newest), log).since(0):
+        manifest = manifest.apply(verify(data, publisher))
+    return manifest
+
+
+class Holder(Protocol):
+    """Has the bytes of published items. Both methods block, and are called from any thread."""
+
+    def open(self, item: Item) -> Reader: ...
+
+    def suspect(self, item: Item) -> None:
+        """Its bytes have turned out not to be what was published."""
 
 
 class Catalog:
     """Safe to use from any thread: the edition is replaced whole."""
 
-    def __init__(self, source: Source, lists: HashLists, suspect: Callable[[Item], None]) -> None:
-        """`suspect` is told of each file that turns out not to be what was published."""
+    def __init__(self, holder: Holder, hashes: Callable[[Content], bytes]) -> None:
         self.edition = Edition()
-        self.hashes = lists.hashes
-        self._source = source
-        self._suspect = suspect
+        self.hashes = hashes
+        """The block hashes of a published content. Blocks; raises `SourceError`."""
+        self._holder = holder
 
     @property
     def manifest(self) -> Manifest:
@@ -70,7 +85,7 @@ class Catalog:
         failure: SourceError = Changed("the file is being replaced")
         for item in self.edition.places.get(content.number, ()):
             try:
-                return item, self._source.open(item)
+                return item, self._holder.open(item)
             except SourceError as error:
                 failure = error
                 self.blame(item, error)
@@ -78,7 +93,7 @@ class Catalog:
 
     def blame(self, item: Item, error: SourceError) -> None:
         if isinstance(error, Changed):
-            self._suspect(item)
+            self._holder.suspect(item)
 
 
 class Reading:

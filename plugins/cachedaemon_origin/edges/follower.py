@@ -5,7 +5,6 @@ import logging
 import threading
 from collections.abc import Callable
 from contextlib import suppress
-from typing import cast
 
 from cachedaemon.errors import PeerError, UserError
 from cachedaemon.host.troubles import Troubles
@@ -35,8 +34,7 @@ class Follower:
     ) -> None:
         self._copy = LocalCopy(settings.state / "published", source, publisher)
         self._reads = CheckedReads(source, self._hashes)
-        # Of a source, a catalog uses only `open`.
-        self.catalog = Catalog(cast(Source, self._reads), self._copy, self._reads.suspect)
+        self.catalog = Catalog(self._reads, self._copy.hashes)
         self.scanned = asyncio.Event()
         self._troubles, self._on_edition = troubles, on_edition
         self._poll = settings.poll if settings.is_remote else min(settings.poll, _FOLDER_SECONDS)
@@ -81,8 +79,7 @@ class Follower:
             return str(error)
         if current := self._copy.current:
             # Built here, in the worker thread, so that the event loop never pays for them.
-            edition = current.edition
-            _ = edition.places, edition.manifest.sizes, edition.manifest.total_bytes
+            _ = current.edition.manifest.sizes, current.edition.manifest.total_bytes
         return None
 
     def _hashes(self, item: Item) -> bytes:

@@ -18,8 +18,8 @@ from cachedaemon.cells.geometry import block_count
 from cachedaemon.errors import PeerError
 from cachedaemon.protocol.encoding import decode, encode, inflate
 from cachedaemon.protocol.limits import MAX_MANIFEST_BYTES
-from cachedaemon.protocol.manifest import HASH_BYTES, Content, Manifest, Number, verify
-from cachedaemon_origin.catalog.served import Edition, Signed
+from cachedaemon.protocol.manifest import HASH_BYTES, Content, Number
+from cachedaemon_origin.catalog.served import Edition, Signed, replay
 from cachedaemon_origin.source import Item
 
 FORMAT = 1
@@ -133,10 +133,8 @@ def assemble(head: Head, publisher: bytes, part: Callable[[str], bytes]) -> Publ
     """`part` gives the bytes that have a name, checked against it."""
     log = [s for name in (head.whole, head.changes) for s in decode(part(name), list[Signed])]
     index = decode(inflate(part(head.index), MAX_MANIFEST_BYTES), _Index)
-    manifest = Manifest()
+    manifest = replay(log, publisher)
     try:
-        for data in Edition(Manifest(head.version), log).since(0):
-            manifest = manifest.apply(verify(data, publisher))
         places = {
             manifest.contents[number]: Place(pack, offset)
             for pack in head.packs
@@ -151,7 +149,7 @@ def assemble(head: Head, publisher: bytes, part: Callable[[str], bytes]) -> Publ
         for path, e in manifest.entries.items()
         if path in index.stamps or e.content.number not in stamped
     }
-    return Publication(head, Edition(manifest, log, items), places)
+    return Publication(head, Edition.of(manifest, log, items), places)
 
 
 def checked(name: str, part: bytes | None) -> bytes:

@@ -20,7 +20,8 @@ from cachedaemon.host.storage.state_folder import claim, is_claimed, refuse_othe
 from cachedaemon.protocol.manifest import Content, Manifest
 from cachedaemon_origin import keys
 from cachedaemon_origin.catalog.ledger import Ledger, sole_publisher
-from cachedaemon_origin.catalog.scanner import Scan, Scanner
+from cachedaemon_origin.catalog.publisher import Publisher
+from cachedaemon_origin.catalog.scanner import Scanner
 from cachedaemon_origin.catalog.served import Edition
 from cachedaemon_origin.catalog.source_plugins import open_source
 from cachedaemon_origin.edges.published_format import (
@@ -40,7 +41,7 @@ from cachedaemon_origin.edges.published_format import (
 )
 from cachedaemon_origin.selection import Selection
 from cachedaemon_origin.settings import OriginSettings
-from cachedaemon_origin.source import Source, SourceError, without_secrets
+from cachedaemon_origin.source import Listing, Source, SourceError, without_secrets
 
 PACK_BYTES = 4 << 20
 # An edge may be halfway through the parts of an earlier head, or behind a cache that still has it.
@@ -78,9 +79,10 @@ def publish(settings: OriginSettings, force: bool = False) -> Outcome:
             if not ledger.last_number():
                 source.remove_side("trial")  # A read-only source says so before it is all hashed.
             shelf = _Shelf(source, ledger, keys.signing_key(state), force)
-            scanner = Scanner(source, ledger, shelf.key, selection.accepts, settings.settle)
+            publisher = Publisher(ledger, shelf.key, on_edition=lambda: None)
+            scanner = Scanner(source, publisher, selection.accepts, settings.settle)
             scan = _scan(scanner, settings.settle, force)
-            shelf.store(scanner.edition)
+            shelf.store(publisher.edition)
         except SourceError as error:
             raise UserError(str(error)) from None
         except Foreign as error:
@@ -95,10 +97,10 @@ def publish(settings: OriginSettings, force: bool = False) -> Outcome:
                 f"what is published in {location} is unsound: {error}; add --force to store it anew"
             ) from None
     busy = [f"{path!r} is still being written; publish again later" for path in scan.unsettled]
-    return Outcome(shelf.publisher, scanner.edition.manifest, scan.notes + busy)
+    return Outcome(shelf.publisher, publisher.edition.manifest, scan.notes + busy)
 
 
-def _scan(scanner: Scanner, settle: float, force: bool) -> Scan:
+def _scan(scanner: Scanner, settle: float, force: bool) -> Listing:
     """Files that were written a moment ago are worth a moment's wait."""
     patient_until = time.monotonic() + settle + 1
     if force:

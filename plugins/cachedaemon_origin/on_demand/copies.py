@@ -1,18 +1,19 @@
-"""The origin's copies of upstream files, within a bound. They are its catalog.
+"""The origin's copies of upstream files, within a bound. Each is a file of the catalog.
 
-A copy is a file in `fetched/`, named for its path and its bytes, so it never changes. It is synced
-before its row is written, and a file with no row is deleted at the next start.
+A copy is a file in `fetched/` whose name is never used for other bytes. It is hashed as it arrives,
+and synced before its row is written. A file with no row is deleted at the next start.
 """
 
-import hashlib
 import json
 import os
+import secrets
 import sqlite3
-import tempfile
 import threading
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, closing, contextmanager, nullcontext, suppress
+from collections import OrderedDict
+from collections.abc import Iterable, Iterator
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from msgspec.structs import replace
@@ -21,14 +22,16 @@ from sqlite_utils import Database, Migrations
 from cachedaemon.host.failures import describe
 from cachedaemon.host.storage.database import open_disposable
 from cachedaemon.host.storage.durable import sync_folder
-from cachedaemon.host.storage.file_calls import stamp_of
+from cachedaemon.protocol.manifest import content_id
 from cachedaemon.protocol.on_demand import published_as
 from cachedaemon_origin.catalog.folder_files import FileReader
+from cachedaemon_origin.catalog.hashing import hash_parts, parts_of
+from cachedaemon_origin.catalog.publisher import Publisher
 from cachedaemon_origin.on_demand.freshness import Freshness
-from cachedaemon_origin.source import Changed, Item, Listing, SourceError
+from cachedaemon_origin.source import Item, SourceError
 
 MOST_FILES = 50_000
-"""Each new file costs the origin and every device time in proportion to their number."""
+"""Each new file costs every device time in proportion to their number."""
 
 migrations = Migrations("fetched")
 
@@ -54,31 +57,24 @@ class Copy:
     unsaved: bool = False
 
 
-@contextmanager
-def open_copies(state: Path, limit: int) -> Iterator["Copies"]:
-    db, _ = open_disposable(state / "fetched.db", migrations)
-    with closing(db):
-        copies = Copies(state / "fetched", db, limit)
-        try:
-            yield copies
-        finally:
-            copies.save()
-
-
 class Copies:
-    """A `Source`. Safe to use from any thread; all but `get` and `all` block."""
+    """Safe to use from any thread. All but `get`, `all`, `published` and `use` block."""
 
-    rescan_seconds = 3600.0
-
-    def __init__(self, folder: Path, db: Database, limit: int) -> None:
+    def __init__(self, state: Path, limit: int, publisher: Publisher, folders: list[str]) -> None:
         self.limit, self.bytes = limit, 0
-        self._folder, self._db = folder, db
+        self.is_stopping = False
+        self._folder = folder = state / "fetched"
+        self._db, _ = open_disposable(state / "fetched.db", migrations)
+        self._publisher, self._section = publisher, publisher.section(self, folders)
         self._lock = threading.RLock()
-        self._copies: dict[str, Copy] = {}
+        self._copies: OrderedDict[str, Copy] = OrderedDict()
+        """The one that was used longest ago comes first."""
+        self._ordering = threading.Lock()  # The event loop takes it, so it never spans any I/O.
+        self._has_published = False
         self._arriving = 0
         folder.mkdir(0o700, exist_ok=True)
         strays = set(os.listdir(folder))
-        rows = db.execute("SELECT * FROM copies").fetchall()
+        rows = self._db.execute("SELECT * FROM copies ORDER BY used_at").fetchall()
         for path, size, mtime_ns, name, asked, url, headers, checked_at, used_at in rows:
             freshness = Freshness.of(path, _headers(headers), checked_at)
             self._copies[path] = Copy(
@@ -89,13 +85,27 @@ class Copies:
             with suppress(OSError):
                 (folder / name).unlink()
         self.drop(*(copy for copy in self.all() if copy.item.stamp not in strays))
-        self.drop(*self._coldest())
+        self._make_room()
+
+    def close(self) -> None:
+        self.save()
+        self._db.close()
 
     def get(self, path: str) -> Copy | None:
         return self._copies.get(path)
 
     def all(self) -> list[Copy]:
-        return list(self._copies.values())
+        with self._ordering:
+            return list(self._copies.values())
+
+    def published(self, path: str) -> Copy | None:
+        copy = self.get(path)
+        return copy if copy and self._publisher.edition.items.get(path) == copy.item else None
+
+    def use(self, copy: Copy, now: float) -> None:
+        copy.used_at, copy.unsaved = now, True
+        with self._ordering, suppress(KeyError):
+            self._copies.move_to_end(copy.item.path)
 
     def keep(
         self,
@@ -109,26 +119,28 @@ class Copies:
         """Stores a download in place of any earlier version, and of the coldest copies."""
         path = published_as(asked)
         try:
-            with self._download(path, parts) as (temporary, name, size), self._lock:
-                old = self.get(path)
+            with self._download(path, parts) as (file, size, hashes), self._lock:
+                old, item = self.get(path), Item(path, size, mtime * 10**9, file.name)
+                listed = self._publisher.edition.manifest.entries.get(path)
+                is_same = listed and listed.content.id == content_id(size, hashes)
                 # The same bytes keep their date, or devices would hear of a change each time.
-                is_same = old and old.item.stamp == name
-                item = old.item if old and is_same else Item(path, size, mtime * 10**9, name)
+                if old and is_same and self.published(path):
+                    item = old.item
+                    file.replace(self._folder / item.stamp)
                 copy = Copy(item, asked, url, freshness, max(used_at, old.used_at if old else 0))
-                temporary.replace(self._folder / name)
                 sync_folder(self._folder)
-                try:
-                    self._write([copy])
-                except sqlite3.Error:
-                    if not is_same:
-                        (self._folder / name).unlink()
-                    raise
-                self._copies[path] = copy
+                [content] = self._publisher.ledger.record([(item, hashes)])
+                self._write([copy])
+                self._section.put(item, content)
+                with self._ordering:
+                    self._copies[path] = copy
+                    if used_at:  # Our own checks do not count as use.
+                        self._copies.move_to_end(path)
                 self.bytes += size - (old.item.size if old else 0)
-                if old and not is_same:
+                if old and old.item != item:
                     (self._folder / old.item.stamp).unlink(missing_ok=True)
                 self.drop(*self._in_the_way(path))
-                self.drop(*self._coldest(spared=copy))
+                self._make_room(spared=copy)
         except (OSError, sqlite3.Error) as error:
             mend = "free some space, or lower --source-cache"
             raise SourceError(f"cannot store {path!r}: {describe(error)}; {mend}") from None
@@ -137,7 +149,9 @@ class Copies:
         with self._lock:
             copies = tuple(copy for copy in copies if self.get(copy.item.path) is copy)
             for copy in copies:
-                del self._copies[copy.item.path]
+                with self._ordering:
+                    del self._copies[copy.item.path]
+                self._section.remove(copy.item.path)
                 self.bytes -= copy.item.size
                 with suppress(OSError):
                     (self._folder / copy.item.stamp).unlink()
@@ -152,39 +166,54 @@ class Copies:
             if unsaved := [copy for copy in self.all() if copy.unsaved]:
                 self._write(unsaved)
 
-    def scan(self, memo: str, thorough: bool) -> Listing:
+    def publish(self) -> None:
+        """Publishes, as one change, all that was kept or dropped. Raises `SourceError`."""
         with self._lock:
-            return Listing([copy.item for copy in self.all()])
+            if not self._has_published:
+                self._put_all()
+            self._section.commit()
+            self._has_published = True
 
     def open(self, item: Item) -> FileReader:
-        def discard() -> None:
-            if (copy := self.get(item.path)) and copy.item.stamp == item.stamp:
-                self.drop(copy)
+        # A copy that is fetched again gets a new inode, so only its size has to stay.
+        file = replace(item, path=item.stamp, stamp="")
+        return FileReader(self._folder, file, lambda status: str(status.st_size))
 
-        try:
-            return _Reader(self._folder, item, discard)
-        except Changed:
-            discard()
-            raise
+    def suspect(self, item: Item) -> None:
+        """A copy that was altered must not be hashed anew, and so pass for the upstream's file."""
+        if (copy := self.get(item.path)) and copy.item == item:
+            self.drop(copy)
+            with suppress(SourceError):  # It is tried again at each poll.
+                self.publish()
 
-    def watch(self, changed: Callable[[], None]) -> AbstractContextManager[object]:
-        return nullcontext()
-
-    def read_side(self, name: str) -> None:
-        return None
-
-    def write_side(self, name: str, data: bytes) -> None:
-        raise SourceError("a catalog that is fetched on demand has no edges")
-
-    def remove_side(self, name: str) -> None:
-        self.write_side(name, b"")
+    def _put_all(self) -> None:
+        """After a start. Only a copy that the ledger does not know is read."""
+        ledger = self._publisher.ledger
+        known = ledger.files()
+        for path in self._section.part_of(self._publisher.edition.manifest.entries):
+            self._section.remove(path)
+        for copy in self.all():
+            stamp, content = known.get(copy.item.path, ("", None))
+            if self.is_stopping:
+                raise SourceError("the origin is stopping")
+            if not content or stamp != copy.item.stamp:
+                try:
+                    with closing(self.open(copy.item)) as reader:
+                        hashes = hash_parts(parts_of(reader, copy.item.size))
+                except SourceError:
+                    self.drop(copy)
+                    continue
+                [content] = ledger.record([(copy.item, hashes)])
+            self._section.put(copy.item, content)
 
     @contextmanager
-    def _download(self, path: str, parts: Iterable[bytes]) -> Iterator[tuple[Path, str, int]]:
-        digest, size = hashlib.sha256(path.encode() + b"\0"), 0
-        descriptor, temporary = tempfile.mkstemp(dir=self._folder)
-        try:
-            with open(descriptor, "wb") as file:
+    def _download(self, path: str, parts: Iterable[bytes]) -> Iterator[tuple[Path, int, bytes]]:
+        """Gives the file, its size and its block hashes. It is deleted unless it becomes a copy."""
+        target, size = self._folder / secrets.token_hex(32), 0
+
+        def written() -> Iterator[bytes]:
+            nonlocal size
+            with open(target, "xb", opener=partial(os.open, mode=0o600)) as file:
                 for part in parts:
                     with self._lock:
                         size, self._arriving = size + len(part), self._arriving + len(part)
@@ -192,14 +221,18 @@ class Copies:
                         mend = "try again, or raise --source-cache"
                         raise SourceError(f"other downloads leave no room for {path!r}; {mend}")
                     file.write(part)
-                    digest.update(part)
+                    yield part
                 file.flush()
-                os.fsync(descriptor)
-            yield Path(temporary), digest.hexdigest(), size
+                os.fsync(file.fileno())
+
+        try:
+            hashes = hash_parts(written())
+            yield target, size, hashes
         finally:
-            Path(temporary).unlink(missing_ok=True)
             with self._lock:
                 self._arriving -= size
+                if not (copy := self.get(path)) or copy.item.stamp != target.name:
+                    target.unlink(missing_ok=True)
 
     def _write(self, copies: list[Copy]) -> None:
         with self._db.atomic():
@@ -218,25 +251,17 @@ class Copies:
         below = [row[0] for row in self._db.execute(query, [f"{path}/", f"{path}0"])]
         return [copy for other in above + below if (copy := self.get(other))]
 
-    def _coldest(self, spared: Copy | None = None) -> Iterator[Copy]:
-        """Those that must go for the rest to fit."""
-        size, count = self.bytes, len(self._copies)
-        is_over = size > self.limit or count > MOST_FILES
-        for copy in sorted(self.all(), key=lambda copy: copy.used_at) if is_over else ():
-            if (size > self.limit or count > MOST_FILES) and copy is not spared:
-                size, count = size - copy.item.size, count - 1
-                yield copy
-
-
-class _Reader(FileReader):
-    def __init__(self, folder: Path, item: Item, discard: Callable[[], None]) -> None:
-        super().__init__(folder, replace(item, path=item.stamp, stamp=""), stamp_of)
-        self.discard = discard
-
-    def check(self) -> None:
-        """A copy that was altered must not be hashed anew, and so pass for the upstream's file."""
-        if os.fstat(self.descriptor).st_size != self._size:
-            raise Changed(f"{self._path} has been altered")
+    def _make_room(self, spared: Copy | None = None) -> None:
+        """Drops the copies that were used longest ago, until the rest fit."""
+        coldest, size, count = [], self.bytes, len(self._copies)
+        with self._ordering:
+            for copy in self._copies.values():
+                if size <= self.limit and count <= MOST_FILES:
+                    break
+                if copy is not spared:
+                    coldest.append(copy)
+                    size, count = size - copy.item.size, count - 1
+        self.drop(*coldest)
 
 
 def _headers(stored: str) -> dict[str, str]:

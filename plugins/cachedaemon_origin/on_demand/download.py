@@ -21,9 +21,8 @@ _PACKED = (".gz", ".tgz", ".svgz")
 class Server:
     """One upstream."""
 
-    def __init__(self, prefix: str, client: WebClient) -> None:
-        self.folder = prefix and f"{prefix}/"
-        self.client = client
+    def __init__(self, folder: str, client: WebClient) -> None:
+        self.folder, self.client = folder, client
         self.retries = Retries()
 
     def url_of(self, asked: str) -> str:

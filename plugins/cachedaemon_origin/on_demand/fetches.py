@@ -5,11 +5,13 @@ A download belongs to nobody's request, and goes on when its asker gives up.
 
 import asyncio
 import time
-from collections import OrderedDict, defaultdict
+from collections import defaultdict
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from urllib.parse import unquote
+
+from cachetools import FIFOCache
 
 from cachedaemon.errors import UserError
 from cachedaemon.host.network.pacing import Pacer
@@ -24,7 +26,7 @@ from cachedaemon.protocol.on_demand import (
     Verdict,
     published_as,
 )
-from cachedaemon_origin.catalog.rescans import Rescans
+from cachedaemon_origin.catalog.served import Catalog
 from cachedaemon_origin.on_demand.copies import Copies, Copy
 from cachedaemon_origin.on_demand.download import Download, Server
 from cachedaemon_origin.remote.web_client import WebClient
@@ -41,6 +43,7 @@ _REMEMBERED_SECONDS, _REMEMBERED_PATHS = 15.0, 10_000
 _PATIENCE, _PATIENCE_WHEN_DOWN = 3.0, 1.0
 # A stale copy is looked at unasked, more rarely as it cools, so an update is here before the night.
 _LONGEST_UNCHECKED = 3600.0
+_RETRY_SECONDS = 3.0
 _OURSELVES = ""
 
 
@@ -56,27 +59,28 @@ class Fetches:
         self,
         settings: OriginSettings,
         copies: Copies,
-        rescans: Rescans,
+        catalog: Catalog,
         accepts: Callable[[str], bool],
         counters: Counters,
         troubles: Troubles,
     ) -> None:
-        self._settings, self._copies, self._rescans = settings, copies, rescans
+        self._settings, self._copies, self._catalog = settings, copies, catalog
+        self.scanned = asyncio.Event()
+        """Set once the copies of the last run are published."""
         self._accepts, self._counters, self._troubles = accepts, counters, troubles
         upstreams = sorted(settings.upstreams, key=lambda upstream: -len(upstream.prefix))
         hosts = (*settings.allow_host, *(host_of(upstream.url) for upstream in upstreams))
-        self._servers = [Server(prefix, WebClient(url, hosts)) for prefix, url in upstreams]
+        self._servers = [Server(each.folder, WebClient(each.url, hosts)) for each in upstreams]
         self._largest = min(
             settings.max_file_size or copies.limit, copies.limit, limits.MAX_FILE_BYTES
         )
-        self._threads, self._turns = (
-            ThreadPoolExecutor(_AT_ONCE, "upstream"),
-            asyncio.Semaphore(_AT_ONCE),
-        )
+        self._threads = ThreadPoolExecutor(_AT_ONCE, "upstream")
+        self._publishing = ThreadPoolExecutor(1, "publish")  # It never waits behind a download.
+        self._turns = asyncio.Semaphore(_AT_ONCE)
         self._askers: defaultdict[str, _Asker] = defaultdict(_Asker)
         self._under_way: dict[str, tuple[Download, asyncio.Task[FetchAnswer]]] = {}
         self._running = 0
-        self._denials: OrderedDict[str, tuple[float, FetchAnswer]] = OrderedDict()
+        self._denials: FIFOCache[str, tuple[float, FetchAnswer]] = FIFOCache(_REMEMBERED_PATHS)
         # The operator may have taken an upstream away, or pointed a prefix elsewhere.
         copies.drop(*(copy for copy in copies.all() if not self._server_for(copy.asked)))
         self._expire([copy for copy in copies.all() if not self._is_from_its_server(copy)])
@@ -86,9 +90,14 @@ class Fetches:
         waiting = len(self._under_way) - self._running
         return OnDemandStats(self._copies.bytes, self._copies.limit, self._running, waiting)
 
-    def expire_all(self) -> None:
+    async def rescan(self, force: bool) -> None:
+        """Makes every copy stale, or with `force` drops them all."""
         self._denials.clear()
         self._expire(self._copies.all())
+        if force:
+            await in_thread(lambda: self._copies.drop(*self._copies.all()))
+        if trouble := await self._publish():
+            raise UserError(trouble)
 
     async def answer(self, device: str, request: FetchRequest) -> FetchAnswer:
         asked, path, now = request.path, published_as(request.path), time.time()
@@ -96,8 +105,8 @@ class Fetches:
             return FetchAnswer(Verdict.FOLDER)
         if not (server := self._server_for(asked)):
             return FetchAnswer(Verdict.MISSING, "it is outside what the origin may fetch")
-        if copy := self._published(path):
-            copy.used_at, copy.unsaved = now, True
+        if copy := self._copies.published(path):
+            self._copies.use(copy, now)
             if copy.freshness.satisfies(request.max_age, now):
                 return self._dated(FetchAnswer(Verdict.FRESH), path)
         denied_at, denial = self._denials.get(asked, (0.0, None))
@@ -119,10 +128,13 @@ class Fetches:
 
     async def run(self) -> None:
         try:
-            await self._rescans.scanned.wait()
+            while await self._publish():
+                await asyncio.sleep(_RETRY_SECONDS)
+            self.scanned.set()
             while True:
                 await asyncio.sleep(self._settings.poll)
                 await in_thread(self._copies.save)
+                await self._publish()
                 for copy in await in_thread(self._due):
                     server = self._server_for(copy.asked)
                     if server and copy.asked not in self._under_way:
@@ -131,6 +143,7 @@ class Fetches:
                         if self._troubles.get(_topic(server)):
                             break
         finally:
+            self._copies.is_stopping = True
             for server in self._servers:
                 server.retries.stop()
             tasks = [task for _, task in self._under_way.values()]
@@ -138,6 +151,7 @@ class Fetches:
                 task.cancel()
             await asyncio.gather(*tasks, return_exceptions=True)
             await in_thread(self._threads.shutdown)
+            await in_thread(self._publishing.shutdown)
             for server in self._servers:
                 server.client.close()
 
@@ -157,19 +171,15 @@ class Fetches:
                 await asker.pacer.wait(1)
                 async with self._turns:
                     answer = await self._perform(download)
-            published, copy = self._rescans.catalog.edition.items.get(path), self._copies.get(path)
-            if published != (copy and copy.item):
-                await self._rescans.rescan(force=False)
-        except UserError as error:
-            answer = FetchAnswer(Verdict.FAILED, str(error)[:500])
+            listed, copy = self._catalog.edition.items.get(path), self._copies.get(path)
+            if listed != (copy and copy.item) and (trouble := await self._publish()):
+                answer = FetchAnswer(Verdict.FAILED, trouble[:500])
         finally:
             del self._under_way[asked]
             asker.waiting -= 1
         self._denials.pop(asked, None)
         if answer.verdict in (Verdict.MISSING, Verdict.REFUSED, Verdict.FOLDER):
             self._denials[asked] = time.monotonic(), answer
-            if len(self._denials) > _REMEMBERED_PATHS:
-                self._denials.popitem(last=False)
         return answer
 
     async def _perform(self, download: Download) -> FetchAnswer:
@@ -184,14 +194,20 @@ class Fetches:
         self._troubles.set(_topic(download.server), None)
         return answer
 
+    async def _publish(self) -> str | None:
+        """Gives the trouble, if it fails."""
+        trouble = None
+        try:
+            await asyncio.wrap_future(self._publishing.submit(self._copies.publish))
+        except SourceError as error:
+            trouble = str(error)
+        self._troubles.set("catalog", trouble)
+        return trouble
+
     def _dated(self, answer: FetchAnswer, path: str) -> FetchAnswer:
-        copy, version = self._copies.get(path), self._rescans.catalog.manifest.version
+        copy, version = self._copies.get(path), self._catalog.manifest.version
         fresh_for = copy.freshness.left(time.time()) if copy and answer.verdict.is_published else 0
         return FetchAnswer(answer.verdict, answer.cause, version, int(fresh_for))
-
-    def _published(self, path: str) -> Copy | None:
-        copy = self._copies.get(path)
-        return copy if copy and self._rescans.catalog.edition.items.get(path) == copy.item else None
 
     def _server_for(self, asked: str) -> Server | None:
         path = published_as(asked)

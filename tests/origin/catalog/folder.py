@@ -9,6 +9,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from cachedaemon.protocol.manifest import block_hash, content_id
 from cachedaemon_origin.catalog.folder_source import FolderSource
 from cachedaemon_origin.catalog.ledger import Ledger
+from cachedaemon_origin.catalog.publisher import Publisher
 from cachedaemon_origin.catalog.scanner import Scanner
 from cachedaemon_origin.selection import Selection
 from tests.rig import PATIENCE
@@ -40,7 +41,8 @@ class Folder(ExitStack):
         source.open = lambda item: self.opened.append(item.path) or open_(item)
         source.is_being_written = lambda item: item.path in self.busy or is_being_written(item)
         ledger = self.enter_context(closing(Ledger(self.state / "catalog.db")))
-        self.scanner = Scanner(source, ledger, KEY, selection.accepts, settle)
+        self.publisher = Publisher(ledger, KEY, lambda: None)
+        self.scanner = Scanner(source, self.publisher, selection.accepts, settle)
         return self.refresh()
 
     def watch(self):
@@ -49,8 +51,8 @@ class Folder(ExitStack):
 
     def refresh(self, thorough=False):
         self.scan = self.scanner.refresh(False, thorough)
-        self.editions.append(self.scanner.edition)
-        return {path: e.content.id for path, e in self.scanner.edition.manifest.entries.items()}
+        self.editions.append(self.publisher.edition)
+        return {path: e.content.id for path, e in self.publisher.edition.manifest.entries.items()}
 
     def reaches(self, files):
         wait_until(lambda: self.refresh() == ids(files))

@@ -71,10 +71,10 @@ def test_a_write_through_a_memory_map_is_found_when_the_file_is_closed(folder):
 def test_a_restart_hashes_only_what_has_changed(folder):
     folder.write({"a": b"a", "deep/b": b"b"})
     folder.start()
-    version = folder.scanner.edition.manifest.version
+    version = folder.publisher.edition.manifest.version
     folder.opened.clear()
     folder.start()
-    assert (folder.opened, folder.scanner.edition.manifest.version) == ([], version)
+    assert (folder.opened, folder.publisher.edition.manifest.version) == ([], version)
     folder.write({"a": b"new"})
     assert folder.start() == ids({"a": b"new", "deep/b": b"b"})
     assert folder.opened == ["a"]
@@ -160,7 +160,7 @@ def test_a_restless_file_delays_the_deletion_of_its_like_only_so_long(folder, mo
     folder.start()
     folder.busy.add("restless")
     folder.write({"restless": b"8765"})
-    folder.scanner.suspect(folder.scanner.edition.items["restless"])
+    folder.scanner.suspect(folder.publisher.edition.items["restless"])
     (folder.root / "deleted").unlink()
     assert "deleted" in folder.refresh()
     monkeypatch.setattr(scanner, "_RENAME_SECONDS", 0)
@@ -209,7 +209,7 @@ def test_what_is_swapped_in_after_a_scan_is_not_read(folder, tmp_path, swap):
         (folder.root / "d").rmdir()
         (folder.root / "d").symlink_to(tmp_path / "outside")
     with pytest.raises(SourceError, match=r"is gone|has changed"):
-        folder.source.open(folder.scanner.edition.items["d/file"])
+        folder.source.open(folder.publisher.edition.items["d/file"])
 
 
 def test_a_state_folder_in_the_catalog_is_not_published(folder):

@@ -127,7 +127,7 @@ def test_without_inodes_a_link_to_a_look_alike_is_not_followed(folder, tmp_path,
     shutil.rmtree(folder.root / "d")
     (folder.root / "d").symlink_to(tmp_path / "outside")
     with pytest.raises(Changed):
-        folder.source.open(folder.scanner.edition.items["d/file"])
+        folder.source.open(folder.publisher.edition.items["d/file"])
 
 
 def test_a_forced_scan_hashes_again_and_serves_meanwhile(folder, monkeypatch):

@@ -39,7 +39,7 @@ def test_a_published_file_is_served_while_a_writer_leaves_it_alone(folder):
     folder.start()
     with (folder.root / "database").open("r+b"):
         folder.start()
-        assert folder.scanner.edition.items.keys() == {"database"}
+        assert folder.publisher.edition.items.keys() == {"database"}
 
 
 def test_a_change_that_brings_no_close_is_not_waited_for(folder):

@@ -75,8 +75,9 @@ async def test_a_lost_or_old_ledger_changes_no_number(rig, edges, from_backup):
     if from_backup:
         shutil.copy(rig.folder / "backup", edges.state / "catalog.db")
     after = edges.publish({"0": b"first in order"})
-    assert after.entries.pop("0").content.number > gone.content.number
-    assert after.entries == before.entries
+    entries = dict(after.entries)
+    assert entries.pop("0").content.number > gone.content.number
+    assert entries == before.entries
     assert await served(edges, "film", "0") == rig.files("film", "0")
 
 

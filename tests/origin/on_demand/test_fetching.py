@@ -4,12 +4,17 @@ import asyncio
 import gzip
 import threading
 from dataclasses import replace
+from unittest import mock
 
 import pytest
 
 from cachedaemon.errors import UserError
+from cachedaemon.host.admin.client import ask as command
 from cachedaemon.protocol.on_demand import FetchRequest, Verdict
+from cachedaemon_origin.catalog.ledger import Ledger
 from cachedaemon_origin.on_demand import fetches
+from cachedaemon_origin.on_demand.copies import Copies
+from cachedaemon_origin.source import SourceError
 from tests.origin.remote.upstream import Answer, Upstream
 from tests.plain_http import ANY_PORT, request
 from tests.rig import PATIENCE, noise, until
@@ -158,6 +163,47 @@ async def test_a_rotten_copy_is_fetched_again_and_never_published_as_new(rig, or
     (copy,) = (rig.origin_state / "fetched").iterdir()
     copy.write_bytes(FILM[::-1])
     assert (await request(device.stats().gateway, "film")).body == FILM
+
+
+async def test_no_copy_is_read_to_be_published_unless_the_ledger_is_lost(
+    rig, origin, upstream, monkeypatch
+):
+    opened, open_ = [], Copies.open
+    monkeypatch.setattr(
+        Copies, "open", lambda *given: opened.append(given[1].path) or open_(*given)
+    )
+    device = await rig.device(cache_size=0)
+    assert (await device.daemon.uplink.fetch(FetchRequest("film"))).verdict is Verdict.FETCHED
+    entry = origin.daemon.catalog.manifest.entries["film"]
+    await device.stop()
+    await origin.restart()
+    assert (opened, origin.daemon.catalog.manifest.entries) == ([], {"film": entry})
+    await origin.stop()
+    (rig.origin_state / "catalog.db").unlink()
+    await origin.start()
+    assert (opened, origin.daemon.catalog.manifest.entries) == (["film"], {"film": entry})
+    assert paths(upstream) == ["film"]
+
+
+async def test_a_rescan_makes_copies_stale_and_a_forced_one_drops_them(origin, device):
+    async def verdict():
+        return (await device.daemon.uplink.fetch(FetchRequest("page"))).verdict
+
+    assert [await verdict(), await verdict()] == [Verdict.FETCHED, Verdict.FRESH]
+    await asyncio.to_thread(command, origin.settings.state, "origin", "rescan", force=False)
+    assert await verdict() is Verdict.CONFIRMED
+    await origin.rescan()
+    assert origin.stats().catalog_files == 0
+
+
+async def test_a_copy_that_could_not_be_published_follows_by_itself(origin, ask, monkeypatch):
+    await origin.restart(poll=0.05)
+    with monkeypatch.context() as patch:
+        patch.setattr(Ledger, "publish", mock.Mock(side_effect=SourceError("the disk is full")))
+        await until(lambda: origin.daemon.sessions.connected)
+        assert (await ask("page")).status == 502
+        assert origin.stats().troubles == ["the disk is full"]
+    await until(lambda: origin.stats().catalog_files == 1 and not origin.stats().troubles)
 
 
 async def test_a_folder_has_its_page_and_a_file_may_become_a_folder(ask, device, upstream):

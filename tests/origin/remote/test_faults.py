@@ -11,9 +11,8 @@ import pytest
 
 from cachedaemon.cells.geometry import BLOCK_BYTES
 from cachedaemon_origin.catalog import rescans
-from cachedaemon_origin.catalog.scanner import Scan
 from cachedaemon_origin.remote import block_cache, bucket, store
-from cachedaemon_origin.source import Changed, Item, SourceError, Unavailable
+from cachedaemon_origin.source import Changed, Item, Listing, SourceError, Unavailable
 from tests.origin.remote.upstream import Answer, contents, listed, read_whole
 from tests.rig import PATIENCE, noise, until
 
@@ -238,7 +237,7 @@ async def test_scans_for_a_file_that_never_settles_grow_rare_and_name_it(
     upstream.headers = dict.fromkeys(("Date", "Last-Modified"), "Thu, 01 Jan 2015 00:00:00 GMT")
     origin = await rig.origin(catalog=upstream.url, settle=0.01)
     await until(lambda: "'log'" in str(origin.stats().troubles))
-    wait, restless = origin.daemon._upkeep._wait, Scan({"log": 1}, [])
+    wait, restless = origin.daemon._upkeep._wait, Listing(unsettled={"log": 1})
     assert (
         20 <= wait(restless, time.monotonic() - 20) <= wait(restless, time.monotonic() - 999) == 60
     )

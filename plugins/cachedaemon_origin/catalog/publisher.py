@@ -1,0 +1,199 @@
+"""How a file enters the manifest, and leaves it.
+
+Each source has a `Section` of the catalog: the paths below its prefixes. It records a file's block
+hashes, which gives it the content, then calls `put` or `remove`, and at last `commit`. A commit is
+one signed change. It is in the ledger before anyone sees it, and its cost follows its own size.
+"""
+
+import logging
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+
+from cachedaemon.errors import PeerError
+from cachedaemon.protocol.manifest import Change, Content, Entry, Manifest, check_count, sign
+from cachedaemon_origin.catalog.ledger import Ledger
+from cachedaemon_origin.catalog.served import Edition, Holder, Signed, replay
+from cachedaemon_origin.catalog.snapshot import edited
+from cachedaemon_origin.source import Item, Reader
+
+log = logging.getLogger(__name__)
+
+V = TypeVar("V")
+
+# A device that is further behind than this many changes gets the whole manifest.
+_KEPT_CHANGES = 500
+
+
+class Section:
+    """One source's part of the catalog. It belongs to one thread at a time."""
+
+    def __init__(self, publisher: "Publisher", holder: Holder) -> None:
+        self.publisher, self.holder = publisher, holder
+        self._entries: dict[str, Entry | None] = {}
+        self._items: dict[str, Item | None] = {}
+
+    def put(self, item: Item, content: Content) -> Entry:
+        """Lists a file. The holder gets `item` back whenever the content is to be read."""
+        mtime_ns = min(max(item.mtime_ns, 0), 2**63 - 1)
+        entry = Entry(item.path, content, mtime_ns, item.executable)
+        self._entries[item.path], self._items[item.path] = entry, item
+        return entry
+
+    def put_name(self, entry: Entry) -> None:
+        """Lists a path that cannot be read itself: a link, or a file that is being replaced."""
+        self._entries[entry.path], self._items[entry.path] = entry, None
+
+    def remove(self, path: str) -> None:
+        self._entries[path] = self._items[path] = None
+
+    def commit(self) -> None:
+        """Publishes all of that together. Blocks. If it raises, the next commit tries again."""
+        self.publisher.commit(self._entries, self._items)
+        self.abandon()
+
+    def abandon(self) -> None:
+        self._entries, self._items = {}, {}
+
+    def owns(self, path: str) -> bool:
+        """A path below nobody's prefix counts too, so that someone removes it."""
+        return self.publisher.section_of(path) in (self, None)
+
+    def part_of(self, by_path: Mapping[str, V]) -> dict[str, V]:
+        if set(self.publisher.sections.values()) == {self}:
+            return dict(by_path.items())
+        return {path: value for path, value in by_path.items() if self.owns(path)}
+
+
+@dataclass(frozen=True, eq=False)
+class _Tallied(Manifest):
+    """A plain manifest works these out from all its entries. Here they are carried forward."""
+
+    contents: Mapping[int, Content] = field(default_factory=dict)
+    total_bytes: int = 0
+
+
+class Publisher:
+    """Safe to use from any thread, once the sections are made."""
+
+    def __init__(
+        self, ledger: Ledger, key: Ed25519PrivateKey, on_edition: Callable[[], object]
+    ) -> None:
+        """`on_edition` is called in the thread that has committed."""
+        self.ledger, self._key, self._on_edition = ledger, key, on_edition
+        self.sections: dict[str, Section] = {}
+        self._lock = threading.Lock()
+        self._is_first_change = True
+        try:
+            history = ledger.log()
+            saved = replay(history, key.public_key().public_bytes_raw())
+        except PeerError:
+            log.warning("the saved manifest is damaged, or signed by another key; making a new one")
+            history, saved = [], Manifest()
+        manifest = _Tallied(saved.version, saved.entries, saved.contents, saved.total_bytes)
+        # Nothing can be read until its source has put it again.
+        self.edition = Edition(manifest, history)
+        self._path_counts = Counter(entry.content.number for entry in saved.entries.values())
+
+    def section(self, holder: Holder, prefixes: Iterable[str]) -> Section:
+        """A prefix is "" or ends in a slash. A path belongs to the longest that it begins with."""
+        section = Section(self, holder)
+        self.sections |= dict.fromkeys(prefixes, section)
+        return section
+
+    def section_of(self, path: str) -> Section | None:
+        fitting = (prefix for prefix in self.sections if path.startswith(prefix))
+        return self.sections.get(max(fitting, key=len, default=""))
+
+    def open(self, item: Item) -> Reader:
+        return self._holder_of(item).open(item)
+
+    def suspect(self, item: Item) -> None:
+        self._holder_of(item).suspect(item)
+
+    def commit(self, entries: dict[str, Entry | None], items: dict[str, Item | None]) -> None:
+        with self._lock:
+            old = self.edition
+            manifest, history = old.manifest, old.log
+            changed = {p: entry for p, entry in entries.items() if manifest.entries.get(p) != entry}
+            items = {p: i for p, i in items.items() if p in changed or old.items.get(p) != i}
+            if changed or not manifest.version:
+                forgotten = [path for path, entry in entries.items() if not entry]
+                manifest, history = self._change(changed, forgotten)
+            elif not items:
+                return
+            places = edited(old.places, _moves(old, manifest, items))
+            self.edition = Edition(manifest, history, edited(old.items, items), places)
+            self._on_edition()
+
+    def _holder_of(self, item: Item) -> Holder:
+        section = self.section_of(item.path)
+        assert section, "a source puts only paths below its prefixes"
+        return section.holder
+
+    def _change(
+        self, entries: dict[str, Entry | None], forgotten: list[str]
+    ) -> tuple[Manifest, list[Signed]]:
+        old = self.edition.manifest
+        put = [entry for entry in entries.values() if entry]
+        removed = sorted(path for path, entry in entries.items() if not entry)
+        come = [entry.content for entry in put]
+        gone = [old.entries[path].content for path in entries if path in old.entries]
+        counts = Counter(content.number for content in come)
+        counts.subtract(content.number for content in gone)
+        unnamed = [c.number for c in gone if self._path_counts[c.number] + counts[c.number] == 0]
+        manifest = _Tallied(
+            # By the clock, so that versions keep rising even if the ledger is lost.
+            max(old.version + 1, time.time_ns() // 1_000_000),
+            edited(old.entries, entries),
+            edited(old.contents, {c.number: c for c in come} | dict.fromkeys(unnamed)),
+            old.total_bytes + sum(c.size for c in come) - sum(c.size for c in gone),
+        )
+        check_count(len(manifest.entries))
+        added, history = self._extended(
+            Change(old.version, manifest.version, put, removed), manifest
+        )
+        self.ledger.publish(added, history, forgotten, unnamed, manifest.contents)
+        self._is_first_change = False
+        self._path_counts.update(counts)
+        for number in unnamed:
+            del self._path_counts[number]
+        log.info("files in the catalog: %d (%d new or changed)", len(manifest.entries), len(put))
+        return manifest, history
+
+    def _extended(self, change: Change, manifest: Manifest) -> tuple[list[Signed], list[Signed]]:
+        """What is newly signed, and the log with that in it."""
+        added = [self._signed(change)]
+        history = [*self.edition.log, *added]
+        whole = next(signed for signed in history if not signed.base)
+        later = [signed for signed in history if signed.version > whole.version]
+        long = len(later) >= _KEPT_CHANGES or sum(len(s.data) for s in later) > len(whole.data)
+        # After a restore from backup, devices hold versions that this log lacks. They need a whole
+        # manifest that is newer than theirs.
+        if change.base and (long or self._is_first_change):
+            whole = self._signed(manifest.whole())
+            added.append(whole)
+        return added, [whole, *[signed for signed in history if signed.base][-_KEPT_CHANGES:]]
+
+    def _signed(self, change: Change) -> Signed:
+        return Signed(change.base, change.version, sign(change, self._key))
+
+
+def _moves(
+    old: Edition, manifest: Manifest, items: dict[str, Item | None]
+) -> dict[int, list[Item] | None]:
+    """Where each content that these paths had, or now have, can be read from now on."""
+    had = {old.manifest.entries[path].content.number for path in items if path in old.items}
+    have = [(manifest.entries[path].content.number, item) for path, item in items.items() if item]
+    places = {
+        number: [item for item in old.places.get(number, ()) if item.path not in items]
+        for number in had.union(number for number, _ in have)
+    }
+    for number, item in have:
+        places[number].append(item)
+    return {number: found or None for number, found in places.items()}
