@@ -1,4 +1,6 @@
+import sqlite3
 import ssl
+import threading
 
 import aiohttp
 import pytest
@@ -21,3 +23,21 @@ async def client(rig, origin, any_certificate):
         connector=aiohttp.TCPConnector(ssl=any_certificate, limit=0)
     ) as http:
         yield Client(rig, origin, http)
+
+
+@pytest.fixture
+def registry_sql(monkeypatch):
+    """The first word and the thread of each statement run on a registry opened from now on."""
+    seen, connect = [], sqlite3.connect
+
+    def note(sql):
+        seen.append((sql.split()[0], threading.current_thread()))
+
+    def traced(path, **options):
+        connection = connect(path, **options)
+        if str(path).endswith("registry.db"):
+            connection.set_trace_callback(note)
+        return connection
+
+    monkeypatch.setattr(sqlite3, "connect", traced)
+    return seen

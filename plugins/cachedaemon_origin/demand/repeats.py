@@ -8,7 +8,7 @@ import math
 # The nth request is worth 1 / sqrt(n), and those after this one nothing: under 7 in all.
 _MOST_REPEATS = 16
 # Past this many pairs of device and content, each device keeps to an equal part of them.
-_MOST_PAIRS = 500_000
+MOST_PAIRS = 500_000
 
 
 class Repeats:
@@ -22,7 +22,7 @@ class Repeats:
         self._forget(now)
         seen = self._seen.setdefault(device, {})
         before = seen.get(number, 0)
-        crowded = self._pairs >= _MOST_PAIRS and len(seen) * len(self._seen) >= _MOST_PAIRS
+        crowded = self._pairs >= MOST_PAIRS and len(seen) * len(self._seen) >= MOST_PAIRS
         if before >= _MOST_REPEATS or (crowded and not before):
             return 0.0
         seen[number] = before + 1

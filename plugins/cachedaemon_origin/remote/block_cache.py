@@ -18,7 +18,7 @@ from cachetools import LRUCache
 
 log = logging.getLogger(__name__)
 
-_MEMORY_BYTES = 32 << 20
+MEMORY_BYTES = 32 << 20
 _CHECKSUM_BYTES = 4
 _PAGE_BYTES = 4096
 
@@ -27,10 +27,10 @@ class BlockCache:
     """Safe to use from any thread. It does not touch its folder until it is first used."""
 
     def __init__(self, folder: Path, limit: int) -> None:
-        self.capacity = max(limit, _MEMORY_BYTES)
+        self.capacity = max(limit, MEMORY_BYTES)
         self._folder, self._limit = folder, limit
         self._lock = threading.Lock()
-        self._memory = LRUCache[str, bytes](_MEMORY_BYTES, lambda data: footprint(len(data)))
+        self._memory = LRUCache[str, bytes](MEMORY_BYTES, lambda data: footprint(len(data)))
         self._disk_bytes = 0
         self._has_warned = False
 

@@ -55,7 +55,7 @@ _NO_CREDENTIALS = (
     "there are no credentials; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE"
 )
 # After a refusal, credentials are looked for anew, but no more often than this.
-_RENEW_SECONDS = 2.0
+RENEW_SECONDS = 2.0
 # A listing does not show that an archived object has been restored, so it is tried this often.
 _ARCHIVED_SECONDS = 3600.0
 _takes_gzip = ContextVar("takes_gzip", default=False)
@@ -207,7 +207,7 @@ class Bucket:
 
     def _renew(self) -> None:
         """boto3 looks for credentials only once, but they may come late, or be replaced."""
-        if time.monotonic() > self._connected_at + _RENEW_SECONDS:
+        if time.monotonic() > self._connected_at + RENEW_SECONDS:
             self._connected_at = time.monotonic()
             with suppress(exceptions.BotoCoreError, ValueError):
                 self._client, self._is_signed = _connect()

@@ -18,10 +18,10 @@ TIMEOUT_SECONDS = 10.0
 """The longest silence on a connection. A slow transfer may take any time."""
 
 _ATTEMPTS = 5
-_FIRST_PAUSE = 0.2
+FIRST_PAUSE = 0.2
 # Someone is waiting, perhaps for the origin to stop, so no attempt begins later than this.
 _PATIENCE_SECONDS = 15.0
-_REST_SECONDS, _LONGEST_REST = 2.0, 600.0
+REST_SECONDS, _LONGEST_REST = 2.0, 600.0
 
 
 class Glitch(SourceError):
@@ -102,12 +102,12 @@ class Retries:
                 return request()
             except (Glitch, Busy) as error:
                 asked = error.after if isinstance(error, Busy) else 0.0
-                pause = max(asked, _FIRST_PAUSE * 2**attempt * random.uniform(0.5, 1))
+                pause = max(asked, FIRST_PAUSE * 2**attempt * random.uniform(0.5, 1))
                 attempt += 1
                 if once or attempt == _ATTEMPTS or time.monotonic() + pause > deadline:
                     if isinstance(error, Busy):
                         self._why = str(error)
-                        rest = max(0 if once else _REST_SECONDS, min(asked, _LONGEST_REST))
+                        rest = max(0 if once else REST_SECONDS, min(asked, _LONGEST_REST))
                         self._down_until = time.monotonic() + rest
                     raise
             self._stopping.wait(pause)

@@ -11,7 +11,7 @@ from cachedaemon_origin.access.registry import Registry
 
 
 @pytest.fixture
-async def lock(rig, monkeypatch):
+async def lock(rig, monkeypatch, registry_sql):
     monkeypatch.setattr(live_registry, "WRITE_PATIENCE", 0.05)
     rig.publish({"film": b"film"})
     rig.served = await rig.origin()
@@ -19,13 +19,10 @@ async def lock(rig, monkeypatch):
         yield other
 
 
-async def test_a_locked_registry_holds_up_only_enrolment_and_says_so(rig, lock):
+async def test_a_locked_registry_holds_up_only_enrolment_and_says_so(rig, lock, registry_sql):
     origin, known, invite = rig.served, await rig.device(), rig.invite()
-    writers = set()
-    origin.daemon._registry._writer._db.conn.set_trace_callback(
-        lambda _: writers.add(threading.current_thread())
-    )
     lock.execute("BEGIN IMMEDIATE")
+    registry_sql.clear()
     newcomer = await rig.device(ready=False, invite=invite)
     await rig.until(lambda: "another program has locked it" in str(origin.stats().troubles))
     await known.restart()
@@ -33,8 +30,10 @@ async def test_a_locked_registry_holds_up_only_enrolment_and_says_so(rig, lock):
     assert known.files() == rig.files()
     assert not newcomer.stats().ready
 
+    lock.set_trace_callback(None)
     lock.rollback()
     await rig.until(lambda: newcomer.stats().ready and not origin.stats().troubles)
+    writers = {thread for verb, thread in registry_sql if verb != "SELECT"}
     assert writers
     assert threading.current_thread() not in writers
 

@@ -146,17 +146,19 @@ def test_shares_and_rounds_stop_at_their_limits(devices, most):
     )
 
 
-async def test_a_stranger_costs_no_signature_check_and_no_write(rig, origin, client, monkeypatch):
+async def test_a_stranger_costs_no_signature_check_and_no_write(
+    registry_sql, rig, origin, client, monkeypatch
+):
     invite = replace(parse_invite(rig.invite()), token=bytes(16))
     request = enrolment(Ed25519PrivateKey.generate(), invite, "device", "stranger")
-    costs = []
-    monkeypatch.setattr(Enrolment, "is_signed", costs.append)
-    for connection in (origin.daemon._registry.reader, origin.daemon._registry._writer):
-        connection._db.conn.set_trace_callback(costs.append)
+    checks = []
+    monkeypatch.setattr(Enrolment, "is_signed", checks.append)
+    registry_sql.clear()
     client.headers = {"Authorization": "Bearer unknown"}
     assert (await client.ask("enrol", encode(request)))[0] == 403
     assert (await client.ask("manifest"))[0] == 403
-    assert {str(cost).split()[0] for cost in costs} == {"SELECT"}
+    assert not checks
+    assert {verb for verb, _ in registry_sql} == {"SELECT"}
 
 
 @pytest.mark.parametrize(

@@ -62,7 +62,7 @@ async def test_advice_holds_still_until_demand_has_plainly_moved(origin, client)
 
 
 def test_repeats_count_again_in_time_and_memory_is_bounded(monkeypatch):
-    monkeypatch.setattr(repeats, "_MOST_PAIRS", 10)
+    monkeypatch.setattr(repeats, "MOST_PAIRS", 10)
     tally = repeats.Repeats(half_life=100)
     assert [tally.worth("one", 0, now=0) for _ in range(20)][3::16] == [0.5, 0]
     assert tally.worth("one", 0, now=500) == 1

@@ -38,8 +38,8 @@ def point_aws_at(monkeypatch, upstream):
 
 @pytest.fixture(autouse=True)
 def short_pauses(monkeypatch):
-    monkeypatch.setattr(store, "_FIRST_PAUSE", 0.001)
-    monkeypatch.setattr(store, "_REST_SECONDS", 0)
+    monkeypatch.setattr(store, "FIRST_PAUSE", 0.001)
+    monkeypatch.setattr(store, "REST_SECONDS", 0)
 
 
 @pytest.fixture

@@ -20,7 +20,7 @@ TOTAL = sum(map(len, FILES.values()))
 
 @pytest.fixture(autouse=True)
 def little_memory(monkeypatch, upstream):
-    monkeypatch.setattr(block_cache, "_MEMORY_BYTES", 2 * BLOCK_BYTES)
+    monkeypatch.setattr(block_cache, "MEMORY_BYTES", 2 * BLOCK_BYTES)
     upstream.files = dict(FILES)
 
 

@@ -148,7 +148,7 @@ def test_the_wrong_range_is_refused(source, upstream):
 def test_without_ranges_a_file_larger_than_the_cache_is_fetched_once(
     source_at, location, upstream, monkeypatch
 ):
-    monkeypatch.setattr(block_cache, "_MEMORY_BYTES", 2 * BLOCK_BYTES)
+    monkeypatch.setattr(block_cache, "MEMORY_BYTES", 2 * BLOCK_BYTES)
     upstream.ranges, upstream.files["film"] = False, noise(20 * BLOCK_BYTES)
     source = source_at(location, source_cache=0)
     item = listed(source)["film"]
@@ -263,7 +263,7 @@ def test_an_archived_object_is_named_and_left_alone(source_at, upstream):
 
 
 def test_a_bucket_is_public_until_credentials_come(source_at, upstream, monkeypatch):
-    monkeypatch.setattr(bucket, "_RENEW_SECONDS", 0)
+    monkeypatch.setattr(bucket, "RENEW_SECONDS", 0)
     monkeypatch.delenv("AWS_ACCESS_KEY_ID")
     monkeypatch.delenv("AWS_SECRET_ACCESS_KEY")
     upstream.files, source = FILES, source_at("s3://bucket")
