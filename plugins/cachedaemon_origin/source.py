@@ -112,6 +112,12 @@ class Source(Protocol):
         """It need not exist. Raises `SourceError` if read-only."""
 
 
+def discard(reader: Reader) -> None:
+    """Has a reader drop its cached bytes, if it is one that caches."""
+    if method := getattr(reader, "discard", None):
+        method()
+
+
 def side_path(name: str) -> str:
     """Where in a catalog a side file lies. Its name may have slashes."""
     if fault := path_fault(name):

@@ -19,7 +19,7 @@ from cachedaemon.errors import PeerError
 from cachedaemon.protocol.manifest import Change, Content, Entry, Manifest, check_count, sign
 from cachedaemon_origin.catalog.ledger import Ledger
 from cachedaemon_origin.catalog.served import Edition, Holder, Signed, replay
-from cachedaemon_origin.catalog.snapshot import edited
+from cachedaemon_origin.catalog.snapshot import edited, plain
 from cachedaemon_origin.source import Item, Reader
 
 log = logging.getLogger(__name__)
@@ -62,11 +62,11 @@ class Section:
 
     def owns(self, path: str) -> bool:
         """A path below nobody's prefix counts too, so that someone removes it."""
-        return self.publisher.section_of(path) in (self, None)
+        return len(self.publisher.sections) == 1 or self.publisher.section_of(path) in (self, None)
 
-    def part_of(self, by_path: Mapping[str, V]) -> dict[str, V]:
-        if set(self.publisher.sections.values()) == {self}:
-            return dict(by_path.items())
+    def part_of(self, by_path: Mapping[str, V]) -> Mapping[str, V]:
+        if len(self.publisher.sections) == 1:
+            return plain(by_path)
         return {path: value for path, value in by_path.items() if self.owns(path)}
 
 
@@ -121,14 +121,16 @@ class Publisher:
             old = self.edition
             manifest, history = old.manifest, old.log
             changed = {p: entry for p, entry in entries.items() if manifest.entries.get(p) != entry}
-            items = {p: i for p, i in items.items() if p in changed or old.items.get(p) != i}
             if changed or not manifest.version:
                 forgotten = [path for path, entry in entries.items() if not entry]
                 manifest, history = self._change(changed, forgotten)
             elif not items:
                 return
-            places = edited(old.places, _moves(old, manifest, items))
-            self.edition = Edition(manifest, history, edited(old.items, items), places)
+            if old.items:
+                places = edited(old.places, _moves(old, manifest, items))
+                self.edition = Edition(manifest, history, edited(old.items, items), places)
+            else:  # After a start, all files come at once.
+                self.edition = Edition.of(manifest, history, edited({}, items))
             self._on_edition()
 
     def _holder_of(self, item: Item) -> Holder:
@@ -144,7 +146,7 @@ class Publisher:
         removed = sorted(path for path, entry in entries.items() if not entry)
         come = [entry.content for entry in put]
         gone = [old.entries[path].content for path in entries if path in old.entries]
-        counts = Counter(content.number for content in come)
+        counts = Counter([content.number for content in come])
         counts.subtract(content.number for content in gone)
         unnamed = [c.number for c in gone if self._path_counts[c.number] + counts[c.number] == 0]
         manifest = _Tallied(

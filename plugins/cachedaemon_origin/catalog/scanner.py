@@ -8,7 +8,7 @@ so that an index and the files that it names appear together.
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Generator, Iterator, Set
+from collections.abc import Callable, Generator, Iterator, Mapping, Set
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
 from functools import partial
@@ -28,15 +28,17 @@ from cachedaemon_origin.source import (
     Source,
     SourceError,
     Unavailable,
+    discard,
 )
 
-# For each worker, so that one slow file does not leave the others idle.
+# This many files are queued for each worker, so that a slow one does not leave the others idle.
 _QUEUED_FILES = 8
 # During a long scan, hashes are saved this often.
 _SAVE_SECONDS = 2.0
 # The longest that a vanished file stays listed because a file of its size has not settled.
 _RENAME_SECONDS = 300.0
-# The same, after the time to settle, because a published file is changing: an index may name it.
+# While a published file is changing, a vanished one stays listed this much longer than it takes to
+# settle. The changing file may be an index, whose old version still names it.
 _INDEX_SECONDS = 5.0
 
 
@@ -49,7 +51,7 @@ class Scanner:
         self._section = section = publisher.section(self, [""])
         self._publisher, self._ledger, self._settle = publisher, publisher.ledger, settle
         self._accepts: Callable[[str], bool] = lambda path: accepts(path) and section.owns(path)
-        self._files = section.part_of(self._ledger.files())
+        self._files = dict(section.part_of(self._ledger.files()))
         self._memo = self._ledger.note("memo")
         self._suspects: set[Item] = set()
         self._to_check: set[str] = set()
@@ -112,7 +114,7 @@ class Scanner:
             return [item for item in fresh if item.path not in held]
         return fresh
 
-    def _admit(self, item: Item, served: dict[str, Item], notes: list[str]) -> bool:
+    def _admit(self, item: Item, served: Mapping[str, Item], notes: list[str]) -> bool:
         if served.get(item.path) == item:
             return True
         if not self._accepts(item.path):
@@ -177,8 +179,7 @@ class Scanner:
         if item.path in self._to_check:
             # With a reader of its own, since one that has discarded its bytes fails its check.
             with closing(self.source.open(item)) as stale:
-                if discard := getattr(stale, "discard", None):
-                    discard()
+                discard(stale)
         with closing(self.source.open(item)) as reader:
             for part in parts_of(reader, item.size):
                 yield part
@@ -191,7 +192,7 @@ class Scanner:
                 self._to_check.discard(item.path)
             hashed.clear()
 
-    def _removed(self, listing: Listing, entries: dict[str, Entry]) -> set[str]:
+    def _removed(self, listing: Listing, entries: Mapping[str, Entry]) -> set[str]:
         now = time.monotonic()
         missing = entries.keys() - {item.path for item in listing.items} - listing.unsettled.keys()
         missing = {path for path in missing if not is_behind(listing.links, path)}
@@ -209,17 +210,20 @@ class Scanner:
 
         return {path for path in missing if not stays(path)}
 
-    def _publish(self, listing: Listing, old: dict[str, Entry], served: dict[str, Item]) -> None:
+    def _publish(
+        self, listing: Listing, old: Mapping[str, Entry], served: Mapping[str, Item]
+    ) -> None:
         section, removed = self._section, self._removed(listing, old)
         section.abandon()  # What an earlier scan failed to publish may be true no longer.
-        hashed = {item.path: item for item in listing.items if self._is_hashed(item)}
-        put = {}
-        for path, item in hashed.items():
-            content = self._files[path][1]
-            if served.get(path) != item or old[path].content != content:
-                put[path] = section.put(item, content)
+        hashed, put = set(), {}
+        for item in listing.items:
+            stamp, content = self._files.get(item.path, ("", None))
+            if content and stamp == item.stamp:
+                hashed.add(item.path)
+                if served.get(item.path) != item or old[item.path].content != content:
+                    put[item.path] = section.put(item, content)
         # These stay listed as they were, and requests for them wait.
-        for path in served.keys() - hashed.keys():
+        for path in served.keys() - hashed:
             section.put_name(old[path])
         behind: set[str] = set()
         linked: dict[str, str] = {}
@@ -233,7 +237,7 @@ class Scanner:
                     section.put_name(entry)
             removed |= behind - linked.keys()
         if new := {*put, *linked} - old.keys():
-            removed |= _in_the_way(old.keys() - hashed.keys() - removed, new)
+            removed |= _in_the_way(old.keys() - hashed - removed, new)
         for path in removed:
             section.remove(path)
         section.commit()
@@ -245,7 +249,9 @@ class Scanner:
 
 def _in_the_way(old: Set[str], new: Set[str]) -> set[str]:
     """Those of the old paths that make a name both a file and a folder."""
-    folders = {folder for path in new for folder in _folders_above(path)} if old else set()
+    if not old:
+        return set()
+    folders = {folder for path in new for folder in _folders_above(path)}
     return {p for p in old if p in folders or not new.isdisjoint(_folders_above(p))}
 
 

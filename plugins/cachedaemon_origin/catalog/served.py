@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 from cachedaemon.cells.geometry import BLOCK_BYTES, block_size
 from cachedaemon.errors import PeerError
 from cachedaemon.protocol.manifest import Content, Manifest, block_hash, hash_at, verify
-from cachedaemon_origin.source import Changed, Item, Reader, SourceError
+from cachedaemon_origin.source import Changed, Item, Reader, SourceError, discard
 
 _OPEN_FILES = 256
 
@@ -107,9 +107,9 @@ class Reading:
     def reader(self, content: Content) -> Reader:
         if content.number not in self._open:
             if len(self._open) >= _OPEN_FILES:
-                self._check(next(iter(self._open)))
-            if len(self._open) >= _OPEN_FILES:
-                self._open.popitem(last=False)[1][1].close()
+                oldest = next(iter(self._open))
+                self._check(oldest)  # Once it is closed, `changed` can no longer ask it.
+                self._close(oldest)
             self._open[content.number] = self._catalog.open(content)
         self._open.move_to_end(content.number)
         return self._open[content.number][1]
@@ -126,8 +126,7 @@ class Reading:
         data = self.reader(content).read(block * BLOCK_BYTES, block_size(content.size, block))
         if verify and block_hash(data) != hash_at(self._catalog.hashes(content), block):
             item, reader = self._open[content.number]
-            if discard := getattr(reader, "discard", None):
-                discard()
+            discard(reader)
             error = Changed("the file no longer matches its hash")
             self._catalog.blame(item, error)
             raise error
@@ -141,8 +140,12 @@ class Reading:
         return changed
 
     def close(self) -> None:
-        while self._open:
-            self._open.popitem()[1][1].close()
+        for number in list(self._open):
+            self._close(number)
+
+    def _close(self, number: int) -> None:
+        if opened := self._open.pop(number, None):
+            opened[1].close()
 
     def _check(self, number: int) -> None:
         item, reader = self._open[number]
@@ -151,4 +154,4 @@ class Reading:
         except SourceError as error:
             self._catalog.blame(item, error)
             self._changed.add(number)
-            self._open.pop(number)[1].close()
+            self._close(number)

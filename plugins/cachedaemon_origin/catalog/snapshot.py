@@ -9,23 +9,17 @@ V = TypeVar("V")
 
 
 class Snapshot(Mapping[K, V]):
-    """Versions share one large dict, and each has a small one of edits. None marks a removal."""
+    """Versions share one large mapping, and each has a few edits. None marks a removal."""
 
-    def __init__(self, shared: dict[K, V], edits: dict[K, V | None], length: int) -> None:
-        self._shared, self._edits, self._length = shared, edits, length
+    def __init__(self, shared: Mapping[K, V], edits: dict[K, V | None], length: int) -> None:
+        self.shared, self.edits, self._length = shared, edits, length
 
     @cached_property
     def merged(self) -> dict[K, V]:
-        merged = self._shared.copy()
-        for key, value in self._edits.items():
-            if value is None:
-                merged.pop(key, None)
-            else:
-                merged[key] = value
-        return merged
+        return _merged(self.shared, self.edits)
 
     def __getitem__(self, key: K) -> V:
-        if (value := self._edits.get(key, self._shared.get(key))) is None:
+        if (value := self.edits.get(key, self.shared.get(key))) is None:
             raise KeyError(key)
         return value
 
@@ -44,10 +38,24 @@ class Snapshot(Mapping[K, V]):
 
 def edited(old: Mapping[K, V], edits: dict[K, V | None]) -> Mapping[K, V]:
     """`old` with these keys set, or removed where the value is None."""
-    length = len(old) + sum((value is not None) - (key in old) for key, value in edits.items())
-    if type(old) is Snapshot:
-        new = Snapshot(old._shared, old._edits | edits, length)
-    else:
-        new = Snapshot(old if type(old) is dict else dict(old), edits, length)
-    # Merging copies the large dict. At the square root, that costs as much as copying the edits.
-    return new.merged if len(new._edits) ** 2 > length else new
+    shared, all_edits = (old.shared, old.edits | edits) if type(old) is Snapshot else (old, edits)
+    # Each version copies the edits, and a merge copies everything. The square root balances them.
+    if len(all_edits) ** 2 > len(shared):
+        return _merged(shared, all_edits)
+    added = sum(value is not None for value in edits.values()) - sum(key in old for key in edits)
+    return Snapshot(shared, all_edits, len(old) + added)
+
+
+def plain(mapping: Mapping[K, V]) -> Mapping[K, V]:
+    """The same, in the form that is quickest for many look-ups."""
+    return mapping.merged if type(mapping) is Snapshot else mapping
+
+
+def _merged(shared: Mapping[K, V], edits: dict[K, V | None]) -> dict[K, V]:
+    merged = dict(shared)
+    for key, value in edits.items():
+        if value is None:
+            merged.pop(key, None)
+        else:
+            merged[key] = value
+    return merged

@@ -14,7 +14,7 @@ from cachedaemon.cells.geometry import BLOCK_BYTES, block_count, block_size
 from cachedaemon.host.storage.file_calls import stamp_of
 from cachedaemon.protocol.manifest import block_hash, hash_at
 from cachedaemon_origin.catalog.served import Edition
-from cachedaemon_origin.source import Changed, Item, Reader, Source, SourceError
+from cachedaemon_origin.source import Changed, Item, Reader, Source, SourceError, discard
 
 
 class CheckedReads:
@@ -85,7 +85,7 @@ class _Checked:
         try:
             data = self._reader.read(block * BLOCK_BYTES, block_size(item.size, block))
             if block_hash(data) != expected:
-                _discard(self._reader)
+                discard(self._reader)
                 raise Changed(f"{item.path} has changed since it was published")
         except Changed:
             self._reads.altered.add(item)
@@ -97,7 +97,7 @@ class _Checked:
 
 
 class _Hopeful:
-    """A remote file, whose stamp shows to be another only when it is read."""
+    """A remote file. Only its first read shows whether it still has the publisher's stamp."""
 
     def __init__(self, reads: CheckedReads, item: Item, reader: Reader) -> None:
         self._reads, self._item, self._reader = reads, item, reader
@@ -131,12 +131,7 @@ class _Hopeful:
             self._reader.check()
 
     def discard(self) -> None:
-        _discard(self._reader)
+        discard(self._reader)
 
     def close(self) -> None:
         self._reader.close()
-
-
-def _discard(reader: Reader) -> None:
-    if discard := getattr(reader, "discard", None):
-        discard()

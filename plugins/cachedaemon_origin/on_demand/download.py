@@ -14,7 +14,7 @@ from cachedaemon_origin.remote.web_client import GONE, REDIRECTS, Answer, TooLar
 from cachedaemon_origin.stats import Counters
 
 _REFUSING = (400, 401, 403, 405, 414, 451)
-# Some servers call the packing of these an encoding. Clients want them as they are.
+# Some servers send these with `Content-Encoding: gzip`, but clients want them still compressed.
 _PACKED = (".gz", ".tgz", ".svgz")
 
 
@@ -52,7 +52,8 @@ class Download:
     def _attempt(self, copy: Copy | None) -> FetchAnswer:
         url, now = self.server.url_of(self.asked), time.time()
         conditions = copy.freshness.conditions if copy and copy.url == url else {}
-        expected = (200, *(304,) * bool(conditions), *REDIRECTS, *GONE, *_REFUSING)
+        successes = (200, 304) if conditions else (200,)
+        expected = (*successes, *REDIRECTS, *GONE, *_REFUSING)
         rest = self.asked.removeprefix(self.server.folder)
         self._counters.upstream_requests += 1
         with closing(self.server.client.ask("GET", rest, conditions, expected)) as answer:

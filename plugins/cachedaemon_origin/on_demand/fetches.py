@@ -41,7 +41,8 @@ _A_SECOND_EACH, _BURST_SECONDS = 20, 5
 _REMEMBERED_SECONDS, _REMEMBERED_PATHS = 15.0, 10_000
 # With a copy to fall back on, an upstream gets this long to begin its answer.
 _PATIENCE, _PATIENCE_WHEN_DOWN = 3.0, 1.0
-# A stale copy is looked at unasked, more rarely as it cools, so an update is here before the night.
+# We check stale copies ourselves, so that updates are here for the nightly fill. The longer a copy
+# has gone unused, the more rarely, down to once in this time.
 _LONGEST_UNCHECKED = 3600.0
 _RETRY_SECONDS = 3.0
 _OURSELVES = ""
@@ -227,7 +228,7 @@ class Fetches:
             copy.freshness, copy.unsaved = replace(copy.freshness, checked_at=0.0), True
 
     def _due(self) -> list[Copy]:
-        """The warmest first."""
+        """The stale copies to check now, those that were last used first."""
         now, due = time.time(), []
         for copy in self._copies.all():
             idle, unchecked = now - copy.used_at, now - copy.freshness.checked_at
