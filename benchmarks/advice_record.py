@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
+from cachedaemon.device.contents.footprint import Footprint
 from cachedaemon.device.filling.size_fitting import choose_targets, content_budget
-from cachedaemon.device.store.footprint import Footprint
 from cachedaemon.device.store.manifest_copy import ManifestCopy
 from cachedaemon.protocol.advice import Advice
 from cachedaemon.protocol.manifest import Manifest

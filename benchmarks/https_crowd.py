@@ -15,7 +15,6 @@ from contextlib import AsyncExitStack
 from benchmarks.testbed.catalog import MIB
 from benchmarks.testbed.figures import Figure, at_least, at_most
 from benchmarks.testbed.site import Site
-from cachedaemon.device.commands import Commands
 from cachedaemon.device.daemon import run_device
 from cachedaemon.device.device import Device
 from cachedaemon.device.settings import DeviceSettings
@@ -54,7 +53,7 @@ async def _watch(site: Site, paths: list[str], count: int, seconds: float) -> li
         devices = await _start(stack, site, count)
         asked_at = time.monotonic()
         for number, device in enumerate(devices):
-            get = Commands(device).handlers["get"](lambda _: None, paths=[paths[number % FILES]])
+            get = device.files.get(lambda _: None, paths=[paths[number % FILES]])
             stack.callback(asyncio.ensure_future(get).cancel)
         async with asyncio.timeout(START_SECONDS):
             for device in devices:

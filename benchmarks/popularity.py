@@ -15,7 +15,7 @@ from benchmarks.testbed.delivery import Request
 from benchmarks.testbed.figures import Figure, at_most
 from benchmarks.testbed.site import Site
 from cachedaemon.cells.geometry import CELL_BYTES
-from cachedaemon.device.store.cache_layout import SLOT_BYTES
+from cachedaemon.device.contents.cache_layout import SLOT_BYTES
 
 FILES, FILE_BYTES, DEVICES, VIEWINGS = 12, 2 * MIB, 3, 3
 CACHE_BYTES = FILES * FILE_BYTES // 4

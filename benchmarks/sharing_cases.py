@@ -28,7 +28,7 @@ from benchmarks.testbed.figures import Figure, at_least, at_most
 from benchmarks.testbed.filled_sites import Bench, Workload
 from benchmarks.testbed.site import Site
 from cachedaemon.cells.geometry import CELL_BYTES
-from cachedaemon.device.store.cache_layout import CHECK_BYTES, SLOT_BYTES
+from cachedaemon.device.contents.cache_layout import CHECK_BYTES, SLOT_BYTES
 
 EIGHT = Workload(files=8, caches=(0.25,) * 8, coordinated=True)
 SHARE = ("--share", "0.0.0.0:7702")

@@ -1,22 +1,28 @@
 """What a neighbour can send, through the code that acts on it."""
 
+import io
 import zlib
 from contextlib import suppress
 
+from benchmarks.simulation.content import Library
+from benchmarks.simulation.disk import MemoryDisk
 from cachedaemon.cells.geometry import CELL_BYTES, mask_size
-from cachedaemon.device.receiving.assembler import Partial
-from cachedaemon.device.receiving.neighbour import Neighbour
-from cachedaemon.device.receiving.neighbour_asking import Asking
-from cachedaemon.device.receiving.neighbour_requests import Want
+from cachedaemon.device.contents.assembler import Assembler, Spool
+from cachedaemon.device.contents.want import Need
+from cachedaemon.device.contents.wants import Wants
+from cachedaemon.device.stats import Counters
+from cachedaemon.device.suppliers.neighbours.asking import Asking
+from cachedaemon.device.suppliers.neighbours.neighbour import Neighbour
 from cachedaemon.errors import PeerError
 from cachedaemon.protocol import permits, sharing
 from cachedaemon.protocol.encoding import encode
 from cachedaemon.protocol.levels import Levels
 from cachedaemon.protocol.manifest import Content
-from cachedaemon.protocol.messages import join_masks
+from cachedaemon.protocol.messages import Link, join_masks
 from fuzz.parsers import KEY, PUBLISHER
 
 CONTENT = Content(1, bytes(32), CELL_BYTES + 5)
+DISK = MemoryDisk(Library({}), seed=0, level=0)
 PERMIT = permits.issue(KEY, PUBLISHER, "name", PUBLISHER, 0)
 HOLDINGS = sharing.Holdings(1, bytes(8), Levels.of({0: 256}).pack())
 MESSAGES = [
@@ -34,24 +40,28 @@ MESSAGES = [
 
 def hear(message):
     """By a device that has asked for both cells of a block."""
-
-    def take(giver, mask, data):
-        assert 0 < mask <= 3
-        assert len(data) == mask_size(CONTENT.size, mask)
-        want.partial.missing &= ~mask
-
-    asking, neighbour = Asking("1"), Neighbour("0", "name", lambda message: None)
-    want = Want(CONTENT, 0, Partial(CONTENT.size, 3, 0), take, lambda before: None, may_wait=True)
-    asking.online = asking.unshared = True
+    wants = Wants(DISK, Assembler(DISK, Spool(io.BytesIO()), 0), Counters(), _ignore, _ignore)
+    asking = Asking("1", wants, lambda: Link.HTTPS, _ignore)
+    neighbour, need = Neighbour("0", "name", _ignore, _ignore), Need(iter([(CONTENT, 0, 3)]))
+    wants.suppliers = [asking]
     asking.join(neighbour)
     asking.hear(neighbour, HOLDINGS, 0)
-    asking.add(want, 0)
+    wants.add(need)
+    wants.advance(0)
     asking.tick(0)
     with suppress(PeerError):
         asking.hear(neighbour, message, 0.1)
     for now in (0.2, 20, 40):
         asking.tick(now)
-    assert not want.partial.missing & want.partial.nearby, "it waits for a silent neighbour"
+        wants.advance(now)
+    assert list(wants.check()), "it waits for a silent neighbour"
+    for piece in need.ended[0].pieces:
+        assert 0 < piece.mask <= 3
+        assert len(piece.data) == mask_size(CONTENT.size, piece.mask)
+
+
+def _ignore(*arguments):
+    pass
 
 
 def neighbour(data):

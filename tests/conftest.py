@@ -4,7 +4,7 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
-from cachedaemon.device.receiving import nearby, neighbour_asking
+from cachedaemon.device import standing
 from tests.rig import PATIENCE, Rig
 
 settings.register_profile(
@@ -21,9 +21,9 @@ settings.load_profile("repeatable")
 async def rig(tmp_path, caplog, monkeypatch):
     """A site to start daemons in. The test fails if any of them logs a traceback."""
     # A busy machine must not pass for a slow neighbour. The simulation tests those.
-    for name in ("_PATIENCE", "_BLIND_PATIENCE", "_MOST_PATIENCE"):
-        monkeypatch.setattr(neighbour_asking, name, PATIENCE)
-    monkeypatch.setattr(nearby, "_HASHES_PATIENCE", PATIENCE)
+    monkeypatch.setattr(standing, "NEIGHBOUR_ANSWER", standing.Wait(PATIENCE, 0))
+    for name in ("FIRST_ANSWERS_SECONDS", "LONGEST_ANSWER_SECONDS"):
+        monkeypatch.setattr(standing, name, PATIENCE)
     async with Rig(tmp_path) as rig:
         yield rig
     records = [*caplog.get_records("call"), *caplog.records]

@@ -18,7 +18,6 @@ import socket
 from contextlib import AsyncExitStack
 from dataclasses import replace
 
-from cachedaemon.device.commands import Commands
 from cachedaemon.device.daemon import run_device
 from cachedaemon.device.settings import DeviceSettings
 from cachedaemon.host.address import Address
@@ -130,7 +129,7 @@ class DeviceNode(Node):
 
     async def _command(self, verb, **arguments):
         async with asyncio.timeout(PATIENCE):
-            return await Commands(self.daemon).handlers[verb](lambda progress: None, **arguments)
+            return await self.daemon.commands()[verb](lambda progress: None, **arguments)
 
 
 class Rig(AsyncExitStack):

@@ -1,4 +1,4 @@
-"""The real scheduler, builder, receiver and assembler, on a clock and a network made from a seed.
+"""The real scheduler, packet builder, table of wants and suppliers, on a seeded clock and network.
 
 Real bytes are sealed, lost, opened and compared. Only sockets, disks and sleeping are replaced.
 """

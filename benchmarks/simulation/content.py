@@ -28,6 +28,9 @@ class Library:
         self.catalog = Catalog(self, self.hashes)
         self.catalog.edition = Edition.of(Manifest(1, entries), (), items)
 
+    def block(self, number: int, block: int) -> bytes:
+        return self.data[number][block * BLOCK_BYTES : (block + 1) * BLOCK_BYTES]
+
     def hashes(self, content: Content) -> bytes:
         return self._hashes[content.number]
 

@@ -1,26 +1,26 @@
-"""A device: the real receiver and assembler, with memory for a disk."""
+"""A device: the real table of wants and its suppliers, driven by the simulated clock."""
 
 import io
-from collections import defaultdict
 from collections.abc import Callable
+from functools import partial
+from itertools import islice
 
 from benchmarks.simulation.content import Library
+from benchmarks.simulation.disk import MemoryDisk, MemoryFile
 from benchmarks.simulation.network import Clock, Hop
-from cachedaemon.cells.geometry import (
-    BLOCK_BYTES,
-    CELL_BYTES,
-    all_cells,
-    bits,
-    block_count,
-    block_size,
-)
-from cachedaemon.coding.placement import block_ranks, held_mask
-from cachedaemon.device.receiving.assembler import Assembler, Cancel, Key, Spool
-from cachedaemon.device.receiving.round_receiver import Receiver
+from cachedaemon.cells.geometry import BLOCK_BYTES, BLOCK_CELLS, bits, cells_of
+from cachedaemon.device.contents.assembler import Assembler, Spool
+from cachedaemon.device.contents.want import EVERY_CELL, Need
+from cachedaemon.device.contents.wants import Wants
 from cachedaemon.device.stats import Counters
+from cachedaemon.device.suppliers.https_queue import HttpsQueue, Request
+from cachedaemon.device.suppliers.rounds.listener import Listener
+from cachedaemon.device.suppliers.rounds.receiver import Receiver
+from cachedaemon.device.suppliers.rounds.supplier import Rounds
+from cachedaemon.host.troubles import Troubles
 from cachedaemon.protocol import messages
 from cachedaemon.protocol.levels import Levels
-from cachedaemon.protocol.portions import Portions
+from cachedaemon.protocol.messages import Link
 from cachedaemon_origin.delivery.backlog import Peer
 
 _TICK_SECONDS = 0.05
@@ -28,7 +28,16 @@ _TICK_SECONDS = 0.05
 _MEMORY_BYTES = 2 * BLOCK_BYTES
 
 
+class _Unlogged(Troubles):
+    def set(self, topic: str, text: str | None) -> None:
+        pass
+
+
 class Device:
+    """Its HTTPS takes no time, and it never waits for a link that it has lost."""
+
+    grace = 0.0
+
     def __init__(
         self, name: str, seed: int, level: int, hop: Hop, library: Library, clock: Clock
     ) -> None:
@@ -40,114 +49,109 @@ class Device:
         """Its control channel, while it is on the shared link."""
         self.finished: dict[int, float] = {}
         """When each file became whole."""
-        self.block_times: dict[Key, float] = {}
-        self.wrong_blocks = 0
+        self.block_times: dict[tuple[int, int], float] = {}
         self.demotions: list[str] = []
-        self._level, self._library, self._clock = level, library, clock
-        self._files: defaultdict[int, io.BytesIO] = defaultdict(io.BytesIO)
-        self._lacking: dict[int, set[int]] = {}
-        self._ticking = False
+        self._library, self._clock, self._disk = library, clock, MemoryDisk(library, seed, level)
+        self._needs: dict[int, Need] = {}
+        self._ticking = self._is_stirred = False
         self.reboot()
 
     @property
     def satisfied(self) -> bool:
-        return not self._lacking
+        return not self._needs
 
     @property
-    def in_round(self) -> bool:
-        return self._receiver.busy
+    def wrong_blocks(self) -> int:
+        return self.counters.blocks_rejected
 
     def output(self, number: int) -> bytes:
-        return self._files[number].getvalue()
+        return self._disk.files[number].bytes.getvalue()
 
     def reboot(self) -> None:
         """Only checked blocks outlive the process."""
-        self._assembler = Assembler(self, Spool(io.BytesIO()), _MEMORY_BYTES)
-        self._receiver = Receiver(self._assembler, self.counters)
-        for number in self._lacking:
-            self._expect(number)
+        assembler = Assembler(self._disk, Spool(io.BytesIO()), _MEMORY_BYTES)
+        self.wants = wants = Wants(self._disk, assembler, self.counters, self._stir, self._stir)
+        self._rounds, self._https = Rounds(wants, self._tell), HttpsQueue(wants, lambda: None)
+        wants.suppliers = [self._rounds, self._https]
+        self._receiver = Receiver(wants, self._rounds, self._disk, self._tell, self.counters)
+        self._listener = Listener(
+            self._rounds, self._receiver, self._tell, self.grace, self.counters, _Unlogged()
+        )
+        self._request: Request | None = None
+        for number in self._needs:
+            self._need(number)
 
     def listen(self, send: Callable[[messages.Message], None] | None) -> None:
         self.send = send
-        self._receiver.reset()
-        self._pass_on()
-        self._want(list(self._assembler.partials), gather=False)
+        if send:
+            self._listener.gain(Link.MULTICAST, self._clock.now)
+        else:
+            self._listener.disconnect()
+        self._work()
 
     def get(self, number: int) -> None:
-        if number not in self._lacking and number not in self.finished:
-            self._lacking[number] = set(range(block_count(self._library.contents[number].size)))
-            self._want(self._expect(number), gather=True)
-            self._pass_on()
+        if number not in self._needs and number not in self.finished:
+            self._disk.files.setdefault(number, MemoryFile(self._library.data[number]))
+            self._need(number)
+            self._work()
 
     def cancel(self, number: int) -> None:
-        blocks = self._lacking.pop(number, set())
-        for block in blocks:
-            self._assembler.forget((number, block))
-        if self.send:
-            self.send(messages.Cancel([messages.Span(number, block, 1) for block in blocks]))
+        if need := self._needs.pop(number, None):
+            self.wants.remove(need)
+            self._work()
 
     def hear(self, message: messages.Message) -> None:
-        match message:
-            case messages.Round():
-                self._receiver.announce(message, self._clock.now)
-            case messages.End():
-                self._receiver.end(message.round)
-            case messages.Direct():
-                self.fetch_directly(
-                    [key for key in self._assembler.partials if key[0] in message.numbers]
-                )
-            case messages.Demote():
-                self.demotions.append(message.reason)
-                self.listen(None)
-                self.fetch_directly(list(self._assembler.partials))
-        self._pass_on()
+        if isinstance(message, messages.Demote):
+            self.demotions.append(message.reason)
+            self._demoted(message.seconds)
+        else:
+            self._listener.hear(message, self._clock.now)
+        self._work()
 
     def receive(self, burst: list[bytes]) -> None:
         self._receiver.receive(burst, self._clock.now)
-        self._pass_on()
+        self._work()
 
     def flush(self) -> None:
         self._receiver.flush()
-        self._pass_on()
+        self._work()
 
-    def _expect(self, number: int) -> list[Key]:
-        content = self._library.contents[number]
-        keys = [(number, block) for block in sorted(self._lacking[number])]
-        for key in keys:
-            length = block_size(content.size, key[1])
-            held = held_mask(self.peer.seed, content.id, key[1], self._level)
-            self._assembler.expect(key, length, held & all_cells(length))
-        return keys
+    def _demoted(self, seconds: float) -> None:
+        self.send = None
+        self._listener.lose("demoted", self._clock.now, seconds)
 
-    def _want(self, keys: list[Key], gather: bool) -> None:
-        spans = [
-            messages.Span(*key, 1, self._level, messages.join_masks([needs]))
-            for key in keys
-            if (needs := self._assembler.needs(key))
-        ]
-        if self.send and spans:
-            self.send(messages.Want(spans, gather=gather))
-        elif self.demotions:
-            self.fetch_directly(keys)
-
-    def fetch_directly(self, keys: list[Key]) -> None:
-        """HTTPS, which loses nothing. It takes no time here."""
-        for key in keys:
-            self._fetch(key, self._assembler.needs(key))
-
-    def _fetch(self, key: Key, cells: int) -> None:
-        data = b"".join(self._cell(*key, cell) for cell in bits(cells))
-        self.counters.bytes_from_https += len(data)
-        self._assembler.add_cells(key, cells, data)
-
-    def _pass_on(self) -> None:
-        outbox, self._receiver.outbox = self._receiver.outbox, []
-        for message in outbox if self.send else ():
+    def _tell(self, message: messages.Message) -> None:
+        """The world itself puts a device on its link and takes it off."""
+        if self.send and not isinstance(message, messages.Listen):
             self.send(message)
-        whole, self._assembler.whole = self._assembler.whole, []
-        for key in whole:
-            if key in self._assembler.partials:
-                self._accept(key)
+
+    def _need(self, number: int) -> None:
+        content, file = self._library.contents[number], self._disk.files[number]
+        unasked = ((content, block, EVERY_CELL) for block in sorted(file.lacking))
+        self._needs[number] = Need(unasked, file, on_change=partial(self._note_blocks, number))
+        self.wants.add(self._needs[number])
+
+    def _note_blocks(self, number: int) -> None:
+        lacking, now = self._disk.files[number].lacking, self._clock.now
+        for block in range(-(-len(self._library.data[number]) // BLOCK_BYTES)):
+            if block not in lacking:
+                self.block_times.setdefault((number, block), now)
+        if not lacking:
+            self.finished[number] = now
+
+    def _stir(self) -> None:
+        self._is_stirred = True
+
+    def _work(self) -> None:
+        """What `Pipeline` does."""
+        while self._is_stirred:
+            self._is_stirred = False
+            self.wants.advance(self._clock.now)
+            self._use_https()
+            for _ in self.wants.check():
+                pass
+        for number in self._needs.keys() & self.finished.keys():
+            self.wants.remove(self._needs.pop(number))
         if self._receiver.busy and not self._ticking:
             self._ticking = True
             self._clock.after(_TICK_SECONDS, self._tick)
@@ -155,52 +159,31 @@ class Device:
     def _tick(self) -> None:
         self._ticking = False
         self._receiver.tick(self._clock.now)
-        self._pass_on()
+        self._work()
 
-    def _accept(self, key: Key) -> None:
-        """A real device would fetch a wrong block again, which would hide a fault in coding."""
-        number, block = key
-        start, data = block * BLOCK_BYTES, self._assembler.block(key) or b""
-        self.wrong_blocks += data != self._library.data[number][start : start + BLOCK_BYTES]
-        self.write(number, start, data)
-        self._assembler.forget(key)
-        self._lacking[number].remove(block)
-        self.block_times[key] = self._clock.now
-        if not self._lacking[number]:
-            del self._lacking[number]
-            self.finished[number] = self._clock.now
+    def _use_https(self) -> None:
+        while self.on_https:
+            self._take_cells(BLOCK_CELLS)
 
-    def _cell(self, number: int, block: int, cell: int) -> bytes:
-        start = block * BLOCK_BYTES + cell * CELL_BYTES
-        return self._library.data[number][start : start + CELL_BYTES]
+    @property
+    def on_https(self) -> bool:
+        """Whether it has a request under way. It makes one if it can."""
+        if not self._request and self._rounds.link:
+            self._request = self._https.take(False, self._end_request)
+        return self._request is not None
 
-    # The assembler's store.
+    def _take_cells(self, most: int) -> int:
+        """The next cells of its request, from one block. Returns their bytes."""
+        assert self._request
+        (number, block, _), to_come = next(iter(self._request.to_come.items()))
+        mask = sum(1 << cell for cell in islice(bits(to_come), most))
+        data = cells_of(self._library.block(number, block), mask)
+        self._https.receive(self._request, (self._library.contents[number], block, mask), data)
+        if not self._request.to_come:
+            self._end_request()
+        return len(data)
 
-    def cached_cell(self, number: int, block: int, cell: int) -> bytes | None:
-        ranks = block_ranks(self.peer.seed, self._library.contents[number].id, block)
-        return self._cell(number, block, cell) if ranks[cell] < self._level else None
-
-    def cached_cells(self, number: int, block: int, mask: int) -> tuple[int, bytes]:
-        found = {c: data for c in bits(mask) if (data := self.cached_cell(number, block, c))}
-        return sum(1 << cell for cell in found), b"".join(found.values())
-
-    def prefetch(self, portions: Portions) -> None:
-        pass
-
-    def canceller(self, portions: Portions) -> Cancel:
-        """With no cache files, every cell is looked for singly."""
-        return lambda payloads, *members: [b""] * len(payloads)
-
-    def read(self, number: int, offset: int, length: int) -> bytes | None:
-        """A finished file has left the staging folder."""
-        if number not in self._lacking:
-            return None
-        self._files[number].seek(offset)
-        return self._files[number].read(length)
-
-    def write(self, number: int, offset: int, data: bytes | bytearray) -> None:
-        self._files[number].seek(offset)
-        self._files[number].write(data)
-
-    def note_arrival(self, number: int, block: int, length: int) -> None:
-        pass
+    def _end_request(self) -> None:
+        if self._request:
+            self._https.end(self._request)
+        self._request = None

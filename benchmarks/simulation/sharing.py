@@ -1,7 +1,6 @@
-"""Devices that share, by the real `Asking` and `NeighbourBlocks`, on a local network."""
+"""Devices that share, by the real `Asking`, on a local network."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -9,7 +8,7 @@ from benchmarks.simulation.device import Device
 from benchmarks.simulation.network import Hop
 from benchmarks.simulation.world import World
 from cachedaemon.cells.geometry import (
-    BLOCK_BYTES,
+    BLOCK_CELLS,
     FULL_LEVEL,
     MASK_BYTES,
     all_cells,
@@ -18,10 +17,9 @@ from cachedaemon.cells.geometry import (
 )
 from cachedaemon.cells.seeds import scheme_of, word_of
 from cachedaemon.coding.placement import held_mask
-from cachedaemon.device.receiving.assembler import Key
-from cachedaemon.device.receiving.neighbour import Neighbour
-from cachedaemon.device.receiving.neighbour_asking import Asking
-from cachedaemon.device.receiving.neighbour_blocks import NeighbourBlocks
+from cachedaemon.device.contents.want import EVERY_CELL, Need
+from cachedaemon.device.suppliers.neighbours.asking import Asking
+from cachedaemon.device.suppliers.neighbours.neighbour import Neighbour
 from cachedaemon.protocol import messages, sharing
 from cachedaemon.protocol.levels import Levels
 from cachedaemon.protocol.sharing import Stage, label_of
@@ -58,41 +56,36 @@ class SharingDevice(Device):
     def __init__(self, world: World, level: int, hop: Hop | None = None, rounds: bool = True):
         name, seed = str(len(world.devices)), world.chance.getrandbits(64)
         super().__init__(name, seed, level, hop or Hop(), world.library, world.clock)
-        self.conduct, self.asking = Conduct(), Asking(name)
+        self.conduct = Conduct()
+        self.asking = Asking(name, self.wants, lambda: self._rounds.link, lambda: None)
+        self.wants.suppliers.insert(0, self.asking)
         self.blamed: list[str] = []
         self.calls: dict[SharingDevice, _Connection] = {}
-        self._world, self._rounds = world, rounds
-        self._blocks = NeighbourBlocks(self._assembler, self.asking, self.counters, lambda: None)
+        self._world, self._level, self._has_rounds = world, level, rounds
         self._clients: list[_Connection] = []
-        self._direct: set[Key] = set()
-        self._rejected: set[Key] = set()
         self._downloading = False
         world.devices[name] = self
         self.set_online(True)
         world.clock.after(world.chance.uniform(0, _TICK_SECONDS), self._beat)
 
     def set_online(self, online: bool) -> None:
-        self.asking.online = online
-        if self._rounds:
+        if self._has_rounds:
             (self._world.connect if online else self._world.disconnect)(self)
-        self._use_link()
-
-    def listen(self, send: Callable[[messages.Message], None] | None) -> None:
-        super().listen(send)
-        self._use_link()
-
-    def _use_link(self) -> None:
-        self.asking.unshared = self.asking.online and (
-            not self.send and (not self._rounds or bool(self.demotions))
-        )
-        self.asking.reconsider()
+        elif online:
+            self._listener.lose(None, self._clock.now)
+        else:
+            self._listener.disconnect()
+        if not online:
+            self._end_request()
 
     # As a client.
 
     def call(self, server: "SharingDevice") -> None:
         if server is self or server in self.calls or server.peer.id in self.blamed:
             return
-        neighbour = Neighbour(server.peer.id, server.peer.id, partial(self._request, server))
+        neighbour = Neighbour(
+            server.peer.id, server.peer.id, partial(self._ask, server), self._blame
+        )
         self.calls[server] = connection = _Connection(self, server, [], neighbour)
         server._clients.append(connection)
         self.asking.hear(neighbour, server._holdings(), self._clock.now)
@@ -103,19 +96,20 @@ class SharingDevice(Device):
             server._clients.remove(connection)
             self.asking.leave(connection.neighbour)
 
-    def urge(self, key: Key) -> None:
-        self._blocks.urge([key], self._clock.now)
+    def urge(self, number: int, block: int) -> None:
+        asked = iter([(self._library.contents[number], block, EVERY_CELL)])
+        self.wants.add(Need(asked, self._disk.files[number], urgent=True))
 
-    def has(self, key: Key) -> bool:
-        return self._stage(*key) == Stage.VERIFIED
+    def has(self, number: int, block: int) -> bool:
+        return (number, block) in self.block_times
 
-    def cancel(self, number: int) -> None:
-        for block in self._lacking.get(number, ()):
-            self._blocks.forget((number, block))
-            self._rejected.discard((number, block))
-        super().cancel(number)
+    def _blame(self, culprit: Neighbour) -> None:
+        self.asking.bar(culprit)
+        self.blamed.append(culprit.id)
+        for server in [server for server in self.calls if server.peer.id == culprit.id]:
+            self.hang_up(server)
 
-    def _request(self, server: "SharingDevice", message: messages.Message) -> None:
+    def _ask(self, server: "SharingDevice", message: messages.Message) -> None:
         assert isinstance(message, sharing.AskCells)
         self.calls[server].requests.append(message)
         self._clock.after(_DELAY, server._serve, self.calls[server])
@@ -125,61 +119,24 @@ class SharingDevice(Device):
             self.asking.hear(connection.neighbour, message, self._clock.now)
             self._work()
 
-    def _expect(self, number: int) -> list[Key]:
-        keys = super()._expect(number)
-        for _, block in keys:
-            self._blocks.ask(self._library.contents[number], block, self._clock.now)
-        self._clock.after(0, self._work)
-        return keys
-
     def _work(self) -> None:
-        self._pass_on()
+        super()._work()
         self.asking.tick(self._clock.now)
-        withdrawn, returned = self._blocks.for_origin()
-        if self.send and withdrawn:
-            self.send(messages.Cancel([messages.Span(*key, 1) for key in withdrawn]))
-        self._want(returned, gather=False)
-        if self.asking.online and not self._downloading:
-            keys = self._assembler.partials if self.asking.unshared else sorted(self._direct)
-            if key := next(filter(self._assembler.needs, keys), None):
-                self._downloading = True
-                self._clock.after(
-                    _HTTPS_BLOCK_SECONDS, self._downloaded, key, self._assembler.needs(key)
-                )
+        super()._work()
 
-    def fetch_directly(self, keys: list[Key]) -> None:
-        self._direct.update(keys)
+    def _use_https(self) -> None:
+        if not self._downloading and self.on_https:
+            self._downloading = True
+            self._clock.after(_HTTPS_BLOCK_SECONDS, self._downloaded)
 
-    def _downloaded(self, key: Key, cells: int) -> None:
+    def _downloaded(self) -> None:
         self._downloading = False
-        self._fetch(key, cells)
+        if self._request:
+            self._take_cells(BLOCK_CELLS)
+        self._stir()
         self._work()
 
-    def _accept(self, key: Key) -> None:
-        """What `BlockWants` does with a whole block."""
-        expected, content = self._assembler.partials[key], self._library.contents[key[0]]
-        if expected.missing:
-            return
-        data = self._assembler.block(key) or b""
-        if data == self._block(*key) or key in self._rejected:
-            for culprit in self._blocks.culprits(key, data):
-                self.asking.condemn(culprit)
-                self.blamed.append(culprit.id)
-                for server in [server for server in self.calls if server.peer.id == culprit.id]:
-                    self.hang_up(server)
-            self._blocks.forget(key)
-            super()._accept(key)
-            return
-        self.counters.blocks_rejected += 1
-        if not self._blocks.mend(content, key[1], data, self._clock.now):
-            self._rejected.add(key)
-            self._assembler.expect(key, expected.length, cached=0)
-            self._direct.add(key)
-
     # As a server.
-
-    def _block(self, number: int, block: int) -> bytes:
-        return self._library.data[number][block * BLOCK_BYTES : (block + 1) * BLOCK_BYTES]
 
     def _holdings(self) -> sharing.Holdings:
         levels = {
@@ -191,11 +148,10 @@ class SharingDevice(Device):
         return sharing.Holdings(scheme_of(seed), word, Levels.of(levels).pack())
 
     def _stage(self, number: int, block: int) -> Stage:
-        if number in self.finished or block not in self._lacking.get(number, [block]):
+        if self.has(number, block):
             return Stage.VERIFIED
-        if number in self._lacking and self.asking.online:
-            return self._blocks.stage((number, block))
-        return Stage.UNWANTED
+        want = self.wants.find((number, block, False))
+        return self.asking.stage(want) if want else Stage.UNWANTED
 
     def _progress(self, number: int) -> sharing.Progress:
         content = self._library.contents[number]
@@ -208,7 +164,7 @@ class SharingDevice(Device):
         self._work()
         current, now = list(map(self._progress, self._library.contents)), self._clock.now
         for each in self._clients if self.conduct.rate else ():
-            if current != each.told or (self._lacking and now > each.told_at + _BEAT_SECONDS):
+            if current != each.told or (self._needs and now > each.told_at + _BEAT_SECONDS):
                 news = sharing.Receiving([p for p in current if p not in (each.told or ())])
                 each.told, each.told_at = current, now
                 self._clock.after(_DELAY, each.client._hear_neighbour, each, news)
@@ -229,7 +185,7 @@ class SharingDevice(Device):
 
     def _cells(self, part: sharing.Part) -> tuple[bytes, bytes]:
         number = next(n for n, c in self._library.contents.items() if c.id == part.content)
-        block = self._block(number, part.block)
+        block = self._library.block(number, part.block)
         mask = messages.from_mask(part.mask) & all_cells(len(block))
         if self._stage(number, part.block) != Stage.VERIFIED:
             level = 0 if self.conduct.emptied else self._level

@@ -11,13 +11,13 @@ from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import suppress
 
 from cachedaemon.cells.seeds import RANDOM, scheme_of, word_of
-from cachedaemon.device.on_demand import OnDemand
-from cachedaemon.device.receiving.link_watch import LinkWatch
+from cachedaemon.device.contents.cache import Cache
+from cachedaemon.device.files.on_demand import OnDemand
+from cachedaemon.device.filling.slot import SlotTaker
 from cachedaemon.device.settings import DeviceSettings
-from cachedaemon.device.sharing.neighbourhood import Neighbourhood
-from cachedaemon.device.slot import SlotTaker
-from cachedaemon.device.store.cache import Cache
 from cachedaemon.device.store.manifest_copy import ManifestCopy
+from cachedaemon.device.suppliers.neighbours.neighbourhood import Neighbourhood
+from cachedaemon.device.suppliers.rounds.link_watch import LinkWatch
 from cachedaemon.device.uplink import Uplink
 from cachedaemon.errors import PeerError
 from cachedaemon.host.failures import describe
@@ -75,11 +75,6 @@ class Connection:
         self._catalog, self._cache, self._slot = catalog, cache, slot
         self._new_link_watch, self._troubles = new_link_watch, troubles
 
-    @property
-    def refused(self) -> bool:
-        """No origin will have this device, so waiting for one is pointless."""
-        return len(self._refusing) == len(self._clients)
-
     async def run(self) -> None:
         """Tries each origin in order of preference, for ever."""
         spares = self._clients if len(self._clients) > 1 else ()
@@ -106,8 +101,9 @@ class Connection:
             trouble = None
         except Refused as refusal:
             self._refusing.add(client)
+            self._uplink.refused = len(self._refusing) == len(self._clients)
             trouble = str(refusal)
-            if self.refused and not any(other.enrolled for other in self._clients):
+            if self._uplink.refused and not any(other.enrolled for other in self._clients):
                 raise Refused(self._all_failures(client, trouble)) from None
         except NETWORK_ERRORS as error:
             trouble = _cause(client, error)
@@ -231,6 +227,7 @@ class Connection:
         self.url = client.url
         client.reached()
         self._refusing.discard(client)
+        self._uplink.refused = False
         self._failures.clear()
         self._troubles.set("origin", None)
         log.info("connected to %s", self.url)

@@ -8,9 +8,9 @@ from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 from pathlib import Path
 
-from cachedaemon.device.commands import Commands
 from cachedaemon.device.device import Device
 from cachedaemon.device.gateway.access_log import AccessLog
+from cachedaemon.device.gateway.file_answers import FileAnswers
 from cachedaemon.device.gateway.server import Gateway
 from cachedaemon.device.metrics import device_metrics
 from cachedaemon.device.new_identity import take_up_new_identity
@@ -47,36 +47,28 @@ async def run_device(settings: DeviceSettings) -> AsyncIterator[Device]:
         await stack.enter_async_context(running(device.output.run()))
         if device.neighbourhood:
             await stack.enter_async_context(device.neighbourhood.open())
-        work = (
-            device.connection.run(),
-            device.catalog.keep_saved(),
-            device.staging.fetch_hashes(),
-            device.staging.flush(),
-            device.wants.run(),
-            device.filler.run(),
-            device.filler.fill_from_output(),
-            device.sync.run(),
-            device.streamer.run(),
-            device.viewers.run(),
-            _do_chores(device),
-            _watch_disks(device),
-            _restart_when_due(device),
-        )
-        await stack.enter_async_context(running(*work))
-        commands = Commands(device)
-        await stack.enter_async_context(device.downloads.open(commands.deliver))
+        chores = (_do_chores(device), _watch_disks(device), _restart_when_due(device))
+        await stack.enter_async_context(running(*device.work(), *chores))
+        await stack.enter_async_context(device.downloads.open(device.files.deliver))
         if settings.gateway:
-            access_log = AccessLog(settings.gateway_log, device.troubles)
-            application = Gateway(device, settings.gateway, access_log).application()
-            gateway = listening(application, settings.gateway)
+            gateway = listening(_gateway(device).application(), settings.gateway)
             device.gateway_url = f"http://{await stack.enter_async_context(gateway)}/files/"
             log.info("the gateway is at %s", device.gateway_url)
-        await stack.enter_async_context(status_page(device))
+        if settings.status:
+            page = status_page(settings, device.files, device.stats)
+            device.status_url = await stack.enter_async_context(page)
         await stack.enter_async_context(monitoring(settings.metrics, device.stats, device_metrics))
         await stack.enter_async_context(
-            serve_admin(settings.state, device.stats, commands.handlers)
+            serve_admin(settings.state, device.stats, device.commands())
         )
         yield device
+
+
+def _gateway(device: Device) -> Gateway:
+    settings = device.settings
+    files = FileAnswers(settings, device.local, device.dates, device.viewers, device.counters)
+    access_log = AccessLog(settings.gateway_log, device.troubles)
+    return Gateway(settings, device.catalog, device.uplink, device.on_demand, files, access_log)
 
 
 def _check(settings: DeviceSettings) -> None:
@@ -96,6 +88,7 @@ async def _watch_disks(device: Device) -> None:
     was_idle = False
     while True:
         device.troubles.set("output", device.output.trouble() or _unwritable(device.output.root))
+        device.local.look_again()
         await device.room.keep_reserve()
         await device.room.bound_gateway_files()
         # Without an origin, a transfer is only waiting to go on.

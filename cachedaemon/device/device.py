@@ -1,60 +1,73 @@
-"""The parts of a device, and how they are joined."""
+"""The parts of a device, and how they are joined. Each is given only the parts that it uses."""
 
 import asyncio
 import logging
 import tempfile
 import time
+from collections.abc import Coroutine
 from contextlib import AsyncExitStack, closing
+from pathlib import Path
+from typing import Any
 
-import numpy as np
+from sqlite_utils import Database
 
 from cachedaemon import kernels
 from cachedaemon.cells.seeds import Slot
 from cachedaemon.device.connection import Connection
-from cachedaemon.device.downloads import Downloads
+from cachedaemon.device.contents.cache import Cache
+from cachedaemon.device.contents.former_cache import FormerCache
+from cachedaemon.device.contents.hash_lists import HashLists
+from cachedaemon.device.contents.local_bytes import LocalBytes
+from cachedaemon.device.contents.pipeline import Pipeline
+from cachedaemon.device.contents.staging import Staging
+from cachedaemon.device.contents.unfinished import Unfinished
+from cachedaemon.device.files.commands import FileCommands
+from cachedaemon.device.files.downloads import Downloads
+from cachedaemon.device.files.fetching import Fetching
+from cachedaemon.device.files.folder import Output
+from cachedaemon.device.files.jobs import Jobs
+from cachedaemon.device.files.offered_dates import OfferedDates
+from cachedaemon.device.files.on_demand import OnDemand
+from cachedaemon.device.files.room import Room, Spare
+from cachedaemon.device.files.shortage import Shortage
+from cachedaemon.device.files.streamer import Streamer
+from cachedaemon.device.files.sync import Sync
+from cachedaemon.device.files.trash import Trash
+from cachedaemon.device.filling.commands import CacheCommands
 from cachedaemon.device.filling.filler import Filler
-from cachedaemon.device.filling.from_output import OutputFill
+from cachedaemon.device.filling.growing import Growing
+from cachedaemon.device.filling.lowering import Lowering
+from cachedaemon.device.filling.nightly_budget import NightlyBudget
+from cachedaemon.device.filling.slot import SlotTaker
+from cachedaemon.device.filling.steps import FillSteps
 from cachedaemon.device.filling.target_levels import TargetLevels
+from cachedaemon.device.filling.window import Window
 from cachedaemon.device.new_identity import own_name
-from cachedaemon.device.on_demand import OnDemand
-from cachedaemon.device.output.folder import Output
-from cachedaemon.device.output.jobs import Jobs
-from cachedaemon.device.output.room import Room
-from cachedaemon.device.output.shortage import Shortage
-from cachedaemon.device.output.streamer import Streamer
-from cachedaemon.device.output.sync import Sync
-from cachedaemon.device.output.trash import Trash
-from cachedaemon.device.receiving.assembler import Assembler, Spool
-from cachedaemon.device.receiving.block_wants import BlockWants
-from cachedaemon.device.receiving.joint_fill import JointFill
-from cachedaemon.device.receiving.link_watch import LinkWatch
-from cachedaemon.device.receiving.nearby import Nearby
-from cachedaemon.device.receiving.round_receiver import Receiver
-from cachedaemon.device.receiving.staging import Staging
-from cachedaemon.device.receiving.transfer import Unavailable
 from cachedaemon.device.settings import DeviceSettings
-from cachedaemon.device.sharing.neighbourhood import Neighbourhood
-from cachedaemon.device.sharing.supply import Supply
-from cachedaemon.device.sharing.trust import Trust
-from cachedaemon.device.slot import SlotTaker
 from cachedaemon.device.stats import CacheStats, Counters, DeviceStats, DiskStats, TransferStats
-from cachedaemon.device.store.cache import Cache
 from cachedaemon.device.store.database import open_records
-from cachedaemon.device.store.former_cache import FormerCache
-from cachedaemon.device.store.hash_lists import HashLists
 from cachedaemon.device.store.manifest_copy import ManifestCopy
 from cachedaemon.device.store.mount_guard import MountGuard
-from cachedaemon.device.store.offered_dates import OfferedDates
-from cachedaemon.device.store.packed_manifest import PackedManifest
-from cachedaemon.device.store.unfinished import Unfinished
+from cachedaemon.device.suppliers.block_hashes import BlockHashes
+from cachedaemon.device.suppliers.https import Https
+from cachedaemon.device.suppliers.neighbours.calls import Calls
+from cachedaemon.device.suppliers.neighbours.neighbourhood import Neighbourhood
+from cachedaemon.device.suppliers.neighbours.server import Server
+from cachedaemon.device.suppliers.neighbours.subnets import Subnets
+from cachedaemon.device.suppliers.neighbours.trust import Trust
+from cachedaemon.device.suppliers.own_disk import OwnDisk
+from cachedaemon.device.suppliers.rounds.canceller import DiskCells
+from cachedaemon.device.suppliers.rounds.link_watch import LinkWatch
+from cachedaemon.device.suppliers.rounds.listener import Listener
+from cachedaemon.device.suppliers.rounds.receiver import Receiver
+from cachedaemon.device.suppliers.rounds.supplier import Rounds
 from cachedaemon.device.uplink import Uplink
 from cachedaemon.device.viewing.viewers import Viewers
 from cachedaemon.errors import UserError
-from cachedaemon.host.admin.server import saved_counters
+from cachedaemon.host.admin.server import Handler, Progress, saved_counters
 from cachedaemon.host.network.origin_client import clients_for
 from cachedaemon.host.settings.patterns import Patterns
 from cachedaemon.host.storage.identity import Identity
-from cachedaemon.host.tasks import wait_for
 from cachedaemon.host.troubles import Troubles
 from cachedaemon.protocol.invite import Invite
 
@@ -69,138 +82,152 @@ class Device:
         self, settings: DeviceSettings, invites: list[Invite], stack: AsyncExitStack
     ) -> None:
         """The state folder must be claimed. `stack` closes what is opened here."""
-        state = settings.state
         self.settings = settings
         self.gateway_url: str | None = None
         self.status_url: str | None = None
         self.restart_due = asyncio.Event()
-        self.started_at = time.monotonic()
-        self.counters = counters = saved_counters(state, Counters)
-        self.troubles = troubles = Troubles()
-        self.downloads = Downloads(state, troubles)
-        self.uplink = uplink = Uplink()
-        identity = Identity(state)
-        bulk = settings.cache_dir / own_name(identity.id) if settings.cache_dir else state
-        if settings.cache_dir and (
-            trouble := MountGuard(settings.cache_dir, state, "cache").trouble()
-        ):
-            raise UserError(trouble)
+        self.counters, self.troubles = saved_counters(settings.state, Counters), Troubles()
+        self.uplink, self.catalog = Uplink(self.troubles), ManifestCopy(settings.state)
+        identity, bulk = Identity(settings.state), settings.state
+        if settings.cache_dir:
+            if trouble := MountGuard(settings.cache_dir, settings.state, "cache").trouble():
+                raise UserError(trouble)
+            bulk = settings.cache_dir / own_name(identity.id)
         clients = clients_for(identity, invites, settings.origin)
         for client in clients:
             stack.push_async_callback(client.close)
-        db, was_damaged = open_records(state)
+        db, was_damaged = open_records(settings.state)
         stack.callback(db.close)
         if was_damaged:
-            log.warning("the database in %s was damaged, so the cache starts empty", state)
+            log.warning("the database in %s was damaged, so the cache starts empty", settings.state)
 
-        self.catalog = catalog = ManifestCopy(state)
-        self.on_demand = OnDemand(state, catalog, uplink)
-        self.dates = OfferedDates(db, catalog)
-        self.cache = cache = stack.enter_context(closing(Cache(bulk / "cache", db, identity.seed)))
-        former = FormerCache(cache, bulk / "cache", db, settings.cache_size)
-        self.former = stack.enter_context(closing(former))
-        slot = SlotTaker(cache, former, troubles)
-        self.trash = Trash(
-            settings.trash_dir or state / "trash", settings.trash_time, settings.reserve
-        )
-        private = (state, settings.cache_dir or state, self.trash.folder)
-        hidden = settings.output / f".{own_name(identity.id)}"
-        self.output = Output(settings.output, hidden, state, db, private)
-        stack.callback(self.output.records.save)
-        unfinished = Unfinished(bulk / "partial", hidden, settings.reserve, self.output.trouble)
-        lists, nearby = HashLists(db), Nearby(identity.id, bool(settings.share))
-        self.nearby = nearby
-        self.staging = Staging(unfinished, cache, catalog, lists, nearby, uplink, counters)
-        self.room = room = Room(settings, self.trash, self.staging, self.output, counters)
-        self.staging.make_room = room.make
-        self.synced = synced = Patterns(settings.sync)
-        spool = stack.enter_context(tempfile.SpooledTemporaryFile(_SPOOL_MEMORY, dir=str(bulk)))  # noqa: SIM115
-        assembler = Assembler(self.staging, Spool(spool))
-        joint = JointFill(uplink)
-        receiver = Receiver(assembler, counters, joint)
-        self.wants = wants = BlockWants(
-            assembler, self.staging, cache, nearby, uplink, counters, troubles
-        )
-        shortage = Shortage(cache, self.staging, nearby, uplink, self.why_away)
-        self.jobs = Jobs(
-            catalog, self.staging, wants, self.output, room, shortage, synced, counters
-        )
-        self.streamer = Streamer(
-            self.staging, wants, self.output, self.jobs, room, shortage, uplink
-        )
-        self.viewers = Viewers(self.streamer, catalog, self.on_demand, counters)
-        self.sync = Sync(
-            synced,
-            catalog,
-            uplink,
-            self.jobs,
-            self.output,
-            self.trash,
-            counters,
-            troubles,
-        )
-        self.filler = Filler(
-            settings,
-            bulk / "cache",
-            room,
-            cache,
-            former,
-            slot,
-            catalog,
-            uplink,
-            joint,
-            nearby,
-            TargetLevels(settings, cache, catalog, uplink, lambda: wants.link),
-            OutputFill(cache, self.output, uplink, counters),
-            lambda: wants.busy,
-            counters,
-            troubles,
-        )
-        self.neighbourhood: Neighbourhood | None = None
-        if settings.share:
-            supply = Supply(cache, self.output, self.staging, wants, lists, catalog)
-            trust = Trust(state, identity.key)
-            self.neighbourhood = Neighbourhood(
-                settings, settings.share, trust, supply, nearby, uplink, counters, troubles
-            )
-            self.filler.on_filled = self.neighbourhood.settle
+        self._open_stores(identity, bulk, db, stack)
+        self._join_suppliers(identity)
+        self._join_filling()
+        self._join_files(db)
         self.connection = Connection(
             settings,
             clients,
-            uplink,
-            catalog,
-            cache,
-            slot,
+            self.uplink,
+            self.catalog,
+            self.cache,
+            self._slot,
             self.on_demand,
             self.neighbourhood,
-            lambda: LinkWatch(settings, receiver, wants, joint, uplink, counters, troubles),
-            troubles,
+            lambda: LinkWatch(settings, self._listener, self.wants, self.uplink, self.counters),
+            self.troubles,
         )
-        self.jobs.on_delivered = self.filler.offer
-        catalog.on_change = self._catalog_changed
-        cache.on_damage = self._cache_damaged
 
-    async def manifest(self, patience: float) -> PackedManifest:
-        """The catalog. A device that is just starting gets a moment to bring it up to date."""
-        while self.uplink.client is None:
-            starting = time.monotonic() < self.started_at + 3 and not self.troubles.get("origin")
-            if self.catalog.manifest.version and not starting:
-                break
-            if self.uplink.seconds_away > min(patience, 10):
-                raise UserError(self.why_away())
-            await wait_for(self.uplink.changed.next(), 0.2)
-        return self.catalog.manifest
+    def _open_stores(
+        self, identity: Identity, bulk: Path, db: Database, stack: AsyncExitStack
+    ) -> None:
+        settings, state = self.settings, self.settings.state
+        self.cache = stack.enter_context(closing(Cache(bulk / "cache", db, identity.seed)))
+        self.former = stack.enter_context(closing(FormerCache(self.cache, db, settings.cache_size)))
+        lists = HashLists(db, durable=bool(settings.share))
+        self.local = LocalBytes(self.cache, [self.former.cache], lists)
+        trash = settings.trash_dir or state / "trash"
+        self.trash = Trash(trash, settings.trash_time, settings.reserve)
+        hidden = settings.output / f".{own_name(identity.id)}"
+        private = (state, settings.cache_dir or state, trash)
+        self.output = Output(settings.output, hidden, state, db, private)
+        stack.callback(self.output.records.save)
+        self._unfinished = Unfinished(
+            bulk / "partial", hidden, settings.reserve, self.output.trouble
+        )
+        spool = stack.enter_context(tempfile.SpooledTemporaryFile(_SPOOL_MEMORY, dir=str(bulk)))  # noqa: SIM115
+        self._pipeline = Pipeline(self.cache, spool, self.counters)
+        self.wants = self._pipeline.wants
 
-    def why_away(self) -> str:
-        return self.troubles.get("origin") or "the origin does not answer; is it running?"
+    def _join_suppliers(self, identity: Identity) -> None:
+        settings, wants, local, uplink = self.settings, self.wants, self.local, self.uplink
+        catalog, counters, troubles = self.catalog, self.counters, self.troubles
+        self._own_disk = OwnDisk(wants, local)
+        self.rounds = rounds = Rounds(wants, uplink.send)
+        self._https = Https(wants, uplink, settings.fill_rate, counters, troubles)
+        calls = None
+        if settings.share:
+            subnets = Subnets(settings.share, settings.share_network)
+            calls = Calls(Trust(settings.state, identity.key), subnets, wants, lambda: rounds.link)
+        neighbours = [calls.asking] if calls else []
+        wants.suppliers = [self._own_disk, *neighbours, rounds, self._https.queue]
 
-    def mean_level(self) -> float:
-        manifest = self.catalog.manifest
-        weighted = float(self.cache.levels(manifest) @ manifest.sizes.astype(float))
-        return weighted / max(1, int(manifest.sizes.sum()))
+        self._hashes = hashes = BlockHashes(local, catalog, uplink, calls.hashes if calls else None)
+        self.staging = staging = Staging(self._unfinished, local, catalog, hashes.get, counters)
+        local.places = [self.output, staging]
+        known = DiskCells(self.cache, catalog, staging)
+        receiver = Receiver(wants, rounds, known, uplink.send, counters)
+        self._listener = Listener(
+            rounds, receiver, uplink.send, settings.link_wait, counters, troubles
+        )
+        self.neighbourhood: Neighbourhood | None = None
+        self._shortage: Shortage | None = None
+        if calls:
+            server = Server(calls, local, staging, wants, settings.share_rate, counters)
+            self.neighbourhood = Neighbourhood(calls, server, hashes, uplink, troubles)
+            self._shortage = Shortage(local, staging, uplink, hashes.lacking, calls.asking.held)
+
+    def _join_filling(self) -> None:
+        settings, cache, former, catalog = self.settings, self.cache, self.former, self.catalog
+        uplink, counters, rounds = self.uplink, self.counters, self.rounds
+        lowering = Lowering(cache, former, catalog, uplink, counters)
+        spare = Spare("cache", cache.folder, lowering.disk_bytes, lowering.give_up)
+        self.room = Room(settings, self.trash, self.staging, self.output, spare, counters)
+        self._slot = SlotTaker(cache, former, self.troubles)
+        aims = TargetLevels(settings, cache, catalog, uplink, self._slot, lambda: rounds.link)
+        growing = Growing(cache, self._pipeline, uplink, self.room.make_for_cache, counters)
+        window = Window(settings.off_peak, self.wants, rounds)
+        steps = FillSteps(settings, cache, former, growing, rounds, window)
+        budget = NightlyBudget(settings.state, settings.fill_budget, counters)
+        self.filler = Filler(
+            self.local, former, aims, lowering, steps, budget, uplink, self.troubles
+        )
+
+    def _join_files(self, db: Database) -> None:
+        catalog, output, room, uplink = self.catalog, self.output, self.room, self.uplink
+        counters, shortage, synced = self.counters, self._shortage, Patterns(self.settings.sync)
+        self.on_demand = OnDemand(self.settings.state, catalog, uplink)
+        self.dates = OfferedDates(db, catalog)
+        self.downloads = Downloads(self.settings.state, self.troubles)
+        fetching = Fetching(self.staging, self._pipeline, output, room)
+        jobs = Jobs(catalog, fetching, output, room, shortage, synced, self.filler.offer, counters)
+        self.streamer = Streamer(self.local, fetching, output, jobs, room, shortage, uplink)
+        self.viewers = Viewers(self.streamer, catalog, self.on_demand, counters)
+        self.sync = Sync(synced, catalog, uplink, jobs, output, self.trash, counters, self.troubles)
+        self.files = FileCommands(
+            catalog, uplink, self.on_demand, self.downloads, jobs, self.sync, output, self.cache
+        )
+
+    def work(self) -> list[Coroutine[Any, Any, object]]:
+        """What runs for as long as the device does."""
+        return [
+            self.connection.run(),
+            self.catalog.keep_saved(),
+            self._pipeline.run(),
+            self._own_disk.run(),
+            self._https.run(),
+            self._hashes.run(),
+            self.staging.flush(),
+            self.filler.run(),
+            self.filler.keep_delivered(),
+            self.sync.run(),
+            self.streamer.run(),
+            self.viewers.run(),
+        ]
+
+    def commands(self) -> dict[str, Handler]:
+        async def restart(progress: Progress) -> None:
+            self.restart_due.set()
+
+        files, settle = self.files, self.neighbourhood.settle if self.neighbourhood else None
+        cache = CacheCommands(
+            self.filler, self.cache, self.catalog, self.uplink, self.counters, settle
+        )
+        handlers: list[Handler] = [files.get, files.get_later, files.steer, files.rm, files.ls]
+        return {each.__name__: each for each in (*handlers, cache.fill, cache.verify, restart)}
 
     def stats(self) -> DeviceStats:
-        manifest, link = self.catalog.manifest, self.wants.link
+        manifest, link = self.catalog.manifest, self.rounds.link
         transfers = sorted(self.staging.transfers.values(), key=lambda t: -t.content.size)
         return DeviceStats(
             ready=link is not None and (not self.neighbourhood or self.neighbourhood.ready),
@@ -217,14 +244,14 @@ class Device:
                 limit=self.settings.cache_size,
                 bytes=self.cache.bytes,
                 target_bytes=self.filler.targets.bytes,
-                level=self.mean_level(),
+                level=self.cache.mean_level(manifest),
                 files=len(self.cache.holdings),
                 coordinated=Slot.of(self.cache.seed) is not None,
                 filling=self.filler.filling,
                 budget_left=self.filler.budget.left,
                 next_window=self.settings.off_peak.next_open(time.time() // 60 * 60),
             ),
-            sharing=self.neighbourhood.stats() if self.neighbourhood else None,
+            sharing=self.neighbourhood.stats(manifest) if self.neighbourhood else None,
             disk=DiskStats(
                 kept=self.output.records.bytes - self.output.records.gateway_bytes,
                 trash=self.trash.bytes,
@@ -242,25 +269,3 @@ class Device:
             counters=self.counters,
             troubles=self.troubles.all(),
         )
-
-    def _catalog_changed(self, before: PackedManifest) -> None:
-        contents = self.catalog.manifest.contents
-        for number, transfer in self.staging.transfers.items():
-            if contents.get(number) != transfer.content and transfer.blocks_left:
-                transfer.fail(Unavailable())
-        # Content that we hold may have come back under a new number.
-        added = (
-            contents[n]
-            for n in np.setdiff1d(self.catalog.manifest.numbers, before.numbers, True).data
-        )
-        self.uplink.register({c.number: level for c in added if (level := self.cache.level(c.id))})
-        self.staging.sweep()
-        self.filler.reconsider()
-
-    def _cache_damaged(self, content: bytes) -> None:
-        level = self.cache.level(content)
-        self.counters.rotten_cells += 1
-        log.warning("a cached file (%s) is damaged; the next fill repairs it", content.hex()[:12])
-        numbers = (c.number for c in self.catalog.manifest.contents.values() if c.id == content)
-        self.uplink.register(dict.fromkeys(numbers, level))
-        self.filler.reconsider()

@@ -3,9 +3,11 @@
 import asyncio
 import math
 import time
-from collections.abc import AsyncIterator, Mapping, Sequence
+from collections import deque
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
 from contextlib import asynccontextmanager
 from itertools import islice
+from typing import TypeVar
 
 import aiohttp
 
@@ -17,10 +19,12 @@ from cachedaemon.cells.geometry import (
     block_size,
     mask_size,
 )
+from cachedaemon.device.standing import REQUESTS, Record, Standing, Wait
 from cachedaemon.errors import PeerError
 from cachedaemon.host.network.channel import Channel
-from cachedaemon.host.network.origin_client import OriginClient
+from cachedaemon.host.network.origin_client import NETWORK_ERRORS, Declined, OriginClient
 from cachedaemon.host.tasks import Signal
+from cachedaemon.host.troubles import Troubles
 from cachedaemon.protocol import messages
 from cachedaemon.protocol.encoding import decode
 from cachedaemon.protocol.levels import Levels
@@ -28,13 +32,19 @@ from cachedaemon.protocol.limits import MAX_BODY_BYTES
 from cachedaemon.protocol.manifest import HASH_BYTES, Content, content_id
 from cachedaemon.protocol.on_demand import FetchAnswer, FetchRequest
 
+T = TypeVar("T")
 Asked = tuple[Content, int, int]
 """A content, a block, and a mask of its cells."""
 _SAME_FAULT_SECONDS = 60
+# A long round trip may only be a busy moment, so it is measured up to this many times at once.
+_TRIP_SAMPLES, _SHORT_TRIP_SECONDS = 4, 0.1
 
 
 class Uplink:
-    def __init__(self) -> None:
+    def __init__(self, troubles: Troubles) -> None:
+        self.started_at = time.monotonic()
+        self.refused = False
+        """No origin will have this device, so waiting for one is pointless."""
         self.client: OriginClient | None = None
         """Set while an origin knows this device's cache."""
         self.changed = Signal()
@@ -45,6 +55,9 @@ class Uplink:
         self.unreadable_seconds = 0.0
         """For how long the origin has again and again been unable to read what was asked for."""
         self._unreadable_at = -math.inf
+        self._troubles = troubles
+        self._trips: deque[float] = deque(maxlen=2 * _TRIP_SAMPLES)
+        self._sent_at = 0.0
         self._knows_cache = True
         self._channel: Channel | None = None
         self._lost_at = self._used_at = time.monotonic()
@@ -54,7 +67,8 @@ class Uplink:
     def attach(self, client: OriginClient, channel: Channel, knows_cache: bool) -> None:
         self.client, self._channel, self._knows_cache = client, channel, knows_cache
         self.renewal.clear()
-        self._sent, self._registered = 0, -1
+        self._sent, self._registered, self._sent_at = 0, -1, time.monotonic()
+        self._trips.clear()
         self.changed.fire()
 
     def detach(self) -> None:
@@ -72,6 +86,17 @@ class Uplink:
     def seconds_idle(self) -> float:
         """Since a message last went to the origin, or cells came from it."""
         return time.monotonic() - self._used_at
+
+    @property
+    def trouble(self) -> str | None:
+        return self._troubles.get("origin")
+
+    def why_away(self) -> str:
+        return self.trouble or "the origin does not answer; is it running?"
+
+    def seconds_for(self, wait: Wait) -> float:
+        """The shortest recent round trip counts, since the others include time in a queue."""
+        return wait.seconds(min(self._trips, default=0))
 
     async def connected(self) -> OriginClient:
         while self.client is None:
@@ -93,24 +118,47 @@ class Uplink:
     def register(self, levels: Mapping[int, int] | Levels) -> None:
         levels = levels if isinstance(levels, Levels) else Levels.of(levels)
         if len(levels.numbers) and self._channel and self._knows_cache:
-            self._sent += 1
-            self.send(messages.SetLevels(self._sent, levels.pack()))
+            self._send_levels(levels)
 
     def prompt(self) -> None:
         """Makes an origin that is still there say something, unless it owes an answer already."""
         if self._channel and self._registered >= self._sent:
-            self._sent += 1
-            self.send(messages.SetLevels(self._sent, Levels().pack()))
+            self._send_levels(Levels())
+
+    def _send_levels(self, levels: Levels) -> None:
+        self._sent, self._sent_at = self._sent + 1, time.monotonic()
+        self.send(messages.SetLevels(self._sent, levels.pack()))
 
     def acknowledge(self, serial: int) -> None:
         self._registered = serial
         self.changed.fire()
+        if serial == self._sent:
+            self._trips.append(time.monotonic() - self._sent_at)
+            if min(self._trips) > _SHORT_TRIP_SECONDS and len(self._trips) < _TRIP_SAMPLES:
+                self.prompt()
 
     async def registered(self) -> None:
         """Waits until the origin knows every level sent so far, or is gone and so knows none."""
         channel, serial = self._channel, self._sent
         while channel and self._channel is channel and self._registered < serial:
             await self.changed.next().wait()
+
+    async def persist(self, request: Callable[[], Awaitable[T]]) -> T:
+        """Repeats a request that fails although the origin is connected, and in the end raises."""
+        record = Record(REQUESTS)
+        while True:
+            if not self.client:
+                await self.connected()
+                record.works(time.monotonic())
+            try:
+                return await request()
+            except Declined:
+                raise
+            except NETWORK_ERRORS:
+                record.fails(now := time.monotonic())
+                if record.standing is Standing.GIVEN_UP:
+                    raise
+                await asyncio.sleep(record.retry_seconds(now))
 
     @asynccontextmanager
     async def cells(
@@ -197,8 +245,3 @@ async def _in_parts(body: aiohttp.StreamReader, size: int, unit: int) -> AsyncIt
 def _lowest(mask: int, count: int) -> int:
     """The first `count` cells of a mask that has more."""
     return mask & (1 << next(islice(bits(mask), count, None))) - 1
-
-
-async def pause_after_failure() -> None:
-    """A request failed although the control channel stands, or has yet to notice."""
-    await asyncio.sleep(0.5)

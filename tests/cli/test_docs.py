@@ -49,8 +49,8 @@ def test_the_architecture_table_has_every_package_and_no_other():
     assert sorted(listed) == sorted(init.parent for init in inits)
 
 
-def test_one_cell_passes_through_real_files_and_each_folder_once():
+def test_one_cell_passes_through_real_files_and_at_most_ten():
     rows = design_rows("Following one cell")
-    assert len({folder for folder, *_ in rows}) == len(rows) > 1
     files = [folder_of(folder) / name for folder, *names in rows for name in names]
     assert [file for file in files if not file.is_file()] == []
+    assert 1 < len(set(files)) == len(files) <= 10

@@ -4,8 +4,7 @@ import asyncio
 
 import pytest
 
-from cachedaemon.device import downloads
-from cachedaemon.device.commands import Commands
+from cachedaemon.device.files import downloads
 from cachedaemon.errors import UserError
 from tests.rig import until
 
@@ -42,7 +41,7 @@ async def test_those_in_the_background_are_bounded_and_outlive_a_restart(site, m
 async def test_a_get_says_what_it_waits_for_and_can_be_cancelled_from_elsewhere(site):
     _, device = site
     reports = []
-    get = asyncio.create_task(Commands(device.daemon).get(reports.append, ["a"]))
+    get = asyncio.create_task(device.daemon.files.get(reports.append, ["a"]))
     await until(lambda: any("origin" in report.get("waiting", "") for report in reports))
     with pytest.raises(UserError, match="no download '7'"):
         device.daemon.downloads.steer("cancelled", ["7"])

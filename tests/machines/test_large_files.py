@@ -10,7 +10,7 @@ import pytest
 
 from cachedaemon.cells.geometry import BLOCK_BYTES, CELL_BYTES, FULL_LEVEL, bits
 from cachedaemon.coding.policy import Policy
-from cachedaemon.device.store.cache_layout import Layout
+from cachedaemon.device.contents.cache_layout import Layout
 from cachedaemon.host.address import Address
 from cachedaemon.kernels import system_calls
 from tests.rig import PATIENCE, noise

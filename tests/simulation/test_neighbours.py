@@ -1,6 +1,5 @@
 """Whatever neighbours do, requests end with the right bytes, and the link carries only the rest."""
 
-import io
 import random
 from functools import reduce
 from operator import or_
@@ -13,7 +12,6 @@ from benchmarks.simulation.world import World
 from cachedaemon.cells.geometry import BLOCK_BYTES, CELL_BYTES, all_cells, block_count, block_size
 from cachedaemon.coding.placement import held_mask
 from cachedaemon.coding.policy import Policy
-from cachedaemon.device.receiving.assembler import Assembler, Spool
 from cachedaemon_origin.delivery.scheduler import Timing
 
 FILE = 8 * BLOCK_BYTES
@@ -162,9 +160,9 @@ def test_a_player_does_not_wait_for_the_end_of_its_leaders_queue():
     introduce(devices)
     leader.get(0)
     player.get(0)
-    player.urge((0, 39))
+    player.urge(0, 39)
     world.clock.run(2.5)
-    assert player.has((0, 39))
+    assert player.has(0, 39)
     assert not leader.satisfied
     assert player.counters.bytes_from_https == BLOCK_BYTES
 
@@ -178,17 +176,6 @@ def test_rounds_do_not_repair_what_slower_neighbours_are_bringing(policy):
     world.run()
     assert all(d.output(n) == world.library.data[n] for n, d in enumerate(devices))
     assert from_origin(world) < 1.05 * sum(unheld(world, devices, n) for n in range(4))
-
-
-@pytest.mark.parametrize("nearby", [0x0F, 0xF0, 0x55])
-def test_combinations_count_towards_the_cells_that_no_neighbour_brings(nearby):
-    assembler = Assembler(site([0])[1][0], Spool(io.BytesIO()))
-    expected = assembler.expect((0, 0), 8 * CELL_BYTES, cached=0)
-    expected.nearby = nearby
-    assembler.add_combinations((0, 0), 0, dict.fromkeys(range(4), bytes(CELL_BYTES)))
-    assert assembler.needs((0, 0)) == 0
-    expected.nearby = 0
-    assert assembler.needs((0, 0)).bit_count() == 4
 
 
 def random_site(seed):

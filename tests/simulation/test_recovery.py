@@ -142,7 +142,7 @@ def test_devices_that_return_one_by_one_share_their_first_round():
     world, devices = site(told=True)
     world.clock.run(2)
     for place, device in enumerate(devices):
-        device._leave(1 + 0.2 * place)
+        device.leave(1 + 0.2 * place)
     world.clock.run(2.9)
     while not world.scheduler.sending:
         world.clock.run(world.clock.now + 0.01)

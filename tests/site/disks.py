@@ -13,9 +13,9 @@ from unittest.mock import patch
 from benchmarks.testbed.network import is_isolated
 from cachedaemon.cells.geometry import BLOCK_BYTES
 from cachedaemon.device import daemon
+from cachedaemon.device.contents.pace import Pace
+from cachedaemon.device.files import sync
 from cachedaemon.device.filling import filler
-from cachedaemon.device.output import sync
-from cachedaemon.device.receiving.pace import Pace
 from cachedaemon.errors import UserError
 from cachedaemon.host.settings.off_peak import ALWAYS
 from tests.rig import Rig, noise, until

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 
 from sqlite_utils import Database
 
-from cachedaemon.device.output import placing
+from cachedaemon.device.files import placing
 
 # The argument that names the file. `fchmod` stands in for the buffered write that follows it.
 _CALLS = {

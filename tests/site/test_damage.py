@@ -50,7 +50,7 @@ def flip(path, *offsets):
 
 def rot(device, path):
     """One cell of every ten, in the upper half of the levels. Only a fill is to mend it."""
-    device.daemon.jobs.on_delivered = lambda entries: None
+    device.daemon.local.places.remove(device.daemon.output)
     length = (file := cache_file(device, path)).stat().st_size
     flip(file, *range(length // 2, length, 10 * CELL_BYTES))
 

@@ -6,9 +6,9 @@ from contextlib import nullcontext, suppress
 import pytest
 
 from cachedaemon.cells.geometry import BLOCK_BYTES
+from cachedaemon.device.contents.cache import SMALL_BYTES
+from cachedaemon.device.files import placing
 from cachedaemon.device.filling import filler
-from cachedaemon.device.output import placing
-from cachedaemon.device.store.cache import SMALL_BYTES
 from cachedaemon.device.uplink import Uplink
 from cachedaemon.errors import UserError
 from cachedaemon.host.settings.off_peak import ALWAYS

@@ -1,9 +1,11 @@
 import asyncio
 import time
+from contextlib import asynccontextmanager
 
 import pytest
 
 from cachedaemon.cells.geometry import BLOCK_BYTES
+from cachedaemon.device.contents.wants import Wants
 from cachedaemon.device.filling import filler, steps
 from cachedaemon.device.uplink import Uplink
 from cachedaemon.host.settings.off_peak import ALWAYS, parse_schedule
@@ -100,10 +102,10 @@ async def test_all_files_rise_together(rig, origin, before_request, monkeypatch)
     assert max(max(each) - min(each) for each in seen) <= 64 // 4
 
 
-async def test_a_fill_follows_a_catalog_that_changes_under_it(rig, origin):
+async def test_a_fill_follows_a_catalog_that_changes_under_it(rig, origin, monkeypatch):
     window = Window()
     device = await rig.device(cache_size=QUARTER, off_peak=window)
-    device.daemon.filler._steps._delivering = lambda: True
+    monkeypatch.setattr(Wants, "is_downloading", True)
     window.open = True
     await rig.until(lambda: device.stats().cache.filling)
     (rig.catalog / "c").unlink()
@@ -125,16 +127,18 @@ async def test_filling_keeps_to_its_own_rate(rig, origin):
 async def test_filling_waits_for_delivery(rig, origin, monkeypatch):
     window, released = Window(), asyncio.Event()
     device = await rig.device(cache_size=QUARTER, off_peak=window)
-    https = device.daemon.wants._https
-    fetch = https._fetch
+    cells = device.daemon.uplink.cells
 
-    async def held_back(asked):
-        await released.wait()
-        await fetch(asked)
+    @asynccontextmanager
+    async def held_back(asked, fill):
+        if not fill:
+            await released.wait()
+        async with cells(asked, fill) as answers:
+            yield answers
 
-    monkeypatch.setattr(https, "_fetch", held_back)
+    monkeypatch.setattr(device.daemon.uplink, "cells", held_back)
     getting = asyncio.create_task(device.get("c"))
-    await rig.until(lambda: device.daemon.wants.busy)
+    await rig.until(lambda: device.daemon.wants.is_downloading)
     window.open = True
     await rig.until(lambda: device.stats().cache.filling)
     await rest(rig, window)

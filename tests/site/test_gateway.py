@@ -11,7 +11,7 @@ import pytest
 from yarl import URL
 
 from cachedaemon.cells.geometry import BLOCK_BYTES
-from cachedaemon.device.output import streamer
+from cachedaemon.device.files import streamer
 from tests.plain_http import ANY_PORT, run
 from tests.rig import noise
 

@@ -4,8 +4,8 @@ import socket
 import pytest
 
 from cachedaemon.cells.geometry import BLOCK_BYTES
+from cachedaemon.device.files import streamer
 from cachedaemon.device.gateway.options import CACHE_CONTROL, SITE
-from cachedaemon.device.output import streamer
 from cachedaemon_origin.planning.logs.records import Layout, Records
 from tests.plain_http import ANY_PORT, request
 from tests.rig import noise, until

@@ -2,7 +2,7 @@ import asyncio
 
 import pytest
 
-from cachedaemon.cells.geometry import BLOCK_BYTES
+from cachedaemon.cells.geometry import BLOCK_BYTES, CELL_BYTES
 from cachedaemon.device.filling import steps
 from cachedaemon_origin.delivery import fill_group
 from tests.rig import noise
@@ -46,10 +46,18 @@ async def test_caches_that_fill_together_cost_about_one_catalog(rig):
 
 async def test_lost_cells_are_sent_again(rig):
     origin, devices = await site(rig, [0.5, 0.5], fill_rate=5e7)
-    joint, calls = devices[0].daemon.filler._steps._joint, iter(range(10**9))
-    add_cell = joint.add_cell
-    joint.add_cell = lambda *cell: next(calls) % 10 and add_cell(*cell)
+    wants, give = devices[0].daemon.wants, devices[0].daemon.wants.give
+    lost = []
+
+    def lose_first_cells(want, mask, cells, via):
+        if len(lost) < 10 and want.key not in lost:
+            lost.append(want.key)
+            mask, cells = mask & mask - 1, cells[CELL_BYTES:]
+        give(want, mask, cells, via)
+
+    wants.give = lose_first_cells
     await asyncio.gather(*(device.fill() for device in devices))
+    assert len(lost) == 10
     assert origin.counters.fill_bytes < 0.95 * CATALOG
     await asyncio.gather(*map(assert_sound, devices))
 

@@ -16,7 +16,7 @@ async def test_a_download_waits_for_its_relay_and_says_so(rig):
     await relay.stop()
     await until(lambda: device.stats().link == "https")
     get = asyncio.create_task(device.get("file"))
-    await until(lambda: device.daemon.wants.busy)
+    await until(lambda: device.daemon.wants.is_downloading)
     assert "downloads wait" in device.stats().troubles[0]
     await relay.start()
     await get

@@ -4,8 +4,8 @@ import shutil
 import pytest
 
 from cachedaemon.cells.geometry import BLOCK_BYTES
+from cachedaemon.device.contents.cache import Cache
 from cachedaemon.device.filling import nightly_budget
-from cachedaemon.device.store.cache import Cache
 from cachedaemon.device.uplink import Uplink
 from cachedaemon.errors import UserError
 from cachedaemon.host.settings.off_peak import ALWAYS
@@ -29,7 +29,7 @@ def never_over_size(rig, monkeypatch):
 
     def watched(cache, growth, pieces):
         put(cache, growth, pieces)
-        sizes.append(sum(path.stat().st_size for path in cache._folder.iterdir()))
+        sizes.append(sum(path.stat().st_size for path in cache.folder.iterdir()))
 
     monkeypatch.setattr(Cache, "put", watched)
     yield

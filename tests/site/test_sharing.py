@@ -30,7 +30,7 @@ async def site(rig, origin):
     """Four caches of a little over half, so that every cell has two holders."""
     devices = [await sharer(rig, FILES * FILE * 9 // 16) for _ in range(4)]
     await asyncio.gather(*(device.fill() for device in devices))
-    known = [n for device in devices for n in device.daemon.nearby.asking.neighbours]
+    known = [n for device in devices for n in device.daemon.neighbourhood.calls.asking.neighbours]
     await rig.until(lambda: all((n.levels.values >= 140).sum() == FILES for n in known))
     assert len(known) == 12
     return devices
@@ -66,10 +66,10 @@ async def test_a_newcomer_fills_from_its_neighbours(rig, origin, site):
 
 async def test_a_delivered_file_is_served_until_its_user_edits_it(rig, origin, monkeypatch):
     # No timer brings the news here: the start of a transfer must.
-    monkeypatch.setattr("cachedaemon.device.sharing.server._IDLE_TICK", None)
+    monkeypatch.setattr("cachedaemon.device.suppliers.neighbours.server._IDLE_TICK", None)
     first, second, third = [await sharer(rig) for _ in range(3)]
     await first.get("film-0")
-    known = second.daemon.nearby.asking.neighbours
+    known = second.daemon.neighbourhood.calls.asking.neighbours
     await rig.until(lambda: any(neighbour.levels.values.any() for neighbour in known))
     await second.get("film-0")
     assert (second.counters.bytes_from_neighbours, second.counters.bytes_from_https) == (FILE, 0)
@@ -82,7 +82,7 @@ async def test_a_delivered_file_is_served_until_its_user_edits_it(rig, origin, m
 
 async def test_a_file_that_all_want_at_once_crosses_the_link_once(rig, origin, monkeypatch):
     # Long enough for them to hear of each other, however slow the machine is.
-    monkeypatch.setattr("cachedaemon.device.receiving.neighbour_asking._HOLD_SECONDS", 2)
+    monkeypatch.setattr("cachedaemon.device.suppliers.neighbours.asking.HOLD_SECONDS", 2)
     devices = [await sharer(rig) for _ in range(4)]
     await asyncio.gather(*(device.get("film-0") for device in devices))
     assert sum(device.counters.bytes_from_https for device in devices) == FILE
@@ -91,9 +91,9 @@ async def test_a_file_that_all_want_at_once_crosses_the_link_once(rig, origin, m
 
 async def test_wrong_cells_are_traced_to_their_giver_at_no_cost_to_the_link(rig, origin, site):
     asker, liar, *_ = site
-    supply = liar.daemon.neighbourhood.supply
-    honest = supply.cells
-    supply.cells = lambda *asked: (honest(*asked)[0], honest(*asked)[1][::-1])
+    local = liar.daemon.local
+    honest = local.cells
+    local.cells = lambda *asked: (honest(*asked)[0], honest(*asked)[1][::-1])
     newcomer = await sharer(rig)
     await asyncio.gather(asker.get("."), newcomer.get("."))
     assert asker.files() == newcomer.files() == rig.files()
@@ -109,9 +109,9 @@ async def test_wrong_cells_are_traced_to_their_giver_at_no_cost_to_the_link(rig,
 @pytest.mark.parametrize("witnesses", [True, False])
 async def test_a_liar_cannot_poison_a_fill(rig, origin, site, witnesses):
     liar, *others = site
-    supply = liar.daemon.neighbourhood.supply
-    honest = supply.cells
-    supply.cells = lambda *asked: (honest(*asked)[0], honest(*asked)[1][::-1])
+    local = liar.daemon.local
+    honest = local.cells
+    local.cells = lambda *asked: (honest(*asked)[0], honest(*asked)[1][::-1])
     for device in () if witnesses else others:
         await device.stop()
     before = origin.counters.fill_bytes

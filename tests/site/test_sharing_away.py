@@ -2,14 +2,16 @@
 
 import asyncio
 from ipaddress import ip_interface
+from types import SimpleNamespace
 
 import aiohttp
 import pytest
 
 from cachedaemon.cells.geometry import BLOCK_BYTES
+from cachedaemon.device import standing
+from cachedaemon.device.files import shortage, streamer
 from cachedaemon.device.filling.size_fitting import content_budget
-from cachedaemon.device.output import shortage, streamer
-from cachedaemon.device.sharing.mdns import Mdns
+from cachedaemon.device.suppliers.neighbours.mdns import Mdns
 from cachedaemon.host.address import Address
 from cachedaemon.host.troubles import Troubles
 from cachedaemon.host.units import format_size
@@ -20,9 +22,9 @@ FILE = 2 * BLOCK_BYTES + 1000
 
 @pytest.fixture
 async def origin(rig, monkeypatch):
-    monkeypatch.setattr(shortage, "_SILENCE_SECONDS", 0.1)
-    monkeypatch.setattr(shortage, "_START_SECONDS", 0)
-    monkeypatch.setattr(shortage, "_LOOK_SECONDS", 0.02)
+    monkeypatch.setattr(standing, "ORIGIN_SILENCE", standing.Wait(0.1, 0))
+    monkeypatch.setattr(shortage, "START_SECONDS", 0)
+    monkeypatch.setattr(shortage, "LOOK_SECONDS", 0.02)
     rig.publish({"held": noise(FILE, 1), "absent": noise(FILE, 2)})
     return await rig.origin()
 
@@ -38,7 +40,9 @@ async def pair(rig, origin):
 
 async def knows_holder(rig, device):
     await rig.until(
-        lambda: any(n.levels.values.any() for n in device.daemon.nearby.asking.neighbours)
+        lambda: any(
+            n.levels.values.any() for n in device.daemon.neighbourhood.calls.asking.neighbours
+        )
     )
 
 
@@ -74,7 +78,7 @@ async def test_what_the_site_holds_comes_and_the_rest_is_counted(
 
 async def test_an_origin_that_is_only_slow_is_waited_for(rig, pair, monkeypatch):
     uplink = pair[1].daemon.uplink
-    monkeypatch.setattr(shortage, "_SILENCE_SECONDS", 30)
+    monkeypatch.setattr(standing, "ORIGIN_SILENCE", standing.Wait(30, 0))
     released, hashes, before = asyncio.Event(), uplink.hashes, uplink.heard_at
 
     async def late(contents):
@@ -84,7 +88,7 @@ async def test_an_origin_that_is_only_slow_is_waited_for(rig, pair, monkeypatch)
     monkeypatch.setattr(uplink, "hashes", late)
     getting = asyncio.create_task(pair[1].get("absent"))
     await rig.until(lambda: uplink.heard_at > before)
-    monkeypatch.setattr(shortage, "_SILENCE_SECONDS", 0)
+    monkeypatch.setattr(standing, "ORIGIN_SILENCE", standing.Wait(0, 0))
     await asyncio.sleep(0.1)
     released.set()
     assert (await getting)["problems"] == []
@@ -117,7 +121,8 @@ async def test_mdns_keeps_off_loopback_and_its_failure_is_a_trouble(host, monkey
 
     monkeypatch.setattr(Mdns, "_take_part", fail)
     troubles, own = Troubles(), ip_interface(host)
-    task = asyncio.create_task(Mdns("ab", None, lambda: [own], troubles).run())
+    calls = SimpleNamespace(subnets=SimpleNamespace(hosts=[own]))
+    task = asyncio.create_task(Mdns("ab", calls, troubles).run())
     await asyncio.sleep(0)
     assert ("port taken" in str(troubles.all())) != own.ip.is_loopback
     assert task.cancel()

@@ -10,8 +10,8 @@ import pytest
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from cachedaemon.cells.geometry import BLOCK_BYTES, MASK_BYTES
-from cachedaemon.device.sharing import trust as trust_module
-from cachedaemon.device.sharing.trust import FILE_NAME, Trust
+from cachedaemon.device.suppliers.neighbours import trust as trust_module
+from cachedaemon.device.suppliers.neighbours.trust import FILE_NAME, Trust
 from cachedaemon.errors import PeerError, UserError
 from cachedaemon.host.network.channel import Channel
 from cachedaemon.host.storage.identity import Identity
@@ -81,7 +81,9 @@ async def test_a_revocation_reaches_neighbours_and_outlasts_a_restart(rig, site)
     origin, giver, other = site
     own, hood = trust_of(other), giver.daemon.neighbourhood
     await asyncio.to_thread(revoke, rig.origin_state, other.settings.name)
-    await rig.until(lambda: not hood.calls.calls and not other.daemon.nearby.asking.neighbours)
+    await rig.until(
+        lambda: not hood.calls.calls and not other.daemon.neighbourhood.calls.asking.neighbours
+    )
     await other.stop()
     assert await cells_from(giver, own.permit, own.key) is None
     await origin.stop()

@@ -6,7 +6,7 @@ import time
 import pytest
 
 from cachedaemon.cells.geometry import BLOCK_BYTES
-from cachedaemon.device.output import sync, trash
+from cachedaemon.device.files import sync, trash
 from tests.rig import files_in, noise
 
 FILM = noise(4 * BLOCK_BYTES + 5)

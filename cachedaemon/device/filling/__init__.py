@@ -1,4 +1,4 @@
 """Moving the cache to the levels that it should have.
 
-May import `slot.py`, `output`, `receiving` and `store`.
+May import `suppliers`, `contents` and `store`.
 """

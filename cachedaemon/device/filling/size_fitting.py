@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from cachedaemon.cells.geometry import BLOCK_BYTES, FULL_LEVEL
-from cachedaemon.device.store.cache import SMALL_BYTES
-from cachedaemon.device.store.footprint import Column, Footprint
+from cachedaemon.device.contents.cache import SMALL_BYTES
+from cachedaemon.device.contents.footprint import Column, Footprint
 from cachedaemon.levels.steering import steer
 from cachedaemon.protocol.advice import Advice, weights_of
 from cachedaemon.protocol.levels import Levels

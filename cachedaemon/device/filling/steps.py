@@ -1,4 +1,4 @@
-"""Raising levels in steps, each of which is durable before the next begins.
+"""Choosing the steps in which levels rise, each of which is durable before the next begins.
 
 Alone, a device raises all files together over HTTPS, so a fill can stop at any moment. In a joint
 fill it goes file by file to the full target, since only then do the devices want the same cells
@@ -8,27 +8,18 @@ at the same time. So it does after a change of seed, to be done with the former 
 import asyncio
 import heapq
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import nullcontext
-from itertools import groupby, islice
-from pathlib import Path
+from collections.abc import AsyncIterator, Callable, Iterator, Mapping
+from contextlib import asynccontextmanager, nullcontext
+from itertools import islice
 
 from cachedaemon.cells.geometry import CELL_BYTES, FULL_LEVEL, block_count
-from cachedaemon.device.filling.disk_reserve import check_reserve
-from cachedaemon.device.filling.from_neighbours import NeighbourFill
-from cachedaemon.device.output.room import Room
-from cachedaemon.device.receiving.joint_fill import JointFill
-from cachedaemon.device.receiving.nearby import Nearby
+from cachedaemon.device.contents.cache import SMALL_BYTES, Cache, Growth
+from cachedaemon.device.contents.former_cache import FormerCache
+from cachedaemon.device.filling.growing import Growing
+from cachedaemon.device.filling.window import Window, WindowClosed
 from cachedaemon.device.settings import DeviceSettings
-from cachedaemon.device.stats import Counters
-from cachedaemon.device.store.cache import SMALL_BYTES, Cache, Growth
-from cachedaemon.device.store.former_cache import FormerCache
-from cachedaemon.device.uplink import Asked, Uplink, pause_after_failure
+from cachedaemon.device.suppliers.rounds.supplier import Rounds
 from cachedaemon.errors import UserError
-from cachedaemon.host.network.origin_client import NETWORK_ERRORS, network_cause
-from cachedaemon.host.network.overhead import TCP_OVERHEAD
-from cachedaemon.host.network.pacing import Pacer
-from cachedaemon.protocol.limits import MAX_PIECES
 from cachedaemon.protocol.manifest import Content
 
 _STEP_LEVELS = 32
@@ -48,41 +39,29 @@ _JOINT_REQUEST_BYTES = 12 << 20
 _JOINT_STEP_BYTES = 1 << 30
 # Less than this is not worth waiting for company.
 _WORTH_JOINING = 1 << 18
-_ATTEMPTS = 10
-
-
-class WindowClosed(Exception):
-    pass
+# For the link to be known, and for the origin to say whether there is company.
+_JOINING_SECONDS = 15.0
 
 
 class FillSteps:
     def __init__(
         self,
         settings: DeviceSettings,
-        folder: Path,
-        room: Room,
         cache: Cache,
         former: FormerCache,
-        uplink: Uplink,
-        joint: JointFill,
-        nearby: Nearby,
-        delivering: Callable[[], bool],
-        counters: Counters,
+        growing: Growing,
+        rounds: Rounds,
+        window: Window,
     ) -> None:
-        self.demands = 0
-        """How many `fill` commands are waiting."""
-        self._settings, self._folder, self._cache = settings, folder, cache
-        self._uplink, self._joint, self._room = uplink, joint, room
-        self._delivering, self._counters = delivering, counters
-        self._former, self._nearby = former, nearby
-        self._neighbours = NeighbourFill(nearby, self._download, self._check_window)
-        self._pacer = Pacer(settings.fill_rate, slack=0.1)
+        self.window = window
+        self._settings, self._cache, self._former = settings, cache, former
+        self._growing, self._rounds = growing, rounds
         self._joint_step_bytes = _JOINT_STEP_BYTES
 
     @property
     def may_join(self) -> bool:
         """A device with a rate limit of its own would impose it on the others."""
-        return self._joint.possible and not self._settings.fill_rate
+        return self._rounds.is_shared and not self._settings.fill_rate
 
     async def run(self, targets: Mapping[Content, int], stale: Callable[[], bool]) -> bool:
         """False if it stopped because the targets had become `stale`."""
@@ -93,7 +72,7 @@ class FillSteps:
         joining = size >= _WORTH_JOINING and not self._settings.fill_rate
         unmet = ((c, target) for c, target in targets.items() if level(c.id) < target)
         unreadable, began_at = 0, self._cache.bytes
-        async with self._joint.joined() if joining else nullcontext():
+        async with self._joined() if joining else nullcontext():
             while lacking := dict(islice(unmet, _FILES_TOGETHER)):
                 if (failed := await self._raise(lacking, stale, began_at)) is None:
                     return False
@@ -102,6 +81,21 @@ class FillSteps:
             raise UserError(f"the origin cannot read {unreadable} of its files just now; try again")
         return True
 
+    async def keep(self, step: list[Growth]) -> None:
+        """Takes what this device's own files have."""
+        await self._growing.grow(step, _REQUEST_BYTES, None)
+
+    @asynccontextmanager
+    async def _joined(self) -> AsyncIterator[None]:
+        rounds, deadline = self._rounds, time.monotonic() + _JOINING_SECONDS
+        rounds.set_filling(True)
+        try:
+            while (rounds.link is None or rounds.company is None) and time.monotonic() < deadline:
+                await asyncio.sleep(0.02)
+            yield
+        finally:
+            rounds.set_filling(False)
+
     async def _raise(
         self, lacking: dict[Content, int], stale: Callable[[], bool], began_at: int
     ) -> int | None:
@@ -109,11 +103,12 @@ class FillSteps:
         level, unreadable = self._cache.level, 0
         in_order = sorted(lacking, key=lambda content: content.number) if self._former.size else ()
         while lacking:
-            for step in self._steps(lacking, together := bool(self._joint.present)):
+            for step in self._steps(lacking, together := bool(self._rounds.company)):
                 self._former.make_room(sum(g.size for g in step), in_order)
-                await check_reserve(self._room, self._folder, step)
                 try:
-                    grown = set(await self._grow(step, together))
+                    grown = set(
+                        await self._growing.grow(step, self._batch_bytes(together), self.window)
+                    )
                 except WindowClosed:
                     if together and self._cache.bytes == began_at:  # It would never fit.
                         self._joint_step_bytes = max(self._joint_step_bytes // 4, 1 << 20)
@@ -129,7 +124,6 @@ class FillSteps:
 
     def _steps(self, lacking: Mapping[Content, int], together: bool) -> Iterator[list[Growth]]:
         """Goes on while company neither comes nor goes, and follows removals from `lacking`."""
-
         by_file = together or bool(self._former.size)
 
         def turn(content: Content) -> tuple[float, int, Content]:
@@ -138,7 +132,7 @@ class FillSteps:
             return done, content.number, content
 
         queue = sorted(map(turn, lacking))
-        while queue and together == bool(self._joint.present):
+        while queue and together == bool(self._rounds.company):
             step: list[Growth] = []
             size, furthest = 0, queue[0][0] + _LEAD
             while (
@@ -169,127 +163,11 @@ class FillSteps:
         levels = size // (block_count(content.size) * CELL_BYTES)
         if not together and not self._former.size:
             # Whoever waits for a fill means it to finish, and longer strides are quicker.
-            levels = min(levels, _STEP_LEVELS if self.demands else int(target * _LEAD))
+            levels = min(levels, _STEP_LEVELS if self.window.demands else int(target * _LEAD))
         return min(target, self._cache.level(content.id) + max(levels, 1))
 
-    async def _grow(self, step: list[Growth], together: bool) -> list[Content]:
-        """Returns the contents that the origin could supply."""
-        growths = {growth.content: growth for growth in step}
-        try:
-            for asked in _batches(self._pieces(step), self._request_bytes(together)):
-                try:
-                    await self._receive(asked, growths)
-                except (WindowClosed, UserError):
-                    whole = step[: [growth.content for growth in step].index(asked[0][0])]
-                    await self._commit([growth for growth in whole if growth.content in growths])
-                    raise
-            await self._commit(list(growths.values()))
-        finally:
-            self._cache.abandon(g for g in step if self._cache.level(g.content.id) != g.high)
-        return list(growths)
-
-    async def _commit(self, growths: list[Growth]) -> None:
-        await self._cache.commit(growths)
-        self._uplink.register({g.content.number: self._cache.level(g.content.id) for g in growths})
-
-    def _pieces(self, step: list[Growth]) -> Iterator[Asked]:
-        return (
-            (growth.content, block, mask)
-            for growth in step
-            for block in range(block_count(growth.content.size))
-            if (mask := self._cache.lacking(growth, block))
-        )
-
-    def _request_bytes(self, together: bool) -> float:
+    def _batch_bytes(self, together: bool) -> float:
+        if together:
+            return _JOINT_REQUEST_BYTES
         # Short under a rate limit, since the origin sends each answer as fast as it can.
-        alone = min(_REQUEST_BYTES, (self._settings.fill_rate or _REQUEST_BYTES) / 2)
-        return _JOINT_REQUEST_BYTES if together else alone
-
-    async def _receive(self, asked: list[Asked], growths: dict[Content, Growth]) -> None:
-        if self._former.size:
-            asked = self._reuse(asked, growths)
-        if self._nearby.shares:
-            self._check_window()
-            if not self._joint.present:  # Company would have to wait too.
-                await self._yield_to_delivery()
-            came, asked = await self._neighbours.gather(asked)
-            self._counters.bytes_filled_by_neighbours += self._store(came, growths)
-        if asked and self._joint.present:
-            self._check_window()
-            came, asked = await self._joint.gather(asked, self._check_window)
-            self._counters.bytes_filled += self._store(came, growths)
-        for batch in _batches(iter(asked), self._request_bytes(together=False)):
-            await self._fetch(batch, growths)
-
-    def _reuse(self, asked: list[Asked], growths: dict[Content, Growth]) -> list[Asked]:
-        """Takes what the former cache has, and returns the rest."""
-        rest = []
-        for content, block, mask in asked:
-            found, cells = self._former.cells(content.id, block, mask)
-            if found and content in growths:
-                self._cache.put(growths[content], [(block, found, cells)])
-                self._counters.bytes_kept += len(cells)
-            if mask != found:
-                rest.append((content, block, mask ^ found))
-        return rest
-
-    async def _fetch(self, asked: list[Asked], growths: dict[Content, Growth]) -> None:
-        received = await self._download(asked)
-        self._counters.bytes_filled += self._store(received, growths)
-
-    async def _download(self, asked: list[Asked]) -> list[tuple[Asked, bytes | None]]:
-        for attempt in range(_ATTEMPTS):
-            await self._pacer.wait(sum(mask.bit_count() for _, _, mask in asked) * CELL_BYTES)
-            await self._wait_for_turn()
-            try:
-                async with self._uplink.cells(asked, fill=True) as answers:
-                    received = [answer async for answer in answers]
-                break
-            except NETWORK_ERRORS as error:
-                if attempt == _ATTEMPTS - 1:
-                    raise UserError(f"the origin does not answer: {network_cause(error)}") from None
-                await pause_after_failure()
-        size = sum(len(data or b"") for _, data in received)
-        self._counters.https_link_bytes += round(size * TCP_OVERHEAD)
-        return received
-
-    def _store(
-        self, received: Sequence[tuple[Asked, bytes | None]], growths: dict[Content, Growth]
-    ) -> int:
-        """Returns the bytes stored."""
-        stored = 0
-        for content, answered in groupby(received, lambda answer: answer[0][0]):
-            pieces = [(block, mask, data or b"") for (_, block, mask), data in answered]
-            if not all(data for _, _, data in pieces):
-                growths.pop(content, None)
-            elif content in growths:
-                self._cache.put(growths[content], pieces)
-                stored += sum(len(data) for _, _, data in pieces)
-        return stored
-
-    async def _wait_for_turn(self) -> None:
-        """Unless someone asked for it, filling keeps to its window and yields to delivery."""
-        await self._uplink.connected()
-        await self._yield_to_delivery()
-
-    async def _yield_to_delivery(self) -> None:
-        self._check_window()
-        while not self.demands and self._delivering():
-            await asyncio.sleep(0.2)
-            self._check_window()
-
-    def _check_window(self) -> None:
-        if not self.demands and not self._settings.off_peak.is_open(time.time()):
-            raise WindowClosed
-
-
-def _batches(pieces: Iterator[Asked], size: float) -> Iterator[list[Asked]]:
-    while True:
-        asked, cells = [], 0
-        for piece in islice(pieces, MAX_PIECES):
-            asked.append(piece)
-            if (cells := cells + piece[2].bit_count()) * CELL_BYTES >= size:
-                break
-        if not asked:
-            return
-        yield asked
+        return min(_REQUEST_BYTES, (self._settings.fill_rate or _REQUEST_BYTES) / 2)

@@ -11,12 +11,13 @@ from contextlib import suppress
 
 import numpy as np
 
+from cachedaemon.device.contents.cache import Cache
+from cachedaemon.device.contents.footprint import Footprint
 from cachedaemon.device.filling.size_fitting import Targets, choose_targets, content_budget
+from cachedaemon.device.filling.slot import SlotTaker
 from cachedaemon.device.settings import DeviceSettings
-from cachedaemon.device.store.cache import Cache
-from cachedaemon.device.store.footprint import Footprint
 from cachedaemon.device.store.manifest_copy import ManifestCopy
-from cachedaemon.device.uplink import Uplink, pause_after_failure
+from cachedaemon.device.uplink import Uplink
 from cachedaemon.errors import PeerError
 from cachedaemon.host.network.origin_client import NETWORK_ERRORS, Declined, network_cause
 from cachedaemon.host.storage.state_file import StateFile
@@ -27,7 +28,6 @@ from cachedaemon.protocol.messages import Link
 
 log = logging.getLogger(__name__)
 
-_ATTEMPTS = 3
 # The advice depends on the link, which a device that has just connected is still finding out.
 _LINK_SECONDS = 15.0
 
@@ -41,13 +41,14 @@ class TargetLevels:
         cache: Cache,
         catalog: ManifestCopy,
         uplink: Uplink,
+        slot: SlotTaker,
         link: Callable[[], Link | None],
     ) -> None:
         self.targets = Targets({}, 0)
         self.size = settings.cache_size
         """What is left of the cache size for content."""
-        self._shares = bool(settings.share)
-        self._cache_size = settings.cache_size
+        self._shares, self._slot = bool(settings.share), slot
+        self.cache_size = settings.cache_size
         self._file = StateFile(
             settings.state / "advice", title="advice", if_damaged="the next fill fetches it again"
         )
@@ -65,36 +66,35 @@ class TargetLevels:
             or self._planned_seed != self._cache.seed
         )
 
-    async def plan(self) -> None:
-        """Brings the targets up to date, without a word to the origin."""
+    async def plan(self) -> bool:
+        """Brings the targets up to date, without a word to the origin. False with no catalog."""
         if self.stale:
             manifest = self._catalog.manifest
             await in_thread(self._measure, manifest)
             self.targets = await in_thread(self._choose, None)
             self._planned_for, self._followed = manifest, self._advice
             self._planned_seed = self._footprint.seed
+        return bool(self._catalog.manifest.version)
 
     async def affordable(self, budget: int | None) -> Targets:
         """As far towards the targets as this many bytes go."""
         return self.targets if budget is None else await in_thread(self._choose, budget)
 
     async def consult(self) -> None:
-        """If the origin gives no advice, the last stands."""
+        """Asks the origin for the cache's seed and for advice. With none, the last stands."""
+        if await self._slot.ask(await self._uplink.connected(), filling=True):
+            await self._uplink.renew()
         deadline = time.monotonic() + _LINK_SECONDS
         while self._link() is None and time.monotonic() < deadline:
             await asyncio.sleep(0.05)
         await in_thread(self._measure, self._catalog.manifest)
-        for attempt in range(_ATTEMPTS):
-            try:
-                advice = await in_thread(self._advice.updated, await self._ask())
-                break
-            except Declined:
-                return
-            except NETWORK_ERRORS as error:
-                if attempt == _ATTEMPTS - 1:
-                    log.warning("the origin gives no advice: %s", network_cause(error))
-                    return
-                await pause_after_failure()
+        try:
+            advice = await in_thread(self._advice.updated, await self._uplink.persist(self._ask))
+        except Declined:
+            return
+        except NETWORK_ERRORS as error:
+            log.warning("the origin gives no advice: %s", network_cause(error))
+            return
         if advice.tag != self._advice.tag:
             self._advice = advice
             await in_thread(self._save)
@@ -113,7 +113,7 @@ class TargetLevels:
     def _measure(self, manifest: Manifest) -> None:
         if self._footprint.manifest is not manifest or self._footprint.seed != self._cache.seed:
             self._footprint = Footprint(manifest, self._cache.seed)
-            self.size = content_budget(manifest, self._cache_size, self._shares)
+            self.size = content_budget(manifest, self.cache_size, self._shares)
 
     def _choose(self, budget: int | None) -> Targets:
         level = self._cache.level

@@ -1,4 +1,4 @@
 """The catalog over plain HTTP, for programs that know nothing of us.
 
-May import `device.py` and all its parts.
+May import `viewing`, `files`, `contents` and `store`.
 """

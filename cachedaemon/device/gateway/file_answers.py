@@ -13,15 +13,17 @@ from http import HTTPStatus
 
 from aiohttp import web
 
-from cachedaemon.cells.geometry import FULL_LEVEL
-from cachedaemon.device.device import Device
+from cachedaemon.device.contents.local_bytes import LocalBytes
+from cachedaemon.device.contents.want import Unavailable
+from cachedaemon.device.files.offered_dates import OfferedDates
+from cachedaemon.device.files.streamer import FAILURES
 from cachedaemon.device.gateway.access_log import Exchange
 from cachedaemon.device.gateway.conditions import Version, answer_for
 from cachedaemon.device.gateway.media_types import type_headers
-from cachedaemon.device.output.streamer import FAILURES, OriginAway
-from cachedaemon.device.receiving.transfer import Unavailable
+from cachedaemon.device.settings import DeviceSettings
+from cachedaemon.device.stats import Counters
 from cachedaemon.device.viewing.hints import hints_of
-from cachedaemon.device.viewing.viewers import Client
+from cachedaemon.device.viewing.viewers import Client, Viewers
 from cachedaemon.host.failures import describe
 from cachedaemon.host.network.http_dates import format_date
 from cachedaemon.host.settings.patterns import Patterns
@@ -36,15 +38,22 @@ _LEFT = "the client left"
 
 
 class FileAnswers:
-    def __init__(self, device: Device) -> None:
-        self._device = device
-        rules = reversed(device.settings.gateway_cache_control)
+    def __init__(
+        self,
+        settings: DeviceSettings,
+        local: LocalBytes,
+        dates: OfferedDates,
+        viewers: Viewers,
+        counters: Counters,
+    ) -> None:
+        self._local, self._dates, self._viewers, self._counters = local, dates, viewers, counters
+        rules = reversed(settings.gateway_cache_control)
         self._cache_control = [(Patterns([pattern]), header) for pattern, header in rules]
 
     async def send(self, exchange: Exchange, entry: Entry) -> web.StreamResponse:
         """Raises one of `FAILURES` while nothing has been sent."""
         request, size = exchange.request, entry.content.size
-        version = Version(f'"{entry.content.id.hex()}"', self._device.dates.of(entry), size)
+        version = Version(f'"{entry.content.id.hex()}"', self._dates.of(entry), size)
         status, spans = answer_for(request.headers, version)
         headers = {"ETag": version.etag, "Accept-Ranges": "bytes"}
         if version.date is not None:
@@ -57,7 +66,7 @@ class FileAnswers:
         exchange.caches.append(f"cachedaemon; {self._cache_status(entry, spans)}")
         headers |= exchange.cache_status
         if request.method == "GET" and status < HTTPStatus.BAD_REQUEST:
-            await self._device.viewers.notice(entry)
+            await self._viewers.notice(entry)
         if not spans:
             return web.Response(status=status, headers=headers)
         headers |= type_headers(entry.path)
@@ -73,11 +82,6 @@ class FileAnswers:
         if request.method == "GET":
             await self._stream(exchange, entry, response, parts, ending)
         return response
-
-    def cause(self, error: Exception) -> str:
-        if isinstance(error, Unavailable):
-            return "the file has changed, or the origin cannot read it just now"
-        return self._device.why_away() if isinstance(error, OriginAway) else describe(error)
 
     async def _stream(
         self,
@@ -101,13 +105,13 @@ class FileAnswers:
             await response.prepare(request)
             data, head = head + data if head else data, b""
             exchange.status, exchange.sent = response.status, exchange.sent + len(data)
-            self._device.counters.gateway_bytes += len(data)
+            self._counters.gateway_bytes += len(data)
             await response.write(data)
 
         try:
             for part in parts:
                 head, span = part
-                await self._device.viewers.stream(client, entry, span, write, may_be_film)
+                await self._viewers.stream(client, entry, span, write, may_be_film)
             await write(ending)
         except asyncio.CancelledError:
             if exchange.sent != response.content_length:
@@ -116,17 +120,22 @@ class FileAnswers:
         except FAILURES as error:
             if not response.prepared:
                 raise
-            exchange.cause = _LEFT if isinstance(error, ConnectionError) else self.cause(error)
+            exchange.cause = _LEFT if isinstance(error, ConnectionError) else cause_of(error)
             if exchange.cause is not _LEFT:  # Players leave at every seek.
                 log.warning("a download of %r broke off: %s", entry.path, exchange.cause)
             if request.transport:
                 request.transport.close()
 
     def _cache_status(self, entry: Entry, spans: tuple[range, ...]) -> str:
-        level = self._device.cache.level(entry.content.id)
-        if level == FULL_LEVEL or self._device.streamer.has_all(entry, spans):
+        if self._local.has(entry.content.id, spans):
             return "hit"
-        return "fwd=partial" if level else "fwd=miss"
+        return "fwd=partial" if self._local.cache.level(entry.content.id) else "fwd=miss"
+
+
+def cause_of(error: Exception) -> str:
+    if isinstance(error, Unavailable):
+        return "the file has changed, or the origin cannot read it just now"
+    return describe(error)
 
 
 def _as_multipart(

@@ -5,15 +5,18 @@ from collections.abc import Mapping
 
 from aiohttp import web
 
-from cachedaemon.device.device import Device
+from cachedaemon.device.contents.want import Unavailable
+from cachedaemon.device.files.on_demand import OnDemand
+from cachedaemon.device.files.streamer import FAILURES, FIRST_PATIENCE
 from cachedaemon.device.gateway.access_log import AccessLog, Exchange
 from cachedaemon.device.gateway.cors import cors_headers
-from cachedaemon.device.gateway.file_answers import FileAnswers
+from cachedaemon.device.gateway.file_answers import FileAnswers, cause_of
 from cachedaemon.device.gateway.folder_page import folder_page
 from cachedaemon.device.gateway.targets import Target, parse_target
-from cachedaemon.device.output.streamer import FAILURES, FIRST_PATIENCE, OriginAway
-from cachedaemon.device.receiving.transfer import Unavailable
-from cachedaemon.host.address import Address
+from cachedaemon.device.settings import DeviceSettings
+from cachedaemon.device.store.manifest_copy import ManifestCopy
+from cachedaemon.device.uplink import Uplink
+from cachedaemon.device.waiting import OriginAway, known_catalog
 from cachedaemon.host.network.cache_control import directives_of, seconds_of
 from cachedaemon.host.network.host_header import is_own_host, machine_names
 from cachedaemon.host.tasks import in_thread, wait_for
@@ -37,10 +40,19 @@ _DENIALS: dict[Verdict, type[web.HTTPError]] = {
 
 
 class Gateway:
-    def __init__(self, device: Device, address: Address, access_log: AccessLog) -> None:
-        self._device, self._access_log = device, access_log
-        self._names = (address.host, *device.settings.gateway_host, *machine_names())
-        self._files = FileAnswers(device)
+    def __init__(
+        self,
+        settings: DeviceSettings,
+        catalog: ManifestCopy,
+        uplink: Uplink,
+        on_demand: OnDemand,
+        files: FileAnswers,
+        access_log: AccessLog,
+    ) -> None:
+        assert settings.gateway
+        self._names = (settings.gateway.host, *settings.gateway_host, *machine_names())
+        self._cors_sites, self._catalog, self._uplink = settings.gateway_cors, catalog, uplink
+        self._on_demand, self._files, self._access_log = on_demand, files, access_log
 
     def application(self) -> web.Application:
         app = web.Application()
@@ -64,7 +76,7 @@ class Gateway:
             self._access_log.write(exchange)
 
     async def _add_headers(self, request: web.Request, response: web.StreamResponse) -> None:
-        sites, headers = self._device.settings.gateway_cors, response.headers
+        sites, headers = self._cors_sites, response.headers
         headers.update(cors_headers(sites, request.method, request.headers))
         headers.setdefault("Cache-Control", "no-cache")
         headers["X-Content-Type-Options"] = "nosniff"
@@ -75,13 +87,13 @@ class Gateway:
             raise web.HTTPBadRequest(text="that is no path\n")
         deadline = time.monotonic() + _CHANGING_SECONDS
         while True:
-            changed = self._device.catalog.changed.next()
+            changed = self._catalog.changed.next()
             exchange.caches.clear()
             try:
                 if target.host:  # A device that is just starting has yet to learn the upstreams.
-                    await self._device.manifest(FIRST_PATIENCE)
+                    await known_catalog(self._catalog, self._uplink, FIRST_PATIENCE)
                 path = self._path_of(request, target)
-                if request.method == "OPTIONS" and self._device.settings.gateway_cors:
+                if request.method == "OPTIONS" and self._cors_sites:
                     return web.Response(status=204)
                 if request.method not in ("GET", "HEAD"):
                     raise web.HTTPMethodNotAllowed(request.method, ["GET", "HEAD"])
@@ -90,16 +102,13 @@ class Gateway:
                 return await self._find(exchange, target, path)
             except FAILURES as error:
                 if not isinstance(error, Unavailable) or time.monotonic() > deadline:
-                    cause = f"{self._files.cause(error)}\n"
+                    cause = f"{cause_of(error)}\n"
                     raise web.HTTPServiceUnavailable(text=cause, headers=_LATER) from None
                 await wait_for(changed, 1)
 
     def _path_of(self, request: web.Request, target: Target) -> str | None:
         """In the catalog. None for what leads to its top."""
-        if (
-            target.host
-            and (path := self._device.on_demand.path_at(target.host, target.path)) is not None
-        ):
+        if target.host and (path := self._on_demand.path_at(target.host, target.path)) is not None:
             return path
         if target.host and not (
             target.path.startswith(PREFIX) and is_own_host(target.host, self._names)
@@ -114,21 +123,21 @@ class Gateway:
         return target.path.removeprefix(PREFIX)
 
     async def _find(self, exchange: Exchange, target: Target, path: str) -> web.StreamResponse:
-        device, answer = self._device, None
-        await device.manifest(FIRST_PATIENCE)
-        if on_demand := device.on_demand.covers(path):
+        answer = None
+        await known_catalog(self._catalog, self._uplink, FIRST_PATIENCE)
+        if on_demand := self._on_demand.covers(path):
             max_age = _max_age(exchange.request.headers)
-            if answer := await device.on_demand.ask(path, max_age, FIRST_PATIENCE):
+            if answer := await self._on_demand.ask(path, max_age, FIRST_PATIENCE):
                 status = _AT_THE_ORIGIN.get(answer.verdict, "fwd=miss")
                 exchange.caches.append(f"cachedaemon-origin; {status}")
-        manifest = device.catalog.manifest
+        manifest = self._catalog.manifest
         entry = manifest.entries.get(published_as(path))
         if entry and (not answer or answer.verdict.is_published):
             return await self._files.send(exchange, entry)
         if answer and answer.verdict.is_published:
             raise Unavailable  # It has made way for another already.
         folder = path.removesuffix("/")
-        page = await in_thread(folder_page, manifest, folder, device.on_demand.folders)
+        page = await in_thread(folder_page, manifest, folder, self._on_demand.folders)
         is_folder = page is not None or (answer and answer.verdict is Verdict.FOLDER)
         if is_folder and not target.path.endswith("/"):
             return _redirect(302, target.as_folder)
@@ -136,7 +145,7 @@ class Gateway:
             headers = {"Content-Security-Policy": "default-src 'none'"}
             return web.Response(text=page, content_type="text/html", headers=headers)
         if on_demand and not answer:
-            raise OriginAway
+            raise OriginAway(self._uplink.why_away())
         raise _denial(answer or FetchAnswer(Verdict.MISSING, "that is not in the catalog"))
 
 

@@ -1,4 +1,4 @@
 """The status page of a device.
 
-May import `device.py` and all its parts.
+May import `files`, `contents` and `store`.
 """

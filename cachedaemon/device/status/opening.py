@@ -8,7 +8,8 @@ from urllib.parse import quote
 from aiohttp import web
 from aiohttp.abc import AbstractStreamWriter
 
-from cachedaemon.device.device import Device
+from cachedaemon.device.files.folder import Output
+from cachedaemon.device.store.manifest_copy import ManifestCopy
 from cachedaemon.errors import UserError
 from cachedaemon.status.server import BY_TICKET
 
@@ -34,8 +35,8 @@ class _ThatFile(web.FileResponse):
 
 
 class Tickets:
-    def __init__(self, device: Device) -> None:
-        self._device = device
+    def __init__(self, catalog: ManifestCopy, output: Output) -> None:
+        self._catalog, self._output = catalog, output
         self._issued: dict[str, tuple[str, float]] = {}
 
     def link_to(self, path: str) -> str:
@@ -57,8 +58,8 @@ class Tickets:
             "Content-Disposition": "inline" if kind else "attachment",
             "Content-Security-Policy": _POLICY,
         }
-        return _ThatFile(self._device.output.root / path, headers=headers)
+        return _ThatFile(self._output.root / path, headers=headers)
 
     def _is_here(self, path: str) -> bool:
-        entry = self._device.catalog.manifest.entries.get(path)
-        return entry is not None and self._device.output.has(entry)
+        entry = self._catalog.manifest.entries.get(path)
+        return entry is not None and self._output.has(entry)

@@ -2,16 +2,17 @@
 
 import asyncio
 import time
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from collections.abc import Callable
+from contextlib import AbstractAsyncContextManager
 from functools import partial
 from typing import NamedTuple
 
 import msgspec
 from aiohttp import web
 
-from cachedaemon.device.commands import Commands
-from cachedaemon.device.device import Device
+from cachedaemon.device.files.commands import FileCommands
+from cachedaemon.device.settings import DeviceSettings
+from cachedaemon.device.stats import DeviceStats
 from cachedaemon.device.status.opening import Tickets
 from cachedaemon.errors import UserError
 from cachedaemon.host.tasks import in_thread
@@ -23,13 +24,11 @@ PAGE_FILES = 25
 _STATES = {"pause": "paused", "resume": "running", "drop": "cancelled"}
 
 
-@asynccontextmanager
-async def status_page(device: Device) -> AsyncIterator[None]:
-    settings = device.settings
-    if settings.status is None:
-        yield
-        return
-    api = _Api(device)
+def status_page(
+    settings: DeviceSettings, files: FileCommands, stats: Callable[[], DeviceStats]
+) -> AbstractAsyncContextManager[str]:
+    """Yields its URL."""
+    api = _Api(settings, files, stats)
     routes = [
         web.get("/api/status", api.status),
         web.post("/api/get", api.get),
@@ -38,8 +37,7 @@ async def status_page(device: Device) -> AsyncIterator[None]:
         web.get(BY_TICKET + "{ticket}/{name}", api.tickets.serve),
         *(web.post(f"/api/{verb}", partial(api.steer, state)) for verb, state in _STATES.items()),
     ]
-    async with serve_page(__package__, routes, settings, settings.state) as device.status_url:
-        yield
+    return serve_page(__package__, routes, settings, settings.state)
 
 
 class _Named(msgspec.Struct):
@@ -53,26 +51,28 @@ class _Index(NamedTuple):
 
 
 class _Api:
-    def __init__(self, device: Device) -> None:
-        self._device = device
-        self._commands, self.tickets = Commands(device), Tickets(device)
+    def __init__(
+        self, settings: DeviceSettings, files: FileCommands, stats: Callable[[], DeviceStats]
+    ) -> None:
+        self._settings, self._files, self._stats = settings, files, stats
+        self.tickets = Tickets(files.catalog, files.output)
         self._index = _Index(Manifest(), [], [])
         self._last_search: tuple[tuple[str, str | None], list[str]] | None = None
         """An open page repeats its search every second."""
         self._lock = asyncio.Lock()
 
     async def status(self, request: web.Request) -> web.Response:
-        device, offset = self._device, whole_number(request, "offset", 0)
+        offset = whole_number(request, "offset", 0)
         found = await self._search(request.query.get("q", ""), request.query.get("folder"))
         offset = min(offset, max(len(found) - 1, 0)) // PAGE_FILES * PAGE_FILES
         files = list(map(self._row, found[offset : offset + PAGE_FILES]))
         return answer(
             {
                 "now": time.time(),
-                "stats": device.stats(),
-                "off_peak": str(device.settings.off_peak),
-                "output": str(device.settings.output).encode(errors="replace").decode(),
-                "gets": device.downloads.stats(),
+                "stats": self._stats(),
+                "off_peak": str(self._settings.off_peak),
+                "output": str(self._settings.output).encode(errors="replace").decode(),
+                "gets": self._files.downloads.stats(),
                 "catalog": {
                     "found": len(found),
                     "offset": offset,
@@ -83,22 +83,22 @@ class _Api:
         )
 
     async def get(self, request: web.Request) -> web.Response:
-        path, manifest = await _path_in(request), self._device.catalog.manifest
+        path, manifest = await _path_in(request), self._files.catalog.manifest
         is_folder = path.endswith("/") and any(manifest.under(path[:-1]))
         if path not in manifest.entries and not is_folder:
             raise web.HTTPNotFound(text="that file is not in the catalog")
         try:
-            self._device.downloads.start([path])
+            self._files.downloads.start([path])
         except UserError as error:
             raise web.HTTPTooManyRequests(text=str(error)) from None
         return answer({})
 
     async def steer(self, state: str, request: web.Request) -> web.Response:
         name = await _path_in(request)
-        return answer(await self._commands.steer(lambda report: None, state, [name]))
+        return answer(await self._files.steer(lambda report: None, state, [name]))
 
     async def remove(self, request: web.Request) -> web.Response:
-        result = await self._commands.rm(lambda report: None, [await _path_in(request)])
+        result = await self._files.rm(lambda report: None, [await _path_in(request)])
         if result["problems"]:
             raise UserError(result["problems"][0])
         return answer({})
@@ -109,13 +109,13 @@ class _Api:
     def _row(self, path: str) -> dict[str, object]:
         if not (entry := self._index.manifest.entries.get(path)):
             return {"path": path, "folder": True}
-        level, local = self._device.cache.level(entry.content.id), self._device.output.has(entry)
+        level, local = self._files.cache.level(entry.content.id), self._files.output.has(entry)
         return {"path": path, "size": entry.content.size, "level": level, "local": local}
 
     async def _search(self, query: str, folder: str | None) -> list[str]:
         """A search covers the whole catalog."""
         async with self._lock:
-            manifest = self._device.catalog.manifest
+            manifest = self._files.catalog.manifest
             if manifest.version != self._index.manifest.version:
                 self._index, self._last_search = await in_thread(_index_of, manifest), None
             if self._last_search is None or self._last_search[0] != (query, folder):

@@ -1,4 +1,4 @@
-"""What the device keeps on disk: cached cells, its database and its copy of the manifest.
+"""The device's database, its copy of the manifest, and what it knows of its disks.
 
 May import none of the other folders of `device`.
 """

@@ -22,7 +22,8 @@ _FILES_SAVED_A_SECOND = 2000
 class ManifestCopy:
     def __init__(self, state: Path) -> None:
         self.changed = Signal()
-        self.on_change: Callable[[PackedManifest], None] = lambda before: None
+        self.watchers: list[Callable[[PackedManifest], None]] = []
+        """Each is called with the old manifest, before anything else can see the new one."""
         self._file = StateFile(
             state / "manifest", title="manifest copy", if_damaged="fetching the catalog again"
         )
@@ -39,7 +40,8 @@ class ManifestCopy:
         before = self.manifest
         self.manifest = await in_thread(_advance, before, bytes(signed), client.edge.publisher)
         if self.manifest is not before:
-            self.on_change(before)
+            for watcher in self.watchers:
+                watcher(before)
             self.changed.fire()
 
     async def keep_saved(self) -> None:

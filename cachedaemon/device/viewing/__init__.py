@@ -1,4 +1,4 @@
 """The gateway's readers: when each needs its bytes, and what to fetch ahead of it.
 
-May import `output`, `on_demand.py` and all below them.
+May import `files`, `contents` and `store`.
 """

@@ -3,7 +3,7 @@
 from collections import deque
 
 from cachedaemon.cells.geometry import BLOCK_BYTES
-from cachedaemon.device.receiving.pace import Pace
+from cachedaemon.device.contents.pace import Pace
 from cachedaemon.device.viewing.hints import Hints
 
 # These bound the wait on a full link; with room to spare the bytes come at once. A later start

@@ -8,8 +8,9 @@ from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import dataclass
 
-from cachedaemon.device.output.streamer import FAILURES, Streamer, Write
-from cachedaemon.device.receiving.pace import Pace
+from cachedaemon.device.contents.copies import Write
+from cachedaemon.device.contents.pace import Pace
+from cachedaemon.device.files.streamer import FAILURES, Streamer
 from cachedaemon.device.viewing.hints import Hints
 from cachedaemon.device.viewing.playback import SEEK_SECONDS, START_SECONDS, Clock
 from cachedaemon.device.viewing.playlists import Place

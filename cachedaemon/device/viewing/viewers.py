@@ -8,9 +8,10 @@ from functools import partial
 from typing import NamedTuple
 
 from cachedaemon.cells.geometry import BLOCK_BYTES
-from cachedaemon.device.on_demand import OnDemand
-from cachedaemon.device.output.streamer import FIRST_PATIENCE, Streamer, Write
-from cachedaemon.device.receiving.pace import Pace
+from cachedaemon.device.contents.copies import Write
+from cachedaemon.device.contents.pace import Pace
+from cachedaemon.device.files.on_demand import OnDemand
+from cachedaemon.device.files.streamer import FIRST_PATIENCE, Streamer
 from cachedaemon.device.stats import Counters, ViewerStats
 from cachedaemon.device.store.manifest_copy import ManifestCopy
 from cachedaemon.device.viewing.hints import Hints

@@ -5,10 +5,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cachedaemon.cells.geometry import BLOCK_BYTES, CELL_BYTES
+from cachedaemon.device.contents.cache_layout import Layout
+from cachedaemon.device.contents.footprint import Footprint
 from cachedaemon.device.filling.nightly_budget import NightlyBudget, night_of
 from cachedaemon.device.filling.size_fitting import choose_targets
-from cachedaemon.device.store.cache_layout import Layout
-from cachedaemon.device.store.footprint import Footprint
+from cachedaemon.device.stats import Counters
 from cachedaemon.protocol.advice import Advice
 from cachedaemon.protocol.manifest import Content, Entry, Manifest
 
@@ -61,7 +62,7 @@ def test_a_night_runs_from_noon_to_noon():
 
 def test_a_charge_outlives_a_crash_and_a_damaged_record_is_forgotten(tmp_path, monkeypatch):
     monkeypatch.setattr(NightlyBudget, "night", "tonight")
-    NightlyBudget(tmp_path, 100).charge(70, "tonight")
-    assert NightlyBudget(tmp_path, 100).left == 30
+    NightlyBudget(tmp_path, 100, Counters()).charge(70, "tonight")
+    assert NightlyBudget(tmp_path, 100, Counters()).left == 30
     (tmp_path / "fill-budget.json").write_bytes(b'{"format": 1, "night": "\xff')
-    assert NightlyBudget(tmp_path, 100).left == 100
+    assert NightlyBudget(tmp_path, 100, Counters()).left == 100

@@ -4,9 +4,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from cachedaemon.device.files.names import beside, original_of
 from cachedaemon.device.gateway.conditions import Version, answer_for
 from cachedaemon.device.gateway.targets import parse_target
-from cachedaemon.device.output.names import beside, original_of
 
 TAG, DATE = '"now"', "Thu, 01 Jan 1970 00:00:09 GMT"
 WHOLE = (range(10),)

@@ -1,6 +1,6 @@
 from sqlite_utils import Database
 
-from cachedaemon.device.output.records import Record, Records
+from cachedaemon.device.files.records import Record, Records
 from cachedaemon.device.store.database import migrations, open_records
 
 

@@ -94,7 +94,7 @@ async def test_requests_that_hang_at_a_lost_edge_are_made_again_at_the_next(rig,
     first, second = await edges.start(rate=100), await edges.start()
     device = await edges.device(first, second)
     get = asyncio.create_task(device.get("a"))
-    await rig.until(lambda: device.daemon.wants.busy and device.daemon.uplink._requests)
+    await rig.until(lambda: device.daemon.wants.is_downloading and device.daemon.uplink._requests)
     first.daemon.sessions.cut_off(*first.daemon.sessions.connected)
     await get
     assert device.files() == rig.files("a")

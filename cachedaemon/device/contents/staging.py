@@ -1,0 +1,200 @@
+"""The transfers that are open now. There is one for each content, whoever wants it."""
+
+import asyncio
+import os
+import resource
+import time
+from collections import Counter
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Sequence
+from contextlib import asynccontextmanager, suppress
+from itertools import islice
+from pathlib import Path
+from weakref import WeakValueDictionary
+
+from cachedaemon.cells.geometry import BLOCK_BYTES
+from cachedaemon.device.contents.copies import Copy, in_steps
+from cachedaemon.device.contents.local_bytes import LocalBytes
+from cachedaemon.device.contents.transfer import Transfer
+from cachedaemon.device.contents.unfinished import Unfinished
+from cachedaemon.device.contents.want import Unavailable
+from cachedaemon.device.stats import Counters
+from cachedaemon.device.store.manifest_copy import ManifestCopy
+from cachedaemon.host.storage.file_calls import start_writing
+from cachedaemon.host.storage.holes import room_taken
+from cachedaemon.host.tasks import Signal, in_thread
+from cachedaemon.protocol.manifest import Content, Manifest
+
+# An unfinished file that nobody has asked for again is deleted after this long.
+_KEEP_SECONDS = 3 * 86400
+_COPIES_TRIED = 4
+_FLUSH_BYTES, _FLUSH_SECONDS = 16 << 20, 0.2
+
+MakeRoom = Callable[[Path, int], Awaitable[object]]
+
+
+class Staging:
+    """It is the `Place` of unfinished files."""
+
+    changes = 0
+
+    def __init__(
+        self,
+        unfinished: Unfinished,
+        local: LocalBytes,
+        catalog: ManifestCopy,
+        hashes: Callable[[Content], Awaitable[bytes]],
+        counters: Counters,
+    ) -> None:
+        self.unfinished = unfinished
+        self.transfers: dict[int, Transfer] = {}
+        self.opened = Signal()
+        self._local, self._catalog, self._hashes, self._counters = local, catalog, hashes, counters
+        self._open_bytes = 0
+        self._copies: dict[bytes, Copy] = {}
+        """Of each transfer that is open, or has left a file."""
+        self._users: Counter[Transfer] = Counter()
+        self._opening: WeakValueDictionary[bytes, asyncio.Lock] = WeakValueDictionary()
+        self._room = asyncio.Semaphore(
+            min(8192, resource.getrlimit(resource.RLIMIT_NOFILE)[0] // 2)
+        )
+        catalog.watchers.append(self._catalog_changed)
+
+    def whole(self) -> Iterable[bytes]:
+        return ()
+
+    def copies(self, content: bytes) -> Iterable[Copy]:
+        return [self._copies[content]] if content in self._copies else []
+
+    @asynccontextmanager
+    async def open(
+        self,
+        content: Content,
+        label: str,
+        make_room: MakeRoom,
+        relatives: Sequence[Path] = (),
+        to_the_end: bool = True,
+    ) -> AsyncIterator[Transfer]:
+        """`relatives` are local files that may have some of the same blocks."""
+        async with self._room:
+            async with self._opening.setdefault(content.id, asyncio.Lock()):
+                transfer = self.transfers.get(content.number)
+                if transfer and (transfer.failure or transfer.content != content):
+                    raise Unavailable
+                if not transfer:
+                    transfer = await self._start(content, label, make_room, relatives, to_the_end)
+                    self.transfers[content.number] = transfer
+                    self._copies[content.id] = transfer.as_copy()
+                self._users[transfer] += 1
+                self.opened.fire()
+            try:
+                yield transfer
+            finally:
+                self._users[transfer] -= 1
+                if not self._users[transfer]:
+                    del self._users[transfer], self.transfers[content.number]
+                    self._close(transfer)
+
+    def idle(self, folder: Path) -> dict[Path, int]:
+        """The room taken by each file here that nobody is fetching, the oldest first."""
+        files = sorted(self._idle().items(), key=lambda item: item[1].st_ctime)
+        return {path: room_taken(status) for path, status in files if path.parent == folder}
+
+    def sweep(self) -> None:
+        """Deletes unfinished files that are too old, or no longer in the catalog."""
+        idle = self._idle()
+        contents = self._catalog.manifest.contents.values() if idle else ()
+        current = {path.name for path in idle}.intersection(c.id.hex() for c in contents)
+        for path, status in idle.items():
+            # Not the modification time: a file that is about to be placed has the catalog's.
+            if path.name not in current or time.time() - status.st_ctime > _KEEP_SECONDS:
+                self.discard(path)
+        self.unfinished.tidy()
+
+    def discard(self, path: Path) -> bool:
+        """Deletes an idle file, and says whether it could."""
+        self._copies.pop(bytes.fromhex(path.name), None)
+        with suppress(OSError):
+            path.unlink()
+            return True
+        return False
+
+    async def clear_output(self) -> None:
+        """Takes what nobody is fetching out of the output folder."""
+        for path in self.idle(self.unfinished.away) if self.unfinished.away.exists() else ():
+            async with self._opening.setdefault(bytes.fromhex(path.name), asyncio.Lock()):
+                if not self.transfers:
+                    self._copies.pop(bytes.fromhex(path.name), None)
+                    await in_thread(self.unfinished.bring_home, path)
+        self.unfinished.tidy()
+
+    def _idle(self) -> dict[Path, os.stat_result]:
+        busy = {content.hex() for content in self._opening} | {t.path.name for t in self._users}
+        return {p: status for p, status in self.unfinished.files().items() if p.name not in busy}
+
+    def _close(self, transfer: Transfer) -> None:
+        if not transfer.close():
+            self._copies.pop(transfer.content.id, None)
+        self._open_bytes -= transfer.content.size
+        if not self._open_bytes:
+            self.unfinished.tidy()
+
+    async def flush(self) -> None:
+        """Keeps the disk busy during a long transfer, instead of all at its end."""
+        flushed: dict[Transfer, int] = {}
+        while True:
+            large = [t for t in self.transfers.values() if t.content.size > _FLUSH_BYTES]
+            flushed = {transfer: flushed.get(transfer, 0) for transfer in large}
+            for transfer in large:
+                if (
+                    transfer.bytes_done >= flushed[transfer] + _FLUSH_BYTES
+                    and self._users[transfer]
+                ):
+                    flushed[transfer] = transfer.bytes_done
+                    # The transfer may close its own descriptor meanwhile.
+                    with suppress(OSError), open(os.dup(transfer.file), "rb", 0) as file:
+                        await in_thread(start_writing, file.fileno())
+            if not self.transfers:
+                await self.opened.next().wait()
+            await asyncio.sleep(_FLUSH_SECONDS)
+
+    def _catalog_changed(self, before: Manifest) -> None:
+        contents = self._catalog.manifest.contents
+        for number, transfer in self.transfers.items():
+            if contents.get(number) != transfer.content and transfer.blocks_left:
+                transfer.fail(Unavailable())
+        self.sweep()
+
+    async def _start(
+        self,
+        content: Content,
+        label: str,
+        make_room: MakeRoom,
+        relatives: Sequence[Path],
+        to_the_end: bool,
+    ) -> Transfer:
+        hashes = await self._hashes(content) if content.size > BLOCK_BYTES else None
+        name = content.id.hex()
+        folder = self.unfinished.folder_for(name, content.size, self._open_bytes, to_the_end)
+        transfer = Transfer(content, label, hashes, folder)
+        self._open_bytes += content.size
+        try:
+            if hashes or os.fstat(transfer.file).st_size:
+                await in_steps(transfer.resume())
+            begun = self.unfinished.home / name
+            outgrown = [begun] if begun != transfer.path and begun.exists() else []
+            copies = (c.path for c in self._local.copies(content.id) if c.verified is None)
+            sources = dict.fromkeys([*islice(copies, _COPIES_TRIED), *map(str, relatives)])
+            if sources or outgrown:
+                await make_room(folder, content.size - transfer.bytes_done)
+            for path in outgrown:
+                await in_steps(transfer.reuse(path))
+                path.unlink(missing_ok=True)
+            resumed = transfer.bytes_done
+            for source in sources:
+                if transfer.blocks_left:
+                    await in_steps(transfer.reuse(source))
+            self._counters.bytes_from_output += transfer.bytes_done - resumed
+        except BaseException:
+            self._close(transfer)
+            raise
+        return transfer

@@ -1,0 +1,147 @@
+"""The commands that act on a running device's files."""
+
+import asyncio
+import posixpath
+from dataclasses import dataclass
+from operator import itemgetter
+from typing import Any
+
+from cachedaemon.device.contents.cache import Cache
+from cachedaemon.device.files.downloads import Downloads
+from cachedaemon.device.files.folder import Output
+from cachedaemon.device.files.jobs import Job, Jobs
+from cachedaemon.device.files.on_demand import OnDemand
+from cachedaemon.device.files.sync import Sync
+from cachedaemon.device.files.typed_paths import normal, resolve
+from cachedaemon.device.store.manifest_copy import ManifestCopy
+from cachedaemon.device.uplink import Uplink
+from cachedaemon.device.waiting import DEFAULT_PATIENCE, attend, known_catalog, waiting_note
+from cachedaemon.host.admin.server import Progress
+from cachedaemon.protocol.manifest import Entry
+from cachedaemon.protocol.on_demand import FetchAnswer
+
+_LONG_PATIENCE = 86_400
+_PAGE_FILES = 2000
+_NO_LISTS = "it is a folder, and the origin fetches on demand; name the files in it"
+
+
+@dataclass
+class FileCommands:
+    catalog: ManifestCopy
+    uplink: Uplink
+    on_demand: OnDemand
+    downloads: Downloads
+    jobs: Jobs
+    sync: Sync
+    output: Output
+    cache: Cache
+
+    async def get(
+        self, progress: Progress, paths: list[str], wait: float = DEFAULT_PATIENCE
+    ) -> dict[str, Any]:
+        return await self.downloads.wait_for(paths or ["."], progress, wait)
+
+    async def get_later(self, progress: Progress, paths: list[str]) -> dict[str, Any]:
+        """A mistyped path is named at once."""
+        manifest = await known_catalog(self.catalog, self.uplink, DEFAULT_PATIENCE)
+        covers = self.on_demand.covers
+        faults = {p: [] if covers(normal(p)) else resolve(manifest, [p])[1] for p in paths}
+        good = [path for path in paths if not faults[path]]
+        number = self.downloads.start(good) if good else None
+        return {"number": number, "problems": [line for each in faults.values() for line in each]}
+
+    async def steer(self, progress: Progress, state: str, names: list[str]) -> dict[str, Any]:
+        """With no names, all downloads and syncing. Syncing cannot be cancelled."""
+        sync, others = self.sync, [name for name in names if name != "sync"]
+        with_sync = bool(sync.state) and state != "cancelled" and (not names or others != names)
+        downloads, changed = self.downloads, 0
+        if others or not (names and with_sync):
+            changed = downloads.steer(state, others if with_sync else names)
+        if with_sync:
+            sync.pause(state == "paused")
+        return {"downloads": changed, "sync": with_sync}
+
+    async def rm(self, progress: Progress, paths: list[str]) -> dict[str, Any]:
+        output, removed, problems = self.output, [], []
+        for text in paths:
+            top = normal(text)
+            found = [p for p in output.records if not top or f"{p}/".startswith(f"{top}/")]
+            if not found:
+                problems.append(f"{text!r} was not delivered here; see `cachedaemon ls`")
+            for path in found:
+                if self.sync.patterns.matches(path):
+                    problems.append(f"{path} is synced, and would come back; change --sync first")
+                elif (size := await output.remove(path)) is None:
+                    problems.append(f"{path} was edited here or is in use, so it is kept")
+                else:
+                    removed.append(size)
+        output.records.save()
+        return {"files": len(removed), "bytes": sum(removed), "problems": problems}
+
+    async def deliver(self, progress: Progress, paths: list[str], wait: float) -> dict[str, Any]:
+        progress({"done": 0, "total": 0, **waiting_note(self.uplink)})
+        while wait > _LONG_PATIENCE and not self.catalog.manifest.version:
+            await self.catalog.changed.next().wait()
+        await known_catalog(self.catalog, self.uplink, wait)
+        paths, denied = await self._fetch(paths, progress, wait)
+        found, unknown = resolve(self.catalog.manifest, paths)
+        job = Job(found, hasty=wait <= DEFAULT_PATIENCE)
+
+        def report() -> dict[str, Any]:
+            files = {"files": len(job.paths), "files_done": len(job.delivered)}
+            return {"done": job.bytes_done, "total": job.total_bytes, **files}
+
+        await attend(self.uplink, self.jobs.run(job), progress, report, wait)
+        problems = [*denied, *unknown, *job.failed.values(), *job.conflicts.values()]
+        common = posixpath.commonpath([entry.path for entry in job.delivered] or [""])
+        result = {"files": len(job.delivered), "bytes": job.delivered_bytes, "problems": problems}
+        return result | {"place": str(self.output.root / common)}
+
+    async def ls(self, progress: Progress, after: int | None = None) -> object:
+        """One page of files, in no order, and the `after` of the next. Without `after`, the whole
+        list by path, which is what the command of release 0.1.0 expects."""
+        manifest = await known_catalog(self.catalog, self.uplink, DEFAULT_PATIENCE)
+        if after is None:
+            return sorted(map(self._listed, manifest.entries.values()), key=itemgetter("path"))
+        entries, rest = manifest.page(after, _PAGE_FILES)
+        return {"files": list(map(self._listed, entries)), "after": rest}
+
+    def _listed(self, entry: Entry) -> dict[str, Any]:
+        return {
+            "path": entry.path,
+            "size": entry.content.size,
+            "mtime": entry.mtime_ns / 1e9,
+            "level": self.cache.level(entry.content.id),
+            "local": self.output.has(entry),
+        }
+
+    async def _fetch(
+        self, typed: list[str], progress: Progress, patience: float
+    ) -> tuple[list[str], list[str]]:
+        """Has the origin fetch what it does on demand. Returns the paths that are left, and a
+        complaint for each of the others."""
+        denied = {}
+        # Of a folder, only what has been fetched is known. Asking for that brings it up to date.
+        files = resolve(self.catalog.manifest, typed)[0] if self.on_demand.folders else []
+        paths = [path for path in dict.fromkeys([*map(normal, typed), *files]) if path]
+        paths = [path for path in paths if self.on_demand.covers(path)]
+        answers: dict[str, FetchAnswer | None] = {}
+
+        async def ask_all() -> None:
+            async def ask(path: str) -> None:
+                answers[path] = await self.on_demand.ask(path, None, patience)
+
+            await asyncio.gather(*map(ask, paths))
+
+        if paths:
+            waiting = {"done": 0, "total": 0, "files": len(paths), "files_done": 0}
+            await attend(self.uplink, ask_all(), progress, lambda: waiting, patience)
+        manifest = self.catalog.manifest
+        for text in typed:
+            if (path := normal(text)) not in answers or any(manifest.under(path)):
+                continue
+            if (answer := answers[path]) and not answer.verdict.is_published:
+                denied[text] = f"{text!r}: {answer.cause or _NO_LISTS}"
+            elif not answer and path not in manifest.entries:
+                denied[text] = f"{text!r}: {self.uplink.why_away()}"
+        return [text for text in typed if text not in denied], list(denied.values())

@@ -1,0 +1,253 @@
+"""Bringing catalog paths into the output folder: many files at once, each whole or not at all."""
+
+import asyncio
+import logging
+import os
+import time
+from collections import deque
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from weakref import WeakValueDictionary
+
+from cachedaemon.cells.geometry import BLOCK_BYTES, block_count
+from cachedaemon.device.contents.transfer import Transfer
+from cachedaemon.device.contents.want import Unavailable
+from cachedaemon.device.contents.wants import WINDOW_BLOCKS
+from cachedaemon.device.files.fetching import Fetching
+from cachedaemon.device.files.folder import Output, Spot
+from cachedaemon.device.files.names import original_of
+from cachedaemon.device.files.room import Room
+from cachedaemon.device.files.shortage import Shortage
+from cachedaemon.device.stats import Counters
+from cachedaemon.device.store.manifest_copy import ManifestCopy
+from cachedaemon.device.store.space import disk_of
+from cachedaemon.errors import UserError
+from cachedaemon.host.failures import describe
+from cachedaemon.host.settings.patterns import Patterns
+from cachedaemon.host.storage.holes import room_taken
+from cachedaemon.host.tasks import running, wait_for
+from cachedaemon.protocol.manifest import Content, Entry
+
+log = logging.getLogger(__name__)
+
+# Enough at once to fill rounds, and few enough that files finish one after another.
+_OPEN_FILES = 4096
+_OPEN_BYTES = WINDOW_BLOCKS * BLOCK_BYTES
+_FEWEST_OPEN_FILES = 4
+# A file that changes at the origin is unavailable until it has settled and been hashed again.
+_UNAVAILABLE_SECONDS = 30.0
+_HASHING_RATE = 50e6
+
+
+@dataclass(eq=False)
+class Job:
+    """One request, and how far it has come."""
+
+    paths: list[str]
+    by_user: bool = True
+    """Requests that people make count towards a file's popularity; syncing does not."""
+    for_gateway: bool = False
+    """What only the gateway fetched may be given up for room."""
+    hasty: bool = False
+    """Files that the site lacks fail soon if the origin is away."""
+    began_at: float = field(default_factory=time.monotonic)
+    total_bytes: int = 0
+    delivered: list[Entry] = field(default_factory=list)
+    delivered_bytes: int = 0
+    failed: dict[str, str] = field(default_factory=dict)
+    conflicts: dict[str, str] = field(default_factory=dict)
+    promoted: bool = False
+    """Whether it asks for a file that was only the gateway's until now."""
+    transfers: set[Transfer] = field(default_factory=set)
+
+    @property
+    def bytes_done(self) -> int:
+        return self.delivered_bytes + sum(transfer.bytes_arrived for transfer in self.transfers)
+
+
+class Jobs:
+    def __init__(
+        self,
+        catalog: ManifestCopy,
+        fetching: Fetching,
+        output: Output,
+        room: Room,
+        shortage: Shortage | None,
+        synced: Patterns,
+        on_delivered: Callable[[Iterable[Content]], None],
+        counters: Counters,
+    ) -> None:
+        """`on_delivered` is called as each job ends."""
+        self._catalog, self._fetching, self._on_delivered = catalog, fetching, on_delivered
+        self._output, self._counters = output, counters
+        self._room, self._shortage, self._synced = room, shortage, synced
+        for path in list(output.records.gateway):
+            if synced.matches(original_of(path) or path):
+                output.records.keep(path)
+        output.records.save()
+        self._locks: WeakValueDictionary[bytes, asyncio.Lock] = WeakValueDictionary()
+
+    async def run(self, job: Job) -> None:
+        """Every path of the job ends in `delivered` or in `failed`."""
+        if trouble := self._output.trouble():
+            raise UserError(trouble)
+        records = self._output.records
+        if not job.for_gateway:
+            for path in job.paths:
+                job.promoted |= records.keep(path)
+        queue = deque(self._by_content(job, job.paths).items())
+        job.total_bytes = sum(content.size * len(entries) for content, entries in queue)
+        room = asyncio.Event()
+        open_files = open_bytes = 0
+
+        async def bring(content: Content, entries: list[Entry], gather: bool) -> None:
+            nonlocal open_files, open_bytes
+            await self._bring(job, content, entries, gather)
+            open_files, open_bytes = open_files - 1, open_bytes - content.size
+            room.set()
+
+        try:
+            async with asyncio.TaskGroup() as group:
+                first = True
+                while queue:
+                    full = open_files >= _FEWEST_OPEN_FILES and open_bytes >= _OPEN_BYTES
+                    if full or open_files >= _OPEN_FILES:
+                        room.clear()
+                        await room.wait()
+                        first = not job.transfers and not self._fetching.busy and first
+                        continue
+                    content, entries = queue.popleft()
+                    open_files, open_bytes = open_files + 1, open_bytes + content.size
+                    group.create_task(bring(content, entries, gather=first))
+        finally:
+            saved = records.save()
+            self._on_delivered(entry.content for entry in job.delivered)
+        if job.promoted and not saved:
+            for entry in job.delivered:
+                job.failed[entry.path] = (
+                    f"{entry.path} is here, but cannot be recorded as yours to keep; "
+                    "free some space for the state folder"
+                )
+
+    def _by_content(self, job: Job, paths: Iterable[str]) -> dict[Content, list[Entry]]:
+        groups: dict[Content, list[Entry]] = {}
+        for path in paths:
+            if entry := self._catalog.manifest.entries.get(path):
+                groups.setdefault(entry.content, []).append(entry)
+            else:
+                job.failed[path] = f"{path} is no longer in the catalog"
+        return groups
+
+    async def _bring(self, job: Job, content: Content, entries: list[Entry], gather: bool) -> None:
+        """Follows the paths to their new content if it changes on the way."""
+        deadline = None
+        while entries:
+            changed = self._catalog.changed.next()
+            try:
+                async with self._locks.setdefault(content.id, asyncio.Lock()):
+                    await self._attempt(job, content, entries, gather)
+            except FileExistsError:
+                continue  # The user has just made or edited the file.
+            except Unavailable:
+                patience = _UNAVAILABLE_SECONDS + content.size / _HASHING_RATE
+                deadline = deadline or time.monotonic() + patience
+                if time.monotonic() > deadline:
+                    _fail(
+                        job, entries, "the origin cannot read it, or it keeps changing; try again"
+                    )
+                await wait_for(changed, 2)
+                groups = self._by_content(job, [entry.path for entry in entries])
+                entries, gather = groups.pop(content, []), False
+                for newer, moved in groups.items():
+                    await self._bring(job, newer, moved, gather)
+            except (OSError, UserError) as error:
+                _fail(job, entries, describe(error))
+
+    async def _attempt(
+        self, job: Job, content: Content, entries: list[Entry], gather: bool
+    ) -> None:
+        """Takes each entry out of the list as it is settled."""
+        spots = {}
+        for entry in list(entries):
+            try:
+                spots[entry.path] = await self._output.spot_for(entry)
+            except (OSError, UserError) as error:
+                entries.remove(entry)
+                _fail(job, [entry], describe(error))
+                continue
+            if spots[entry.path].current:
+                self._settle(job, entries, entry, spots[entry.path])
+        if not entries:
+            return
+        if self._catalog.manifest.contents.get(content.number) != content:
+            raise Unavailable
+        blocks, watch = range(block_count(content.size)), []
+        if job.hasty and self._shortage:
+            watch.append(self._shortage.watch(content, blocks, job.began_at))
+        opening = self._fetching.open(entries[0], spots[entries[0].path].path)
+        async with running(*watch), opening as transfer:
+            job.transfers.add(transfer)
+            try:
+                if transfer.blocks_left:
+                    await self._fetching.complete(
+                        transfer, blocks, gather=gather, requested=job.by_user
+                    )
+                *copies, last = entries
+                outcomes = await asyncio.gather(
+                    *(self._place(job, entries, e, spots[e.path], transfer, False) for e in copies),
+                    return_exceptions=True,
+                )
+                for outcome in outcomes:
+                    if outcome:
+                        raise outcome
+                await self._place(
+                    job, entries, last, spots[last.path], transfer, not transfer.placed
+                )
+            finally:
+                job.transfers.remove(transfer)
+
+    async def _place(
+        self,
+        job: Job,
+        entries: list[Entry],
+        entry: Entry,
+        spot: Spot,
+        transfer: Transfer,
+        move: bool,
+    ) -> None:
+        is_new = spot.path not in self._output.records
+        try:
+            if not move or transfer.disk != disk_of(self._output.root):
+                await self._room.make(self._output.root, room_taken(os.fstat(transfer.file)))
+            await self._output.place(entry, spot, transfer, move)
+        except FileExistsError:
+            raise
+        except OSError as error:
+            entries.remove(entry)
+            _fail(job, [entry], describe(error))
+            return
+        if job.for_gateway and is_new and not self._synced.matches(entry.path):
+            self._output.records.note_gateway(spot.path)
+        self._counters.files_written += 1
+        self._settle(job, entries, entry, spot)
+        if spot.path != entry.path:
+            self._counters.conflicts += 1
+            log.warning("%s", job.conflicts[entry.path])
+
+    def _settle(self, job: Job, entries: list[Entry], entry: Entry, spot: Spot) -> None:
+        entries.remove(entry)
+        if not job.for_gateway:
+            job.promoted |= self._output.records.keep(spot.path)
+        job.delivered.append(entry)
+        job.delivered_bytes += entry.content.size
+        if spot.path != entry.path:
+            job.conflicts[entry.path] = (
+                f"{entry.path} was made or edited here, so it is kept; "
+                f"the catalog's version is beside it as {spot.path}"
+            )
+
+
+def _fail(job: Job, entries: list[Entry], cause: str) -> None:
+    for entry in entries:
+        job.failed[entry.path] = f"{entry.path}: {cause}"
+    entries.clear()

@@ -1,0 +1,120 @@
+"""Having the origin fetch a path, where it does so on demand."""
+
+import asyncio
+import time
+from contextlib import suppress
+from pathlib import Path
+from urllib.parse import unquote, urlsplit
+
+import msgspec
+from cachetools import TLRUCache
+
+from cachedaemon.device import standing
+from cachedaemon.device.store.manifest_copy import ManifestCopy
+from cachedaemon.device.uplink import Uplink
+from cachedaemon.host.network.origin_client import NETWORK_ERRORS
+from cachedaemon.host.storage.state_file import StateFile
+from cachedaemon.host.tasks import wait_for
+from cachedaemon.protocol.manifest import path_fault
+from cachedaemon.protocol.on_demand import (
+    HOLD_SECONDS,
+    FetchAnswer,
+    FetchRequest,
+    Verdict,
+    published_as,
+)
+
+# The origin must hear of a file now and then, or it would take it for cold.
+_TRUSTED_SECONDS, _TRUSTED_PATHS = 300, 10_000
+# A link that has died in silence looks alive for longer than a client waits.
+_SILENCE_SECONDS = 2 * HOLD_SECONDS
+_AT_ONCE = 64
+
+
+class _Saved(msgspec.Struct):
+    upstreams: list[tuple[str, str]] = []
+
+
+class OnDemand:
+    def __init__(self, state: Path, catalog: ManifestCopy, uplink: Uplink) -> None:
+        self._catalog, self._uplink = catalog, uplink
+        self._file = StateFile(state / "upstreams.json", if_damaged="the origin will say it again")
+        self._upstreams = (self._file.load_record(_Saved) or _Saved()).upstreams
+        self._fresh: TLRUCache[str, float] = TLRUCache(
+            _TRUSTED_PATHS, lambda _, seconds, now: now + seconds
+        )
+        """The paths that need no asking, and for how many seconds."""
+        self._turns = asyncio.Semaphore(_AT_ONCE)
+
+    @property
+    def folders(self) -> list[str]:
+        """Each ends with a slash, but for the top one, which is empty."""
+        return [prefix and f"{prefix}/" for prefix, _ in self._upstreams]
+
+    def adopt(self, upstreams: list[tuple[str, str]]) -> None:
+        """They are saved, so that the gateway knows them after a start without the origin."""
+        self._fresh.clear()
+        if upstreams != self._upstreams:
+            self._upstreams = upstreams
+            with suppress(OSError):
+                self._file.save_record(_Saved(upstreams))
+
+    def covers(self, asked: str) -> bool:
+        return asked.startswith(tuple(self.folders)) and not path_fault(published_as(asked))
+
+    def path_at(self, host: str, path: str) -> str | None:
+        """The catalog's name for a decoded path on an upstream, whatever the scheme."""
+        names = {}
+        for folder, (_, url) in zip(self.folders, self._upstreams, strict=True):
+            parts = urlsplit(url)
+            top = unquote(parts.path)
+            if _server(parts.netloc) == _server(host) and f"{path}/".startswith(top):
+                names[len(top)] = folder + path[len(top) :] if path != top[:-1] else folder[:-1]
+        return names[max(names)] if names else None
+
+    async def ask(self, asked: str, max_age: int | None, patience: float) -> FetchAnswer | None:
+        """On return, the manifest shows the outcome. None if the origin was not asked: the
+        manifest's entry is fresh, or the origin is away. `patience` is for a path with no entry."""
+        is_listed = published_as(asked) in self._catalog.manifest.entries
+        if is_listed and max_age is None and asked in self._fresh:
+            return None
+        async with self._turns:
+            return await self._persist(FetchRequest(asked, max_age), is_listed, patience)
+
+    async def _persist(
+        self, request: FetchRequest, is_listed: bool, patience: float
+    ) -> FetchAnswer | None:
+        heard_at = time.monotonic()
+        while True:
+            if self._uplink.client:
+                with suppress(*NETWORK_ERRORS):
+                    answer = await self._exchange(request, is_listed)
+                    heard_at = time.monotonic()
+                    if answer.verdict is Verdict.PENDING:
+                        continue
+                    return self._note(request.path, answer)
+            if is_listed or time.monotonic() > heard_at + patience:
+                return None
+            await asyncio.sleep(standing.REQUESTS.shortest_retry)
+
+    async def _exchange(self, request: FetchRequest, can_do_without: bool) -> FetchAnswer:
+        async with asyncio.timeout(_SILENCE_SECONDS if can_do_without else None):
+            answer = await self._uplink.fetch(request)
+        while (
+            self._catalog.manifest.version < answer.version
+            and answer.verdict is not Verdict.PENDING
+        ):
+            if not self._uplink.client:
+                raise ConnectionResetError
+            await wait_for(self._catalog.changed.next(), 1)
+        return answer
+
+    def _note(self, asked: str, answer: FetchAnswer) -> FetchAnswer:
+        self._fresh.pop(asked, None)
+        if answer.fresh_for:
+            self._fresh[asked] = min(answer.fresh_for, _TRUSTED_SECONDS)
+        return answer
+
+
+def _server(host: str) -> str:
+    return host.lower().removesuffix(":80").removesuffix(":443").removesuffix(".")

@@ -1,0 +1,66 @@
+"""Telling a user soon that a file cannot be had: the origin is silent, and the site lacks part."""
+
+import asyncio
+import time
+from collections.abc import Callable, Collection
+
+from cachedaemon.cells.geometry import all_cells, block_size, mask_size
+from cachedaemon.device import standing
+from cachedaemon.device.contents.local_bytes import LocalBytes
+from cachedaemon.device.contents.staging import Staging
+from cachedaemon.device.uplink import Uplink
+from cachedaemon.device.waiting import START_SECONDS
+from cachedaemon.errors import UserError
+from cachedaemon.host.units import format_size
+from cachedaemon.protocol.manifest import Content
+
+LOOK_SECONDS = 1.0
+
+
+class Shortage:
+    def __init__(
+        self,
+        local: LocalBytes,
+        staging: Staging,
+        uplink: Uplink,
+        lacking_hashes: Collection[Content],
+        held_nearby: Callable[[Content, int], int],
+    ) -> None:
+        self._local, self._staging, self._uplink = local, staging, uplink
+        self._lacking_hashes, self._held_nearby = lacking_hashes, held_nearby
+
+    async def watch(
+        self,
+        content: Content,
+        blocks: range,
+        asked_at: float,
+        matters: Callable[[], bool] = lambda: True,
+    ) -> None:
+        """Raises `UserError`, unless the origin is heard after `asked_at`: then it just returns."""
+        uplink = self._uplink
+        while matters() and uplink.heard_at < asked_at:
+            silence, now = uplink.seconds_for(standing.ORIGIN_SILENCE), time.monotonic()
+            if now > asked_at + LOOK_SECONDS:
+                uplink.prompt()
+            if uplink.client:  # Its link may only be full.
+                silence *= 2
+            if now > max(asked_at + silence, uplink.started_at + START_SECONDS):
+                missing = await self._missing(content, blocks)
+                if missing and matters() and uplink.heard_at < asked_at:
+                    raise UserError(
+                        f"{format_size(missing)} of its {format_size(content.size)} is missing "
+                        f"from this device and its neighbours, and {uplink.why_away()}"
+                    )
+            await asyncio.sleep(LOOK_SECONDS)
+
+    async def _missing(self, content: Content, blocks: range) -> int:
+        transfer, total = self._staging.transfers.get(content.number), 0
+        if not transfer and content not in self._lacking_hashes:
+            return 0  # It is still looking through local files.
+        for place, block in enumerate(transfer.distinct(blocks) if transfer else blocks, 1):
+            length = block_size(content.size, block)
+            if mask := all_cells(length) & ~self._local.held(content.id, block):
+                total += mask_size(length, mask & ~self._held_nearby(content, block))
+            if place % 64 == 0:
+                await asyncio.sleep(0)
+        return total

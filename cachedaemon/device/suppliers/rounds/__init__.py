@@ -1,0 +1,1 @@
+"""Coded rounds on a shared link, as a supplier."""

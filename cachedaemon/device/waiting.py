@@ -1,0 +1,75 @@
+"""How long a user's request waits for an origin that is away.
+
+The table of wants would wait for ever. So a request runs one of these watches beside its work, and
+ends when the watch raises.
+"""
+
+import asyncio
+import time
+from collections.abc import Callable, Coroutine
+from typing import Any
+
+from cachedaemon.device.store.manifest_copy import ManifestCopy
+from cachedaemon.device.store.packed_manifest import PackedManifest
+from cachedaemon.device.uplink import Uplink
+from cachedaemon.errors import UserError
+from cachedaemon.host.admin.server import Progress
+from cachedaemon.host.tasks import running, wait_for
+
+# From the device's start: until it has reached the origin, and until its neighbours are back from
+# the same power cut.
+_CONNECT_SECONDS, START_SECONDS = 3.0, 10.0
+LOOK_SECONDS, _REPORT_SECONDS = 0.25, 0.5
+DEFAULT_PATIENCE = 45.0
+
+
+class OriginAway(UserError):
+    pass
+
+
+async def known_catalog(catalog: ManifestCopy, uplink: Uplink, patience: float) -> PackedManifest:
+    """A device that is just starting gets a moment to bring it up to date."""
+    while uplink.client is None:
+        is_starting = time.monotonic() < uplink.started_at + _CONNECT_SECONDS and not uplink.trouble
+        if catalog.manifest.version and not is_starting:
+            break
+        if uplink.seconds_away > min(patience, START_SECONDS):
+            raise OriginAway(uplink.why_away())
+        await wait_for(uplink.changed.next(), LOOK_SECONDS)
+    return catalog.manifest
+
+
+async def watch_progress(
+    uplink: Uplink, progress: Callable[[], object], patience: Callable[[], float]
+) -> None:
+    """Raises `OriginAway` once `progress` has stood still without an origin for `patience`."""
+    last, moved_at = progress(), time.monotonic()
+    while uplink.client or time.monotonic() - moved_at <= patience():
+        await asyncio.sleep(LOOK_SECONDS)
+        if uplink.client or last != (last := progress()):
+            moved_at = time.monotonic()
+    raise OriginAway(uplink.why_away())
+
+
+async def attend(
+    uplink: Uplink,
+    work: Coroutine[Any, Any, None],
+    progress: Progress,
+    report: Callable[[], dict[str, Any]],
+    patience: float,
+) -> None:
+    """Does a command's work, and reports on it meanwhile."""
+
+    async def keep_reporting() -> None:
+        while True:
+            await asyncio.sleep(_REPORT_SECONDS)
+            progress(report() | waiting_note(uplink))
+
+    watch = watch_progress(uplink, report, lambda: 1 if uplink.refused else patience)
+    async with running(keep_reporting(), watch):
+        await work
+    progress(report())
+
+
+def waiting_note(uplink: Uplink) -> dict[str, str]:
+    return {"waiting": uplink.trouble} if uplink.trouble and not uplink.client else {}
