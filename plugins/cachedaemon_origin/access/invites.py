@@ -64,15 +64,14 @@ def rename(state: Path, device: str, name: str) -> str:
 def revoke(state: Path, device: str) -> str:
     """Returns what was revoked, in words."""
     with _registry(state) as registry:
-        revocation = registry.revoke(device, time.time())
-    account = revocation.account
+        account, uses_left = registry.revoke(device, time.time())
     if is_claimed(state):
         ask(state, "origin", "cut_off", device=account.id)
     else:
         _amend_saved_stats(state, account.id, revoked=True)
     what = f"{account.name} ({account.id})"
-    if revocation.cancelled_uses:
-        what += f", and the invite that it enrolled with (uses left: {revocation.cancelled_uses})"
+    if uses_left:
+        what += f", and the invite that it enrolled with (uses left: {uses_left})"
     return what
 
 
@@ -95,13 +94,8 @@ def change_over(state: Path, devices: Sequence[str]) -> int:
 
 
 _ACTIONS: dict[str, Callable[..., Any]] = {
-    "create_invite": create_invite,
-    "open_invites": open_invites,
-    "cancel_invite": cancel_invite,
-    "rename": rename,
-    "revoke": revoke,
-    "forget": forget,
-    "change_over": change_over,
+    action.__name__: action
+    for action in (create_invite, open_invites, cancel_invite, rename, revoke, forget, change_over)
 }
 
 

@@ -91,13 +91,6 @@ class OpenInvite:
     expires: float
 
 
-@dataclass(frozen=True)
-class Revocation:
-    account: Account
-    cancelled_uses: int
-    """What was left of the invites that it enrolled with."""
-
-
 class Registry:
     def __init__(self, state: Path) -> None:
         self.path = state / FILE_NAME
@@ -109,21 +102,13 @@ class Registry:
     def close(self) -> None:
         self._db.close()
 
-    def note(self, name: str) -> bytes | None:
-        row = self._db.execute("SELECT value FROM notes WHERE name = ?", [name]).fetchone()
-        return bytes(row[0]) if row else None
-
-    def set_note(self, name: str, value: bytes) -> None:
-        if self.note(name) != value:
-            self._db.execute("REPLACE INTO notes VALUES (?, ?)", [name, value])
-
     def set_edge(self, edge: Edge) -> None:
-        self.set_note("edge", encode(edge))
+        if self._edge() != (value := encode(edge)):
+            self._db.execute("REPLACE INTO notes VALUES ('edge', ?)", [value])
 
     def invite(self, uses: int, now: float, lifetime: float) -> Invite | None:
         """None if the origin has not yet said where it is."""
-        edge = self.note("edge")
-        if edge is None:
+        if (edge := self._edge()) is None:
             return None
         token = secrets.token_bytes(16)
         row = [hashlib.sha256(token).digest(), min(uses, MAX_DEVICES), now + lifetime]
@@ -267,8 +252,9 @@ class Registry:
                 )
         return has
 
-    def revoke(self, device: str, now: float) -> Revocation:
-        """It still knows its invite, and could return with a new key, so the invite ends too."""
+    def revoke(self, device: str, now: float) -> tuple[Account, int]:
+        """It still knows its invite, and could return with a new key, so the invite ends too.
+        Also returns how many uses were left of the invites that it enrolled with."""
         account = self.find(device)
         with self._db.atomic():
             self._db.execute("UPDATE devices SET revoked = 1 WHERE id = ?", [account.id])
@@ -279,7 +265,7 @@ class Registry:
             query = f"SELECT uses, expires FROM invites {its_own}"
             cancelled = self._db.execute(query, [account.id]).fetchall()
             self._db.execute(f"UPDATE invites SET cancelled = 1 {its_own}", [account.id])
-        return Revocation(account, sum(uses for uses, expires in cancelled if expires >= now))
+        return account, sum(uses for uses, expires in cancelled if expires >= now)
 
     def save(self, seen: dict[str, CacheRecord | None], now: float) -> None:
         """It takes the write lock even with nothing to save, and so shows whether it can."""
@@ -293,6 +279,10 @@ class Registry:
                         " WHERE id = ?",
                         [cache.seed, cache.cache_size, cache.level, cache.levels, device],
                     )
+
+    def _edge(self) -> bytes | None:
+        row = self._db.execute("SELECT value FROM notes WHERE name = 'edge'").fetchone()
+        return bytes(row[0]) if row else None
 
     def _check_invite(self, token_hash: bytes, now: float) -> None:
         query = "SELECT uses, expires, cancelled FROM invites WHERE token_hash = ?"

@@ -4,7 +4,7 @@ import asyncio
 import logging
 import sqlite3
 import time
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
 from typing import TypeVar
 
@@ -54,8 +54,16 @@ from cachedaemon_origin.source import SourceError
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
-Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 
+_CHANNELS = {
+    "control": Sessions.serve_device,
+    "stream": Sessions.serve_relay,
+    "presence": Sessions.serve_lower_relay,
+}
+METHODS = {
+    **dict.fromkeys((*_CHANNELS, "manifest"), "GET"),
+    **dict.fromkeys(("enrol", "advice", "slot", "fetch", "hashes", "cells"), "POST"),
+}
 _FOR_RELAYS = ("stream", "presence")
 _PIECES_AT_ONCE = 4
 # What is read stays in memory until it is sent, so with more answers under way, less is read ahead.
@@ -105,6 +113,8 @@ class Routes:
             if not self._is_ready():
                 raise web.HTTPServiceUnavailable(text="the origin is still scanning its catalog")
             with self._under_way(request, account):
+                if name in _CHANNELS:
+                    return await self._converse(name, request, account)
                 response: web.StreamResponse = await getattr(self, f"_{name}")(request, account)
         except Denied as error:
             self._counters.refusals += 1
@@ -147,20 +157,8 @@ class Routes:
         finally:
             transports.remove(transport)
 
-    async def _control(self, request: web.Request, account: Account) -> web.StreamResponse:
-        return await self._converse(request, account, self._sessions.serve_device)
-
-    async def _stream(self, request: web.Request, account: Account) -> web.StreamResponse:
-        return await self._converse(request, account, self._sessions.serve_relay)
-
-    async def _presence(self, request: web.Request, account: Account) -> web.StreamResponse:
-        return await self._converse(request, account, self._sessions.serve_lower_relay)
-
     async def _converse(
-        self,
-        request: web.Request,
-        account: Account,
-        serve: Callable[[Account, Channel], Awaitable[None]],
+        self, name: str, request: web.Request, account: Account
     ) -> web.StreamResponse:
         if account.id in self._sessions.connected:
             self.clones.allow_replacing(account, time.monotonic())
@@ -168,7 +166,7 @@ class Routes:
         async with channel:
             try:
                 if not self._registry.reader.is_revoked(account.id):  # during the handshake
-                    await serve(account, channel)
+                    await _CHANNELS[name](self._sessions, account, channel)
             except PeerError as error:
                 self._counters.refusals += 1
                 log.warning("dropped %s (%s): %s", account.name, account.id, error)
@@ -323,20 +321,6 @@ class Routes:
         changed = reading.changed()
         data = b"".join(p for n, parts, _ in answers for p in ([ABSENT] if n in changed else parts))
         return data, sum(length for number, _, length in answers if number not in changed)
-
-
-METHODS = {
-    "enrol": "POST",
-    "control": "GET",
-    "stream": "GET",
-    "presence": "GET",
-    "manifest": "GET",
-    "advice": "POST",
-    "slot": "POST",
-    "fetch": "POST",
-    "hashes": "POST",
-    "cells": "POST",
-}
 
 
 async def _body(request: web.Request, kind: type[T]) -> T:

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import closing
+from dataclasses import dataclass
 from urllib.parse import quote
 
 from cachedaemon.host.units import format_size
@@ -29,24 +30,25 @@ class Server:
         return self.client.base + quote(asked.removeprefix(self.folder))
 
 
+@dataclass(eq=False)
 class Download:
-    def __init__(
-        self, asked: str, server: Server, copies: Copies, largest: int, counters: Counters
-    ) -> None:
-        self.asked, self.server = asked, server
-        self.used_at = 0.0
-        self.is_arriving = False
-        """The upstream has begun to send a new version."""
-        self._copies, self._largest, self._counters = copies, largest, counters
+    asked: str
+    server: Server
+    copies: Copies
+    largest: int
+    counters: Counters
+    used_at: float = 0.0
+    is_arriving: bool = False
+    """The upstream has begun to send a new version."""
 
     def run(self) -> FetchAnswer:
         """Raises `SourceError` if the upstream fails, and the copy then stays as it was."""
-        copy = self._copies.get(published_as(self.asked))
+        copy = self.copies.get(published_as(self.asked))
         once = bool(copy and copy.freshness.may_be_stale)
         answer = self.server.retries.run(lambda: self._attempt(copy), once)
         # `a/` and `a/index.html` share a copy, but a server may know only one of them.
         if copy and copy.asked == self.asked and not answer.verdict.is_published:
-            self._copies.drop(copy)
+            self.copies.drop(copy)
         return answer
 
     def _attempt(self, copy: Copy | None) -> FetchAnswer:
@@ -55,7 +57,7 @@ class Download:
         successes = (200, 304) if conditions else (200,)
         expected = (*successes, *REDIRECTS, *GONE, *_REFUSING)
         rest = self.asked.removeprefix(self.server.folder)
-        self._counters.upstream_requests += 1
+        self.counters.upstream_requests += 1
         with closing(self.server.client.ask("GET", rest, conditions, expected)) as answer:
             if answer.status in REDIRECTS:
                 return FetchAnswer(Verdict.FOLDER)
@@ -75,17 +77,17 @@ class Download:
     def _store(self, url: str, answer: Answer, now: float) -> FetchAnswer:
         freshness = Freshness.of(published_as(self.asked), answer.headers, now)
         mtime = min(max(answer.date("Last-Modified"), 0) or int(now), (1 << 63) // 10**9)
-        parts = answer.parts(self._largest, unpack=not self.asked.endswith(_PACKED))
+        parts = answer.parts(self.largest, unpack=not self.asked.endswith(_PACKED))
         self.is_arriving = True
         try:
-            self._copies.keep(self.asked, url, self._counted(parts), freshness, mtime, self.used_at)
+            self.copies.keep(self.asked, url, self._counted(parts), freshness, mtime, self.used_at)
         except TooLarge:
             mend = "raise the origin's --max-file-size or --source-cache"
-            return FetchAnswer(Verdict.REFUSED, f"it is over {format_size(self._largest)}; {mend}")
+            return FetchAnswer(Verdict.REFUSED, f"it is over {format_size(self.largest)}; {mend}")
         return FetchAnswer(Verdict.FETCHED)
 
     def _counted(self, parts: Iterable[bytes]) -> Iterator[bytes]:
         for part in parts:
             self.server.retries.check()
-            self._counters.upstream_bytes += len(part)
+            self.counters.upstream_bytes += len(part)
             yield part

@@ -96,10 +96,10 @@ def product(
             site = Site(log, Held(levels[files], levels[files], []), alone, timing, policy, deck)
             trial = Trial(site, np.flatnonzero(alone), _WORK)
             trial.run()
-            cost = sum(each.link_bytes for each in trial.observations)
+            cost = sum(each.link_bytes for each in trial.round_costs)
             covered = alone.sum()
             if len(trial.finished) < np.count_nonzero(alone):
-                covered = sum(each.alone_bytes for each in trial.observations)
+                covered = sum(each.alone_bytes for each in trial.round_costs)
             cost *= alone.sum() / covered
             work, planned, wanted = work + trial.work, planned + covered, wanted + alone.sum()
         totals.append(cost)

@@ -65,7 +65,6 @@ class Calendar:
         starts = np.flatnonzero(np.diff(dates, prepend=-2))
         self.dates = (dates - dates[0]).astype(np.int64)
         """The day of each request. A day starts in the quietest hour."""
-        self.nights = int(dates[-1] - dates[0])
         self.days_a_fill = -(-len(starts) // min(_MOST_FILLS, _MOST_FILE_FILLS // len(placed)))
         starts = starts[:: self.days_a_fill]
         fill_times = (dates[starts] * DAY + quietest).tolist()
@@ -104,7 +103,7 @@ class Calendar:
             fills.append(float(self.sizes[(held & ~before & ~received)[:-1]].sum()))
             received = np.zeros_like(held)
             received[self._places[day.requests]] = pooled
-            levels[day.requests] = FULL_LEVEL * held[self._places[day.requests]]
+            levels[day.requests] = np.where(held[self._places[day.requests]], FULL_LEVEL, 0)
         return Held(levels, levels, fills)
 
     def coded(
@@ -112,7 +111,7 @@ class Calendar:
     ) -> Held:
         """Every device follows the advice, with cells of its own: random, or `dealt` together."""
         log, fills = self._log, list[float]()
-        coordination = dealt / max(log.device_count - 1, 1)
+        coordination = 1 / max(log.device_count - 1, 1) if dealt else 0.0
         levels, own_levels = np.zeros((2, len(self._places)), np.int64)
         held, kept, keepers = np.zeros((3, len(self.sizes) + 1), np.int64)
         for day in self._days:

@@ -19,7 +19,7 @@ from cachedaemon_origin.planning.logs.log import Floats
 from cachedaemon_origin.planning.scheduler_trial import (
     REQUEST_WORK,
     ROUND_WORK,
-    Observation,
+    RoundCost,
     Site,
     Trial,
 )
@@ -58,7 +58,7 @@ class _Stretches:
         """Rough, since a round that is cut short is planned again."""
         self._tried = np.zeros(len(self._sizes), np.bool_)
         self._exact = np.zeros((2, len(intervals)))
-        self.observations: list[Observation] = []
+        self.round_costs: list[RoundCost] = []
 
     def sample(self, budget: float) -> None:
         peak_start, in_peak = self._peak(self._site.alone)
@@ -103,7 +103,7 @@ class _Stretches:
         trial = Trial(self._site, self._active[first : self._stops[stretch]], budget)
         trial.run()
         self._tried[stretch] = True
-        self.observations += trial.observations
+        self.round_costs += trial.round_costs
         # A trial that starts in mid-stretch misses the queue, so only its rounds count.
         if first == self._starts[stretch] and trial.finished:
             self.simulated[list(trial.finished)] = True
@@ -116,9 +116,9 @@ def deliver(site: Site, rate: float, intervals: Numbers, budget: float) -> Coded
     """`intervals` numbers the period of each request, over which a rate is measured."""
     stretches = _Stretches(site, rate, intervals)
     stretches.sample(budget * 0.75)
-    rounds = len(stretches.observations)
+    rounds = len(stretches.round_costs)
     gather = site.timing.gather if site.log.device_count > 1 else 0
-    service = serve_equally(site.log, site.alone, rate, gather, _factors(stretches.observations))
+    service = serve_equally(site.log, site.alone, rate, gather, _factors(stretches.round_costs))
     stretches.correct(service, budget * 0.25)
     return Coded(service, stretches.overlapping, stretches.simulated, rounds)
 
@@ -141,9 +141,9 @@ def _turns(draws: Floats, in_peak: NDArray[np.bool_], works: Floats, budget: flo
     return np.concatenate((order[early], rest[np.argsort(draws[rest])]))
 
 
-def _factors(observations: list[Observation]) -> list[float]:
+def _factors(round_costs: list[RoundCost]) -> list[float]:
     """Link bytes over uncoded bytes for 1, 2, ... waiting devices, up to the most observed."""
-    shared = [(o.devices, o.link_bytes, o.alone_bytes) for o in observations if o.devices > 1]
+    shared = [(o.devices, o.link_bytes, o.alone_bytes) for o in round_costs if o.devices > 1]
     if not shared:
         return [1.0]
     devices, link_bytes, alone_bytes = np.transpose(shared)

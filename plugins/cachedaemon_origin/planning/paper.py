@@ -14,13 +14,12 @@ NAMES = {
 
 
 def loads_at(devices: int, files: int, cache: float) -> dict[str, float]:
-    formulas = {
-        "uncoded": paper_loads.ordinary,
-        "xor": paper_loads.xor,
-        "linear": paper_loads.linear,
-        "decentralized": paper_loads.decentralized,
-        "centralized": paper_loads.centralized,
-        "lower_bound": paper_loads.lower_bound,
+    return {
+        "no_cache": paper_loads.no_cache(devices),
+        "uncoded": paper_loads.ordinary(devices, files, cache),
+        "xor": paper_loads.xor(devices, files, cache),
+        "linear": paper_loads.linear(devices, files, cache),
+        "decentralized": paper_loads.decentralized(devices, files, cache),
+        "centralized": paper_loads.centralized(devices, files, cache),
+        "lower_bound": paper_loads.lower_bound(devices, files, cache),
     }
-    values = {name: formula(devices, files, cache) for name, formula in formulas.items()}
-    return {"no_cache": paper_loads.no_cache(devices), **values}

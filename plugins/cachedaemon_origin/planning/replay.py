@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from cachedaemon.cells.geometry import FULL_LEVEL
 from cachedaemon.coding.policy import Policy
 from cachedaemon.host.network.overhead import TCP_OVERHEAD
@@ -94,7 +96,7 @@ def replay(log: Log, choices: Choices) -> tuple[Replay, dict[str, Scheme]]:
     schemes = {"no_cache": plain(whole, [])}
     schemes["lru"] = plain(caches.lru_misses(log, cache_size) * TCP_OVERHEAD, [])
     held = calendar.most_popular(cache_size)
-    misses = whole * (held.levels < FULL_LEVEL)
+    misses = np.where(held.levels < FULL_LEVEL, whole, 0)
     service = serve_equally(log, misses, rate)
     schemes["most_popular"] = meter.scheme(service, held.fills)
     # Advice depends on overlap and overlap on the caches, so those of most-popular stand in.
@@ -106,7 +108,7 @@ def replay(log: Log, choices: Choices) -> tuple[Replay, dict[str, Scheme]]:
     firsts = caches.lru_misses(log, all_disk, one_for_all=True)
     site_cache = plain(firsts * TCP_OVERHEAD, [])
     held = calendar.most_popular(all_disk, pooled=True)
-    shared = plain(alone_bytes(firsts, held.levels) * (firsts > 0), held.fills)
+    shared = plain(np.where(firsts > 0, alone_bytes(firsts, held.levels), 0), held.fills)
     del whole, misses, service, held, firsts
 
     def coded(dealt: bool) -> _CodedScheme:
@@ -118,7 +120,7 @@ def replay(log: Log, choices: Choices) -> tuple[Replay, dict[str, Scheme]]:
         site = Site(log, held, alone, timing, policy, log.device_count if dealt else None)
         result = coded_replay.deliver(site, rate, meter.intervals, choices.work)
         link_bytes = result.service.link_bytes
-        at_peak = link_bytes * (meter.intervals == meter.rates(link_bytes).argmax())
+        at_peak = np.where(meter.intervals == meter.rates(link_bytes).argmax(), link_bytes, 0)
         scheme, bases = meter.scheme(result.service, held.fills), (link_bytes, at_peak)
         basis, peak_basis = (_basis(result, part) for part in bases)
         return _CodedScheme(scheme, meter.daily_peaks(alone), basis, peak_basis, result.rounds)

@@ -53,7 +53,7 @@ class Site:
 
 
 @dataclass(frozen=True)
-class Observation:
+class RoundCost:
     """One round: how many devices waited, what it cost, and what its cells would cost uncoded."""
 
     devices: int
@@ -83,7 +83,7 @@ class Trial:
         self.work = 0.0
         self.finished: dict[int, tuple[float, float]] = {}
         """The link bytes and the wait of each request that ended within the budget."""
-        self.observations: list[Observation] = []
+        self.round_costs: list[RoundCost] = []
         self._site, self._budget = site, budget
         most = max(2, min(_MOST_REQUESTS, int(budget / REQUEST_WORK / 4)))
         self._arrivals = deque(requests[:most].tolist())
@@ -120,7 +120,7 @@ class Trial:
         drafted: _Sending | None = None
         ready_at = 0.0
         while self._arrivals or self._transfers:
-            if self.observations and (self.work > self._budget or self._now >= self._horizon):
+            if self.round_costs and (self.work > self._budget or self._now >= self._horizon):
                 return
             self._send()
             due = []
@@ -259,7 +259,7 @@ class Trial:
             self.work += len(missing)
         cost, worth = sending.edges.item(round_.sent), sum(worths.values())
         if worth:
-            self.observations.append(Observation(sending.devices, cost, worth))
+            self.round_costs.append(RoundCost(sending.devices, cost, worth))
         for (device, number), part in worths.items():
             self._transfers[device][number].link_bytes += part and cost * part / worth
             self._advance(device, number)

@@ -66,7 +66,7 @@ class Traffic:
         end = -(-self._now // step) * step
         seconds = np.arange(end - span, end).reshape(POINTS, step)
         lived = (seconds >= 0) & (seconds < self._now)
-        values = self._rings[:, seconds % _KEPT] * lived
+        values = np.where(lived, self._rings[:, seconds % _KEPT], 0)
         awaited = (seconds >= self._reported_until) & (seconds < self._sent_until)
         rates = [
             [

@@ -249,7 +249,7 @@ def _spread(times: Floats, step: int) -> Floats:
     """Requests of one rounded time did not all come at once: that would overstate overlap."""
     _, firsts, counts = np.unique(times, return_index=True, return_counts=True)
     turns = np.arange(len(times)) - repeat(firsts, counts)
-    spread: Floats = times + step * (times % 1 == 0) * turns / repeat(counts, counts)
+    spread: Floats = times + np.where(times % 1 == 0, step, 0) * turns / repeat(counts, counts)
     return spread
 
 
