@@ -20,6 +20,8 @@ from cachedaemon.protocol.portions import Portions
 class MemoryFile:
     """A `BlockFile`."""
 
+    failure: Exception | None = None
+
     def __init__(self, right: bytes) -> None:
         self.bytes = io.BytesIO()
         self.lacking = set(range(block_count(len(right))))

@@ -22,7 +22,12 @@ from cachedaemon.cells.geometry import (
 from cachedaemon.device.standing import REQUESTS, Record, Standing, Wait
 from cachedaemon.errors import PeerError
 from cachedaemon.host.network.channel import Channel
-from cachedaemon.host.network.origin_client import NETWORK_ERRORS, Declined, OriginClient
+from cachedaemon.host.network.origin_client import (
+    NETWORK_ERRORS,
+    Declined,
+    OriginClient,
+    read_whole,
+)
 from cachedaemon.host.tasks import Signal
 from cachedaemon.host.troubles import Troubles
 from cachedaemon.protocol import messages
@@ -213,10 +218,7 @@ class Uplink:
 
     async def fetch(self, request: FetchRequest) -> FetchAnswer:
         async with self._request("fetch", request) as body:
-            data = b""
-            while len(data) <= MAX_BODY_BYTES and (part := await body.read(MAX_BODY_BYTES)):
-                data += part
-        return decode(data, FetchAnswer)
+            return decode(await read_whole(body, MAX_BODY_BYTES, "answer"), FetchAnswer)
 
     @asynccontextmanager
     async def _request(self, route: str, body: object) -> AsyncIterator[aiohttp.StreamReader]:

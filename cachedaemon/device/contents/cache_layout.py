@@ -32,10 +32,10 @@ class Layout:
         return level * self._whole_blocks + bisect_left(self._tail, level)
 
     def content_bytes(self, level: int) -> int:
-        return self.cells(level) * CELL_BYTES - self._padding * (level > self._short_rank)
+        return self.cells(level) * CELL_BYTES - (self._padding if level > self._short_rank else 0)
 
     def disk_bytes(self, level: int) -> int:
-        return self.cells(level) * SLOT_BYTES - self._padding * (level > self._short_rank)
+        return self.cells(level) * SLOT_BYTES - (self._padding if level > self._short_rank else 0)
 
     def offset(self, rank: int, block: int) -> int:
         return self.disk_bytes(rank) + block * SLOT_BYTES

@@ -66,8 +66,10 @@ class Holdings(Mapping[bytes, Holding]):
         rest = self._buckets[index := hash(content) % _BUCKETS]
         if (at := _place(rest, content)) >= 0:
             rest = rest[:at] + rest[at + _RECORD.size :]
+            self._count -= 1
         self._buckets[index] = rest + record
-        self._count += bool(record) - (at >= 0)
+        if record:
+            self._count += 1
 
 
 def _place(bucket: bytes, content: bytes) -> int:

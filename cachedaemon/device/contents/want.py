@@ -43,6 +43,8 @@ class Giver(Protocol):
 class BlockFile(Protocol):
     """Where the blocks of a download go. It reports its own errors to its readers."""
 
+    failure: Exception | None
+
     def read(self, offset: int, length: int) -> bytes | None:
         """It may come short, at the file's end."""
 

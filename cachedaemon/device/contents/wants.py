@@ -122,7 +122,13 @@ class Wants:
             want.pieces.append(Piece(new, bytes(cells), via, giver))
             want.missing &= ~new
         else:
+            cached = want.cached
             count(self._counters, via, self.assembler.add(want, new, cells), is_fill=False)
+            # Solving may find cached cells lost. A round under way learns of that from the next
+            # report, but any other supplier brings only what was missing when it was asked.
+            if want.cached != cached and via is not Via.PACKETS:
+                self._withdraw(want)
+                self.review([want])
         self._note_if_whole(want)
 
     def give_combinations(self, want: Want, first: int, combinations: dict[int, bytes]) -> None:
@@ -209,8 +215,7 @@ class Wants:
             self._to_check()
 
     def _check(self, want: Want, file: BlockFile) -> None:
-        for supplier in self.suppliers:
-            supplier.drop(want)
+        self._withdraw(want)
         is_written = not (want.cached or want.memory)
         data = self.assembler.block(want)
         if data is None:  # The cache has lost some of its cells.
@@ -224,7 +229,7 @@ class Wants:
                 self._end(want)
         elif want.via is Via.HTTPS:
             file.fail(Unavailable())
-        else:
+        elif not file.failure:  # A failed write is no fault of whoever gave the cells.
             self._counters.blocks_rejected += 1
             self._try_again(want, data)
 
@@ -258,6 +263,9 @@ class Wants:
         del self._table[want.key]
         for table in (self._to_offer, self._whole, self._inquiries):
             table.pop(want, None)
+        self._withdraw(want)
+        self.assembler.release(want)
+
+    def _withdraw(self, want: Want) -> None:
         for supplier in self.suppliers:
             supplier.drop(want)
-        self.assembler.release(want)

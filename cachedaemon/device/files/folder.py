@@ -27,7 +27,7 @@ from cachedaemon.device.files.placing import (
     remove_empty_folders,
     set_attributes,
 )
-from cachedaemon.device.files.records import Record, Records
+from cachedaemon.device.files.records import Delivered, Records
 from cachedaemon.device.files.renames import rename_output
 from cachedaemon.device.store.mount_guard import MountGuard
 from cachedaemon.device.store.stamps import is_weak, mtime_in, output_stamp, size_in
@@ -116,7 +116,7 @@ class Output:
         if (path := copy.path.removeprefix(f"{self.root}/")) in self.records.gateway:
             self.records.note_gateway(path)
 
-    async def examine(self, path: str, to_remove: bool = False) -> Record | None:
+    async def examine(self, path: str, to_remove: bool = False) -> Delivered | None:
         """What is at a path: None for nothing, and an empty `content` for what is not a file."""
         try:
             status = os.lstat(f"{self.root}/{path}")
@@ -128,8 +128,8 @@ class Output:
         if record and mtime_in(record.stamp) != mtime_in(stamp):
             self.records.keep(path)  # Someone has touched it, whatever its bytes are now.
         if not stat.S_ISREG(status.st_mode):
-            return Record(b"", stamp)
-        found = Record(await asyncio.to_thread(identify, self.root / path), stamp)
+            return Delivered(b"", stamp)
+        found = Delivered(await asyncio.to_thread(identify, self.root / path), stamp)
         if (record and record.content == found.content) or is_marked(
             self.root / path, found.content
         ):
@@ -189,7 +189,7 @@ class Output:
         self.records.note(path, None)
         status = (self.root / entry.path).lstat()
         if status.st_size == entry.content.size:
-            self._adopt(entry.path, entry, Record(found.content, output_stamp(status)))
+            self._adopt(entry.path, entry, Delivered(found.content, output_stamp(status)))
         return True
 
     async def give_up(self, size: int) -> int:
@@ -255,10 +255,10 @@ class Output:
                 if placement.stamp:
                     placement.transfer.placed |= placement.move
                     path = str(placement.target.relative_to(self.root))
-                    self.records.note(path, Record(placement.entry.content.id, placement.stamp))
+                    self.records.note(path, Delivered(placement.entry.content.id, placement.stamp))
             self.records.save()
 
-    def _adopt(self, path: str, entry: Entry, found: Record) -> None:
+    def _adopt(self, path: str, entry: Entry, found: Delivered) -> None:
         """The right bytes are there already. Only the time or the executable bit may differ."""
         target = self.root / path
         status = target.lstat()
@@ -266,7 +266,7 @@ class Output:
             return
         if not has_attributes(status, entry):
             set_attributes(target, entry)
-            found = Record(found.content, output_stamp(target.lstat()))
+            found = Delivered(found.content, output_stamp(target.lstat()))
         if self.records.get(path) != found:
             self.records.note(path, found)
 

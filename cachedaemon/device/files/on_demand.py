@@ -31,7 +31,7 @@ _SILENCE_SECONDS = 2 * HOLD_SECONDS
 _AT_ONCE = 64
 
 
-class _Saved(msgspec.Struct):
+class _SavedUpstreams(msgspec.Struct):
     upstreams: list[tuple[str, str]] = []
 
 
@@ -39,7 +39,7 @@ class OnDemand:
     def __init__(self, state: Path, catalog: ManifestCopy, uplink: Uplink) -> None:
         self._catalog, self._uplink = catalog, uplink
         self._file = StateFile(state / "upstreams.json", if_damaged="the origin will say it again")
-        self._upstreams = (self._file.load_record(_Saved) or _Saved()).upstreams
+        self._upstreams = (self._file.load_record(_SavedUpstreams) or _SavedUpstreams()).upstreams
         self._fresh: TLRUCache[str, float] = TLRUCache(
             _TRUSTED_PATHS, lambda _, seconds, now: now + seconds
         )
@@ -57,7 +57,7 @@ class OnDemand:
         if upstreams != self._upstreams:
             self._upstreams = upstreams
             with suppress(OSError):
-                self._file.save_record(_Saved(upstreams))
+                self._file.save_record(_SavedUpstreams(upstreams))
 
     def covers(self, asked: str) -> bool:
         return asked.startswith(tuple(self.folders)) and not path_fault(published_as(asked))

@@ -10,32 +10,32 @@ from sqlite_utils import Database
 from cachedaemon.device.store.stamps import size_in
 
 
-class Record(NamedTuple):
+class Delivered(NamedTuple):
     content: bytes
     stamp: str
 
 
-class Records(Mapping[str, Record]):
+class Records(Mapping[str, Delivered]):
     def __init__(self, db: Database) -> None:
         self.bytes = self.gateway_bytes = self.changes = 0
         self.gateway: dict[str, float] = {}
         """When each file that only the gateway fetched was last read, the longest ago first.
         A file that is not here is never given up."""
         self._db = db
-        self._records: dict[str, Record] = {}
+        self._records: dict[str, Delivered] = {}
         self._by_content: dict[bytes, str] = {}
         self._twins: dict[bytes, set[str]] = {}
         """The further paths of a content that has several."""
         self._by_folded: dict[str, str] = {}
         self._unsaved: set[str] = set()
         for path, content, stamp in db.execute("SELECT path, content, stamp FROM outputs"):
-            self.note(path, Record(content, stamp))
+            self.note(path, Delivered(content, stamp))
         for path, used_at in db.execute("SELECT path, used_at FROM gateway_files ORDER BY used_at"):
             if path in self._records:
                 self.note_gateway(path, used_at)
         self._unsaved.clear()
 
-    def __getitem__(self, path: str) -> Record:
+    def __getitem__(self, path: str) -> Delivered:
         return self._records[path]
 
     def __iter__(self) -> Iterator[str]:
@@ -56,7 +56,7 @@ class Records(Mapping[str, Record]):
         other = self._by_folded.get(path.casefold())
         return other if other != path and other in self._records else None
 
-    def note(self, path: str, record: Record | None) -> None:
+    def note(self, path: str, record: Delivered | None) -> None:
         if not record:
             self.keep(path)
         growth = -self._size(path)

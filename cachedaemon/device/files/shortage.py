@@ -3,6 +3,7 @@
 import asyncio
 import time
 from collections.abc import Callable, Collection
+from dataclasses import dataclass
 
 from cachedaemon.cells.geometry import all_cells, block_size, mask_size
 from cachedaemon.device import standing
@@ -17,17 +18,13 @@ from cachedaemon.protocol.manifest import Content
 LOOK_SECONDS = 1.0
 
 
+@dataclass(eq=False)
 class Shortage:
-    def __init__(
-        self,
-        local: LocalBytes,
-        staging: Staging,
-        uplink: Uplink,
-        lacking_hashes: Collection[Content],
-        held_nearby: Callable[[Content, int], int],
-    ) -> None:
-        self._local, self._staging, self._uplink = local, staging, uplink
-        self._lacking_hashes, self._held_nearby = lacking_hashes, held_nearby
+    _local: LocalBytes
+    _staging: Staging
+    _uplink: Uplink
+    _lacking_hashes: Collection[Content]
+    _held_nearby: Callable[[Content, int], int]
 
     async def watch(
         self,

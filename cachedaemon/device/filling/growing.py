@@ -4,6 +4,7 @@ The origin hears of a higher level only after its cells are on disk.
 """
 
 from collections.abc import Awaitable, Callable, Iterable, Iterator
+from dataclasses import dataclass
 from itertools import groupby, islice
 from pathlib import Path
 
@@ -27,17 +28,13 @@ MakeRoom = Callable[[Path, int], Awaitable[Space | None]]
 """Returns the disk's space if that many bytes do not fit."""
 
 
+@dataclass(eq=False)
 class Growing:
-    def __init__(
-        self,
-        cache: Cache,
-        pipeline: Pipeline,
-        uplink: Uplink,
-        make_room: MakeRoom,
-        counters: Counters,
-    ) -> None:
-        self._cache, self._pipeline, self._uplink = cache, pipeline, uplink
-        self._make_room, self._counters = make_room, counters
+    _cache: Cache
+    _pipeline: Pipeline
+    _uplink: Uplink
+    _make_room: MakeRoom
+    _counters: Counters
 
     async def grow(
         self, step: list[Growth], batch_bytes: float, window: Window | None

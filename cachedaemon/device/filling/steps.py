@@ -10,6 +10,7 @@ import heapq
 import time
 from collections.abc import AsyncIterator, Callable, Iterator, Mapping
 from contextlib import asynccontextmanager, nullcontext
+from dataclasses import dataclass
 from itertools import islice
 
 from cachedaemon.cells.geometry import CELL_BYTES, FULL_LEVEL, block_count
@@ -43,20 +44,15 @@ _WORTH_JOINING = 1 << 18
 _JOINING_SECONDS = 15.0
 
 
+@dataclass(eq=False)
 class FillSteps:
-    def __init__(
-        self,
-        settings: DeviceSettings,
-        cache: Cache,
-        former: FormerCache,
-        growing: Growing,
-        rounds: Rounds,
-        window: Window,
-    ) -> None:
-        self.window = window
-        self._settings, self._cache, self._former = settings, cache, former
-        self._growing, self._rounds = growing, rounds
-        self._joint_step_bytes = _JOINT_STEP_BYTES
+    _settings: DeviceSettings
+    _cache: Cache
+    _former: FormerCache
+    _growing: Growing
+    _rounds: Rounds
+    window: Window
+    _joint_step_bytes: int = _JOINT_STEP_BYTES
 
     @property
     def may_join(self) -> bool:

@@ -18,8 +18,12 @@ from cachedaemon.device.filling.slot import SlotTaker
 from cachedaemon.device.settings import DeviceSettings
 from cachedaemon.device.store.manifest_copy import ManifestCopy
 from cachedaemon.device.uplink import Uplink
-from cachedaemon.errors import PeerError
-from cachedaemon.host.network.origin_client import NETWORK_ERRORS, Declined, network_cause
+from cachedaemon.host.network.origin_client import (
+    NETWORK_ERRORS,
+    Declined,
+    network_cause,
+    read_whole,
+)
 from cachedaemon.host.storage.state_file import StateFile
 from cachedaemon.host.tasks import in_thread
 from cachedaemon.protocol.advice import MAX_ADVICE_BYTES, Advice, AdviceRequest
@@ -100,15 +104,11 @@ class TargetLevels:
             await in_thread(self._save)
 
     async def _ask(self) -> bytes:
-        client, packed = await self._uplink.connected(), bytearray()
+        client = await self._uplink.connected()
         shared = self._link() in (Link.MULTICAST, Link.RELAY)
         request = AdviceRequest(self.size, shared, self._advice.tag)
         async with client.request("advice", request) as body:
-            async for chunk in body.iter_any():
-                packed += chunk
-                if len(packed) > MAX_ADVICE_BYTES:
-                    raise PeerError("its advice is too large")
-        return bytes(packed)
+            return await read_whole(body, MAX_ADVICE_BYTES, "advice")
 
     def _measure(self, manifest: Manifest) -> None:
         if self._footprint.manifest is not manifest or self._footprint.seed != self._cache.seed:

@@ -20,7 +20,8 @@ def folder_page(manifest: Manifest, folder: str, further: Iterable[str]) -> str 
     if folder and not sizes:
         return None
     names = sorted(filter(None, sizes), key=lambda name: (not name.endswith("/"), name))
-    rows = [_row("../", "")] * bool(folder) + [_row(n, format_size(sizes[n])) for n in names]
+    rows = [_row("../", "")] if folder else []
+    rows += [_row(name, format_size(sizes[name])) for name in names]
     title = escape(printable(f"/{folder}"))
     return (
         '<!doctype html>\n<html lang="en"><meta charset="utf-8">\n'

@@ -7,8 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from cachedaemon.device.store.packed_manifest import PackedManifest
-from cachedaemon.errors import PeerError
-from cachedaemon.host.network.origin_client import OriginClient
+from cachedaemon.host.network.origin_client import OriginClient, read_whole
 from cachedaemon.host.storage.state_file import StateFile
 from cachedaemon.host.tasks import Signal, in_thread
 from cachedaemon.protocol.encoding import decode, inflate
@@ -31,14 +30,10 @@ class ManifestCopy:
         self._saved_version = self.manifest.version
 
     async def update(self, client: OriginClient) -> None:
-        signed = bytearray()
         async with client.request(f"manifest?since={self.manifest.version}") as body:
-            async for chunk in body.iter_any():
-                signed += chunk
-                if len(signed) > MAX_MANIFEST_BYTES:
-                    raise PeerError("its manifest is too large")
+            signed = await read_whole(body, MAX_MANIFEST_BYTES, "manifest")
         before = self.manifest
-        self.manifest = await in_thread(_advance, before, bytes(signed), client.edge.publisher)
+        self.manifest = await in_thread(_advance, before, signed, client.edge.publisher)
         if self.manifest is not before:
             for watcher in self.watchers:
                 watcher(before)

@@ -8,7 +8,7 @@ from cachedaemon.device.viewing.renditions import Playlist, Rendition
 _MOST_PLAYLISTS, _MOST_SEGMENTS = 200, 50_000
 
 
-class Place(NamedTuple):
+class Listing(NamedTuple):
     rendition: Rendition
     number: int
     """Of the segment in it."""
@@ -17,7 +17,7 @@ class Place(NamedTuple):
 class Playlists:
     def __init__(self) -> None:
         self._known: OrderedDict[str, tuple[bytes, Playlist]] = OrderedDict()
-        self._places: dict[tuple[str, int], Place] = {}
+        self._listings: dict[tuple[str, int], Listing] = {}
         """By path and first byte."""
 
     def has(self, path: str, content: bytes) -> bool:
@@ -28,12 +28,12 @@ class Playlists:
     def add(self, path: str, content: bytes, playlist: Playlist) -> None:
         self._forget(path)
         self._known[path] = content, playlist
-        self._places |= _places_in(playlist)
-        while len(self._known) > _MOST_PLAYLISTS or len(self._places) > _MOST_SEGMENTS:
+        self._listings |= _listings_in(playlist)
+        while len(self._known) > _MOST_PLAYLISTS or len(self._listings) > _MOST_SEGMENTS:
             self._forget(next(iter(self._known)))
 
-    def find(self, path: str, offset: int) -> Place | None:
-        return self._places.get((path, offset))
+    def find(self, path: str, offset: int) -> Listing | None:
+        return self._listings.get((path, offset))
 
     def ladder_of(self, rendition: Rendition) -> tuple[str, bool]:
         """Also says whether a player could choose no better."""
@@ -44,14 +44,14 @@ class Playlists:
 
     def _forget(self, path: str) -> None:
         _, playlist = self._known.pop(path, (b"", Playlist()))
-        for key, place in _places_in(playlist).items():
-            if key in self._places and self._places[key].rendition is place.rendition:
-                del self._places[key]
+        for key, listing in _listings_in(playlist).items():
+            if key in self._listings and self._listings[key].rendition is listing.rendition:
+                del self._listings[key]
 
 
-def _places_in(playlist: Playlist) -> dict[tuple[str, int], Place]:
+def _listings_in(playlist: Playlist) -> dict[tuple[str, int], Listing]:
     return {
-        (segment.path, segment.span.start if segment.span else 0): Place(rendition, number)
+        (segment.path, segment.span.start if segment.span else 0): Listing(rendition, number)
         for rendition in playlist.renditions
         for number, segment in enumerate(rendition.segments)
     }

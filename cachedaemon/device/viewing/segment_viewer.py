@@ -13,7 +13,7 @@ from cachedaemon.device.contents.pace import Pace
 from cachedaemon.device.files.streamer import FAILURES, Streamer
 from cachedaemon.device.viewing.hints import Hints
 from cachedaemon.device.viewing.playback import SEEK_SECONDS, START_SECONDS, Clock
-from cachedaemon.device.viewing.playlists import Place
+from cachedaemon.device.viewing.playlists import Listing
 from cachedaemon.device.viewing.renditions import Segment
 from cachedaemon.protocol.manifest import Entry
 
@@ -67,15 +67,15 @@ class SegmentViewer:
 
     async def serve(
         self,
-        place: Place,
+        listed: Listing,
         is_best: bool,
         hints: Hints,
         send: Callable[[Write, Pace], Awaitable[None]],
         write: Write,
     ) -> None:
-        segment, began_at = place.rendition.segments[place.number], time.monotonic()
-        position = self._follow(place, hints, began_at)
-        self._read_ahead(place)
+        segment, began_at = listed.rendition.segments[listed.number], time.monotonic()
+        position = self._follow(listed, hints, began_at)
+        self._read_ahead(listed)
         fetch, sent = self._fetches[segment.path, segment.span], 0
 
         async def at_the_links_rate(data: bytes) -> None:
@@ -99,11 +99,11 @@ class SegmentViewer:
             self.requests -= 1
             self.ends_at = math.inf if self.requests else time.monotonic() + idle
 
-    def _follow(self, place: Place, hints: Hints, now: float) -> float:
+    def _follow(self, listed: Listing, hints: Hints, now: float) -> float:
         """Returns the segment's position on the clock."""
-        segments, last = place.rendition.segments, self._last
-        self._last = segment = segments[place.number]
-        near = segments[max(0, place.number - 2) : place.number + 1]
+        segments, last = listed.rendition.segments, self._last
+        self._last = segment = segments[listed.number]
+        near = segments[max(0, listed.number - 2) : listed.number + 1]
         if last and (same := [each for each in near if each[:2] == last[:2]]):
             self._shift += last.start - same[0].start
         elif not last or not -2 * last.seconds <= segment.start - last.start <= 2 * last.seconds:
@@ -112,8 +112,8 @@ class SegmentViewer:
         self._clock.asked(segment.start + self._shift, hints, now)
         return segment.start + self._shift
 
-    def _read_ahead(self, place: Place) -> None:
-        first, *later = place.rendition.segments[place.number : place.number + _AHEAD_SEGMENTS]
+    def _read_ahead(self, listed: Listing) -> None:
+        first, *later = listed.rendition.segments[listed.number : listed.number + _AHEAD_SEGMENTS]
         horizon = first.start + first.seconds + _AHEAD_SECONDS
         wanted = {s[:2]: s for s in (first, *later) if s.start < horizon}
         for key in self._fetches.keys() - wanted.keys():

@@ -200,3 +200,12 @@ def network_cause(error: BaseException) -> str:
     if isinstance(error, ConnectionError) and error.errno:
         return os.strerror(error.errno).lower()
     return str(error) or ("timed out" if isinstance(error, TimeoutError) else type(error).__name__)
+
+
+async def read_whole(body: aiohttp.StreamReader, most_bytes: int, what: str) -> bytes:
+    data = bytearray()
+    async for chunk in body.iter_any():
+        data += chunk
+        if len(data) > most_bytes:
+            raise PeerError(f"its {what} is too large")
+    return bytes(data)

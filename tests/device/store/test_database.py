@@ -1,6 +1,6 @@
 from sqlite_utils import Database
 
-from cachedaemon.device.files.records import Record, Records
+from cachedaemon.device.files.records import Delivered, Records
 from cachedaemon.device.store.database import migrations, open_records
 
 
@@ -15,5 +15,5 @@ def test_outputs_from_the_first_schema_count_as_the_users(tmp_path):
     records = Records(db)
     db.close()
     assert not damaged
-    assert dict(records) == {"film": Record(b"\1", "7:1000:1:2")}
+    assert dict(records) == {"film": Delivered(b"\1", "7:1000:1:2")}
     assert (records.bytes, records.gateway) == (1000, {})

@@ -13,7 +13,7 @@ from cachedaemon.cells.geometry import MASK_BYTES, mask_size
 from cachedaemon.device import standing
 from cachedaemon.device.contents.want import Need, Via, Want
 from cachedaemon.device.contents.wants import Wants
-from cachedaemon.device.suppliers.neighbours.errands import Errand, Line, Request, in_requests
+from cachedaemon.device.suppliers.neighbours.errands import Batch, Errand, Line, in_requests
 from cachedaemon.device.suppliers.neighbours.neighbour import Neighbour
 from cachedaemon.errors import PeerError
 from cachedaemon.protocol import sharing
@@ -227,7 +227,7 @@ class Asking:
                 ]
                 message = sharing.AskCells(next(self._serials), asked)
                 cells = sum(mask.bit_count() for _, mask in batch)
-                self._lines[neighbour].requests.append(Request(message, batch, cells, now))
+                self._lines[neighbour].requests.append(Batch(message, batch, cells, now))
                 neighbour.send(message)
 
     def _answered(
@@ -271,7 +271,7 @@ class Asking:
             self._reconsider()
         if not line.requests:
             if neighbour.slow and line.trial and now >= line.trial_at:
-                line.requests.append(Request(line.trial, [], 0, now, counted_on=False))
+                line.requests.append(Batch(line.trial, [], 0, now, counted_on=False))
                 neighbour.send(line.trial)
             return
         first = line.requests[0]
@@ -295,7 +295,7 @@ class Asking:
                 request.counted_on = False
                 self._release(request)
 
-    def _release(self, request: Request) -> None:
+    def _release(self, request: Batch) -> None:
         self._flying -= request.cells
         for errand, mask in request.parts:
             errand.flying &= ~mask

@@ -40,7 +40,7 @@ class Errand:
 
 
 @dataclass(eq=False)
-class Request:
+class Batch:
     message: sharing.AskCells
     parts: list[tuple[Errand, int]]
     cells: int
@@ -52,7 +52,7 @@ class Request:
 class Line:
     """The requests that one neighbour has yet to answer."""
 
-    requests: deque[Request] = field(default_factory=deque)
+    requests: deque[Batch] = field(default_factory=deque)
     answered_at: float = 0.0
     trial: sharing.AskCells | None = None
     trial_at: float = 0.0

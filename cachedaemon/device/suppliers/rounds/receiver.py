@@ -238,7 +238,9 @@ class Receiver:
             self._counters.packets_dropped += 1
 
     def _take(self, round_: _Round, opened: Opened, now: float) -> None:
-        round_.heard_at, round_.first_at = now, round_.first_at if round_.packets else now
+        if not round_.packets:
+            round_.first_at = now
+        round_.heard_at = now
         round_.packets += len(opened.payloads)
         round_.sequence = max(round_.sequence, int(opened.sequences.max()))
         round_.held.append(opened)
