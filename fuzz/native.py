@@ -7,12 +7,14 @@ import os
 import random
 import socket
 import struct
+import tempfile
 from array import array
 
 from cachedaemon.kernels import _native, coding_twins, framing, sealing, system_calls
 
 SETS = _native.instruction_sets()
-FILE = os.memfd_create("cells")
+FILE, _path = tempfile.mkstemp()
+os.unlink(_path)
 os.write(FILE, random.Random(0).randbytes(3000) + bytes(3000))
 
 

@@ -34,6 +34,7 @@ log = logging.getLogger(__name__)
 _FILMS = ("video/", "audio/", "application/octet-stream")
 # Bytes that wait in our socket would hide how fast a player takes them.
 _UNSENT_BYTES = 1 << 18
+_TCP_NOTSENT_LOWAT = 25  # Linux's number. Some builds of Python lack the name.
 _LEFT = "the client left"
 
 
@@ -97,7 +98,7 @@ class FileAnswers:
         may_be_film = len(parts) == 1 and response.content_type.startswith(_FILMS)
         if socket_ := request.transport and request.transport.get_extra_info("socket"):
             with suppress(OSError):
-                socket_.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _UNSENT_BYTES)
+                socket_.setsockopt(socket.IPPROTO_TCP, _TCP_NOTSENT_LOWAT, _UNSENT_BYTES)
 
         async def write(data: bytes) -> None:
             nonlocal head

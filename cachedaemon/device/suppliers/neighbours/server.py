@@ -6,6 +6,8 @@ import os
 import secrets
 import ssl
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from aiohttp import web
@@ -79,9 +81,9 @@ class Server:
     def tls_context(self) -> ssl.SSLContext:
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
         context.minimum_version, context.num_tickets = ssl.TLSVersion.TLSv1_3, 0
-        with open(os.memfd_create("key"), "wb", 0) as file:  # OpenSSL reads keys only from files.
-            file.write(self_signed(self._trust.key, "device"))
-            context.load_cert_chain(f"/proc/self/fd/{file.fileno()}")
+        pem = self_signed(self._trust.key, "device")
+        with _as_file(pem) as certificate, _as_file(pem) as key:
+            context.load_cert_chain(certificate, key)
         return context
 
     def shut_out(self) -> None:
@@ -214,3 +216,13 @@ class Server:
         found = [self.local.cells(p.content, p.block, from_mask(p.mask)) for p in request.parts]
         given = [(mask.to_bytes(MASK_BYTES, "little"), data) for mask, data in found]
         return [(sharing.Cells(request.serial, given), sum(len(data) for _, data in found))]
+
+
+@contextmanager
+def _as_file(pem: bytes) -> Iterator[str]:
+    """A path that can be read once. OpenSSL takes keys only by path, and a pipe needs no disk."""
+    reading, writing = os.pipe()
+    with open(reading, "rb"):
+        with open(writing, "wb") as pipe:
+            pipe.write(pem)  # It is under a page, which the smallest pipe holds.
+        yield f"/proc/self/fd/{reading}"
