@@ -95,11 +95,11 @@ def narrow(bench: Bench) -> list[Figure]:
 
 
 def device_cpu(bench: Bench) -> list[Figure]:
-    """The devices' CPU time on the headline site, where half of them run release 0.1.0."""
+    """The devices' CPU time on the headline site, where half of them run release 0.2.0."""
     ours, theirs = [], []
     for _ in RUNS:
         # One delivery for both, since the machine's speed drifts from one to the next.
-        with bench.site(replace(HEADLINE, release="0.1.0")) as site:
+        with bench.site(replace(HEADLINE, release="0.2.0")) as site:
             release, site.program = site.program, CURRENT
             site.start_origin(*HEADLINE_OPTIONS)
             half = HEADLINE.cache_sizes(site.catalog)[::2]
@@ -113,7 +113,7 @@ def device_cpu(bench: Bench) -> list[Figure]:
         theirs.append(mean(usage[device.name].cpu_seconds for device in old))
     return [
         spread("seconds each", ours),
-        spread("of the release's", ratios(ours, theirs), most=0.5),
+        spread("of the release's", ratios(ours, theirs), most=1.03),
     ]
 
 

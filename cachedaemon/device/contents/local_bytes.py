@@ -5,9 +5,10 @@ first, so nothing that the user wrote can pass for the catalog's, whatever a fil
 """
 
 import asyncio
+import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from cachedaemon.cells.geometry import BLOCK_BYTES, FULL_LEVEL, all_cells, block_count, cells_of
 from cachedaemon.device.contents.cache import Cache
@@ -15,6 +16,13 @@ from cachedaemon.device.contents.copies import Copy, block_matches, blocks_in, i
 from cachedaemon.device.contents.hash_lists import HashLists
 from cachedaemon.device.contents.want import EVERY_CELL
 from cachedaemon.protocol.manifest import Content, block_hash, content_id
+
+SPOILED_SECONDS = 300.0
+
+
+class _Spoiled(NamedTuple):
+    stamp: str
+    since: float
 
 
 class Place(Protocol):
@@ -37,8 +45,8 @@ class LocalBytes:
         self.cache, self.lists = cache, lists
         self.places: list[Place] = []
         self._caches = [cache, *other_caches]
-        self._spoiled: dict[str, str] = {}
-        """Each file that was found to be wrong or gone, and the stamp that it had then."""
+        self._spoiled: dict[str, _Spoiled] = {}
+        """Each file that was found to be wrong or gone."""
         self._spoilings = 0
         self._last_read: tuple[object, bytes] = (None, b"")
         """A neighbour asks for a block in several requests, which should cost one hash."""
@@ -52,8 +60,8 @@ class LocalBytes:
     def copies(self, content: bytes) -> Iterator[Copy]:
         for place in self.places:
             for copy in place.copies(content):
-                bad_stamp = self._spoiled.get(copy.path)
-                if bad_stamp is None or bad_stamp != stamp_at(copy.path):
+                spoiled = self._spoiled.get(copy.path)
+                if spoiled is None or spoiled.stamp != stamp_at(copy.path):
                     yield copy
 
     def unchanged_copy(self, content: bytes) -> Copy | None:
@@ -139,10 +147,11 @@ class LocalBytes:
         return hashes if self._adopt(content, hashes) else None
 
     def look_again(self) -> None:
-        """A spoiled file that has changed since may be right again, as after a remount."""
-        for path in [path for path, stamp in self._spoiled.items() if stamp != stamp_at(path)]:
-            del self._spoiled[path]
-            self._spoilings += 1
+        """A spoiled file may be right again, as after a remount or a passing fault of its disk."""
+        for path, (stamp, since) in list(self._spoiled.items()):
+            if stamp != stamp_at(path) or time.monotonic() > since + SPOILED_SECONDS:
+                del self._spoiled[path]
+                self._spoilings += 1
 
     def _adopt(self, content: Content, hashes: bytes) -> bool:
         if is_right := content_id(content.size, hashes) == content.id:
@@ -151,5 +160,5 @@ class LocalBytes:
 
     def _spoil(self, copy: Copy) -> None:
         if copy.verified is None:
-            self._spoiled[copy.path] = stamp_at(copy.path)
+            self._spoiled[copy.path] = _Spoiled(stamp_at(copy.path), time.monotonic())
             self._spoilings += 1

@@ -34,7 +34,10 @@ from cachedaemon.protocol.manifest import Content
 # Three full portions: one being reported on, one being sent, one being planned.
 WINDOW_BLOCKS = 768
 _TOP_UP_BLOCKS = 32
-_MOST_BLOCKS = limits.MAX_WANTED_BLOCKS // 2
+# The origin drops a device that wants too many blocks, and hears late of those that have come. So
+# windows grow only up to half of its limit. Beyond that, someone who is waiting still gets a few.
+MOST_BLOCKS, _RESERVE_BLOCKS = limits.MAX_WANTED_BLOCKS // 2, limits.MAX_WANTED_BLOCKS // 4
+_LEAST_WINDOW_BLOCKS = 2
 
 
 class Wants:
@@ -150,11 +153,11 @@ class Wants:
         """Tops up the windows, and lets the suppliers ask for what is new."""
         begun = []
         for need in sorted(self._hungry, key=lambda need: not need.urgent):
-            may_wait = need.file and not (need.urgent or need.pace)
-            if may_wait and len(self._table) >= _MOST_BLOCKS:
+            if (room := self._room_for(need)) <= 0:
                 continue
-            del self._hungry[need]
-            self._top_up(need)
+            self._top_up(need, room)
+            if need.exhausted or len(need.open) >= WINDOW_BLOCKS:
+                del self._hungry[need]
             if need in self._unstarted:
                 self._unstarted.remove(need)
                 begun.append(need)
@@ -175,9 +178,15 @@ class Wants:
                 self._check(want, want.file)
             yield want.length
 
-    def _top_up(self, need: Need) -> None:
-        # A fill bounds its own batches, and the origin must see each one whole.
-        room = WINDOW_BLOCKS - len(need.open) if need.file else limits.MAX_WANTED_BLOCKS
+    def _room_for(self, need: Need) -> int:
+        if not need.file:  # A fill bounds its own batches, and the origin must see each one whole.
+            return limits.MAX_WANTED_BLOCKS
+        room = min(WINDOW_BLOCKS - len(need.open), MOST_BLOCKS - len(self._table))
+        if (need.urgent or need.pace) and len(self._table) < MOST_BLOCKS + _RESERVE_BLOCKS:
+            return max(room, _LEAST_WINDOW_BLOCKS - len(need.open))
+        return room
+
+    def _top_up(self, need: Need, room: int) -> None:
         asked = list(islice(need.unasked, room))
         need.exhausted = len(asked) < room
         for content, block, mask in asked:

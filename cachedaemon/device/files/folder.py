@@ -14,7 +14,7 @@ from itertools import count, islice
 from pathlib import Path
 from typing import NamedTuple
 
-from cachetools import FIFOCache
+from cachetools import FIFOCache, LRUCache
 from sqlite_utils import Database
 
 from cachedaemon.device.contents.copies import Copy, identify, stamp_at
@@ -72,6 +72,8 @@ class Output:
         self.records = Records(db)
         self._names = NameCheck(hidden.with_name(f"{hidden.name}.name"))
         self._trashed: FIFOCache[bytes, Copy] = FIFOCache(_TRASHED_REMEMBERED)
+        self._hashed: LRUCache[str, Delivered] = LRUCache(1024)
+        """So that a file of the user's is not hashed again at every request for its path."""
         self._queue: asyncio.Queue[tuple[Placement, asyncio.Event]] = asyncio.Queue()
         self.trouble = MountGuard(root, state, "output").trouble
 
@@ -129,7 +131,10 @@ class Output:
             self.records.keep(path)  # Someone has touched it, whatever its bytes are now.
         if not stat.S_ISREG(status.st_mode):
             return Delivered(b"", stamp)
-        found = Delivered(await asyncio.to_thread(identify, self.root / path), stamp)
+        found = self._hashed.get(path)
+        if not found or found.stamp != stamp or to_remove or is_weak(stamp):
+            found = Delivered(await asyncio.to_thread(identify, self.root / path), stamp)
+            self._hashed[path] = found
         if (record and record.content == found.content) or is_marked(
             self.root / path, found.content
         ):

@@ -6,6 +6,8 @@ from itertools import islice
 
 from cachedaemon.protocol.manifest import Manifest
 
+_SEARCHED_FILES = 20_000
+
 
 def resolve(manifest: Manifest, typed: list[str]) -> tuple[list[str], list[str]]:
     """The files that these paths and folders name, and a complaint for each that names none."""
@@ -31,11 +33,11 @@ def normal(text: str) -> str:
 
 def _similar(manifest: Manifest, path: str) -> list[str]:
     """Comparing is slow, so in a large catalog those with the same folder or name go first."""
-    folder, name = posixpath.split(path.casefold())
-    near = (
-        p for p in manifest.entries if {folder or name, name} & {*posixpath.split(p.casefold())}
-    )
-    return [*islice(near, 3000), *islice(manifest.entries, 2000)]
+    folder, name = posixpath.split(path)
+    beside = (entry.path for entry in manifest.under(folder))
+    first = list(islice(manifest.entries, _SEARCHED_FILES))
+    named = (p for p in first if name.casefold() in posixpath.split(p.casefold()))
+    return [*islice(beside, 2000), *islice(named, 1000), *first[:2000]]
 
 
 def _hint(path: str, files: list[str]) -> str:

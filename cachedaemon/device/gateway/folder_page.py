@@ -2,21 +2,20 @@
 
 from collections.abc import Iterable
 from html import escape
-from itertools import chain
 from urllib.parse import quote
 
+from cachedaemon.device.store.packed_manifest import PackedManifest
 from cachedaemon.host.printable import printable
 from cachedaemon.host.units import format_size
-from cachedaemon.protocol.manifest import Manifest
 
 
-def folder_page(manifest: Manifest, folder: str, further: Iterable[str]) -> str | None:
+def folder_page(manifest: PackedManifest, folder: str, further: Iterable[str]) -> str | None:
     """None if there is no such folder. The top one, "", is always there, as are `further` ones."""
-    prefix, sizes = folder and f"{folder}/", dict[str, int]()
-    files = ((entry.path, entry.content.size) for entry in manifest.under(folder))
-    for path, size in chain(files, ((path, 0) for path in further if path.startswith(prefix))):
-        name, slash, _ = path.removeprefix(prefix).partition("/")
-        sizes[name + slash] = sizes.get(name + slash, 0) + size
+    prefix, sizes = folder and f"{folder}/", manifest.children(folder)
+    for path in further:
+        if path.startswith(prefix):
+            name, slash, _ = path.removeprefix(prefix).partition("/")
+            sizes.setdefault(name + slash, 0)
     if folder and not sizes:
         return None
     names = sorted(filter(None, sizes), key=lambda name: (not name.endswith("/"), name))

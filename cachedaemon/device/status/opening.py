@@ -3,6 +3,7 @@
 import posixpath
 import secrets
 import time
+from contextlib import suppress
 from urllib.parse import quote
 
 from aiohttp import web
@@ -39,9 +40,9 @@ class Tickets:
         self._catalog, self._output = catalog, output
         self._issued: dict[str, tuple[str, float]] = {}
 
-    def link_to(self, path: str) -> str:
+    async def link_to(self, path: str) -> str:
         """Relative to the page."""
-        if not self._is_here(path):
+        if not await self._is_here(path):
             raise UserError("that file is not here, or has been changed")
         ticket = secrets.token_urlsafe(24)
         kept = list(self._issued.items())[-_MOST_TICKETS:]
@@ -50,7 +51,7 @@ class Tickets:
 
     async def serve(self, request: web.Request) -> web.StreamResponse:
         path, until = self._issued.get(request.match_info["ticket"], ("", 0))
-        if time.monotonic() > until or not self._is_here(path):
+        if time.monotonic() > until or not await self._is_here(path):
             raise web.HTTPNotFound(text="this link has ended; open the file from the page again")
         kind = _SHOWN.get(path.rpartition(".")[2].lower())
         headers = {
@@ -60,6 +61,9 @@ class Tickets:
         }
         return _ThatFile(self._output.root / path, headers=headers)
 
-    def _is_here(self, path: str) -> bool:
+    async def _is_here(self, path: str) -> bool:
         entry = self._catalog.manifest.entries.get(path)
+        if entry and path in self._output.records:
+            with suppress(OSError):  # A new mode, link or mount changes its stamp, but no byte.
+                await self._output.examine(path)
         return entry is not None and self._output.has(entry)

@@ -104,7 +104,7 @@ class _Api:
         return answer({})
 
     async def open(self, request: web.Request) -> web.Response:
-        return answer({"url": self.tickets.link_to(await _path_in(request))})
+        return answer({"url": await self.tickets.link_to(await _path_in(request))})
 
     def _row(self, path: str) -> dict[str, object]:
         if not (entry := self._index.manifest.entries.get(path)):

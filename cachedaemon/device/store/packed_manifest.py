@@ -8,6 +8,7 @@ a new version shares with the old one each part that the change has left alone.
 import struct
 from array import array
 from bisect import bisect_right
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, ValuesView
 from functools import cached_property
 from itertools import accumulate, chain, compress
@@ -17,6 +18,7 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
+from cachedaemon.cells.arrays import repeat
 from cachedaemon.protocol.encoding import decode, encode
 from cachedaemon.protocol.manifest import Change, Content, Entry, Manifest, check_count
 
@@ -39,6 +41,12 @@ def _array_start(count: int) -> bytes:
     return struct.pack(">BI", 0xDD, count)
 
 
+def _with_parents(folder: str) -> Iterator[str]:
+    while folder:
+        yield folder
+        folder = folder.rpartition("/")[0]
+
+
 class _Part:
     def __init__(self, entries: list[Entry]) -> None:
         encoded = list(map(encode, entries))
@@ -48,6 +56,13 @@ class _Part:
             [(hash(e.path), e.content.size, e.content.number) for e in entries],
             _ROW,
         )
+        sizes: Counter[str] = Counter()
+        for entry in entries:
+            sizes[entry.path.rpartition("/")[0]] += entry.content.size
+        self.folders = encode(sizes)
+        """Each folder that its entries are directly in, and their size there."""
+        above = {folder for direct in sizes for folder in _with_parents(direct)}
+        self.folder_hashes = np.fromiter(map(hash, above), np.int64, len(above))
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -73,6 +88,26 @@ class _Table:
 
     def column(self, name: str) -> NDArray[Any]:
         return np.concatenate([np.zeros(0, _ROW[name]), *(part.rows[name] for part in self.parts)])
+
+    @cached_property
+    def _folders(self) -> tuple[NDArray[np.int64], NDArray[np.int32]]:
+        """The ascending hashes of every part's folders, and the part of each."""
+        lists = [part.folder_hashes for part in self.parts]
+        hashes = np.concatenate([np.zeros(0, np.int64), *lists])
+        parts = repeat(
+            np.arange(len(lists), dtype=np.int32), np.fromiter(map(len, lists), np.int64)
+        )
+        order = hashes.argsort(kind="stable")
+        return hashes[order], parts[order]
+
+    def parts_under(self, folder: str) -> list[_Part]:
+        """All that have entries there, and by rare chance another."""
+        if not folder:
+            return self.parts
+        hashes, parts = self._folders
+        key = hash(folder)
+        found = parts[hashes.searchsorted(key) : hashes.searchsorted(key, "right")]
+        return [self.parts[at] for at in dict.fromkeys(found.tolist())]
 
     def entry(self, row: int) -> Entry:
         at = bisect_right(self.firsts, row) - 1
@@ -172,6 +207,22 @@ class PackedManifest(Manifest):
     @cached_property
     def total_bytes(self) -> int:
         return int(self._table.column("size").sum())
+
+    def under(self, folder: str) -> Iterator[Entry]:
+        prefix, parts = folder and f"{folder}/", self._table.parts_under(folder)
+        return (e for part in parts for e in part.entries() if e.path.startswith(prefix))
+
+    def children(self, folder: str) -> dict[str, int]:
+        """The size of each name directly in a folder. The name of a folder ends in a slash."""
+        prefix, sizes = folder and f"{folder}/", Counter[str]()
+        for part in self._table.parts_under(folder):
+            for direct, size in decode(part.folders, dict[str, int]).items():
+                if direct == folder:
+                    files = (e for e in part.entries() if e.path.rpartition("/")[0] == folder)
+                    sizes.update({e.path.removeprefix(prefix): e.content.size for e in files})
+                elif direct.startswith(prefix):
+                    sizes[direct.removeprefix(prefix).partition("/")[0] + "/"] += size
+        return dict(sizes)
 
     def page(self, after: int, count: int) -> tuple[list[Entry], int | None]:
         """Some entries, and the `after` of the next page, which holds in later versions too."""

@@ -50,3 +50,19 @@ def test_it_notices_a_number_that_means_another_content(base, number, renumbers)
     entries[3] = Entry("3", Content(number, b"x" * 32, 1), 0, False)
     after = before.apply_encoded(encode(Change(base, 2, entries[3:4] if base else entries, [])))
     assert after.renumbers(before) == renumbers
+
+
+@given(st.sets(st.lists(st.sampled_from("abc"), min_size=1, max_size=4).map("/".join), max_size=30))
+def test_folders_are_found_without_a_walk(paths):
+    entries = [Entry(p, Content(n, bytes(32), n), 0, False) for n, p in enumerate(sorted(paths))]
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(packed_manifest, "_PART_ENTRIES", 4)
+        manifest = PackedManifest().apply_encoded(encode(Change(0, 1, entries, [])))
+    for folder in ("", "a", "b/c", "a/a/a", "ab"):
+        prefix, sizes = folder and f"{folder}/", {}
+        below = [entry for entry in entries if entry.path.startswith(prefix)]
+        for entry in below:
+            name = "".join(entry.path.removeprefix(prefix).partition("/")[:2])
+            sizes[name] = sizes.get(name, 0) + entry.content.size
+        assert list(manifest.under(folder)) == below
+        assert manifest.children(folder) == sizes
