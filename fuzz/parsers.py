@@ -122,6 +122,8 @@ CONTROL = [
     m.Round(1, bytes(16), bytes(8), PORTIONS, 25),
     m.Demote("reason", 30),
     m.CellRequest([m.Piece(1, 0, bytes(32))], True),
+    m.Delivered({"link": 1}),
+    m.Troubled(["trouble"]),
     m.Share(1, ["192.0.2.1/24"], ["2001:db8::/32"]),
     m.Introduction(b"permit", [("0" * 16, "192.0.2.2", 1)]),
     m.Revoked(["0" * 16]),

@@ -10,6 +10,13 @@ from cachedaemon.host.units import format_as_typed, format_rate, format_size
 Record = dict[str, Any]
 
 _ROWS_SHOWN = 10
+_SOURCES = {
+    "cache": "From their own caches",
+    "files": "From their own files",
+    "neighbours": "From neighbours",
+    "link": "Over the link",
+    "other": "In other ways",
+}
 
 
 def stats_lines(stats: Record) -> list[str]:
@@ -110,7 +117,9 @@ def _device(stats: Record) -> list[str]:
     ]
     if cache["budget_left"] is not None:
         cache_facts.append(("Budget left tonight", format_size(cache["budget_left"])))
-    saved = "read from the cache; the origin's stats add what coding saves"
+    saved = counters["bytes_from_cache"] + counters.get("bytes_from_neighbours", 0)
+    how = "from the cache and neighbours" if stats.get("sharing") else "read from the cache"
+    how += "; the origin's stats add what coding saves"
     sources = {
         "From the cache": counters["bytes_from_cache"],
         "From neighbours": counters.get("bytes_from_neighbours", 0),
@@ -138,7 +147,7 @@ def _device(stats: Record) -> list[str]:
         *_section("Cache", table(cache_facts, "<<")),
         *_section("Sharing", _sharing(stats.get("sharing"), counters)),
         *_section("Disk", table([(k.capitalize(), n) for k, n in disk_use(stats)], "<>")),
-        *_price(counters["bytes_filled"], counters["bytes_from_cache"], saved),
+        *_price(counters["bytes_filled"], saved, how),
         *_section(
             f"Delivered: {count(counters['files_written'], 'file')}", table(delivered, "<>>")
         ),
@@ -239,6 +248,7 @@ def _origin(stats: Record) -> list[str]:
     return [
         *_indent(table(facts, "<<")),
         *_section("Delivery", savings(stats)),
+        *_section("Delivered by devices", _by_source(counters.get("delivered_bytes", {}))),
         *_price(counters["fill_bytes"], max(saved, 0), "against no cache"),
         *_section("Most popular, by recent requests", table(popular, "><")),
         *_section("Links", table(links, "<>>>")),
@@ -247,6 +257,16 @@ def _origin(stats: Record) -> list[str]:
         *_section("Coordination", coordination_lines(stats)),
         *_section("Recent rounds", _rounds(stats["recent_rounds"])),
     ]
+
+
+def _by_source(delivered: dict[str, int]) -> list[str]:
+    total = sum(delivered.values())
+    rows = [
+        (label, format_size(size), percent(size, total))
+        for source, label in _SOURCES.items()
+        if (size := delivered.get(source))
+    ]
+    return table(rows, "<>>")
 
 
 def _price(spent: int, saved: int, how: str) -> list[str]:

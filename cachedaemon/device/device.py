@@ -13,6 +13,7 @@ from sqlite_utils import Database
 
 from cachedaemon import kernels
 from cachedaemon.cells.seeds import Slot
+from cachedaemon.device.bulletin import Bulletin
 from cachedaemon.device.connection import Connection
 from cachedaemon.device.contents.cache import Cache
 from cachedaemon.device.contents.former_cache import FormerCache
@@ -202,6 +203,7 @@ class Device:
         """What runs for as long as the device does."""
         return [
             self.connection.run(),
+            Bulletin(self.uplink, self.counters, self.troubles).run(),
             self.catalog.keep_saved(),
             self._pipeline.run(),
             self._own_disk.run(),

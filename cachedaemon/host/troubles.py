@@ -20,5 +20,5 @@ class Troubles:
     def get(self, topic: str) -> str | None:
         return self._current.get(topic)
 
-    def all(self) -> list[str]:
-        return list(self._current.values())
+    def all(self, but: tuple[str, ...] = ()) -> list[str]:
+        return [text for topic, text in self._current.items() if topic not in but]

@@ -18,11 +18,13 @@ from cachedaemon.protocol.encoding import Vocabulary, inflate
 from cachedaemon.protocol.manifest import Number
 from cachedaemon.protocol.packets import KEY_BYTES, ROUND_NUMBERS
 
+MAX_TEXT, MAX_TROUBLES = 500, 8
+
 Count = Annotated[int, Meta(ge=0, le=(1 << 63) - 1)]
 RoundNumber = Annotated[int, Meta(ge=0, lt=ROUND_NUMBERS)]
 Mask = Annotated[bytes, Meta(min_length=MASK_BYTES, max_length=MASK_BYTES)]
 Word = Annotated[bytes, Meta(min_length=8, max_length=8)]
-Text = Annotated[str, Meta(max_length=500)]
+Text = Annotated[str, Meta(max_length=MAX_TEXT)]
 Port = Annotated[int, Meta(ge=1, le=65535)]
 DeviceId = Annotated[str, Meta(pattern="^[0-9a-f]{16}$")]
 SignedPermit = Annotated[bytes, Meta(max_length=1024)]
@@ -33,6 +35,15 @@ class Link(StrEnum):
     MULTICAST = "multicast"
     RELAY = "relay"
     HTTPS = "https"
+
+
+class Source(StrEnum):
+    """Where a device got the bytes that it delivered. Later releases may name more."""
+
+    CACHE = "cache"
+    FILES = "files"
+    NEIGHBOURS = "neighbours"
+    LINK = "link"
 
 
 class Message(Struct, frozen=True, array_like=True):
@@ -154,6 +165,21 @@ class Share(Message, frozen=True, tag=11):
     """Other networks on which its operator says that it has neighbours."""
 
 
+class Delivered(Message, frozen=True, tag=12):
+    """The bytes delivered since the last such message, by `Source`."""
+
+    sources: Annotated[
+        dict[Annotated[str, Meta(max_length=30)], Annotated[int, Meta(ge=0, le=1 << 50)]],
+        Meta(max_length=16),
+    ]
+
+
+class Troubled(Message, frozen=True, tag=13):
+    """All that is wrong on the device, but for what `Listen` says. It replaces the last list."""
+
+    troubles: Annotated[list[Text], Meta(max_length=MAX_TROUBLES)]
+
+
 # From the origin.
 
 
@@ -240,7 +266,19 @@ class Addresses(Message, frozen=True, tag=42):
 
 
 FROM_DEVICE = Vocabulary(
-    Hello, SetLevels, AskProbe, Listen, Want, Cancel, Progress, Report, Filling, WantFill, Share
+    Hello,
+    SetLevels,
+    AskProbe,
+    Listen,
+    Want,
+    Cancel,
+    Progress,
+    Report,
+    Filling,
+    WantFill,
+    Share,
+    Delivered,
+    Troubled,
 )
 FROM_ORIGIN = Vocabulary(
     Welcome,

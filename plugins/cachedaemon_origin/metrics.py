@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from cachedaemon.host.service.monitoring import Metric
-from cachedaemon.protocol.messages import Link
+from cachedaemon.protocol.messages import Link, Source
 from cachedaemon_origin.stats import OriginStats
 
 
@@ -18,6 +18,7 @@ def origin_metrics(stats: OriginStats) -> Iterator[Metric]:
         "ordinary_cache": counters.ordinary_cache_bytes,
         "no_cache": counters.no_cache_bytes,
     }
+    delivered = {source.value: 0 for source in Source} | counters.delivered_bytes
     devices = [device for device in stats.devices if device.role == "device"]
     by_link = {link.value: sum(device.link == link for device in devices) for link in Link}
     relays = sum(device.connected for device in stats.devices if device.role == "relay")
@@ -26,6 +27,7 @@ def origin_metrics(stats: OriginStats) -> Iterator[Metric]:
     yield Metric("sent_bytes_total", "Delivery and filling, with headers.", sent, "kind")
     yield Metric("payload_bytes_total", "Delivery packets, less headers.", counters.payload_bytes)
     yield Metric("baseline_bytes_total", "What delivery would have needed.", baselines, "scheme")
+    yield Metric("delivered_bytes_total", "What devices say they delivered.", delivered, "source")
     yield Metric(
         "avoidable_bytes_total", "What `cheapest` would not have sent.", counters.avoidable_bytes
     )

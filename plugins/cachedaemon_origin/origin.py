@@ -222,6 +222,7 @@ class Origin:
             cache_size=peer.cache_size if peer else account.cache_size,
             last_seen=time() if session else account.last_seen,
             trouble=session.trouble if session else None,
+            link_trouble=session.link_trouble if session else None,
             coordinated=coordinated,
             changing_over=account.change_over and not coordinated,
         )

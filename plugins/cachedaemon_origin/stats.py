@@ -20,6 +20,8 @@ class Counters(Struct):
     """Requested bytes that the asking device did not have in its cache."""
     no_cache_bytes: int = 0
     """Requested bytes."""
+    delivered_bytes: dict[str, int] = {}
+    """By source, as devices tell it. Those of earlier releases do not."""
     avoidable_bytes: int = 0
     """Payload that the `cheapest` policy would not have sent."""
     refusals: int = 0
@@ -57,6 +59,8 @@ class DeviceStats(Struct, frozen=True):
     coordinated: bool = False
     """Its cache has a place of its own under `--coordinate`."""
     changing_over: bool = False
+    link_trouble: str | None = None
+    """The part of `trouble` that says why it is off its shared link."""
 
 
 class LinkStats(Struct, frozen=True):

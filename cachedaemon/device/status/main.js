@@ -96,7 +96,7 @@ function cache({ cache, counters, sharing }) {
     ["Holds", `${percent(cache.level, FULL_LEVEL)} of the catalog, from ${count(cache.files, "file")}`],
     ["Spent off-peak", size(counters.bytes_filled)],
     cache.budget_left !== null && ["Left tonight", size(cache.budget_left)],
-    ["Saved at peak", size(counters.bytes_from_cache)],
+    ["Saved at peak", size(counters.bytes_from_cache + counters.bytes_from_neighbours)],
     ["Received", `${size(counters.bytes_from_packets)} coded, ${size(counters.bytes_from_https)} over HTTPS`],
     faults > 0 && ["Damage found", count(faults, "part")],
     ...(sharing ? neighbours(sharing, counters) : []),

@@ -232,8 +232,8 @@ class Routes:
                     await self._send_fill(response, account, memoryview(data))
                     continue
                 await self._write(response, account, data, cells=True)
-                self._counters.ordinary_cache_bytes += len(data) - len(pieces)
-                self._counters.no_cache_bytes += whole_bytes
+                baselines = self._sessions.baselines_of(account.id)
+                baselines.see_https(self._counters, whole_bytes, len(data) - len(pieces))
         return response
 
     async def _send(

@@ -20,6 +20,7 @@ from cachedaemon_origin.access.registry import Account, CacheRecord
 from cachedaemon_origin.api.introductions import Introductions
 from cachedaemon_origin.catalog.served import Catalog
 from cachedaemon_origin.delivery.backlog import Peer
+from cachedaemon_origin.delivery.baselines import Baselines
 from cachedaemon_origin.delivery.carriers import MulticastCarrier, StreamCarrier
 from cachedaemon_origin.delivery.https_queue import HttpsQueue, Room
 from cachedaemon_origin.delivery.multicast_links import MulticastLinks, Segment
@@ -54,7 +55,14 @@ class Session:
     """The multicast on the interface by which it came in."""
     attached: dict[bytes, "Session"] = field(default_factory=dict)
     """Those whose tickets this relay has shown, by handle."""
-    trouble: str | None = None
+    link_trouble: str | None = None
+    """Why the device is off its shared link."""
+    troubles: list[str] = field(default_factory=list)
+    """What else it says is wrong."""
+
+    @property
+    def trouble(self) -> str | None:
+        return "; ".join(filter(None, (self.link_trouble, *self.troubles))) or None
 
 
 class Sessions:
@@ -133,6 +141,10 @@ class Sessions:
         """How many devices wait for a turn."""
         queues = [self._https, self._lists, self.fills, *(link.https for link in self.links)]
         return len({device for queue in queues for device in queue.waiting})
+
+    def baselines_of(self, device: str) -> Baselines:
+        session = self.connected.get(device)
+        return session.peer.baselines if session and session.peer else Baselines()
 
     def link_near(self, device: str) -> SharedLink | None:
         """The link whose narrow stretch this device's HTTPS most likely crosses too."""
@@ -262,7 +274,7 @@ class Sessions:
             session.channel.send(message)
             if isinstance(message, messages.Demote):
                 self._unlink(session)
-                session.trouble = f"too slow for the shared link: {message.reason}"
+                session.link_trouble = f"too slow for the shared link: {message.reason}"
 
     def _handle(self, session: Session, message: object) -> None:
         device = session.account.id
@@ -290,6 +302,10 @@ class Sessions:
                     session.segment.carrier.ask_probe()
             case messages.Share():
                 self.introductions.join(session.account, session.channel, message)
+            case messages.Delivered(sources=sources):
+                session.peer.baselines.hear(self.outlet.counters, sources)
+            case messages.Troubled(troubles=troubles):
+                session.troubles = troubles
             case messages.Listen():
                 self._listen(session, session.peer, message)
             case _:
@@ -302,7 +318,7 @@ class Sessions:
 
     def _listen(self, session: Session, peer: Peer, listen: messages.Listen) -> None:
         self._unlink(session)
-        session.trouble = listen.trouble
+        session.link_trouble = listen.trouble
         multicast = session.segment.link if session.segment else None
         links = {Link.MULTICAST: multicast, Link.RELAY: session.relay}
         if link := links.get(listen.link):

@@ -26,6 +26,7 @@ from cachedaemon.protocol.levels import Levels
 from cachedaemon.protocol.limits import MAX_WANTED_BLOCKS
 from cachedaemon.protocol.manifest import Content
 from cachedaemon.protocol.messages import Deadline, Span, split_masks
+from cachedaemon_origin.delivery.baselines import Baselines
 
 _MOST_FRUITLESS_ROUNDS = 6
 # Enough for a link that loses two packets in three.
@@ -48,6 +49,7 @@ class Peer:
     mean_level: float = 0.0
     interrupted: dict[int, "WantedFile"] = field(default_factory=dict)
     """What it wanted when it last left a link."""
+    baselines: Baselines = field(default_factory=Baselines)
 
 
 class Due(NamedTuple):

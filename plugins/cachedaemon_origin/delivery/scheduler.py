@@ -249,7 +249,8 @@ class Scheduler:
             self._arrivals.returned(now)
         self._arrivals.asked.add(backlog.peer.id)
         numbers = {span.number for span in want.spans}
-        self._counters.no_cache_bytes += self._add_spans(lane, backlog, want.spans)
+        cached = self._add_spans(lane, backlog, want.spans)
+        backlog.peer.baselines.see(self._counters, cached, 0)
         if resumes:
             backlog.recall(numbers)
         deadlines = want.deadlines
@@ -298,8 +299,7 @@ class Scheduler:
             if missing[place]:
                 (hopeless if wanted.hopeless else incomplete).add(wanted.content.number)
             elif not lane.fill:
-                self._counters.no_cache_bytes += wanted.length
-                self._counters.ordinary_cache_bytes += wanted.uncached_bytes
+                backlog.peer.baselines.see(self._counters, wanted.length, wanted.uncached_bytes)
                 if not wanted.due:
                     backlog.bulk_served_at = now
         self._redirect(lane, backlog, hopeless)
