@@ -10,6 +10,12 @@ from cachedaemon.host.settings.options import Setting, daemon_command
 from cachedaemon.host.settings.patterns import PATTERN
 
 
+def _check(settings: DeviceSettings) -> None:
+    from cachedaemon.device.checks import check_start
+
+    check_start(settings)
+
+
 @daemon_command(
     "device",
     DeviceSettings,
@@ -41,6 +47,7 @@ from cachedaemon.host.settings.patterns import PATTERN
     Setting("share_rate", kinds.RATE, "The most to give them, like 100Mbit. Default: no limit."),
     Setting("share_network", kinds.many(kinds.NETWORK), "Another subnet that counts as local."),
     *WITH_STATUS_PAGE,
+    check=_check,
 )
 def run(settings: DeviceSettings) -> AbstractAsyncContextManager[object]:
     """Run a device: keep a cache, and receive files."""

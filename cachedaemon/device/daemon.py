@@ -8,6 +8,7 @@ from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 from pathlib import Path
 
+from cachedaemon.device.checks import check_settings
 from cachedaemon.device.device import Device
 from cachedaemon.device.gateway.access_log import AccessLog
 from cachedaemon.device.gateway.file_answers import FileAnswers
@@ -19,13 +20,11 @@ from cachedaemon.device.status.page import status_page
 from cachedaemon.errors import UserError
 from cachedaemon.host.admin.server import serve_admin
 from cachedaemon.host.network.http_server import listening
-from cachedaemon.host.network.multicast import interface_index
 from cachedaemon.host.service.monitoring import monitoring
 from cachedaemon.host.service.process import Restart
 from cachedaemon.host.storage.state_folder import claim
 from cachedaemon.host.tasks import in_thread, running
 from cachedaemon.protocol.invite import parse_invite
-from cachedaemon.protocol.limits import MAX_NETWORKS
 
 log = logging.getLogger(__name__)
 
@@ -36,7 +35,7 @@ _DISK_SECONDS = 3.0
 @asynccontextmanager
 async def run_device(settings: DeviceSettings) -> AsyncIterator[Device]:
     invites = list(map(parse_invite, settings.invite))
-    _check(settings)
+    check_settings(settings)
     async with AsyncExitStack() as stack:
         stack.enter_context(claim(settings.state, "device"))
         take_up_new_identity(settings)
@@ -69,19 +68,6 @@ def _gateway(device: Device) -> Gateway:
     files = FileAnswers(settings, device.local, device.dates, device.viewers, device.counters)
     access_log = AccessLog(settings.gateway_log, device.troubles)
     return Gateway(settings, device.catalog, device.uplink, device.on_demand, files, access_log)
-
-
-def _check(settings: DeviceSettings) -> None:
-    interface_index(settings.interface)
-    if len(settings.share_network) > MAX_NETWORKS:
-        raise UserError(f"--share-network: give at most {MAX_NETWORKS} subnets")
-    output = settings.output.resolve()
-    for folder in filter(None, (settings.state, settings.cache_dir, settings.trash_dir)):
-        # A catalog path could otherwise name the device's own key or cache.
-        if output == folder.resolve():
-            raise UserError(
-                f"{output} cannot be both the output folder and hold the device's state"
-            )
 
 
 async def _watch_disks(device: Device) -> None:

@@ -103,6 +103,8 @@ class NeighbourStats(Struct, frozen=True):
     trouble: str | None
     reaches_us: bool = False
     """It is connected to this device too."""
+    introduced: bool = False
+    """The origin named it when it last introduced neighbours."""
 
 
 class SharingStats(Struct, frozen=True):

@@ -8,7 +8,7 @@ from cachedaemon.doctor.disk import check_disk
 from cachedaemon.doctor.finding import Finding, from_line
 from cachedaemon.doctor.link import check_buffers, check_multicast
 from cachedaemon.doctor.neighbours import check_neighbours
-from cachedaemon.doctor.patient import Lead, Patient, launch_of, read_settings
+from cachedaemon.doctor.patient import Lead, Patient, command_of, launch_of, read_settings
 from cachedaemon.doctor.reach import Visit, check_ports, visit_origins
 from cachedaemon.errors import UserError
 from cachedaemon.host.admin.client import read_stats
@@ -28,10 +28,13 @@ def _examine(lead: Lead) -> Iterator[Finding]:
     settings = read_settings(lead, launch)
     refuse_other_role(settings.state, lead.role)
     source = f"{launch.config} is" if launch.config else "the options of the last start are"
-    yield Finding("settings", "ok", f"{source} valid")
     stats: dict[str, object] = {}
     visits: list[Visit] = []
     patient = Patient(lead.role, settings.state, settings, stats)
+
+    def valid() -> Iterator[Finding]:
+        command_of(lead.role).check(settings)
+        yield Finding("settings", "ok", f"{source} valid")
 
     def daemon() -> Iterator[Finding]:
         if role_of(patient.state):
@@ -42,6 +45,7 @@ def _examine(lead: Lead) -> Iterator[Finding]:
         visits.extend(visit_origins(patient))
         return [visit.finding for visit in visits]
 
+    yield from _guarded("settings", valid)
     yield from _guarded("daemon", daemon)
     yield _check_kernels(patient)
     yield from _guarded("disk", lambda: check_disk(patient))
@@ -73,6 +77,13 @@ def _check_daemon(patient: Patient) -> Iterator[Finding]:
     if enrolled and not any(each["connected"] for each in enrolled):
         mend = f"start them; if this origin has moved, give each --origin {patient.stats['url']}"
         yield Finding("devices", "warning", f"none of {len(enrolled):,} is connected", mend)
+    # The check of multicast names those whose only trouble is their link.
+    if ill := [
+        each for each in enrolled if each["trouble"] not in (None, each.get("link_trouble"))
+    ]:
+        others = f" and {len(ill) - 1} more" if ill[1:] else ""
+        text = f"{ill[0]['name']}{others}: {ill[0]['trouble']}"
+        yield Finding("devices", "warning", text, "see `cachedaemon origin devices`")
     for trouble in patient.stats.get("troubles", []):
         yield from_line("trouble", "warning", trouble, "see the other checks, and the log")
 

@@ -21,14 +21,18 @@ _NO_PACKETS = "let UDP to the group and IGMP through firewalls and switches, or 
 
 def check_multicast(patient: Patient, local_host: str | None) -> Iterator[Finding]:
     """`local_host` is the address by which a device reaches its origin."""
-    interface_index(patient.setting("interface"))
+    if _shares_instead(patient):
+        yield Finding("multicast", "ok", "not needed where devices share with their neighbours")
+        return
     if not _may_use_multicast(patient):
         if patient.role == "origin" and not _has_relay(patient):
             text = "it is off and no relay has enrolled, so coding saves nothing"
-            yield Finding("multicast", "warning", text, f"set multicast, {_USE_RELAY}")
+            mend = f"give the devices --share, set multicast, {_USE_RELAY}"
+            yield Finding("multicast", "warning", text, mend)
         else:
             yield Finding("multicast", "ok", "not needed with a relay")
         return
+    interface_index(patient.setting("interface"))
     listen = patient.setting("listen")
     name = patient.setting("interface") or interface_with(listen.host if listen else local_host)
     if name:
@@ -43,7 +47,7 @@ def check_multicast(patient: Patient, local_host: str | None) -> Iterator[Findin
 
 
 def check_buffers(patient: Patient) -> Iterator[Finding]:
-    if not _may_use_multicast(patient):
+    if _shares_instead(patient) or not _may_use_multicast(patient):
         yield Finding("buffers", "ok", "TCP sizes its own")
         return
     sending = patient.role == "origin"
@@ -65,6 +69,18 @@ def _may_use_multicast(patient: Patient) -> bool:
     if patient.role == "device":
         return not patient.setting("relay")
     return bool(patient.setting("multicast"))
+
+
+def _shares_instead(patient: Patient) -> bool:
+    """A device that is offered multicast and cannot hear it has a trouble that says so."""
+    if patient.role == "device":
+        return bool(patient.setting("share")) and patient.stats.get("link") != "multicast"
+    if patient.role != "origin":
+        return False
+    devices = [each for each in patient.stats.get("devices", []) if each["role"] == "device"]
+    sharing = sum(pool["devices"] for pool in patient.stats.get("pools", []))
+    most_share = 2 * sharing > sum(not each["revoked"] for each in devices)
+    return most_share and not patient.setting("multicast")
 
 
 def _has_relay(patient: Patient) -> bool:
@@ -105,7 +121,7 @@ def _heard_by_devices(patient: Patient) -> Iterator[Finding]:
         yield Finding("multicast", "ok", f"{hearing} of {len(devices)} connected devices hear it")
     if deaf := [device for device in devices if device["link"] == "https"]:
         others = f" and {len(deaf) - 1} more" if deaf[1:] else ""
-        line = f"{deaf[0]['name']}{others}: {deaf[0].get('trouble') or 'on HTTPS'}"
+        line = f"{deaf[0]['name']}{others}: {deaf[0].get('link_trouble') or 'on HTTPS'}"
         yield from_line("multicast", "warning", line, _NO_PACKETS)
 
 

@@ -92,7 +92,7 @@ def launch_of(lead: Lead) -> Launch:
 
 
 def read_settings(lead: Lead, launch: Launch) -> Any:
-    command = _daemon_command(lead.role)
+    command = command_of(lead.role)
     words, folder = dict(launch.words), lead.state
     is_system = launch.config == Service(lead.role, for_user=False).config
     if not folder and is_system and launch.config and "state" not in read_keys(launch.config):
@@ -123,7 +123,7 @@ def _role_of_config(config: Path) -> str | None:
     return named or role_configured(set(read_keys(config)))
 
 
-def _daemon_command(role: str) -> DaemonCommand:
+def command_of(role: str) -> DaemonCommand:
     command = run if role == "device" else plugins.load_command(role)
     for each in command.commands.values() if isinstance(command, click.Group) else [command]:
         if isinstance(each, DaemonCommand):

@@ -12,11 +12,13 @@ from urllib.parse import urlsplit
 
 from cryptography import x509
 
-from cachedaemon.doctor.finding import Finding
+from cachedaemon.doctor.finding import Finding, from_line
 from cachedaemon.doctor.patient import Patient
+from cachedaemon.errors import UserError
 from cachedaemon.host.address import Address
 from cachedaemon.host.network.origin_client import key_pin
 from cachedaemon.host.network.subnets import is_loopback
+from cachedaemon.host.settings.ports import ports_of, refuse_taken_port
 from cachedaemon.host.storage import identity
 from cachedaemon.protocol.invite import Edge, parse_invite
 
@@ -53,9 +55,13 @@ def visit_origins(patient: Patient) -> list[Visit]:
 
 
 def check_ports(patient: Patient) -> Iterator[Finding]:
-    for key in ("listen", "gateway"):
-        if (address := patient.setting(key)) and not patient.running:
-            yield _can_listen(key, address)
+    if not patient.running:
+        for key, free in ports_of(patient.settings).items():
+            try:
+                refuse_taken_port(patient.settings, key)
+                yield Finding("port", "ok", f"{free} is free")
+            except UserError as error:
+                yield from_line("port", "failed", str(error), f"change {key}")
     for key in ("relay", "parent"):
         if address := patient.setting(key):
             yield _reach_relay(address)
@@ -117,15 +123,3 @@ def _unreachable(role: str, place: str, error: Exception) -> Finding:
             mend = "check the network, and that firewalls let TCP through to that port"
     cause = getattr(error, "strerror", None) or error
     return Finding(role, "failed", f"cannot reach {place}: {cause}", mend)
-
-
-def _can_listen(key: str, address: Address) -> Finding:
-    family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
-    try:
-        with socket.socket(family) as trial:
-            trial.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-            trial.bind(address)
-    except OSError as error:
-        text = f"cannot listen on {address}: {error.strerror}"
-        return Finding("port", "failed", text, f"set {key} to a free port of this machine")
-    return Finding("port", "ok", f"{address} is free")

@@ -30,6 +30,12 @@ def origin() -> None:
     """Serve a catalog, and admit devices to it."""
 
 
+def _check(settings: OriginSettings) -> None:
+    from cachedaemon_origin.checks import check_start
+
+    check_start(settings)
+
+
 @daemon_command(
     "origin",
     OriginSettings,
@@ -69,6 +75,7 @@ def origin() -> None:
     Setting("weight", kinds.many(WEIGHT), "Cache files as if N times as popular, like news/=10."),
     Setting("half_life", HALF_LIFE, "How long it takes a request to count for half as much."),
     *WITH_STATUS_PAGE,
+    check=_check,
 )
 def serve(settings: OriginSettings) -> AbstractAsyncContextManager[object]:
     """Run the origin."""

@@ -17,7 +17,6 @@ from cachedaemon.host.tasks import running
 from cachedaemon.host.troubles import Troubles
 from cachedaemon.protocol import permits
 from cachedaemon.protocol.invite import Edge
-from cachedaemon.protocol.limits import MAX_ADDRESSES
 from cachedaemon_origin import keys
 from cachedaemon_origin.access import dealing, invites
 from cachedaemon_origin.access.live_registry import LiveRegistry
@@ -31,6 +30,7 @@ from cachedaemon_origin.catalog.rescans import Rescans
 from cachedaemon_origin.catalog.scanner import Scanner
 from cachedaemon_origin.catalog.served import Catalog
 from cachedaemon_origin.catalog.source_plugins import open_source
+from cachedaemon_origin.checks import check_settings
 from cachedaemon_origin.delivery.carriers import MulticastCarrier
 from cachedaemon_origin.demand.adviser import Adviser
 from cachedaemon_origin.demand.pools import Pools, Present
@@ -50,6 +50,7 @@ _SAVE_SECONDS = 2.0
 
 class Origin:
     def __init__(self, settings: OriginSettings, stack: AsyncExitStack) -> None:
+        check_settings(settings)
         state = settings.state
         self.settings = settings
         self.url = ""
@@ -59,15 +60,6 @@ class Origin:
         self._reachable = asyncio.Event()
         self._troubles = Troubles()
         selection = Selection(settings.include, settings.exclude)
-        if settings.publisher and (settings.include or settings.exclude):
-            raise UserError(
-                "an edge serves all that is published; give --include and --exclude to "
-                "`cachedaemon origin publish`"
-            )
-        if len(settings.announce) > MAX_ADDRESSES:
-            raise UserError(f"--announce: give at most {MAX_ADDRESSES} addresses")
-        if not (settings.upstreams or settings.catalog):
-            raise UserError("an origin needs a catalog, or an upstream")
         opening = nullcontext() if settings.is_on_demand else open_source(settings, selection)
         self._carrier = None
         if settings.multicast:

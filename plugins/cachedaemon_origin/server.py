@@ -1,7 +1,6 @@
 """The origin as an aiohttp application: on its own port, or mounted in another program."""
 
 import logging
-import re
 import socket
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
@@ -18,6 +17,7 @@ from cachedaemon.host.network.multicast import interface_addresses
 from cachedaemon.host.network.origin_mdns import advertise
 from cachedaemon.host.tasks import running
 from cachedaemon_origin.api.routes import METHODS
+from cachedaemon_origin.checks import check_server, check_url
 from cachedaemon_origin.keys import own_certificate, pin_of, tls_context
 from cachedaemon_origin.origin import Origin
 from cachedaemon_origin.settings import OriginSettings
@@ -31,7 +31,8 @@ def create_app(settings: OriginSettings) -> web.Application:
     """An application to mount with `add_subapp`. `settings.url` is where devices reach it."""
     if not settings.url:
         raise UserError("a mounted origin needs `url`: its https:// address, with the prefix")
-    url = _checked(settings.url)
+    url = settings.url
+    check_url(url)
     opened: list[Origin] = []
 
     async def lifetime(app: web.Application) -> AsyncIterator[None]:
@@ -50,11 +51,8 @@ def create_app(settings: OriginSettings) -> web.Application:
 async def run_origin(settings: OriginSettings) -> AsyncIterator[Origin]:
     if settings.listen is None:
         raise UserError("an origin needs --listen")
-    url = settings.url and _checked(settings.url)
-    if settings.behind_proxy and not url:
-        raise UserError("--behind-proxy needs --url: the https:// address that the proxy serves")
-    if settings.certificate and not settings.behind_proxy:
-        raise UserError("--certificate is that of a proxy; add --behind-proxy, or leave it out")
+    check_server(settings)
+    url = settings.url
     async with Origin.open(settings) as origin, status_page(origin):
         # A proxy may pass the prefix on, or strip it.
         app = _application(lambda: origin, {"", urlsplit(url or "").path.rstrip("/")})
@@ -66,12 +64,6 @@ async def run_origin(settings: OriginSettings) -> AsyncIterator[Origin]:
             pin = tls and pin_of(own_certificate(settings.state))
             async with running(*([advertise(pin, address)] if pin else [])):
                 yield origin
-
-
-def _checked(url: str) -> str:
-    if not re.fullmatch(r"https://[^\s/?#@]+(/[\w./~-]*)?", url):
-        raise UserError(f"{url!r} is no address for an origin; write it like https://HOST:PORT")
-    return url
 
 
 def _application(origin: Callable[[], Origin], prefixes: set[str]) -> web.Application:

@@ -8,6 +8,13 @@ from cachedaemon.host.settings.options import Setting, daemon_command
 from cachedaemon_relay.settings import RelaySettings
 
 
+def _check(settings: RelaySettings) -> None:
+    from cachedaemon.host.storage.identity import check_invites
+    from cachedaemon.protocol.invite import parse_invite
+
+    check_invites(settings.state, [parse_invite(settings.invite)] if settings.invite else [])
+
+
 @daemon_command(
     "relay",
     RelaySettings,
@@ -17,6 +24,7 @@ from cachedaemon_relay.settings import RelaySettings
     Setting("parent", kinds.ADDRESS, "Take packets from this relay, and not from the origin."),
     Setting("name", kinds.text("NAME"), "What the origin calls this relay."),
     *WATCHED,
+    check=_check,
 )
 def relay(settings: RelaySettings) -> AbstractAsyncContextManager[object]:
     """Run a relay, on the far side of the narrow link."""

@@ -71,7 +71,7 @@ async def test_it_tries_an_invite_without_spending_it_or_making_state(rig, docto
         ({}, "failed origin: this device has not enrolled"),
         ({"output": "settings.toml/below"}, "settings.toml is not a folder"),
         ({"cache_size": "900PB"}, "warning disk: a cache of 900 PB does not fit"),
-        ({"interface": "absent0"}, "failed multicast: there is no network interface"),
+        ({"interface": "absent0"}, "failed settings: there is no network interface"),
     ],
 )
 async def test_a_mistake_in_a_devices_settings_is_named(doctor, change, finding):

@@ -31,7 +31,9 @@ def test_the_reference_lists_every_setting_and_no_other(command):
 async def test_check_shows_the_settings_but_not_the_invite_and_starts_nothing(cli, tmp_path):
     flags = ["--invite=secret", "--cache-size=1,5 gb", "--off-peak=1am-6am", "--check"]
     outcome = await cli("run", "--config", ROOT / "config" / "device.toml", *flags)
-    assert outcome.status == 0
+    assert outcome.status == 1
+    assert "invite" in outcome.err
+    assert "secret" not in outcome.out
     lines = set(outcome.out.splitlines())
     assert {"invite: set", "cache-size: 1.5 GB", "off-peak: 01:00-06:00"} <= lines
     assert not (tmp_path / "xdg").exists()

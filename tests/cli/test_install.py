@@ -45,7 +45,9 @@ async def test_a_system_unit_is_valid_and_hardened(cli, tmp_path, monkeypatch, r
     assert Path("/var/lib", keys["StateDirectory"]) == SYSTEM_STATE / role
     assert f"u {keys['User']} " in (tmp_path / f"etc/sysusers.d/{unit.stem}.conf").read_text()
     command = shlex.split(keys["ExecStart"].replace(" /etc/", f" {tmp_path}/etc/"))
-    assert "\nstate: " in subprocess.check_output([*command, "--check"], text=True)
+    assert (
+        "\nstate: " in subprocess.run([*command, "--check"], text=True, capture_output=True).stdout
+    )
 
 
 @needs_systemd

@@ -79,15 +79,15 @@ def commands(command, name):
 
 
 def check(verb, *arguments, without=None, **variables):
-    """The settings as the daemon reads them; None if it refuses them."""
+    """The settings as the daemon reads them; None if it cannot read them."""
     required = [f"--{key}={value}" for key, value in REQUIRED[verb].items() if key != without]
     with (
         mock.patch.dict(os.environ, variables),
         redirect_stdout(io.StringIO()) as shown,
         redirect_stderr(io.StringIO()),
     ):
-        status = main([*verb.split(), "--check", *required, *arguments])
-    return None if status else shown.getvalue()
+        main([*verb.split(), "--check", *required, *arguments])
+    return shown.getvalue() or None
 
 
 def settings(verb, invite):

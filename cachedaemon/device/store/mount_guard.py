@@ -21,13 +21,18 @@ class MountGuard:
         saved = self._file.load_record(_Mounts)
         self._anchors: Anchors = saved.anchors if saved and saved.root == str(folder) else {}
 
-    def trouble(self) -> str | None:
-        """Why nothing may be written now, if that is so. Otherwise the folder exists."""
+    def absent_disk(self) -> str | None:
         for point in unmounted(self._anchors) if self._file.path.exists() else ():
             return (
                 f"the {self._purpose} folder's disk at {point} is not mounted; mount it, "
                 f"or delete {self._file.path} to use the folder without it"
             )
+        return None
+
+    def trouble(self) -> str | None:
+        """Why nothing may be written now, if that is so. Otherwise the folder exists."""
+        if absent := self.absent_disk():
+            return absent
         try:
             self._folder.mkdir(parents=True, exist_ok=True)
             root = self._folder.resolve()

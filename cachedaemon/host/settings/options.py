@@ -24,10 +24,13 @@ from cachedaemon.host.printable import printable
 from cachedaemon.host.settings.completion import completer
 from cachedaemon.host.settings.last_start import Launch, save_launch
 from cachedaemon.host.settings.option_kinds import FILE, FOLDER, INVITE, SWITCH, Kind
+from cachedaemon.host.settings.ports import refuse_taken_ports
 from cachedaemon.host.settings.text_file import read_toml
-from cachedaemon.host.storage.state_folder import default_state
+from cachedaemon.host.storage.state_folder import default_state, is_claimed, refuse_unusable
 
 Daemon = Callable[[Any], AbstractAsyncContextManager[object]]
+Check = Callable[[Any], None]
+"""Raises `UserError` for settings that the daemon refuses to start on. It changes nothing."""
 
 
 class Setting(NamedTuple):
@@ -54,8 +57,16 @@ _STATE = Setting("state", FOLDER, "Where to keep state. Default: systemd's or th
 class DaemonCommand(click.Command):
     """A verb that gathers a settings record and runs a daemon on it until told to stop."""
 
-    def __init__(self, role: str, record: type, settings: Sequence[Setting], daemon: Daemon):
+    def __init__(
+        self,
+        role: str,
+        record: type,
+        settings: Sequence[Setting],
+        daemon: Daemon,
+        check: Check | None = None,
+    ):
         self.role = role
+        self._check = check
         self.record = record
         self.daemon = daemon
         self.settings = (*settings, _STATE)
@@ -67,11 +78,13 @@ class DaemonCommand(click.Command):
             help="Settings in TOML.",
             shell_complete=completer(FILE.metavar),
         )
-        check = click.Option(["--check"], is_flag=True, help="Show the settings as read, and exit.")
+        only_check = click.Option(
+            ["--check"], is_flag=True, help="Show the settings as read, check them, and exit."
+        )
         super().__init__(
             daemon.__name__,
             callback=self._run,
-            params=[*map(self._option, self.settings), config, check],
+            params=[*map(self._option, self.settings), config, only_check],
             help=daemon.__doc__,
             epilog="Each option is also a key in the --config file and a CACHEDAEMON_* variable. "
             "An option beats a variable, and a variable beats the file.",
@@ -107,6 +120,12 @@ class DaemonCommand(click.Command):
             raise UserError(f"missing {wanted}; add to the command, or to the --config file")
         return self.record(**values)
 
+    def check(self, settings: Any) -> None:
+        """Refuses what the daemon would, as far as that shows without taking a port."""
+        refuse_unusable(settings.state, self.role)
+        if self._check:
+            self._check(settings)
+
     def _run(self, config: str | None, check: bool, **flags: Any) -> None:
         file = Path(os.path.expanduser(config)).absolute() if config else None
         try:
@@ -115,6 +134,9 @@ class DaemonCommand(click.Command):
             raise click.UsageError(str(error)) from error
         if check:
             click.echo("\n".join(printable(_show(setting, settings)) for setting in self.settings))
+            self.check(settings)
+            if not is_claimed(settings.state):
+                refuse_taken_ports(settings)
             return
         # Importing a daemon takes long enough for a stop to arrive in the middle.
         for number in (signal.SIGTERM, signal.SIGINT):
@@ -187,10 +209,10 @@ class DaemonCommand(click.Command):
 
 
 def daemon_command(
-    role: str, record: type, *settings: Setting
+    role: str, record: type, *settings: Setting, check: Check | None = None
 ) -> Callable[[Daemon], DaemonCommand]:
     """Make a verb of a function that takes a settings record and returns the daemon's context."""
-    return lambda daemon: DaemonCommand(role, record, settings, daemon)
+    return lambda daemon: DaemonCommand(role, record, settings, daemon, check)
 
 
 def parsed_as(kind: Kind) -> Callable[[click.Context, click.Parameter, str | None], Any]:

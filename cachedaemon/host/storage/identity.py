@@ -47,18 +47,7 @@ class Identity:
         return device_id(self.key.public_key().public_bytes_raw())
 
     def check(self, invites: list[Invite]) -> None:
-        """Refuses to start with no origin, or with origins of different catalogs."""
-        edges = [*self.edges, *(invite.edge for invite in invites)]
-        if not edges:
-            raise SettingsError(
-                "the first run needs --invite; make one with `cachedaemon origin invite`"
-            )
-        for edge in edges:
-            if edge.publisher != edges[0].publisher:
-                raise UserError(
-                    f"the invite to {edge.url} is for another catalog than {edges[0].url}; "
-                    "give each catalog a --state folder of its own"
-                )
+        _check_edges([*self.edges, *(invite.edge for invite in invites)])
 
     def remember(self, edge: Edge) -> None:
         edges = [*(known for known in self.edges if known.url != edge.url), edge]
@@ -88,3 +77,25 @@ class Identity:
         """The disk comes first: what only memory knew would never be written again."""
         self._file.save_record(stored)
         self._stored = stored
+
+
+def check_invites(state: Path, invites: list[Invite]) -> None:
+    """As `Identity.check`, but it makes no identity where there is none."""
+    if (state / FILE_NAME).exists():
+        Identity(state).check(invites)
+    else:
+        _check_edges([invite.edge for invite in invites])
+
+
+def _check_edges(edges: list[Edge]) -> None:
+    """Refuses to start with no origin, or with origins of different catalogs."""
+    if not edges:
+        raise SettingsError(
+            "the first run needs --invite; make one with `cachedaemon origin invite`"
+        )
+    for edge in edges:
+        if edge.publisher != edges[0].publisher:
+            raise UserError(
+                f"the invite to {edge.url} is for another catalog than {edges[0].url}; "
+                "give each catalog a --state folder of its own"
+            )

@@ -107,6 +107,30 @@ def refuse_other_role(state: Path, role: str) -> None:
         )
 
 
+def why_not_makeable(folder: Path) -> str | None:
+    """Why this process could not make the folder, or take it as it finds it."""
+    nearest = next(path for path in (folder, *folder.parents) if os.path.exists(path))
+    if not nearest.is_dir():
+        return f"{nearest} is not a folder"
+    if nearest != folder and not os.access(nearest, os.W_OK | os.X_OK, effective_ids=True):
+        return f"{nearest} cannot be written to"
+    return None
+
+
+def refuse_unusable(state: Path, role: str) -> None:
+    """What `claim` would refuse, but for a daemon that runs. It makes nothing."""
+    # systemd makes the folder of a service before it starts.
+    if state.parent != SYSTEM_STATE and (reason := why_not_makeable(state)):
+        raise _cannot_keep(state, reason)
+    refuse_other_role(state, role)
+
+
+def _cannot_keep(state: Path, reason: str | None) -> UserError:
+    return UserError(
+        f"cannot keep state in {state}: {reason}; give --state a folder that you can write to"
+    )
+
+
 def is_claimed(state: Path) -> bool:
     """Whether a daemon holds the folder now."""
     try:
@@ -128,9 +152,7 @@ def claim(state: Path, role: str) -> Iterator[None]:
         lock = os.open(state / _LOCK, os.O_RDWR | os.O_CREAT, 0o600)
     except OSError as error:
         reason = "it is not a folder" if isinstance(error, FileExistsError) else error.strerror
-        raise UserError(
-            f"cannot keep state in {state}: {reason}; give --state a folder that you can write to"
-        ) from error
+        raise _cannot_keep(state, reason) from error
     try:
         _take_lock(lock, state)
         refuse_other_role(state, role)

@@ -38,6 +38,8 @@ class Neighbourhood:
         self.calls, self._server, self._hashes = calls, server, hashes
         self._trust, self._subnets, self._local = calls.trust, calls.subnets, server.local
         self._uplink, self._troubles = uplink, troubles
+        self._named: set[str] = set()
+        """The devices in the origin's last introduction."""
         self._asked_at, self._introduced, self._met = 0.0, False, False
 
     @asynccontextmanager
@@ -90,6 +92,7 @@ class Neighbourhood:
         else:
             self._trust.renew(message.permit)
             self._introduced = True
+            self._named = {each[0] for each in message.neighbours}
             for device, host, port in message.neighbours:
                 self.calls.suggest(device, Address(host, port))
         self._shut_out()
@@ -109,6 +112,7 @@ class Neighbourhood:
                 _state_of(call),
                 call.failure,
                 device in self._server.clients,
+                device in self._named,
             )
             for device, call in self.calls.calls.items()
         ]
