@@ -50,7 +50,9 @@ async def run_device(settings: DeviceSettings) -> AsyncIterator[Device]:
         await stack.enter_async_context(running(*device.work(), *chores))
         await stack.enter_async_context(device.downloads.open(device.files.deliver))
         if settings.gateway:
-            gateway = listening(_gateway(device).application(), settings.gateway)
+            access_log = AccessLog(settings.gateway_log, device.troubles)
+            await stack.enter_async_context(running(access_log.watch()))
+            gateway = listening(_gateway(device, access_log).application(), settings.gateway)
             device.gateway_url = f"http://{await stack.enter_async_context(gateway)}/files/"
             log.info("the gateway is at %s", device.gateway_url)
         if settings.status:
@@ -63,10 +65,9 @@ async def run_device(settings: DeviceSettings) -> AsyncIterator[Device]:
         yield device
 
 
-def _gateway(device: Device) -> Gateway:
+def _gateway(device: Device, access_log: AccessLog) -> Gateway:
     settings = device.settings
     files = FileAnswers(settings, device.local, device.dates, device.viewers, device.counters)
-    access_log = AccessLog(settings.gateway_log, device.troubles)
     return Gateway(settings, device.catalog, device.uplink, device.on_demand, files, access_log)
 
 

@@ -6,7 +6,8 @@ import msgspec
 import pytest
 
 from cachedaemon.cli.stats_text import stats_lines
-from cachedaemon.device import bulletin
+from cachedaemon.device import bulletin, standing
+from cachedaemon.device.uplink import Uplink
 from cachedaemon.protocol.messages import Delivered, Troubled
 from cachedaemon_origin.delivery.baselines import Baselines
 from cachedaemon_origin.stats import Counters
@@ -94,3 +95,25 @@ async def test_a_trouble_reaches_the_origin_and_goes_with_its_cause(rig):
     rig.publish({"films/b": b"b"})
     await origin.rescan()
     await rig.until(lambda: trouble() is None)
+
+
+async def test_failing_requests_are_no_trouble_once_nothing_is_wanted(rig, monkeypatch):
+    def refuse(*_):
+        raise ConnectionResetError
+
+    class Impatient(standing.Record):
+        def fails(self, now):
+            self.standing = standing.Standing.GIVEN_UP
+
+        def retry_seconds(self, now):
+            return 0.02
+
+    monkeypatch.setattr("cachedaemon.device.suppliers.https.Record", Impatient)
+    monkeypatch.setattr(Uplink, "cells", refuse)
+    rig.publish({"a": b"a"})
+    origin = await rig.origin()
+    device = await rig.device(cache_size=0)
+    getting = asyncio.create_task(device.get("a"))
+    await rig.until(lambda: "requests to the origin fail" in str(origin.stats().devices[0].trouble))
+    getting.cancel()
+    await rig.until(lambda: origin.stats().devices[0].trouble is None)

@@ -5,6 +5,7 @@ import pytest
 
 from cachedaemon.cells.geometry import BLOCK_BYTES
 from cachedaemon.device.files import streamer
+from cachedaemon.device.gateway import access_log
 from cachedaemon.device.gateway.options import CACHE_CONTROL, SITE
 from cachedaemon_origin.planning.logs.records import Layout, Records
 from tests.plain_http import ANY_PORT, request
@@ -98,3 +99,14 @@ async def test_the_access_log_is_read_by_plan_and_tells_hits(rig, start):
         ("127.0.0.1", "/files/missing", "0", "404"),
     ]
     assert '"x\\x22 200 1 \\x22\\x09y"' in (rig.folder / "access.log").read_text()
+
+
+async def test_the_trouble_with_the_access_log_ends_without_a_request(rig, start, monkeypatch):
+    monkeypatch.setattr(access_log, "RETRY_SECONDS", 0.02)
+    (logs := rig.folder / "logs").mkdir()
+    device, ask = await start(gateway_log=logs / "access.log")
+    logs.rename(rig.folder / "moved")
+    await ask("missing")
+    await rig.until(lambda: "--gateway-log" in str(device.stats().troubles))
+    logs.mkdir()
+    await rig.until(lambda: not device.stats().troubles)

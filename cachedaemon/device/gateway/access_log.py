@@ -1,5 +1,6 @@
 """One line for each request: the combined format, then Cache-Status and why it broke off."""
 
+import asyncio
 import os
 import re
 import time
@@ -12,6 +13,7 @@ from cachedaemon.errors import UserError
 from cachedaemon.host.network.http_dates import format_date
 from cachedaemon.host.troubles import Troubles
 
+RETRY_SECONDS = 10.0
 _APPENDING = os.O_WRONLY | os.O_APPEND | os.O_CREAT | os.O_NONBLOCK
 
 
@@ -36,6 +38,8 @@ class AccessLog:
 
     def __init__(self, path: Path | None, troubles: Troubles) -> None:
         self._path, self._troubles = path, troubles
+        self._is_shut = False
+        """The last try failed to open it. After any other failure, only a line can tell."""
         if trouble := self._append(b""):
             raise UserError(trouble)
 
@@ -43,10 +47,19 @@ class AccessLog:
         if self._path:
             self._troubles.set("access log", self._append(_line(exchange).encode()))
 
+    async def watch(self) -> None:
+        """Ends the trouble once the file can be opened again, even if no request comes."""
+        while self._path:
+            await asyncio.sleep(RETRY_SECONDS)
+            if self._is_shut:
+                self._troubles.set("access log", self._append(b""))
+
     def _append(self, data: bytes) -> str | None:
         try:
             if self._path:
+                self._is_shut = True
                 with open(os.open(self._path, _APPENDING, 0o640), "wb") as file:
+                    self._is_shut = False
                     file.write(data)
         except OSError as error:
             return f"cannot write {self._path}: {error.strerror}; check --gateway-log"

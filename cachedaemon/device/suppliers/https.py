@@ -48,6 +48,8 @@ class Https:
                 self._record.works(time.monotonic())
             queued = self._queued.next()
             if not await self._request(is_fill):
+                if self.queue.is_idle:  # What failed is no longer wanted.
+                    self._troubles.set("https", None)
                 await queued.wait()
 
     async def _request(self, is_fill: bool) -> bool:

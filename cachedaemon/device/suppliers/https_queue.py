@@ -42,6 +42,10 @@ class HttpsQueue:
         self._under_way: set[Key] = set()
         self._has_lost_wants = False
 
+    @property
+    def is_idle(self) -> bool:
+        return not (self._requests or any(self._lanes))
+
     def offer(self, want: Want, cells: int, now: float) -> int:
         if cells & want.missing:
             self._cells[want] = cells
