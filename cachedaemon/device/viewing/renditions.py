@@ -3,19 +3,19 @@
 A playlist is somebody's file: whatever cannot be read, or lies outside the catalog, is left out.
 """
 
-import re
+import time
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from itertools import count, islice
-from typing import Any, NamedTuple
+from itertools import islice
+from typing import NamedTuple
 from urllib.parse import quote, unquote, urljoin, urlsplit
+
+from cachedaemon.device.viewing.dash import tracks_in
 
 MOST_BYTES = 2 << 20
 _MOST_SEGMENTS = 30_000
 _LONGEST_SEGMENT = 600.0
 _TOP = "http://catalog.invalid/files/"
-_DURATION = re.compile(r"P(?:0+Y)?(?:0+M)?(?:(\d+)D)?(?:T(?:(\d+)H)?(?:(\d+)M)?(?:([\d.]+)S)?)?")
-_FIELD = re.compile(r"\$(RepresentationID|Number|Time|Bandwidth|)(?:%0(\d)d)?\$")
 
 
 class Segment(NamedTuple):
@@ -46,17 +46,19 @@ def is_playlist(path: str) -> bool:
     return path.lower().endswith((".m3u8", ".mpd"))
 
 
-def parse_playlist(path: str, data: bytes) -> Playlist:
-    # The parsers are imported only by devices that have viewers.
-    parse = _from_dash if path.lower().endswith(".mpd") else _from_hls
+def parse_playlist(path: str, data: bytes, now: float | None = None) -> Playlist:
+    """`now` tells how far a live stream has come."""
+    text = data.decode("utf-8-sig", "replace")
     try:
-        return parse(path, data.decode("utf-8-sig", "replace"))
-    except Exception:  # They let all kinds of error through.
+        if path.lower().endswith(".mpd"):
+            return _from_dash(path, text, time.time() if now is None else now)
+        return _from_hls(path, text)
+    except Exception:  # The parsers let all kinds of error through.
         return Playlist()
 
 
 def _from_hls(path: str, text: str) -> Playlist:
-    import m3u8
+    import m3u8  # Only devices that have viewers need it.
 
     parsed, base = m3u8.parse(text), _url_of(path)
     rates = {each["uri"]: each["stream_info"].get("bandwidth", 0) for each in parsed["playlists"]}
@@ -85,77 +87,18 @@ def _from_hls(path: str, text: str) -> Playlist:
     )
 
 
-def _from_dash(path: str, text: str) -> Playlist:
-    from mpegdash.parser import MPEGDASHParser
-
-    # Without the first, the parser would take the text for a URL. The second could expand for ever.
-    if "<MPD" not in text or "<!DOCTYPE" in text:
-        return Playlist()
-    top, playlist, start, room = MPEGDASHParser.parse(text), Playlist(), 0.0, _MOST_SEGMENTS
-    for period in top.periods:
-        start = _seconds(period.start) or start
-        length = _seconds(period.duration) or _seconds(top.media_presentation_duration) - start
-        for number, choices in enumerate(period.adaptation_sets or ()):
-            best = max(each.bandwidth or 0 for each in choices.representations)
-            for choice in choices.representations:
-                base = _url_of(path)
-                for node in (top, period, choices, choice):
-                    base = (
-                        urljoin(base, node.base_urls[0].base_url_value.strip())
-                        if node.base_urls
-                        else base
-                    )
-                pieces = _dash_pieces(base, [choice, choices, period], length)
-                segments = _segments(islice(pieces, room), start)
-                room -= len(segments)
-                name, ladder = f"{path} {start} {number} {choice.id}", f"{path} {number}"
-                playlist.renditions.append(
-                    Rendition(name, segments, ladder, choice.bandwidth == best)
-                )
-        start += length
-    return playlist
-
-
-def _dash_pieces(
-    base: str, nodes: list[Any], length: float
-) -> Iterator[tuple[str, range | None, float]]:
-    """`nodes` are a representation and those above it, from which it inherits."""
-    rules = [rule for node in nodes for rule in node.segment_templates or node.segment_lists or ()]
-
-    def inherited(name: str) -> Any:
-        return next((v for rule in rules if (v := getattr(rule, name, None)) is not None), None)
-
-    scale, first = inherited("timescale") or 1, inherited("start_number")
-    times = _times(inherited("segment_timelines"), inherited("duration"), length * scale)
-    if listed := inherited("segment_urls"):
-        for piece, (_, ticks) in zip(listed, times, strict=False):
-            low, _, high = (piece.media_range or "").partition("-")
-            span = range(int(low), int(high) + 1) if high else None
-            yield urljoin(base, piece.media or ""), span, ticks / scale
-    elif template := inherited("media"):
-        for number, (time, ticks) in enumerate(times, 1 if first is None else first):
-            values = {"": "$", "RepresentationID": nodes[0].id, "Bandwidth": nodes[0].bandwidth}
-            name = _fill(template, values | {"Number": number, "Time": time})
-            yield urljoin(base, name), None, ticks / scale
-
-
-def _times(timelines: Any, ticks: int | None, length: float) -> Iterator[tuple[int, int]]:
-    """When each segment starts, and how long it lasts."""
-    if not timelines:
-        yield from ((time, ticks) for time in range(0, int(length), ticks)) if ticks else ()
-        return
-    time = 0
-    for run in timelines[0].Ss:
-        time = time if run.t is None else run.t
-        for repeat in count():
-            if repeat > (run.r or 0) >= 0 or ((run.r or 0) < 0 and time >= length):
-                break
-            yield time, run.d
-            time += run.d
-
-
-def _fill(template: str, values: dict[str, object]) -> str:
-    return _FIELD.sub(lambda match: str(values[match[1]]).zfill(int(match[2] or 0)), template)
+def _from_dash(path: str, text: str, now: float) -> Playlist:
+    return Playlist(
+        [
+            Rendition(
+                f"{path} {track.start} {track.ladder} {track.name}",
+                _segments(track.pieces, track.start),
+                f"{path} {track.ladder}",
+                track.is_best,
+            )
+            for track in tracks_in(text, _url_of(path), now, _MOST_SEGMENTS)
+        ]
+    )
 
 
 def _segments(pieces: Iterable[tuple[str, range | None, float]], start: float) -> list[Segment]:
@@ -167,12 +110,6 @@ def _segments(pieces: Iterable[tuple[str, range | None, float]], start: float) -
             segments.append(Segment(path, span, start, seconds))
         start += seconds
     return segments
-
-
-def _seconds(duration: str | None) -> float:
-    match = _DURATION.fullmatch(duration or "")
-    parts = zip(match.groups("0"), (86400, 3600, 60, 1), strict=True) if match else ()
-    return sum(float(number) * unit for number, unit in parts)
 
 
 def _url_of(path: str) -> str:

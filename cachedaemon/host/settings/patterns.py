@@ -1,7 +1,7 @@
 """Patterns that choose catalog paths, written as in a .gitignore file."""
 
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
 
 from cachedaemon.errors import UserError
@@ -19,15 +19,12 @@ class Patterns:
         from pathspec import GitIgnoreSpec
 
         self._lines = lines = list(lines)
-        self._spec = GitIgnoreSpec.from_lines(
-            _as_typed(form).replace("\n", _BREAK)
-            for line in lines
-            # A break at the end may be part of a name, or left over from a file of settings.
-            for form in dict.fromkeys([line.rstrip("\n"), line])
-        )
+        spec = GitIgnoreSpec.from_lines(form for line in lines for form in _forms(line))
+        # The spec's own matching lets a pattern for files outrank a later one for their folder.
+        self._last_first = [each for each in spec.patterns if each.include is not None][::-1]
 
     def __bool__(self) -> bool:
-        return any(pattern.include is not None for pattern in self._spec.patterns)
+        return bool(self._last_first)
 
     def unused(self, paths: Collection[str]) -> list[str]:
         """The patterns, other than exceptions, that fit none of these."""
@@ -35,13 +32,28 @@ class Patterns:
         return [line for line in wanted if not any(map(Patterns([line]).matches, paths))]
 
     def matches(self, path: str) -> bool:
-        return self._spec.match_file(path.replace("\n", _BREAK))
+        path = path.replace("\n", _BREAK)
+        for pattern in self._last_first:
+            if pattern.match_file(path):
+                return bool(pattern.include)
+        return False
+
+
+def _forms(line: str) -> Iterator[str]:
+    """What pathspec must be given for one of our patterns."""
+    # A break at the end may be part of a name, or left over from a file of settings.
+    for typed in dict.fromkeys([line.rstrip("\n"), line]):
+        yield (form := _as_typed(typed).replace("\n", _BREAK))
+        if form.endswith("/*"):  # Some versions stop short of what is in the folders that it fits.
+            yield f"{form}/"
 
 
 def _as_typed(line: str) -> str:
     """People name paths as a shell would, and a lone pattern is never a comment."""
     if line in _EVERYTHING:
         return "*"
+    if line.removeprefix("!") in _EVERYTHING:
+        return "!*"
     if line.startswith(("./", "!./")):
         return line.replace("./", "/", 1)
     return "\\" + line if line.startswith("#") else line

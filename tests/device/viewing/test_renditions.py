@@ -1,3 +1,4 @@
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -64,3 +65,64 @@ def test_hints_come_from_headers_or_the_query_and_other_text_does_no_harm(text):
         2.5, 1e5, True, '"a,dl=1"'
     )
     assert (hints_of({}, text).buffer or 0) >= 0
+
+
+SIX = 'mediaPresentationDuration="PT6S"'
+LIVE = 'type="dynamic" availabilityStartTime="1970-01-01T00:00:00Z"'
+
+
+def period(rule, timeline="", own=""):
+    timeline = timeline and f"<SegmentTimeline>{timeline}</SegmentTimeline>"
+    return (
+        f"<Period {own}><AdaptationSet/><AdaptationSet><SegmentTemplate {rule}>{timeline}"
+        '</SegmentTemplate><Representation id="v"/></AdaptationSet></Period>'
+    )
+
+
+def names(top, periods, now=7):
+    playlist = parse_playlist("a.mpd", f"<MPD {top}>{periods}</MPD>".encode(), now)
+    return [segment.path for each in playlist.renditions for segment in each.segments]
+
+
+BY_TIME, BY_NUMBER = 'media="$Time$"', 'media="$Number$"'
+
+
+@pytest.mark.parametrize(
+    ("top", "periods", "expected"),
+    [
+        (
+            SIX,
+            period(f'{BY_TIME} presentationTimeOffset="90"', '<S t="90" d="2" r="-1"/>'),
+            "90 92 94",
+        ),
+        (SIX, period(BY_TIME, '<S t="0" d="1" r="-1"/><S t="2" d="3" r="-1"/>'), "0 1 2 5"),
+        (SIX, period(BY_NUMBER, '<S d="2"/><S n="7" d="2" r="1"/>'), "1 7 8"),
+        (SIX, period('media="$Number%010d$" duration="6.0" startNumber="0"'), "0000000000"),
+        ("", period(f'{BY_NUMBER} duration="2" endNumber="2"'), "1 2"),
+        ('mediaPresentationDuration="PT4.5S"', period(f'{BY_NUMBER} duration="2"'), "1 2 3"),
+        (
+            SIX,
+            period(BY_TIME, '<S d="2" r="-1"/>')
+            + period('media="b$Number$" duration="2"', own='start="PT4S"'),
+            "0 2 b1",
+        ),
+        (LIVE, period(BY_TIME, '<S t="0" d="2" r="-1"/>'), "0 2 4"),
+        (LIVE, period(f'{BY_NUMBER} duration="2"'), "1 2 3"),
+        (
+            'xmlns="urn:mpeg:dash:schema:mpd:2011"',
+            '<Period><AdaptationSet><BaseURL/><Representation><SegmentList duration="2">'
+            '<SegmentURL media="a"/><SegmentURL media="b"/></SegmentList></Representation>'
+            "</AdaptationSet></Period>",
+            "a b",
+        ),
+    ],
+)
+def test_every_form_of_dash_names_its_segments(top, periods, expected):
+    assert names(top, periods) == expected.split()
+
+
+def test_an_old_live_stream_is_known_near_its_end():
+    assert names(LIVE, period(f'{BY_NUMBER} duration="2"'), now=2e9)[-2:] == [
+        "999999999",
+        "1000000000",
+    ]
