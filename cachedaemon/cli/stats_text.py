@@ -41,6 +41,11 @@ def transfer_table(stats: Record) -> list[str]:
     rows = [(str(each["number"]), each["state"], *_amounts(each)) for each in downloads]
     named = {each["path"] for each in downloads}
     rows += [("-", "arriving", *_amounts(t)) for t in stats["transfers"] if t["path"] not in named]
+    cache = stats["cache"]
+    if cache.get("paused") or (cache["filling"] and cache["bytes"] < cache["target_bytes"]):
+        size = cache["target_bytes"]
+        fill = {"done": min(cache["bytes"], size), "size": size, "path": "(the cache)"}
+        rows.append(("fill", "paused" if cache.get("paused") else "running", *_amounts(fill)))
     rows += [("sync", "paused", "", "", "")] * (stats.get("sync") == "paused")
     problems = [f"{each['number']}: {each['problem']}" for each in downloads if each["problem"]]
     heading = ("ID", "STATE", "DONE", "SIZE", "PATH")
@@ -202,6 +207,10 @@ def fill_state(cache: Record) -> str:
     done = (
         f"{percent(cache['bytes'], cache['target_bytes'])} of {format_size(cache['target_bytes'])}"
     )
+    if cache.get("paused"):
+        return f"{done}; paused until `cachedaemon resume fill`"
+    if cache.get("budget_spent"):
+        return f"{done}; tonight's --fill-budget is spent, and starts anew at noon"
     if cache["filling"]:
         return f"{done}, filling now"
     if cache["next_window"] is None:

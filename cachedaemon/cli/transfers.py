@@ -17,10 +17,11 @@ _names = click.argument("names", nargs=-1, metavar="[ID|PATH]...")
 @json_option
 @state_option("device")
 def transfers(state: Path, as_json: bool) -> None:
-    """List what is being downloaded, and what has just ended."""
+    """List downloads and filling, and what has just ended."""
     stats = ask(state, "device", "stats")
     if as_json:
-        click.echo(json.dumps({key: stats[key] for key in ("downloads", "sync", "transfers")}))
+        keys = ("downloads", "sync", "transfers", "cache")
+        click.echo(json.dumps({key: stats[key] for key in keys}))
     else:
         say(*transfer_table(stats) or ["Nothing is on its way."])
 
@@ -29,9 +30,9 @@ def transfers(state: Path, as_json: bool) -> None:
 @_names
 @state_option("device")
 def pause(state: Path, names: tuple[str, ...]) -> None:
-    """Pause downloads, or `sync`; by default all of them.
+    """Pause downloads, `sync` or `fill`; by default all of them.
 
-    Syncing resumes when the daemon restarts. The gateway is never paused.
+    A pause lasts until `resume`, even over a restart. The gateway is never paused.
     """
     _steer(state, "paused", "Paused", names)
 
@@ -40,7 +41,7 @@ def pause(state: Path, names: tuple[str, ...]) -> None:
 @_names
 @state_option("device")
 def resume(state: Path, names: tuple[str, ...]) -> None:
-    """Go on with paused downloads, or `sync`; by default all."""
+    """Go on with paused downloads, `sync` or `fill`; by default all."""
     _steer(state, "running", "Resumed", names)
 
 
@@ -57,4 +58,7 @@ def cancel(state: Path, names: tuple[str, ...], everything: bool) -> None:
 
 def _steer(folder: Path, state: str, done: str, names: tuple[str, ...]) -> None:
     result = ask(folder, "device", "steer", state=state, names=names)
-    say(f"{done} {count(result['downloads'], 'download')}{', and syncing' * result['sync']}.")
+    parts = [count(result["downloads"], "download")]
+    parts += [word for key, word in (("fill", "filling"), ("sync", "syncing")) if result.get(key)]
+    *first, last = parts
+    say(f"{done} {', '.join(first)} and {last}." if first else f"{done} {last}.")

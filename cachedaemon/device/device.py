@@ -44,6 +44,7 @@ from cachedaemon.device.filling.steps import FillSteps
 from cachedaemon.device.filling.target_levels import TargetLevels
 from cachedaemon.device.filling.window import Window
 from cachedaemon.device.new_identity import own_name
+from cachedaemon.device.pauses import Pauses
 from cachedaemon.device.settings import DeviceSettings
 from cachedaemon.device.stats import CacheStats, Counters, DeviceStats, DiskStats, TransferStats
 from cachedaemon.device.store.database import open_records
@@ -89,6 +90,7 @@ class Device:
         self.restart_due = asyncio.Event()
         self.counters, self.troubles = saved_counters(settings.state, Counters), Troubles()
         self.uplink, self.catalog = Uplink(self.troubles), ManifestCopy(settings.state)
+        self._pauses = Pauses(settings.state, self.troubles)
         identity, bulk = Identity(settings.state), settings.state
         if settings.cache_dir:
             if trouble := MountGuard(settings.cache_dir, settings.state, "cache").trouble():
@@ -105,7 +107,7 @@ class Device:
         self._open_stores(identity, bulk, db, stack)
         self._join_suppliers(identity)
         self._join_filling()
-        self._join_files(db)
+        self._join_files(db, stack)
         self.connection = Connection(
             settings,
             clients,
@@ -177,26 +179,36 @@ class Device:
         self._slot = SlotTaker(cache, former, self.troubles)
         aims = TargetLevels(settings, cache, catalog, uplink, self._slot, lambda: rounds.link)
         growing = Growing(cache, self._pipeline, uplink, self.room.make_for_cache, counters)
-        window = Window(settings.off_peak, self.wants, rounds)
+        window = Window(settings.off_peak, self.wants, rounds, self._pauses)
         steps = FillSteps(settings, cache, former, growing, rounds, window)
         budget = NightlyBudget(settings.state, settings.fill_budget, counters)
         self.filler = Filler(
             self.local, former, aims, lowering, steps, budget, uplink, self.troubles
         )
 
-    def _join_files(self, db: Database) -> None:
+    def _join_files(self, db: Database, stack: AsyncExitStack) -> None:
         catalog, output, room, uplink = self.catalog, self.output, self.room, self.uplink
         counters, shortage, synced = self.counters, self._shortage, Patterns(self.settings.sync)
         self.on_demand = OnDemand(self.settings.state, catalog, uplink)
-        self.dates = OfferedDates(db, catalog)
+        self.dates = stack.enter_context(closing(OfferedDates(self.settings.state, db, catalog)))
         self.downloads = Downloads(self.settings.state, self.troubles)
         fetching = Fetching(self.staging, self._pipeline, output, room)
         jobs = Jobs(catalog, fetching, output, room, shortage, synced, self.filler.offer, counters)
         self.streamer = Streamer(self.local, fetching, output, jobs, room, shortage, uplink)
         self.viewers = Viewers(self.streamer, catalog, self.on_demand, counters)
-        self.sync = Sync(synced, catalog, uplink, jobs, output, self.trash, counters, self.troubles)
+        self.sync = Sync(
+            synced, catalog, uplink, jobs, output, self.trash, self._pauses, counters, self.troubles
+        )
         self.files = FileCommands(
-            catalog, uplink, self.on_demand, self.downloads, jobs, self.sync, output, self.cache
+            catalog,
+            uplink,
+            self.on_demand,
+            self.downloads,
+            jobs,
+            self.sync,
+            output,
+            self.cache,
+            self.filler.pause,
         )
 
     def work(self) -> list[Coroutine[Any, Any, object]]:
@@ -250,6 +262,8 @@ class Device:
                 files=len(self.cache.holdings),
                 coordinated=Slot.of(self.cache.seed) is not None,
                 filling=self.filler.filling,
+                paused=self.filler.is_paused,
+                budget_spent=self.filler.is_out_of_budget,
                 budget_left=self.filler.budget.left,
                 next_window=self.settings.off_peak.next_open(time.time() // 60 * 60),
             ),

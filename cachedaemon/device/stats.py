@@ -55,6 +55,9 @@ class CacheStats(Struct, frozen=True):
     """When filling may next start, as a Unix time; None if never."""
     coordinated: bool = False
     """Its seed was dealt by an origin with `--coordinate`."""
+    paused: bool = False
+    budget_spent: bool = False
+    """Filling has stopped short for tonight."""
 
 
 class DiskStats(Struct, frozen=True):

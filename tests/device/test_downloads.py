@@ -60,3 +60,14 @@ async def test_a_newer_list_is_refused_and_a_damaged_one_passed_over(site):
     saved.write_text("[")
     await device.start(ready=False)
     assert states(device) == {}
+
+
+async def test_a_paused_download_shows_its_progress_after_a_restart(site):
+    _, device = site
+    device.daemon.downloads.start(["a"])
+    await until(lambda: device.stats().downloads[0].size)
+    device.daemon.downloads.steer("paused", [])
+    await device.stop()
+    await device.start(ready=False)
+    (shown,) = device.stats().downloads
+    assert (shown.state, shown.size) == ("paused", 1)

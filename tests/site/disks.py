@@ -10,12 +10,15 @@ from contextlib import suppress
 from pathlib import Path
 from unittest.mock import patch
 
+import pytest
+
 from benchmarks.testbed.network import is_isolated
 from cachedaemon.cells.geometry import BLOCK_BYTES
 from cachedaemon.device import daemon
 from cachedaemon.device.contents.pace import Pace
-from cachedaemon.device.files import sync
+from cachedaemon.device.files import commands, placing, sync
 from cachedaemon.device.filling import filler
+from cachedaemon.device.store.space import DoesNotFit
 from cachedaemon.errors import UserError
 from cachedaemon.host.settings.off_peak import ALWAYS
 from tests.rig import Rig, noise, until
@@ -209,6 +212,52 @@ async def a_disk_that_takes_no_gaps_is_written_in_order(rig):
     assert device.files() == FILES
 
 
+async def what_cannot_fit_is_not_fetched_until_it_can(rig):
+    sync.FIRST_RETRY_SECONDS = commands.ROOM_SECONDS = 0.05
+    disk = mount(rig.folder / "disk", 4 * MIB)
+    ballast = stuff(disk, leave=MIB // 2)
+    device = await rig.device(state=disk / "state", output=disk / "output", sync=("a",))
+    device.daemon.downloads.start(["b"])
+    await rig.until(lambda: says(device, "No space left"))
+    await rig.until(lambda: "No space left" in (device.stats().downloads[0].problem or ""))
+    with pytest.raises(DoesNotFit):
+        await watch(device, "a")
+    assert device.counters.bytes_from_https == 0
+    ballast.unlink()
+    await rig.until(lambda: device.counters.files_written == 2)
+    assert device.files() == rig.files("a", "b")
+    assert device.counters.bytes_from_https == 2 * MIB
+
+
+async def a_target_that_cannot_take_a_file_costs_nothing(rig):
+    device = await rig.device()
+    output = device.settings.output
+    mount(output / "small", MIB // 2)
+    subprocess.run(["mount", "-o", "remount,ro", mount(output / "locked", MIB)], check=True)
+    (output / "file").touch()
+    causes = {"small/x": "No space left", "locked/x": "Read-only", "file/x": "in the way"}
+    await publish(rig, device, {path: noise(MIB, path) for path in causes})
+    for path, cause in causes.items():
+        assert cause in await refusal(device.get(path))
+    with patch("resource.getrlimit", return_value=(MIB - 1, MIB - 1)):
+        assert "no file over" in await refusal(device.get("a"))
+    assert device.counters.bytes_from_https == 0
+
+
+async def a_disk_that_loses_a_file_is_not_fed_for_ever(rig):
+    sync.FIRST_RETRY_SECONDS = 0.01
+    with patch.object(placing, "_sync", side_effect=lose):
+        device = await rig.device(sync=("a",))
+        await rig.until(lambda: says(device, "rests for 1 h"))
+    assert device.counters.bytes_from_https == 2 * MIB
+    assert await refusal(device.get("a")) == ""
+
+
+def lose(prepared):
+    error = prepared[0].placement.transfer.failure = OSError(errno.EIO, "lost")
+    raise error
+
+
 async def exfat_works_and_names_what_it_cannot_hold(rig):
     image, disk = rig.folder / "image", rig.folder / "disk"
     disk.mkdir()
@@ -247,6 +296,9 @@ SCENARIOS = {
         room_is_made_in_order_and_never_from_the_users_files,
         a_small_system_disk_holds_up_nothing,
         a_disk_that_takes_no_gaps_is_written_in_order,
+        what_cannot_fit_is_not_fetched_until_it_can,
+        a_target_that_cannot_take_a_file_costs_nothing,
+        a_disk_that_loses_a_file_is_not_fed_for_ever,
         exfat_works_and_names_what_it_cannot_hold,
     )
 }

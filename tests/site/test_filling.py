@@ -2,9 +2,11 @@ import asyncio
 import time
 from contextlib import asynccontextmanager
 
+import msgspec
 import pytest
 
 from cachedaemon.cells.geometry import BLOCK_BYTES
+from cachedaemon.cli.stats_text import fill_state, transfer_table
 from cachedaemon.device.contents.wants import Wants
 from cachedaemon.device.filling import filler, steps
 from cachedaemon.device.uplink import Uplink
@@ -195,3 +197,35 @@ async def test_a_fill_keeps_to_the_rate_unless_it_has_its_own(rig, monkeypatch, 
     await (await rig.device(cache_size=1 << 19)).fill()
     assert (outlet.fill_pacer is outlet.pacer) == same
     assert sum(paced) >= origin.counters.fill_bytes > 400_000
+
+
+async def test_a_pause_stops_a_fill_and_outlives_a_restart(rig, origin, monkeypatch):
+    window = Window()
+    device = await rig.device(cache_size=QUARTER, off_peak=window, sync=("nothing",))
+
+    def rows():
+        return [row.split()[:2] for row in transfer_table(msgspec.to_builtins(device.stats()))[1:]]
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Wants, "is_downloading", True)
+        window.open = True
+        await rig.until(lambda: rows() == [["fill", "running"]])
+        await device.daemon.files.steer(None, "paused", [])
+        await rig.until(lambda: not device.stats().cache.filling)
+    await device.restart()
+    await rest(rig, window)
+    assert rows() == [["fill", "paused"], ["sync", "paused"]]
+    assert origin.counters.fill_bytes == 0
+    await device.daemon.files.steer(None, "running", ["fill"])
+    await rig.until(lambda: device.stats().cache.bytes == QUARTER)
+    assert device.stats().sync == "paused"
+
+
+async def test_a_spent_budget_is_named(rig, origin):
+    window = Window()
+    window.open = True
+    device = await rig.device(cache_size=QUARTER, off_peak=window, fill_budget=QUARTER // 2 + 9)
+    await rig.until(lambda: device.stats().cache.budget_spent)
+    assert "--fill-budget is spent" in fill_state(msgspec.to_builtins(device.stats().cache))
+    await device.fill()
+    assert not device.stats().cache.budget_spent

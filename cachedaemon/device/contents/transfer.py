@@ -13,6 +13,7 @@ from pathlib import Path
 
 from cachedaemon.cells.geometry import BLOCK_BYTES, block_count, block_size
 from cachedaemon.device.contents.copies import Copy, block_matches, blocks_in
+from cachedaemon.device.store.space import DoesNotFit
 from cachedaemon.host.storage.file_calls import is_fat, write_at
 from cachedaemon.host.storage.holes import punch_zeros
 from cachedaemon.host.tasks import Signal
@@ -52,7 +53,9 @@ class Transfer:
             empty = empty or not os.fstat(self.file).st_size
         with suppress(OSError):
             os.close(self.file)
-        if self.placed or empty or isinstance(self.failure, OSError):
+        # A refusal spoils nothing that was written, but a failure of the disk may have.
+        is_spoiled = isinstance(self.failure, OSError) and not isinstance(self.failure, DoesNotFit)
+        if self.placed or empty or is_spoiled:
             with suppress(OSError):  # The sweep gets it later.
                 self.path.unlink()
             return False

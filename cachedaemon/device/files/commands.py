@@ -2,17 +2,20 @@
 
 import asyncio
 import posixpath
+from collections.abc import Callable
 from dataclasses import dataclass
 from operator import itemgetter
 from typing import Any
 
 from cachedaemon.device.contents.cache import Cache
 from cachedaemon.device.files.downloads import Downloads
+from cachedaemon.device.files.fitting import fits_now
 from cachedaemon.device.files.folder import Output
 from cachedaemon.device.files.jobs import Job, Jobs
 from cachedaemon.device.files.on_demand import OnDemand
 from cachedaemon.device.files.sync import Sync
 from cachedaemon.device.files.typed_paths import normal, resolve
+from cachedaemon.device.pauses import FILL, SYNC
 from cachedaemon.device.store.manifest_copy import ManifestCopy
 from cachedaemon.device.uplink import Uplink
 from cachedaemon.device.waiting import DEFAULT_PATIENCE, attend, known_catalog, waiting_note
@@ -21,6 +24,8 @@ from cachedaemon.protocol.manifest import Entry
 from cachedaemon.protocol.on_demand import FetchAnswer
 
 _LONG_PATIENCE = 86_400
+# A download that lacks room looks at the disk this often, and in any case tries again in the end.
+ROOM_SECONDS, _ROOM_LOOKS = 2.0, 300
 _PAGE_FILES = 2000
 _NO_LISTS = "it is a folder, and the origin fetches on demand; name the files in it"
 
@@ -35,6 +40,7 @@ class FileCommands:
     sync: Sync
     output: Output
     cache: Cache
+    pause_filling: Callable[[bool], None]
 
     async def get(
         self, progress: Progress, paths: list[str], wait: float = DEFAULT_PATIENCE
@@ -51,15 +57,15 @@ class FileCommands:
         return {"number": number, "problems": [line for each in faults.values() for line in each]}
 
     async def steer(self, progress: Progress, state: str, names: list[str]) -> dict[str, Any]:
-        """With no names, all downloads and syncing. Syncing cannot be cancelled."""
-        sync, others = self.sync, [name for name in names if name != "sync"]
-        with_sync = bool(sync.state) and state != "cancelled" and (not names or others != names)
-        downloads, changed = self.downloads, 0
-        if others or not (names and with_sync):
-            changed = downloads.steer(state, others if with_sync else names)
-        if with_sync:
-            sync.pause(state == "paused")
-        return {"downloads": changed, "sync": with_sync}
+        """With no names, all downloads, syncing and filling. The last two cannot be cancelled."""
+        own = {FILL: self.pause_filling} | ({SYNC: self.sync.pause} if self.sync.state else {})
+        chosen = [name for name in own if state != "cancelled" and (name in names or not names)]
+        others, changed = [name for name in names if name not in chosen], 0
+        if others or not names:
+            changed = self.downloads.steer(state, others)
+        for name in chosen:
+            own[name](state == "paused")
+        return {"downloads": changed, "sync": SYNC in chosen, "fill": FILL in chosen}
 
     async def rm(self, progress: Progress, paths: list[str]) -> dict[str, Any]:
         output, removed, problems = self.output, [], []
@@ -85,17 +91,29 @@ class FileCommands:
         await known_catalog(self.catalog, self.uplink, wait)
         paths, denied = await self._fetch(paths, progress, wait)
         found, unknown = resolve(self.catalog.manifest, paths)
-        job = Job(found, hasty=wait <= DEFAULT_PATIENCE)
+        job = await self._run(found, progress, wait)
+        while job.cramped and wait > _LONG_PATIENCE:
+            waiting = job.failed[min(job.cramped)]
+            progress({"done": job.bytes_done, "total": job.total_bytes, "waiting": waiting})
+            for _ in range(_ROOM_LOOKS):
+                await asyncio.sleep(ROOM_SECONDS)
+                if fits_now(job.cramped.values()):
+                    break
+            job = await self._run(found, progress, wait)
+        problems = [*denied, *unknown, *job.failed.values(), *job.conflicts.values()]
+        common = posixpath.commonpath([entry.path for entry in job.delivered] or [""])
+        result = {"files": len(job.delivered), "bytes": job.delivered_bytes, "problems": problems}
+        return result | {"place": str(self.output.root / common)}
+
+    async def _run(self, paths: list[str], progress: Progress, wait: float) -> Job:
+        job = Job(paths, hasty=wait <= DEFAULT_PATIENCE)
 
         def report() -> dict[str, Any]:
             files = {"files": len(job.paths), "files_done": len(job.delivered)}
             return {"done": job.bytes_done, "total": job.total_bytes, **files}
 
         await attend(self.uplink, self.jobs.run(job), progress, report, wait)
-        problems = [*denied, *unknown, *job.failed.values(), *job.conflicts.values()]
-        common = posixpath.commonpath([entry.path for entry in job.delivered] or [""])
-        result = {"files": len(job.delivered), "bytes": job.delivered_bytes, "problems": problems}
-        return result | {"place": str(self.output.root / common)}
+        return job
 
     async def ls(self, progress: Progress, after: int | None = None) -> object:
         """One page of files, in no order, and the `after` of the next. Without `after`, the whole

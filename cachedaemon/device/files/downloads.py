@@ -7,7 +7,7 @@ import asyncio
 from collections.abc import AsyncIterator, Callable, Coroutine
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
-from itertools import count
+from itertools import chain, count, repeat
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +32,8 @@ Work = Callable[[Progress, list[str], float], Coroutine[Any, Any, Result]]
 class _Saved(msgspec.Struct):
     downloads: list[tuple[list[str], bool]] = []
     """The paths of each, and whether it is paused."""
+    progress: list[tuple[int, int]] = []
+    """The bytes done and the size of each, in the same order. Older releases saved none."""
 
 
 @dataclass(eq=False)
@@ -59,14 +61,20 @@ class Downloads:
     @asynccontextmanager
     async def open(self, work: Work) -> AsyncIterator[None]:
         self._work = work
-        for paths, paused in (self._file.load_record(_Saved) or _Saved()).downloads:
+        saved = self._file.load_record(_Saved) or _Saved()
+        progress = chain(saved.progress, repeat((0, 0)))
+        for (paths, paused), amounts in zip(saved.downloads, progress, strict=False):
             if paths:
-                self._in_background(paths).shown.state = "paused" if paused else "running"
+                shown = self._in_background(paths).shown
+                shown.state = "paused" if paused else "running"
+                shown.done, shown.size = amounts
         try:
             yield
         finally:
             tasks = [each.task for each in self._all if each.task and each.task.cancel()]
             await asyncio.gather(*tasks, return_exceptions=True)
+            if tasks:
+                self._save()
 
     def stats(self) -> list[DownloadStats]:
         return [each.shown for each in self._all]
@@ -139,7 +147,8 @@ class Downloads:
         shown = download.shown
 
         def note(report: dict[str, Any]) -> None:
-            shown.done, shown.size = report["done"], report["total"] or shown.size
+            if report["total"]:
+                shown.done, shown.size = report["done"], report["total"]
             shown.problem = report.get("waiting")
             progress(report)
 
@@ -164,6 +173,7 @@ class Downloads:
     def _save(self) -> None:
         going = [each for each in self._all if each.task and each.is_open]
         saved = _Saved([(each.paths, each.shown.state == "paused") for each in going])
+        saved.progress = [(each.shown.done, each.shown.size) for each in going]
         trouble = None
         try:
             self._file.save_record(saved)

@@ -26,7 +26,8 @@ class Fetching:
     ) -> AbstractAsyncContextManager[Transfer]:
         """`spot` is where it will go, if that is not its own path."""
         relatives = self._output.relatives(entry, spot)
-        return self._staging.open(entry.content, entry.path, self._room.make, relatives, to_the_end)
+        make_room = self._room.require if to_the_end else self._room.make
+        return self._staging.open(entry.content, entry.path, make_room, relatives, to_the_end)
 
     def arrived(self, entry: Entry) -> int:
         transfer = self._staging.transfers.get(entry.content.number)
@@ -36,7 +37,7 @@ class Fetching:
         self, transfer: Transfer, blocks: range, pace: Pace | None = None, **how: bool
     ) -> None:
         """Makes room first, and then gets each distinct block once."""
-        async with self._room.claim(transfer, transfer.room_needed(blocks)):
+        async with self._room.claim(transfer, blocks):
             await self._pipeline.download(transfer, transfer.distinct(blocks), pace, **how)
             for block in blocks if transfer.twins else ():
                 if transfer.copy_twin(block):

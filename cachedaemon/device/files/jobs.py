@@ -6,7 +6,9 @@ import os
 import time
 from collections import deque
 from collections.abc import Callable, Iterable
+from contextlib import AsyncExitStack
 from dataclasses import dataclass, field
+from pathlib import Path
 from weakref import WeakValueDictionary
 
 from cachedaemon.cells.geometry import BLOCK_BYTES, block_count
@@ -14,13 +16,15 @@ from cachedaemon.device.contents.transfer import Transfer
 from cachedaemon.device.contents.want import Unavailable
 from cachedaemon.device.contents.wants import WINDOW_BLOCKS
 from cachedaemon.device.files.fetching import Fetching
+from cachedaemon.device.files.fitting import check_target
 from cachedaemon.device.files.folder import Output, Spot
 from cachedaemon.device.files.names import original_of
 from cachedaemon.device.files.room import Room
+from cachedaemon.device.files.setbacks import Setbacks
 from cachedaemon.device.files.shortage import Shortage
 from cachedaemon.device.stats import Counters
 from cachedaemon.device.store.manifest_copy import ManifestCopy
-from cachedaemon.device.store.space import disk_of
+from cachedaemon.device.store.space import DoesNotFit, disk_of
 from cachedaemon.errors import UserError
 from cachedaemon.host.failures import describe
 from cachedaemon.host.settings.patterns import Patterns
@@ -55,6 +59,8 @@ class Job:
     delivered: list[Entry] = field(default_factory=list)
     delivered_bytes: int = 0
     failed: dict[str, str] = field(default_factory=dict)
+    cramped: dict[str, DoesNotFit] = field(default_factory=dict)
+    """Those of the failed paths that only lack room."""
     conflicts: dict[str, str] = field(default_factory=dict)
     promoted: bool = False
     """Whether it asks for a file that was only the gateway's until now."""
@@ -85,6 +91,7 @@ class Jobs:
             if synced.matches(original_of(path) or path):
                 output.records.keep(path)
         output.records.save()
+        self._setbacks = Setbacks()
         self._locks: WeakValueDictionary[bytes, asyncio.Lock] = WeakValueDictionary()
 
     async def run(self, job: Job) -> None:
@@ -152,28 +159,29 @@ class Jobs:
                 patience = _UNAVAILABLE_SECONDS + content.size / _HASHING_RATE
                 deadline = deadline or time.monotonic() + patience
                 if time.monotonic() > deadline:
-                    _fail(
-                        job, entries, "the origin cannot read it, or it keeps changing; try again"
-                    )
+                    cause = "the origin cannot read it, or it keeps changing; try again"
+                    _fail(job, entries, UserError(cause))
                 await wait_for(changed, 2)
                 groups = self._by_content(job, [entry.path for entry in entries])
                 entries, gather = groups.pop(content, []), False
                 for newer, moved in groups.items():
                     await self._bring(job, newer, moved, gather)
             except (OSError, UserError) as error:
-                _fail(job, entries, describe(error))
+                _fail(job, entries, error)
 
     async def _attempt(
         self, job: Job, content: Content, entries: list[Entry], gather: bool
     ) -> None:
         """Takes each entry out of the list as it is settled."""
-        spots = {}
+        spots, folders = {}, {}
         for entry in list(entries):
             try:
-                spots[entry.path] = await self._output.spot_for(entry)
+                spot = spots[entry.path] = await self._output.spot_for(entry)
+                if not spot.current:
+                    folders[entry.path] = check_target(self._output.root, spot.path, content.size)
             except (OSError, UserError) as error:
                 entries.remove(entry)
-                _fail(job, [entry], describe(error))
+                _fail(job, [entry], error)
                 continue
             if spots[entry.path].current:
                 self._settle(job, entries, entry, spots[entry.path])
@@ -187,24 +195,50 @@ class Jobs:
         opening = self._fetching.open(entries[0], spots[entries[0].path].path)
         async with running(*watch), opening as transfer:
             job.transfers.add(transfer)
+            had = transfer.bytes_arrived
             try:
                 if transfer.blocks_left:
-                    await self._fetching.complete(
-                        transfer, blocks, gather=gather, requested=job.by_user
-                    )
-                *copies, last = entries
-                outcomes = await asyncio.gather(
-                    *(self._place(job, entries, e, spots[e.path], transfer, False) for e in copies),
-                    return_exceptions=True,
-                )
-                for outcome in outcomes:
-                    if outcome:
-                        raise outcome
-                await self._place(
-                    job, entries, last, spots[last.path], transfer, not transfer.placed
-                )
+                    await self._fetch(job, transfer, folders[entries[-1].path], gather)
+                await self._place_all(job, entries, spots, transfer)
+                self._setbacks.forget(content.id)
+            except OSError as error:
+                if transfer.bytes_arrived > had and not isinstance(error, FileExistsError):
+                    self._setbacks.note(content.id, error)
+                raise
             finally:
                 job.transfers.remove(transfer)
+
+    async def _fetch(self, job: Job, transfer: Transfer, target: Path, gather: bool) -> None:
+        """Only once it is clear that the file can be kept, and put in the folder `target`."""
+        blocks = range(len(transfer.verified))
+        needs = {transfer.path.parent: transfer.room_needed(blocks)}
+        async with AsyncExitStack() as claims:
+            if disk_of(target) != transfer.disk:
+                needs[target] = sum(needs.values()) + room_taken(os.fstat(transfer.file))
+                await claims.enter_async_context(self._room.claim_copy(target, needs[target]))
+            await claims.enter_async_context(self._room.claim(transfer, blocks))
+            await self._setbacks.check(transfer, needs, job.by_user)
+            await self._fetching.complete(transfer, blocks, gather=gather, requested=job.by_user)
+
+    async def _place_all(
+        self, job: Job, entries: list[Entry], spots: dict[str, Spot], transfer: Transfer
+    ) -> None:
+        """The last takes the staged file, and its failure is raised. The others get copies."""
+        *copies, last = entries
+
+        async def copy(entry: Entry) -> None:
+            try:
+                await self._place(job, entries, entry, spots[entry.path], transfer, False)
+            except FileExistsError:
+                raise
+            except OSError as error:
+                entries.remove(entry)
+                _fail(job, [entry], error)
+
+        for outcome in await asyncio.gather(*map(copy, copies), return_exceptions=True):
+            if outcome:
+                raise outcome
+        await self._place(job, entries, last, spots[last.path], transfer, not transfer.placed)
 
     async def _place(
         self,
@@ -216,16 +250,12 @@ class Jobs:
         move: bool,
     ) -> None:
         is_new = spot.path not in self._output.records
-        try:
-            if not move or transfer.disk != disk_of(self._output.root):
-                await self._room.make(self._output.root, room_taken(os.fstat(transfer.file)))
+        folder = (self._output.root / spot.path).parent
+        async with AsyncExitStack() as claims:
+            if not move or transfer.disk != disk_of(folder):
+                size = room_taken(os.fstat(transfer.file))
+                await claims.enter_async_context(self._room.claim_copy(folder, size))
             await self._output.place(entry, spot, transfer, move)
-        except FileExistsError:
-            raise
-        except OSError as error:
-            entries.remove(entry)
-            _fail(job, [entry], describe(error))
-            return
         if job.for_gateway and is_new and not self._synced.matches(entry.path):
             self._output.records.note_gateway(spot.path)
         self._counters.files_written += 1
@@ -247,7 +277,9 @@ class Jobs:
             )
 
 
-def _fail(job: Job, entries: list[Entry], cause: str) -> None:
+def _fail(job: Job, entries: list[Entry], error: Exception) -> None:
     for entry in entries:
-        job.failed[entry.path] = f"{entry.path}: {cause}"
+        job.failed[entry.path] = f"{entry.path}: {describe(error)}"
+        if isinstance(error, DoesNotFit) and error.fits_now:
+            job.cramped[entry.path] = error.with_traceback(None)
     entries.clear()

@@ -2,51 +2,96 @@
 
 A client may resume or revalidate by date alone, but a file can change and keep its time, or go back
 to an earlier one. So each version of a path gets a later date than the one before it, and that is
-on disk before any client sees it.
+on disk before any client sees it. The dates have a database of their own, so that a worker thread
+can wait for the disk while the rest of the device goes on.
 """
 
+import asyncio
 import hashlib
 import sqlite3
+from pathlib import Path
 
-from sqlite_utils import Database
+from cachetools import LRUCache
+from sqlite_utils import Database, Migrations
 
 from cachedaemon.device.store.manifest_copy import ManifestCopy
+from cachedaemon.errors import UserError
+from cachedaemon.host.storage.database import open_disposable
+from cachedaemon.host.tasks import in_thread
 from cachedaemon.protocol.manifest import Entry
 
 # Paths that have left the catalog may come back, so this many are remembered.
 _FORMER_PATHS = 50_000
 _KEY_BYTES = 8
+_IN_MEMORY = 10_000
+_QUERY = "SELECT content, date FROM offered_dates WHERE path = ?"
+
+_Offer = tuple[bytes, int]
+"""The start of a content's id, and its date."""
+
+migrations = Migrations("dates")
+
+
+@migrations()
+def m001_create(db: Database) -> None:
+    db.execute(
+        "CREATE TABLE offered_dates (path BLOB NOT NULL UNIQUE, content BLOB NOT NULL,"
+        " date INTEGER NOT NULL)"
+    )
 
 
 class OfferedDates:
-    def __init__(self, db: Database, catalog: ManifestCopy) -> None:
-        self._db, self._catalog = db, catalog
+    def __init__(self, state: Path, records: Database, catalog: ManifestCopy) -> None:
+        """`records` has the dates that earlier releases offered, and is only read."""
+        self._path, self._records, self._catalog = state / "dates.db", records, catalog
+        self._db = self._open() if self._path.exists() else None
+        self._saved: LRUCache[bytes, _Offer] = LRUCache(_IN_MEMORY)
+        self._lock = asyncio.Lock()
 
-    def of(self, entry: Entry) -> int | None:
+    def close(self) -> None:
+        if self._db:
+            self._db.close()
+
+    async def of(self, entry: Entry) -> int | None:
         """In seconds since 1970. None if the disk fails, and then no date may be offered."""
-        path, content = _key(entry.path), entry.content.id[:_KEY_BYTES]
-        date = entry.mtime_ns // 10**9
+        path = _key(entry.path)
+        if (last := self._saved.get(path)) and _offer(entry, last) == last:
+            return last[1]
         try:
-            query = "SELECT content, date FROM offered_dates WHERE path = ?"
-            if last := self._db.execute(query, [path]).fetchone():
-                date = max(date, int(last[1]) + (last[0] != content))
-            if last != (content, date):
-                with self._db.atomic():
-                    insert = "REPLACE INTO offered_dates VALUES (?, ?, ?)"
-                    serial = self._db.execute(insert, [path, content, date]).lastrowid or 0
-                    if serial % (_FORMER_PATHS // 10) == 0:
-                        self._forget_oldest()
-        except (sqlite3.Error, ValueError):
+            async with self._lock:
+                self._saved.pop(path, None)  # A cancelled request may still change the disk.
+                earlier = self._records.execute(_QUERY, [path]).fetchone()
+                self._saved[path] = offer = await in_thread(self._save, path, entry, earlier)
+        except (sqlite3.Error, ValueError, OSError, UserError):
             return None
-        return date
+        return offer[1]
 
-    def _forget_oldest(self) -> None:
+    def _open(self) -> Database:
+        return open_disposable(self._path, migrations, exclusive=True)[0]
+
+    def _save(self, path: bytes, entry: Entry, earlier: _Offer | None) -> _Offer:
+        db = self._db = self._db or self._open()
+        last = db.execute(_QUERY, [path]).fetchone() or earlier
+        if (offer := _offer(entry, last)) != last:
+            with db.atomic():
+                insert = "REPLACE INTO offered_dates VALUES (?, ?, ?)"
+                serial = db.execute(insert, [path, *offer]).lastrowid or 0
+                if serial % (_FORMER_PATHS // 10) == 0:
+                    self._forget_oldest(db)
+        return offer
+
+    def _forget_oldest(self, db: Database) -> None:
         current = set(map(_key, self._catalog.manifest.entries))
-        rows = self._db.execute("SELECT path FROM offered_dates ORDER BY rowid DESC")
+        rows = db.execute("SELECT path FROM offered_dates ORDER BY rowid DESC")
         former = [row for row in rows if row[0] not in current]
-        self._db.conn.executemany(
-            "DELETE FROM offered_dates WHERE path = ?", former[_FORMER_PATHS:]
-        )
+        db.conn.executemany("DELETE FROM offered_dates WHERE path = ?", former[_FORMER_PATHS:])
+
+
+def _offer(entry: Entry, last: _Offer | None) -> _Offer:
+    content, date = entry.content.id[:_KEY_BYTES], entry.mtime_ns // 10**9
+    if last:
+        date = max(date, int(last[1]) if last[0] == content else int(last[1]) + 1)
+    return content, date
 
 
 def _key(path: str) -> bytes:

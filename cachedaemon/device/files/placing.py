@@ -16,6 +16,7 @@ from cachedaemon.cells.geometry import BLOCK_BYTES
 from cachedaemon.device.contents.transfer import Transfer
 from cachedaemon.device.contents.unfinished import HIDDEN
 from cachedaemon.device.contents.want import Unavailable
+from cachedaemon.device.files.fitting import IN_THE_WAY
 from cachedaemon.device.files.names import CANNOT_HOLD, MEND, NAME_ERRORS
 from cachedaemon.device.store.stamps import output_stamp
 from cachedaemon.host.storage.durable import sync_folder
@@ -144,7 +145,7 @@ def make_folders(root: Path, folder: Path) -> None:
         with suppress(FileExistsError), _blaming_the_name():
             step.mkdir()
         if not stat.S_ISDIR(step.lstat().st_mode):
-            raise OSError(0, "a file or a link is in the way of this folder; move it", str(step))
+            raise OSError(0, IN_THE_WAY, str(step))
 
 
 def _prepare(placement: Placement) -> _Prepared:

@@ -2,23 +2,26 @@
 
 What can be spared goes in a fixed order: the oldest trash, unfinished files that nobody is
 fetching, files that only the gateway fetched, and last of all cache. Nothing goes for a file that
-would not fit even then.
+would not fit even then: it is refused before any of it is fetched.
 """
 
 import asyncio
+import errno
 import logging
-from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import asynccontextmanager, suppress
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from contextlib import asynccontextmanager, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from cachedaemon.cells.geometry import BLOCK_BYTES
 from cachedaemon.device.contents.staging import Staging
 from cachedaemon.device.contents.transfer import Transfer
+from cachedaemon.device.files.fitting import check_length
 from cachedaemon.device.files.folder import Output
 from cachedaemon.device.files.trash import Trash
 from cachedaemon.device.settings import DeviceSettings
 from cachedaemon.device.stats import Counters
-from cachedaemon.device.store.space import Space, disk_of, space_at
+from cachedaemon.device.store.space import DoesNotFit, Space, disk_of, space_at
 from cachedaemon.host.tasks import in_thread
 from cachedaemon.host.units import format_size
 
@@ -41,8 +44,12 @@ class Spare:
 
 @dataclass(eq=False)
 class _Claim:
-    transfer: Transfer
-    until_done: int
+    """Room on one disk: for some blocks of a transfer, or else for a copy of it."""
+
+    disk: int
+    size: int
+    transfer: Transfer | None = None
+    blocks: range = range(0)
 
 
 class Room:
@@ -73,7 +80,8 @@ class Room:
                 output.give_up,
             ),
         ]
-        self._claims: set[_Claim] = set()
+        self._claims: dict[object, list[_Claim]] = {}
+        """Those for one transfer are together."""
         self._claimed = 0
         self._lock = asyncio.Lock()
 
@@ -81,16 +89,63 @@ class Room:
         return space_at(folder, self._reserve)
 
     @asynccontextmanager
-    async def claim(self, transfer: Transfer, size: int) -> AsyncIterator[None]:
-        """Makes room for this much more of a transfer, and keeps others from counting on it."""
-        await self.make(transfer.path.parent, size)
-        self._claims.add(claim := _Claim(transfer, transfer.bytes_done + size))
-        self._claimed += size
+    async def claim(self, transfer: Transfer, blocks: range) -> AsyncIterator[None]:
+        """Makes room for these blocks, and keeps others from counting on it.
+
+        Raises `DoesNotFit`.
+        """
+        claim = _Claim(transfer.disk, transfer.room_needed(blocks), transfer, blocks)
+        if claim.size:
+            check_length(transfer.file, transfer.content.size, transfer.path.parent)
+            await self.require(transfer.path.parent, self._unclaimed(claim))
+        with self._holding(claim):
+            yield
+
+    @asynccontextmanager
+    async def claim_copy(self, folder: Path, size: int) -> AsyncIterator[None]:
+        """The same for a copy that is to be made in `folder`."""
+        await self.require(folder, size)
+        with self._holding(_Claim(disk_of(folder), size)):
+            yield
+
+    def check(self, transfer: Transfer, blocks: range) -> None:
+        """Raises `DoesNotFit` if not even giving up all would make room. It gives up nothing."""
+        folder, needed = transfer.path.parent, transfer.room_needed(blocks)
+        if needed and (left := self.space(folder).free - needed) < 0:
+            spares = (s for s in (*self._spares, self._cache) if disk_of(s.folder) == transfer.disk)
+            if left + sum(spare.size() for spare in spares) < 0:
+                raise self._refusal(folder, needed)
+
+    async def require(self, folder: Path, size: int) -> None:
+        """Makes room, or raises `DoesNotFit`."""
+        if size and not await self.make(folder, size):
+            raise self._refusal(folder, size)
+
+    def _refusal(self, folder: Path, size: int) -> DoesNotFit:
+        free = format_size(max(0, self._left(folder, 0)))
+        cause = f"No space left for it: it needs {format_size(size)}, and {free} is free"
+        refusal = DoesNotFit(errno.ENOSPC, cause, str(folder))
+        refusal.fits_now = lambda: self._left(folder, size) >= 0
+        return refusal
+
+    @contextmanager
+    def _holding(self, claim: _Claim) -> Iterator[None]:
+        key = claim.transfer or claim
+        self._claims.setdefault(key, []).append(claim)
+        self._claimed += claim.size
         try:
             yield
         finally:
-            self._claims.remove(claim)
-            self._claimed -= size
+            self._claimed -= claim.size
+            self._claims[key].remove(claim)
+            if not self._claims[key]:
+                del self._claims[key]
+
+    def _unclaimed(self, claim: _Claim) -> int:
+        """Readers of one file often want the same blocks, which need room only once."""
+        if not (others := self._claims.get(claim.transfer)):
+            return claim.size
+        return _outstanding([*others, claim]) - _outstanding(others)
 
     async def make(self, folder: Path, size: int, for_cache: bool = False) -> bool:
         """Whether `size` bytes fit now. The cache must leave the reserve; a delivery may use it,
@@ -140,8 +195,8 @@ class Room:
 
     def _left(self, folder: Path, size: int) -> int:
         space = self.space(folder)
-        claims = (claim for claim in self._claims if claim.transfer.disk == space.disk)
-        return space.free - size - sum(max(0, c.until_done - c.transfer.bytes_done) for c in claims)
+        claims = (each for each in self._claims.values() if each[0].disk == space.disk)
+        return space.free - size - sum(map(_outstanding, claims))
 
     async def _give_up(self, spare: Spare, size: int) -> None:
         if freed := await spare.give_up(size):
@@ -152,6 +207,17 @@ class Room:
                 format_size(freed),
                 spare.name,
             )
+
+
+def _outstanding(claims: list[_Claim]) -> int:
+    """What the claims for one transfer have yet to take."""
+    if not (transfer := claims[0].transfer):
+        return claims[0].size
+    lacking = end = 0
+    for start, stop in sorted((claim.blocks.start, claim.blocks.stop) for claim in claims):
+        lacking += transfer.verified.count(0, max(start, end), stop)
+        end = max(end, stop)
+    return min(lacking * BLOCK_BYTES, transfer.content.size - transfer.bytes_done)
 
 
 def _delete(staging: Staging, files: dict[Path, int], size: int) -> int:

@@ -118,6 +118,7 @@ class Streamer:
         self, transfer: Transfer, span: range, write: Write | None, pace: Pace
     ) -> None:
         blocks = range(span.start // BLOCK_BYTES, block_count(span.stop))
+        self._room.check(transfer, blocks)
         fetches: set[asyncio.Task[None]] = set()
 
         def fetch(first: int, count: int, **how: bool) -> None:

@@ -13,15 +13,17 @@ from contextlib import suppress
 from functools import partial
 from pathlib import PurePosixPath
 
+from cachedaemon.device.files.fitting import fits_now
 from cachedaemon.device.files.folder import Output, has_attributes
 from cachedaemon.device.files.jobs import Job, Jobs
 from cachedaemon.device.files.names import original_of
 from cachedaemon.device.files.renames import plan_renames
 from cachedaemon.device.files.trash import Trash
+from cachedaemon.device.pauses import SYNC, Pauses
 from cachedaemon.device.stats import Counters
 from cachedaemon.device.store.manifest_copy import ManifestCopy
 from cachedaemon.device.store.packed_manifest import PackedManifest
-from cachedaemon.device.store.space import space_at
+from cachedaemon.device.store.space import DoesNotFit, space_at
 from cachedaemon.device.store.stamps import output_stamp, size_in
 from cachedaemon.device.uplink import Uplink
 from cachedaemon.errors import UserError
@@ -51,6 +53,7 @@ class Sync:
         jobs: Jobs,
         output: Output,
         trash: Trash,
+        pauses: Pauses,
         counters: Counters,
         troubles: Troubles,
     ) -> None:
@@ -64,7 +67,8 @@ class Sync:
         self._under_way: set[str] = set()
         self._failures: dict[str, str] = {}
         self._conflicts: dict[str, str] = {}
-        self.state = "running" if patterns else None
+        self._cramped: dict[str, DoesNotFit] = {}
+        self._pauses = pauses
         self._bringing: set[asyncio.Task[None]] = set()
         self._unused: list[str] = []
         self._due = asyncio.Event()
@@ -72,10 +76,19 @@ class Sync:
         self._gone_since: dict[str, float] = {}
         self._retry_seconds = FIRST_RETRY_SECONDS
 
+    @property
+    def state(self) -> str | None:
+        if not self.patterns:
+            return None
+        return "paused" if SYNC in self._pauses else "running"
+
     async def run(self) -> None:
         if not self.patterns:
             return
-        async with running(self._follow_catalog()), asyncio.TaskGroup() as group:
+        async with (
+            running(self._follow_catalog(), self._watch_room()),
+            asyncio.TaskGroup() as group,
+        ):
             while True:
                 await self._uplink.connected()
                 self._due.clear()
@@ -100,7 +113,8 @@ class Sync:
                 await wait_for(self._due, min(self._survey_at, trash_at) - time.monotonic())
 
     def pause(self, paused: bool) -> None:
-        self.state, self._survey_at = "paused" if paused else "running", 0
+        self._pauses.note(SYNC, paused)
+        self._survey_at = 0
         for task in self._bringing if paused else ():
             task.cancel()
         self._due.set()
@@ -108,6 +122,14 @@ class Sync:
     async def _follow_catalog(self) -> None:
         while await self._catalog.changed.next().wait():
             self._due.set()
+
+    async def _watch_room(self) -> None:
+        """Retries grow rare, but looking at a disk's free space costs nothing."""
+        while True:
+            await asyncio.sleep(FIRST_RETRY_SECONDS)
+            if fits_now(self._cramped.values()):
+                self._cramped, self._survey_at = {}, 0
+                self._due.set()
 
     def _outdated(self, manifest: PackedManifest, survey: bool) -> list[Entry]:
         self._match(manifest)
@@ -153,7 +175,9 @@ class Sync:
             self._seen[entry.path] = entry
             self._failures.pop(entry.path, None)
             self._conflicts.pop(entry.path, None)
+            self._cramped.pop(entry.path, None)
         self._failures |= job.failed
+        self._cramped |= job.cramped
         self._conflicts |= job.conflicts
         if job.failed:
             self._retry_soon()
@@ -263,7 +287,7 @@ class Sync:
         return original not in manifest.entries or self._output.has(manifest.entries[original])
 
     def _tell(self) -> None:
-        for notes in (self._seen, self._failures, self._conflicts):
+        for notes in (self._seen, self._failures, self._conflicts, self._cramped):
             for path in notes.keys() - self._entries.keys():
                 del notes[path]
         self._troubles.set("sync", _summary(self._failures, "cannot sync "))

@@ -20,7 +20,7 @@ from cachedaemon.device.filling.nightly_budget import NightlyBudget
 from cachedaemon.device.filling.size_fitting import Targets
 from cachedaemon.device.filling.steps import FillSteps
 from cachedaemon.device.filling.target_levels import TargetLevels
-from cachedaemon.device.filling.window import WindowClosed
+from cachedaemon.device.filling.window import FillPaused, WindowClosed
 from cachedaemon.device.uplink import Uplink
 from cachedaemon.errors import UserError
 from cachedaemon.host.failures import describe
@@ -38,6 +38,8 @@ _MOST_SPREAD = 300
 # A full cache is looked over this often in the window, in case its files have been deleted.
 _AUDIT_SECONDS = 3600.0
 _RETRY_SECONDS = 20.0
+# Each try that fetches and keeps nothing doubles the wait, up to this many times.
+_MOST_DOUBLINGS = 10
 # A request is often followed at once by the next, which should have the disk to itself.
 _KEEP_PAUSE = 0.5
 _KEEP_BYTES, _KEEP_FILES = 32 << 20, 256
@@ -71,6 +73,22 @@ class Filler:
         self._offered = asyncio.Event()
         self._satisfied_until = 0.0
         self._shrinking = False
+        self._doublings = 0
+        self._cut_short_in: str | None = None
+        """The last night whose budget did not reach the targets."""
+
+    @property
+    def is_paused(self) -> bool:
+        return self._window.is_paused
+
+    @property
+    def is_out_of_budget(self) -> bool:
+        is_spent = self.budget.left == 0 or self._cut_short_in == self.budget.night
+        return is_spent and not self.filling and self._cache.bytes < self.targets.bytes
+
+    def pause(self, paused: bool) -> None:
+        self._window.pause(paused)
+        self._lowering.unsettled.set()
 
     @property
     def targets(self) -> Targets:
@@ -106,17 +124,23 @@ class Filler:
             if is_open and not was_open and not self._steps.may_join:
                 start = time.monotonic() + random.uniform(0, start_spread(schedule, now))
             was_open = is_open
+            fetched, held = self.budget.fetched, self._cache.bytes
             try:
                 await self._keep_within_size()
-                if is_open and time.monotonic() >= max(start, self._satisfied_until):
+                is_due = time.monotonic() >= max(start, self._satisfied_until)
+                if is_open and is_due and not self.is_paused:
                     await self._uplink.connected()
                     await self._fill()
+            except FillPaused:
+                log.info("filling is paused")
             except WindowClosed:
                 was_open = False
                 log.info("the off-peak window has closed; filling goes on in the next")
             except UserError as error:
                 self._troubles.set("fill", f"filling has stopped: {error}")
-                await asyncio.sleep(_RETRY_SECONDS)
+                was_in_vain = self.budget.fetched > fetched and self._cache.bytes <= held
+                self._doublings = min(self._doublings + 1, _MOST_DOUBLINGS) if was_in_vain else 0
+                await asyncio.sleep(_RETRY_SECONDS * 2**self._doublings)
                 continue
             pause = start - time.monotonic()
             if not is_open and (opens := schedule.next_open(time.time())):
@@ -125,17 +149,17 @@ class Filler:
 
     async def fill_now(self) -> None:
         """Returns once the origin knows the new levels."""
-        self._window.demands += 1
         try:
-            await self._uplink.connected()
-            await self._fill()
-            await self._uplink.connected()
-            await self._uplink.registered()
+            with self._window.demanded():
+                await self._uplink.connected()
+                await self._fill()
+                await self._uplink.connected()
+                await self._uplink.registered()
+        except FillPaused:
+            raise UserError("the fill was paused; run this again to go on") from None
         except UserError as error:
             self._troubles.set("fill", f"filling has stopped: {error}")
             raise
-        finally:
-            self._window.demands -= 1
 
     async def _keep_within_size(self) -> None:
         async with self._lock:
@@ -192,6 +216,7 @@ class Filler:
         """False if it has stopped for a change in the catalog."""
         left = None if self._window.demands else self.budget.left
         targets = await self._aims.affordable(left)
+        self._cut_short_in = self.budget.night if targets.bytes < self.targets.bytes else None
         await self._lowering.to_targets(targets.levels)
         level, aims = self._cache.level, self.targets.levels
         self._former.keep_only(c for c, target in aims.items() if level(c.id) < target)

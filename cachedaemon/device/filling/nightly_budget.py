@@ -37,6 +37,11 @@ class NightlyBudget:
         return night_of(time.time())
 
     @property
+    def fetched(self) -> int:
+        """By all fills so far."""
+        return self._counters.bytes_filled
+
+    @property
     def left(self) -> int | None:
         """None if there is no limit."""
         return None if self._limit is None else max(0, self._limit - self._spent_in(self.night))

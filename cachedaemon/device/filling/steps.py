@@ -17,7 +17,7 @@ from cachedaemon.cells.geometry import CELL_BYTES, FULL_LEVEL, block_count
 from cachedaemon.device.contents.cache import SMALL_BYTES, Cache, Growth
 from cachedaemon.device.contents.former_cache import FormerCache
 from cachedaemon.device.filling.growing import Growing
-from cachedaemon.device.filling.window import Window, WindowClosed
+from cachedaemon.device.filling.window import FillPaused, Window, WindowClosed
 from cachedaemon.device.settings import DeviceSettings
 from cachedaemon.device.suppliers.rounds.supplier import Rounds
 from cachedaemon.errors import UserError
@@ -105,6 +105,8 @@ class FillSteps:
                     grown = set(
                         await self._growing.grow(step, self._batch_bytes(together), self.window)
                     )
+                except FillPaused:
+                    raise
                 except WindowClosed:
                     if together and self._cache.bytes == began_at:  # It would never fit.
                         self._joint_step_bytes = max(self._joint_step_bytes // 4, 1 << 20)

@@ -3,8 +3,11 @@ and yields to downloads."""
 
 import asyncio
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from cachedaemon.device.contents.wants import Wants
+from cachedaemon.device.pauses import FILL, Pauses
 from cachedaemon.device.suppliers.rounds.supplier import Rounds
 from cachedaemon.host.settings.off_peak import Schedule
 
@@ -15,14 +18,38 @@ class WindowClosed(Exception):
     pass
 
 
+class FillPaused(WindowClosed):
+    pass
+
+
 class Window:
-    def __init__(self, schedule: Schedule, wants: Wants, rounds: Rounds) -> None:
+    def __init__(self, schedule: Schedule, wants: Wants, rounds: Rounds, pauses: Pauses) -> None:
         self.schedule = schedule
         self.demands = 0
         """How many `fill` commands are waiting."""
-        self._wants, self._rounds = wants, rounds
+        self._wants, self._rounds, self._pauses = wants, rounds, pauses
+        self._is_overruled = False
+        """Someone has asked for a fill since the last pause."""
+
+    @property
+    def is_paused(self) -> bool:
+        return FILL in self._pauses and not (self.demands and self._is_overruled)
+
+    def pause(self, paused: bool) -> None:
+        self._pauses.note(FILL, paused)
+        self._is_overruled = False
+
+    @contextmanager
+    def demanded(self) -> Iterator[None]:
+        self.demands, self._is_overruled = self.demands + 1, True
+        try:
+            yield
+        finally:
+            self.demands -= 1
 
     def check(self) -> None:
+        if self.is_paused:
+            raise FillPaused
         if not self.demands and not self.schedule.is_open(time.time()):
             raise WindowClosed
         self._rounds.watch_fill(time.monotonic())

@@ -54,7 +54,7 @@ class FileAnswers:
     async def send(self, exchange: Exchange, entry: Entry) -> web.StreamResponse:
         """Raises one of `FAILURES` while nothing has been sent."""
         request, size = exchange.request, entry.content.size
-        version = Version(f'"{entry.content.id.hex()}"', self._dates.of(entry), size)
+        version = Version(f'"{entry.content.id.hex()}"', await self._dates.of(entry), size)
         status, spans = answer_for(request.headers, version)
         headers = {"ETag": version.etag, "Accept-Ranges": "bytes"}
         if version.date is not None:

@@ -81,6 +81,8 @@ function tiles(status) {
 }
 
 function nextWindow({ stats: { cache }, now, off_peak }) {
+  if (cache.paused) return ["Paused", "resume it under Transfers"];
+  if (cache.budget_spent) return ["Budget spent", "it starts anew at noon"];
   if (cache.filling) return ["Filling now", `off-peak: ${off_peak}`];
   if (cache.next_window === null) return ["Never", "fill with “cachedaemon fill”"];
   if (cache.next_window <= now) return ["Open now", `off-peak: ${off_peak}`];
@@ -125,8 +127,12 @@ function transfers({ stats, gets }) {
   const sync = stats.sync && h("li", { "data-key": "sync" },
     h("div", {}, stats.sync === "paused" ? "Syncing is paused" : "Syncing is on"),
     toggle(stats.sync, "sync", "syncing"));
-  if (!all.length && !sync) return empty("Nothing is on its way. Get a file from the catalog below.");
-  return h("ul", { class: "jobs" }, sync, all.map((job) => {
+  const { paused, filling } = stats.cache;
+  const fill = (paused || filling) && h("li", { "data-key": "fill" },
+    h("div", {}, paused ? "Filling is paused" : "Filling the cache"),
+    toggle(paused ? "paused" : "running", "fill", "filling"));
+  if (!all.length && !sync && !fill) return empty("Nothing is on its way. Get a file from the catalog below.");
+  return h("ul", { class: "jobs" }, sync, fill, all.map((job) => {
     const ended = hasEnded(job);
     return h("li", { "data-key": `${job.number} ${job.path}` },
       h("div", {},

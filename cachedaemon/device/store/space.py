@@ -1,10 +1,18 @@
 """Measuring the disks that a device's folders are on. A folder need not exist yet."""
 
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
 from cachedaemon.device.settings import reserve_of
+
+
+class DoesNotFit(OSError):
+    """A disk has no room for a file, or takes none so large. No write has failed."""
+
+    fits_now: Callable[[], bool] | None = None
+    """None if more room would not help."""
 
 
 class Space(NamedTuple):

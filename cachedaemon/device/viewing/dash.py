@@ -133,7 +133,7 @@ def _runs(known: _Inherited, period: _Period, scale: int, number: int) -> Iterat
         """A live segment counts only once it is whole: asking for it sooner would fail."""
         if period.seconds == math.inf:
             return math.inf
-        left = offset - time + round(period.seconds * scale)
+        left = offset - time + math.ceil(round(period.seconds * scale, 3))
         return max(0, left // ticks if period.is_live else -(-left // ticks))
 
     if not (timeline := known.nodes("SegmentTimeline/S")):
