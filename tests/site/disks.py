@@ -232,10 +232,10 @@ async def what_cannot_fit_is_not_fetched_until_it_can(rig):
 async def a_target_that_cannot_take_a_file_costs_nothing(rig):
     device = await rig.device()
     output = device.settings.output
-    mount(output / "small", MIB // 2)
+    mount(output / "tiny", MIB // 2)
     subprocess.run(["mount", "-o", "remount,ro", mount(output / "locked", MIB)], check=True)
     (output / "file").touch()
-    causes = {"small/x": "No space left", "locked/x": "Read-only", "file/x": "in the way"}
+    causes = {"tiny/x": "No space left", "locked/x": "Read-only", "file/x": "in the way"}
     await publish(rig, device, {path: noise(MIB, path) for path in causes})
     for path, cause in causes.items():
         assert cause in await refusal(device.get(path))
