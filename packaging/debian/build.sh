@@ -13,6 +13,10 @@ root=$work/root
     exit 1
 }
 
+# The libraries fit one version of Python. Named by that version, it stays installed when an upgrade
+# of the distribution makes another the default.
+python=$(realpath "$python")
+
 rm -rf "$work"
 mkdir -p "$work/source" "$root/DEBIAN" dist
 tar -c --exclude='*.so' --exclude=__pycache__ cachedaemon plugins config systemd \
@@ -65,7 +69,6 @@ cp -r README.md docs config "$root/usr/share/doc/cachedaemon"
 # To dpkg, 0.3.0.dev0 would be later than 0.3.0. A tilde sorts before everything.
 version=${version/.dev/\~dev}
 revision=$(git rev-list --count HEAD 2>/dev/null || echo 1)
-minor=$("$python" -c 'import sys; print(sys.version_info[1])')
 architecture=$(dpkg --print-architecture)
 cat >"$root/DEBIAN/control" <<CONTROL
 Package: cachedaemon
@@ -73,7 +76,7 @@ Version: $version-$revision
 Architecture: $architecture
 Maintainer: cachedaemon <root@localhost>
 Installed-Size: $(du -sk "$root" | cut -f1)
-Depends: python3 (>= 3.$minor), python3 (<< 3.$((minor + 1))), libstdc++6
+Depends: $(basename "$python"), libstdc++6
 Recommends: ca-certificates, systemd
 Section: net
 Priority: optional
