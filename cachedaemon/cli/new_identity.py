@@ -7,7 +7,9 @@ import click
 from cachedaemon.cli.report import say
 from cachedaemon.errors import UserError
 from cachedaemon.host.admin.client import ask
+from cachedaemon.host.settings import option_kinds as kinds
 from cachedaemon.host.settings.client_options import state_option
+from cachedaemon.host.settings.options import parsed_as
 from cachedaemon.host.storage.state_folder import is_claimed, refuse_other_role, role_of
 
 
@@ -20,7 +22,12 @@ from cachedaemon.host.storage.state_folder import is_claimed, refuse_other_role,
     envvar="CACHEDAEMON_INVITE",
     help="From `origin invite`, of each edge.",
 )
-@click.option("--name", metavar="NAME", help="What the origin calls it. Default: the host name.")
+@click.option(
+    "--name",
+    metavar="NAME",
+    callback=parsed_as(kinds.NAME),
+    help="What the origin calls it. Default: the host name.",
+)
 @state_option("device")
 def new_identity(state: Path, invite: tuple[str, ...], name: str | None) -> None:
     """Give a cloned device an identity of its own.

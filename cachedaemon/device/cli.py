@@ -26,7 +26,7 @@ def _check(settings: DeviceSettings) -> None:
     Setting("output", kinds.FOLDER, "Where delivered files go."),
     Setting("cache_size", kinds.SIZE, "The most content to cache, like 500MB or 2GiB."),
     Setting("off_peak", kinds.SCHEDULE, "When to fill, in local time; or always, or never."),
-    Setting("name", kinds.text("NAME"), "What the origin calls this device."),
+    Setting("name", kinds.NAME, "What the origin calls this device."),
     Setting("interface", kinds.text("NAME"), "The network interface that hears multicast."),
     Setting("relay", kinds.ADDRESS, "Take packets from this relay."),
     Setting("link_wait", kinds.TIME, "How long to wait for multicast or a relay that has stopped."),

@@ -5,7 +5,6 @@ import asyncio
 import errno
 import logging
 import random
-import socket
 import time
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import suppress
@@ -64,7 +63,7 @@ class Connection:
         new_link_watch: Callable[[], LinkWatch],
         troubles: Troubles,
     ) -> None:
-        self.name = settings.name or socket.gethostname()
+        self.name = settings.name or clients[0].usual_name
         self.url = clients[0].url
         self._neighbourhood, self._on_demand = neighbourhood, on_demand
         self._refusing: set[OriginClient] = set()
@@ -121,6 +120,7 @@ class Connection:
 
     async def _enrol_early(self, client: OriginClient) -> None:
         """An invite may have expired by the time that its edge is needed."""
+        await self._is_fit(client)  # This shows whether the edge has forgotten us.
         for delay in retry_delays():
             try:
                 await client.enrol("device", self.name)
@@ -172,6 +172,7 @@ class Connection:
         """Only an edge that is ready and knows this device answers, with an empty list."""
         if client.enrolled and not self._is_shunned(client):
             with suppress(*NETWORK_ERRORS):
+                await client.enrol("device", self.name)
                 async with client.request(f"manifest?since={(1 << 63) - 1}"):
                     return True
         return False

@@ -17,6 +17,8 @@ from cachedaemon.protocol.limits import MAX_DEVICE_NAME
 from cachedaemon.protocol.manifest import Digest
 
 Role = Literal["device", "relay"]
+UNKNOWN = "it does not know this device"
+"""How an origin's refusal starts when enrolling again would mend it."""
 _SIGNING_CONTEXT = b"cachedaemon enrol 1\n"
 
 
@@ -51,7 +53,7 @@ def enrolment(key: Ed25519PrivateKey, invite: Invite, role: Role, name: str) -> 
     secret_hash = hash_secret(secret_for(key, invite.edge))
     signature = key.sign(_SIGNING_CONTEXT + secret_hash + invite.token)
     public = key.public_key().public_bytes_raw()
-    return Enrolment(invite.token, public, secret_hash, signature, role, name[:MAX_DEVICE_NAME])
+    return Enrolment(invite.token, public, secret_hash, signature, role, name)
 
 
 def device_id(public_key: bytes) -> str:

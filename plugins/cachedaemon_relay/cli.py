@@ -22,7 +22,7 @@ def _check(settings: RelaySettings) -> None:
     Setting("origin", kinds.many(kinds.ORIGIN), "The origin's new address, if it has moved."),
     Setting("listen", kinds.PUBLIC_ADDRESS, "Where devices and other relays connect."),
     Setting("parent", kinds.ADDRESS, "Take packets from this relay, and not from the origin."),
-    Setting("name", kinds.text("NAME"), "What the origin calls this relay."),
+    Setting("name", kinds.NAME, "What the origin calls this relay."),
     *WATCHED,
     check=_check,
 )

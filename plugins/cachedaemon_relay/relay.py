@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import socket
 import time
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
@@ -74,7 +73,7 @@ class Relay:
         while True:
             cause, reached = "it closed the connection", False
             try:
-                await self._origin.enrol("relay", self._settings.name or socket.gethostname())
+                await self._origin.enrol("relay", self._settings.name)
                 above = self._settings.parent
                 async with self._below(above) if above else self._origin.channel("stream") as up:
                     delays, reached = retry_delays(), True

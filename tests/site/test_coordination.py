@@ -1,5 +1,7 @@
 import asyncio
+import random
 import shutil
+from collections import Counter
 from contextlib import closing
 
 import pytest
@@ -144,3 +146,38 @@ def test_every_deck_but_the_first_is_of_the_largest_kind(site, sizes):
         slots.append(dealing.free_slot(dealing.deck_size(site), slots))
     assert len(set(slots)) == 100
     assert list({slot.deck: slot.size for slot in slots}.values()) == sizes
+
+
+@pytest.mark.parametrize(("leave", "filled"), [(invites.forget, True), (invites.revoke, False)])
+async def test_a_replacement_that_came_first_takes_the_place_of_the_dead(rig, leave, filled):
+    origin = await rig.origin(coordinate=2)
+    stays, dead, replacement = await join(rig, 3)
+    places = [slot(stays), slot(dead)]
+    await dead.stop()
+    if filled:
+        await replacement.fill()
+    await asyncio.to_thread(leave, rig.origin_state, dead.settings.name)
+    changing = [each.name for each in origin.stats().devices if each.changing_over]
+    assert changing == [replacement.settings.name]
+    await asyncio.gather(stays.fill(), replacement.fill())
+    assert [slot(stays), slot(replacement)] == places
+    assert replacement.daemon.cache.bytes == FILE
+
+
+@pytest.mark.parametrize("site", [1, 3, 20, 64, 100])
+def test_any_losses_are_made_good_by_moving_no_more_caches_than_were_lost(site):
+    size, chance = dealing.deck_size(site), random.Random(site)
+    for lost in (1, min(site, 3), size):
+        slots = set()
+        for _ in range(site + lost):
+            slots.add(dealing.free_slot(size, slots))
+        assert not dealing.misplaced(size, slots)
+        slots -= set(chance.sample(sorted(slots, key=lambda each: each.size)[:site], lost))
+        moving = dealing.misplaced(size, slots)
+        assert len(moving) <= lost
+        for old in moving:
+            slots.remove(old)
+            assert not dealing.is_proper(old, size, slots)
+            slots.add(dealing.free_slot(size, slots))
+        assert not dealing.misplaced(size, slots)
+        assert max(Counter(each.deck for each in slots).values()) == size

@@ -19,7 +19,7 @@ from cachedaemon.host.network import origin_mdns
 from cachedaemon.host.network.channel import HEARTBEAT, Channel
 from cachedaemon.host.network.subnets import is_loopback
 from cachedaemon.host.storage.identity import Identity
-from cachedaemon.protocol.credentials import Role, enrolment, secret_for
+from cachedaemon.protocol.credentials import UNKNOWN, Role, enrolment, secret_for
 from cachedaemon.protocol.encoding import encode
 from cachedaemon.protocol.invite import Edge, Invite
 from cachedaemon.protocol.limits import MAX_ADDRESSES, MAX_MESSAGE_BYTES
@@ -63,6 +63,7 @@ class OriginClient:
         self._search_at: float | None = None
         self._identity = identity
         self._invite = invite
+        self._forgotten = False
         self._enrolling = asyncio.Lock()
         self._session = aiohttp.ClientSession(
             connector=aiohttp.TCPConnector(ssl=_PinnedKey(edge.pin) if edge.pin else True),
@@ -75,6 +76,10 @@ class OriginClient:
     @property
     def enrolled(self) -> bool:
         return self.edge in self._identity.edges
+
+    @property
+    def usual_name(self) -> str:
+        return self._identity.name
 
     @property
     def url(self) -> str:
@@ -102,13 +107,22 @@ class OriginClient:
     async def close(self) -> None:
         await self._session.close()
 
-    async def enrol(self, role: Role, name: str) -> None:
-        """Spends the invite, unless an earlier run did."""
+    async def enrol(self, role: Role, name: str | None) -> None:
+        """Spends the invite, unless an earlier run did and the origin has not forgotten that."""
         async with self._enrolling:
-            if self._invite and not self.enrolled:
-                request = enrolment(self._identity.key, self._invite, role, name)
+            if not self._invite or (self.enrolled and not self._forgotten):
+                return
+            name = name or self.usual_name
+            request = enrolment(self._identity.key, self._invite, role, name)
+            try:
                 async with self.request("enrol", request):
-                    self._identity.remember(self.edge)
+                    if not self.enrolled or name != self.usual_name:
+                        self._identity.remember(self.edge, name)
+            except Refused as refusal:
+                if self._forgotten:
+                    raise Refused(f"{refusal} ({UNKNOWN}, which needs a new invite)") from None
+                raise
+            self._forgotten = False
 
     @asynccontextmanager
     async def request(self, route: str, body: object = None) -> AsyncIterator[aiohttp.StreamReader]:
@@ -122,6 +136,8 @@ class OriginClient:
             if response.status != 200:
                 said = " ".join((await response.content.read(300)).decode(errors="replace").split())
                 if response.status in (401, 403):
+                    if said.startswith(UNKNOWN):
+                        self._forgotten = True
                     raise Refused(f"{self.url} refuses us: {said}")
                 if response.status == 409:
                     raise Declined(said)

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from cachedaemon.errors import UserError
 from cachedaemon.host import units
 from cachedaemon.host.settings.off_peak import Schedule, parse_schedule
+from cachedaemon.protocol.limits import MAX_DEVICE_NAME
 
 
 class Kind(NamedTuple):
@@ -46,6 +47,13 @@ def _parse_text(word: str) -> str:
     if re.search(r"[\x00\ud800-\udfff]", word):
         raise UserError(f"{word!r} is not text; write it in UTF-8")
     return word.strip()
+
+
+def _parse_name(word: str) -> str:
+    name = _parse_text(word)
+    if len(name) > MAX_DEVICE_NAME:
+        raise UserError(f"it has {len(name)} characters; give a name of at most {MAX_DEVICE_NAME}")
+    return name
 
 
 def _parse_path(word: str) -> Path:
@@ -108,6 +116,8 @@ GROUP = Kind("GROUP:PORT", units.parse_group)
 INVITE = Kind("INVITE", _parse_invite)
 LOCATION = Kind("DIR", _parse_location)
 """A folder, as a Path, or a URL, as text."""
+NAME = Kind("NAME", _parse_name)
+"""What the origin calls a device or relay."""
 NETWORK = Kind("SUBNET", _parse_network)
 ORIGIN = Kind("URL", _parse_origin)
 RATE = Kind("RATE", units.parse_rate, units.format_rate)

@@ -1,6 +1,7 @@
 """Who a device or relay is, and where it has enrolled. This file is all that cannot be rebuilt."""
 
 import secrets
+import socket
 from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
@@ -23,6 +24,7 @@ class _Stored(msgspec.Struct):
     edges: list[Edge]
     addresses: dict[str, list[str]] = {}
     """By the URL of an edge's invite, where else it may be, the likeliest first."""
+    name: str | None = None
 
 
 class Identity:
@@ -46,12 +48,18 @@ class Identity:
     def id(self) -> str:
         return device_id(self.key.public_key().public_bytes_raw())
 
+    @property
+    def name(self) -> str:
+        """The name that it last enrolled with, or else the host's."""
+        return self._stored.name or socket.gethostname()
+
     def check(self, invites: list[Invite]) -> None:
         _check_edges([*self.edges, *(invite.edge for invite in invites)])
 
-    def remember(self, edge: Edge) -> None:
+    def remember(self, edge: Edge, name: str | None = None) -> None:
         edges = [*(known for known in self.edges if known.url != edge.url), edge]
-        self._save(msgspec.structs.replace(self._stored, edges=self._in_order(edges)))
+        name = name or self._stored.name
+        self._save(msgspec.structs.replace(self._stored, edges=self._in_order(edges), name=name))
 
     def addresses_of(self, edge: Edge) -> list[str]:
         return list(dict.fromkeys([*self._stored.addresses.get(edge.url, ()), edge.url]))

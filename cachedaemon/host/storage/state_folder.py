@@ -15,10 +15,12 @@ SYSTEM_STATE = Path("/var/lib/cachedaemon")
 SYSTEM_SHARED = Path("/run/cachedaemon")
 """Where a system service has a second admin socket, for the members of its group."""
 SYSTEM_CONFIG = Path("/etc")
+RESTORING = "restoring"
+"""A folder that is in the state from the start of a restore until all of it is on the disk."""
 
 _START_VERBS = {"device": "run", "origin": "origin serve", "relay": "relay"}
 _LOCK = "lock"
-_ROLE = "role"
+ROLE_FILE = "role"
 # `is_claimed` holds the lock for an instant, which must not pass for a second daemon.
 _LOCK_ATTEMPTS = 20
 _LOCK_PAUSE = 0.025
@@ -39,11 +41,11 @@ def find_states(roles: tuple[str, ...]) -> list[Path]:
     places = [default_state(role) for role in roles]
     if not os.environ.get("STATE_DIRECTORY"):
         places += [SYSTEM_STATE / role for role in roles]
-    used = [place for place in dict.fromkeys(places) if os.path.exists(place / _ROLE)]
+    used = [place for place in dict.fromkeys(places) if os.path.exists(place / ROLE_FILE)]
     used += [
         SYSTEM_SHARED / role
         for role in roles
-        if SYSTEM_STATE / role not in used and os.path.exists(SYSTEM_SHARED / role / _ROLE)
+        if SYSTEM_STATE / role not in used and os.path.exists(SYSTEM_SHARED / role / ROLE_FILE)
     ]
     return sorted(used, key=lambda place: not (is_shared(place) or is_claimed(place)))
 
@@ -54,8 +56,8 @@ def is_shared(state: Path) -> bool:
 
 def share(folder: Path, state: Path) -> None:
     """Lets `folder` stand in for `state`, as far as commands can tell."""
-    (folder / _ROLE).write_text(f"{role_of(state)}\n")
-    (folder / _ROLE).chmod(0o640)
+    (folder / ROLE_FILE).write_text(f"{role_of(state)}\n")
+    (folder / ROLE_FILE).chmod(0o640)
 
 
 def user_config() -> Path:
@@ -92,7 +94,7 @@ def refuse_hidden_service(roles: tuple[str, ...]) -> None:
 def role_of(state: Path) -> str | None:
     """The role that the folder belongs to; None if no daemon has used it."""
     try:
-        role = (state / _ROLE).read_text(errors="replace").strip()
+        role = (state / ROLE_FILE).read_text(errors="replace").strip()
     except (FileNotFoundError, NotADirectoryError):
         return None
     return role if role in ROLES else None
@@ -123,12 +125,20 @@ def refuse_unusable(state: Path, role: str) -> None:
     if state.parent != SYSTEM_STATE and (reason := why_not_makeable(state)):
         raise _cannot_keep(state, reason)
     refuse_other_role(state, role)
+    refuse_half_restored(state)
 
 
 def _cannot_keep(state: Path, reason: str | None) -> UserError:
     return UserError(
         f"cannot keep state in {state}: {reason}; give --state a folder that you can write to"
     )
+
+
+def refuse_half_restored(state: Path) -> None:
+    if os.path.exists(state / RESTORING):
+        raise UserError(
+            f"a restore into {state} has not finished; run `cachedaemon origin restore FILE` again"
+        )
 
 
 def is_claimed(state: Path) -> bool:
@@ -141,7 +151,7 @@ def is_claimed(state: Path) -> bool:
 
 
 @contextmanager
-def claim(state: Path, role: str) -> Iterator[None]:
+def claim(state: Path, role: str, *, restoring: bool = False) -> Iterator[None]:
     """Create the folder if need be, and keep every other daemon out of it."""
     # Clients import this module too, and must start quickly.
     from cachedaemon.host.storage.durable import remove_unfinished, sync_folder, write_durably
@@ -156,8 +166,13 @@ def claim(state: Path, role: str) -> Iterator[None]:
     try:
         _take_lock(lock, state)
         refuse_other_role(state, role)
+        if restoring:
+            (state / RESTORING).mkdir(0o700, exist_ok=True)
+            sync_folder(state)
+        else:
+            refuse_half_restored(state)
         if role_of(state) is None:
-            write_durably(state / _ROLE, f"{role}\n".encode())
+            write_durably(state / ROLE_FILE, f"{role}\n".encode())
             if os.access(state.parent, os.R_OK):
                 sync_folder(state.parent)
         remove_unfinished(state)

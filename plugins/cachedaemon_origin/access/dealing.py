@@ -21,7 +21,30 @@ def deck_size(site: int) -> int:
 
 
 def is_proper(slot: Slot | None, size: int, others: Collection[Slot]) -> bool:
-    return slot is not None and slot.size in (size, MAX_SLOTS) and slot not in others
+    if slot is None or slot.size not in (size, MAX_SLOTS) or slot in others:
+        return False
+    return slot not in misplaced(size, {slot, *others})
+
+
+def misplaced(size: int, slots: Collection[Slot]) -> set[Slot]:
+    """The slots that were dealt last, as many as there are gaps in the decks before theirs.
+
+    A replacement has such a slot if it came before the device that it replaces had gone.
+    """
+    fitting = {slot for slot in slots if slot.size in (size, MAX_SLOTS)}
+    members = Counter((slot.size, slot.deck) for slot in fitting)
+    # In the order in which `free_slot` fills them.
+    decks = sorted(members, key=lambda deck: (deck[0], -members[deck], -deck[1]))
+    ranks = {deck: rank for rank, deck in enumerate(decks)}
+    in_order = sorted(fitting, key=lambda slot: (ranks[slot.size, slot.deck], slot.number))
+    gaps = 0 if decks and decks[0][0] == size else size
+    moving: set[Slot] = set()
+    for rank, deck in enumerate(decks):
+        while gaps and in_order and ranks[in_order[-1].size, in_order[-1].deck] >= rank:
+            moving.add(in_order.pop())
+            gaps -= 1
+        gaps = deck[0] - members[deck]
+    return moving
 
 
 def free_slot(size: int, others: Collection[Slot]) -> Slot:
@@ -43,4 +66,7 @@ def coordinated(site: int | None, slots: Mapping[str, Slot | None]) -> set[str]:
     if not site:
         return set()
     size = deck_size(site)
-    return set({slot: name for name, slot in slots.items() if is_proper(slot, size, ())}.values())
+    holders = {
+        slot: name for name, slot in slots.items() if slot and slot.size in (size, MAX_SLOTS)
+    }
+    return {holders[slot] for slot in holders.keys() - misplaced(size, holders)}

@@ -18,6 +18,7 @@ from cachedaemon.host.storage.durable import write_durably
 from cachedaemon.host.storage.state_folder import (
     is_claimed,
     is_shared,
+    refuse_half_restored,
     refuse_other_role,
     start_command,
 )
@@ -121,6 +122,7 @@ def _amend_saved_stats(state: Path, device: str, **changes: object) -> None:
 def _registry(state: Path) -> Iterator[Registry]:
     wait_if_starting(state)
     refuse_other_role(state, "origin")
+    refuse_half_restored(state)
     if not (state / FILE_NAME).exists():
         raise _never_started(state)
     with closing(Registry(state)) as registry:

@@ -13,7 +13,7 @@ from sqlite_utils import Database, Migrations
 from cachedaemon.cells.seeds import Slot
 from cachedaemon.errors import UserError
 from cachedaemon.host.storage.database import open_database
-from cachedaemon.protocol.credentials import Enrolment, device_id, hash_secret
+from cachedaemon.protocol.credentials import UNKNOWN, Enrolment, device_id, hash_secret
 from cachedaemon.protocol.encoding import decode, encode
 from cachedaemon.protocol.invite import Edge, Invite
 from cachedaemon.protocol.limits import MAX_DEVICE_NAME, MAX_DEVICES
@@ -103,12 +103,12 @@ class Registry:
         self._db.close()
 
     def set_edge(self, edge: Edge) -> None:
-        if self._edge() != (value := encode(edge)):
+        if self._note("edge") != (value := encode(edge)):
             self._db.execute("REPLACE INTO notes VALUES ('edge', ?)", [value])
 
     def invite(self, uses: int, now: float, lifetime: float) -> Invite | None:
         """None if the origin has not yet said where it is."""
-        if (edge := self._edge()) is None:
+        if (edge := self._note("edge")) is None:
             return None
         token = secrets.token_bytes(16)
         row = [hashlib.sha256(token).digest(), min(uses, MAX_DEVICES), now + lifetime]
@@ -137,7 +137,12 @@ class Registry:
             raise UserError(f"a name has 1 to {MAX_DEVICE_NAME} printable characters; give another")
         if any(other.name == name and other.id != account.id for other in self.accounts()):
             raise UserError(f"another device is called {name!r}; give another name")
-        self._db.execute("UPDATE devices SET name = ? WHERE id = ?", [name, account.id])
+        with self._db.atomic():
+            self._db.execute("UPDATE devices SET name = ? WHERE id = ?", [name, account.id])
+            # The device is not told, so this keeps the name in case it is forgotten and returns.
+            self._db.execute(
+                "REPLACE INTO notes VALUES (?, ?)", [f"name {account.id}", name.encode()]
+            )
         return account
 
     def vet(self, request: Enrolment, now: float) -> Account | None:
@@ -152,6 +157,8 @@ class Registry:
             raise Denied(REVOKED)
         if known and known[0].id != name:
             raise Denied("that secret belongs to another key")
+        if not self._accounts("id = ?", name) and self._was_admitted(name, request.token):
+            raise Denied("this device was forgotten since it used that invite; make a new one")
         return known[0] if known else None
 
     def enrol(self, request: Enrolment, now: float) -> Account:
@@ -166,11 +173,12 @@ class Registry:
             self._db.execute(
                 "UPDATE invites SET uses = uses - 1 WHERE token_hash = ?", [token_hash]
             )
+            called = (self._note(f"name {name}") or b"").decode() or request.name
             self._db.execute(
                 "INSERT INTO devices (id, key, secret_hash, name, role, last_seen)"
                 " VALUES (?, ?, ?, ?, ?, ?)"
                 " ON CONFLICT (id) DO UPDATE SET secret_hash = excluded.secret_hash",
-                [name, request.key, request.secret_hash, request.name, request.role, now],
+                [name, request.key, request.secret_hash, called, request.role, now],
             )
             (count,) = self._db.execute("SELECT count(*) FROM devices WHERE NOT revoked").fetchone()
             if count > MAX_DEVICES:
@@ -182,7 +190,7 @@ class Registry:
             if account.revoked:
                 raise Denied(REVOKED)
             return account
-        raise Denied("it does not know this device; enrol with a new invite")
+        raise Denied(f"{UNKNOWN}; enrol with a new invite")
 
     def key_of(self, device: str) -> bytes:
         for (key,) in self._db.execute("SELECT key FROM devices WHERE id = ?", [device]):
@@ -214,13 +222,16 @@ class Registry:
         return found[0]
 
     def forget(self, device: str) -> Account:
-        """Its invite stays good. A revoked key is kept, or it could enrol again."""
+        """Its invite stays good for others, but it needs a new one: its admission is kept.
+
+        A revoked key is kept, or it could enrol again.
+        """
         account = self.find(device)
         if account.revoked:
             raise UserError(f"{account.name} is revoked, and stays listed so that it stays out")
         with self._db.atomic():
             self._db.execute("DELETE FROM devices WHERE id = ?", [account.id])
-            self._db.execute("DELETE FROM admissions WHERE device = ?", [account.id])
+            self._hand_on(account)
         return account
 
     def ask_to_change_over(self, devices: list[str]) -> None:
@@ -240,8 +251,9 @@ class Registry:
             map(Slot._make, self._db.execute(query, [device, now - dealing.FORGET_SECONDS]))
         )
         for account in self._accounts("id = ?", device):
-            due = account.change_over and not dealing.is_proper(has, size, others)
-            if not dealing.is_proper(has, size, others) and (empty or (filling and due)):
+            fits = dealing.is_proper(has, size, others)
+            due = account.change_over and not fits
+            if not fits and (empty or (filling and due)):
                 dealt_before = dealing.is_proper(account.slot, size, others)
                 has = account.slot if dealt_before else dealing.free_slot(size, others)
             if (has, due) != (account.slot, account.change_over):
@@ -258,6 +270,8 @@ class Registry:
         account = self.find(device)
         with self._db.atomic():
             self._db.execute("UPDATE devices SET revoked = 1 WHERE id = ?", [account.id])
+            if not account.revoked:
+                self._hand_on(account)
             its_own = (
                 "WHERE NOT cancelled AND uses > 0"
                 " AND token_hash IN (SELECT token_hash FROM admissions WHERE device = ?)"
@@ -280,9 +294,24 @@ class Registry:
                         [cache.seed, cache.cache_size, cache.level, cache.levels, device],
                     )
 
-    def _edge(self) -> bytes | None:
-        row = self._db.execute("SELECT value FROM notes WHERE name = 'edge'").fetchone()
+    def _note(self, name: str) -> bytes | None:
+        row = self._db.execute("SELECT value FROM notes WHERE name = ?", [name]).fetchone()
         return bytes(row[0]) if row else None
+
+    def _was_admitted(self, device: str, token: bytes) -> bool:
+        query = "SELECT 1 FROM admissions WHERE device = ? AND token_hash = ?"
+        return bool(self._db.execute(query, [device, hashlib.sha256(token).digest()]).fetchone())
+
+    def _hand_on(self, leaving: Account) -> None:
+        """Asks whoever enrolled as its replacement, while its slot was taken, to change over."""
+        if not leaving.slot:
+            return
+        slots = {a.id: a.slot for a in self.accounts() if a.slot and not a.revoked}
+        slots.pop(leaving.id, None)
+        before = {*slots.values(), leaving.slot}
+        size = min(slot.size for slot in before)
+        heirs = dealing.misplaced(size, slots.values()) - dealing.misplaced(size, before)
+        self.ask_to_change_over([device for device, slot in slots.items() if slot in heirs])
 
     def _check_invite(self, token_hash: bytes, now: float) -> None:
         query = "SELECT uses, expires, cancelled FROM invites WHERE token_hash = ?"
