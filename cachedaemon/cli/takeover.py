@@ -45,6 +45,12 @@ def earlier_settings(service: Service, state: Path) -> dict[str, Any]:
     """Those of its last start, as typed but with whole paths. Refuses what could not work."""
     if not (launch := read_launch(state)):
         return {}
+    if launch.redacted:
+        flags = " and ".join(f"--{field.replace('_', '-')}" for field in launch.redacted)
+        raise UserError(
+            f"{flags} may hold a password or token, and was not saved; put it in a --config file "
+            f"and start once more with that, or write {service.config} yourself"
+        )
     record = read_settings(Lead(service.role, state, None), launch)
     table = read_keys(launch.config) if launch.config else {}
     table |= {field.replace("_", "-"): word for field, word in launch.words.items()}

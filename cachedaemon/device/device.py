@@ -197,7 +197,16 @@ class Device:
         self.streamer = Streamer(self.local, fetching, output, jobs, room, shortage, uplink)
         self.viewers = Viewers(self.streamer, catalog, self.on_demand, counters)
         self.sync = Sync(
-            synced, catalog, uplink, jobs, output, self.trash, self._pauses, counters, self.troubles
+            synced,
+            catalog,
+            uplink,
+            jobs,
+            output,
+            self.trash,
+            self._pauses,
+            counters,
+            self.troubles,
+            self.on_demand,
         )
         self.files = FileCommands(
             catalog,

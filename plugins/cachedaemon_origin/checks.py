@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from cachedaemon.errors import UserError
+from cachedaemon.host.redaction import without_secrets
 from cachedaemon.host.troubles import Troubles
 from cachedaemon.protocol.limits import MAX_ADDRESSES
 from cachedaemon_origin.catalog.source_plugins import open_source
@@ -44,7 +45,8 @@ def check_server(settings: OriginSettings) -> None:
 
 def check_url(url: str) -> None:
     if not re.fullmatch(r"https://[^\s/?#@]+(/[\w./~-]*)?", url):
-        raise UserError(f"{url!r} is no address for an origin; write it like https://HOST:PORT")
+        shown = without_secrets(url)
+        raise UserError(f"{shown!r} is no address for an origin; write it like https://HOST:PORT")
 
 
 def check_start(settings: OriginSettings) -> None:

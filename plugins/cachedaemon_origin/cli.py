@@ -24,6 +24,10 @@ from cachedaemon_origin.demand.weights import HALF_LIFE, WEIGHT
 from cachedaemon_origin.settings import OriginSettings
 from cachedaemon_origin.upstreams import ALLOWED_HOST, UPSTREAM
 
+_withdraw_option = click.option(
+    "--withdraw", is_flag=True, help="Confirm a withdrawal of files that was held back."
+)
+
 
 @click.group()
 def origin() -> None:
@@ -93,9 +97,10 @@ origin.add_command(serve)
 @click.option("--exclude", metavar="PATTERN", multiple=True, help="Never publish files that fit.")
 @click.option("--settle", metavar="TIME", help="How long a file must stay unchanged. Default: 2s.")
 @click.option("--force", is_flag=True, help="Hash and store anew, even if a disk seems missing.")
+@_withdraw_option
 @click.option("--state", metavar="DIR", help="Where to keep the signing key and the hashes.")
 @click.option("--config", envvar="CACHEDAEMON_CONFIG", metavar="FILE", help="An origin's settings.")
-def publish(config: str | None, force: bool, **flags: object) -> None:
+def publish(config: str | None, force: bool, withdraw: bool, **flags: object) -> None:
     """Hash and sign a catalog for its edges.
 
     Prints the publisher's key, for `origin serve --publisher`. Exits with 3 if it skips files.
@@ -109,7 +114,7 @@ def publish(config: str | None, force: bool, **flags: object) -> None:
     from cachedaemon_origin.edges import upload
 
     with as_owner_of(settings.state):
-        outcome = upload.publish(settings, force)
+        outcome = upload.publish(settings, force, withdraw)
     for note in outcome.skipped:
         click.echo(printable(f"not published: {note}"), err=True)
     click.echo(f"The catalog has {count(len(outcome.manifest.entries), 'file')}.", err=True)
@@ -224,11 +229,17 @@ def change_over(state: Path, devices: tuple[str, ...]) -> None:
 
 @origin.command()
 @click.option("--force", is_flag=True, help="Hash every file again, even if a disk seems missing.")
+@_withdraw_option
 @state_option("origin")
-def rescan(state: Path, force: bool) -> None:
+def rescan(state: Path, force: bool, withdraw: bool) -> None:
     """Look for changes in the catalog now."""
-    result = ask(state, "origin", "rescan", force=force)
+    # An origin of an earlier release, still running after an upgrade, does not know `withdraw`.
+    confirmation = {"withdraw": True} if withdraw else {}
+    result = ask(state, "origin", "rescan", force=force, **confirmation)
     say(f"The catalog has {count(result['files'], 'file')}.")
+    if held := result.get("held"):
+        click.echo(printable(held), err=True)
+        raise click.exceptions.Exit(3)
 
 
 @origin.command()

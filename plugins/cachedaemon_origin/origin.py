@@ -30,6 +30,7 @@ from cachedaemon_origin.catalog.rescans import Rescans
 from cachedaemon_origin.catalog.scanner import Scanner
 from cachedaemon_origin.catalog.served import Catalog
 from cachedaemon_origin.catalog.source_plugins import open_source
+from cachedaemon_origin.catalog.withdrawals import Withdrawals
 from cachedaemon_origin.checks import check_settings
 from cachedaemon_origin.delivery.carriers import MulticastCarrier
 from cachedaemon_origin.demand.adviser import Adviser
@@ -79,11 +80,11 @@ class Origin:
             self.catalog = self._upkeep.catalog
         elif source is not None:
             publisher = self._open_publisher(stack)
-            scanner = Scanner(source, publisher, selection.accepts, settings.settle)
+            withdrawals = Withdrawals(publisher.ledger, settings)
+            scanner = Scanner(source, publisher, selection.accepts, settings.settle, withdrawals)
             self._upkeep = Rescans(scanner, self._troubles, settings)
         else:
-            folders = [upstream.folder for upstream in settings.upstreams]
-            copies = Copies(state, settings.source_cache, self._open_publisher(stack), folders)
+            copies = Copies(settings, self._open_publisher(stack))
             stack.callback(copies.close)
             self._upkeep = self._fetches = Fetches(
                 settings, copies, self.catalog, selection.accepts, self._counters, self._troubles
@@ -258,9 +259,14 @@ class Origin:
         self.routes.shut_out({device})
         self.sessions.introductions.revoke(self._registry.reader.revoked())
 
-    async def _rescan(self, progress: Progress, force: bool) -> dict[str, int]:
-        await self._upkeep.rescan(force)
-        return {"files": len(self.catalog.manifest.entries)}
+    async def _rescan(
+        self, progress: Progress, force: bool, withdraw: bool = False
+    ) -> dict[str, object]:
+        await self._upkeep.rescan(force, withdraw)
+        return {
+            "files": len(self.catalog.manifest.entries),
+            "held": self._troubles.get("withdrawal"),
+        }
 
     async def _publish(self) -> None:
         await self._reachable.wait()  # An origin that cannot listen says so before a long scan.

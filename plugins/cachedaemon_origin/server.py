@@ -15,13 +15,13 @@ from cachedaemon.host.address import Address
 from cachedaemon.host.network.http_server import listening
 from cachedaemon.host.network.multicast import interface_addresses
 from cachedaemon.host.network.origin_mdns import advertise
+from cachedaemon.host.redaction import without_secrets
 from cachedaemon.host.tasks import running
 from cachedaemon_origin.api.routes import METHODS
 from cachedaemon_origin.checks import check_server, check_url
 from cachedaemon_origin.keys import own_certificate, pin_of, tls_context
 from cachedaemon_origin.origin import Origin
 from cachedaemon_origin.settings import OriginSettings
-from cachedaemon_origin.source import without_secrets
 from cachedaemon_origin.status.page import status_page
 
 log = logging.getLogger(__name__)

@@ -3,7 +3,6 @@
 Every method blocks, and is called from a worker thread.
 """
 
-import re
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
@@ -11,6 +10,7 @@ from typing import Protocol
 
 from msgspec import Struct
 
+from cachedaemon.host.redaction import without_secrets as without_secrets
 from cachedaemon.protocol.manifest import path_fault
 
 SIDE_FOLDER = ".cachedaemon"
@@ -123,8 +123,3 @@ def side_path(name: str) -> str:
     if fault := path_fault(name):
         raise SourceError(f"the side file {name[:300]!r} {fault}")
     return f"{SIDE_FOLDER}/{name}"
-
-
-def without_secrets(location: object) -> str:
-    """A catalog's location as it may be logged: a URL loses its credentials and its query."""
-    return re.sub(r"(?s)://(?:.*@)?([^?#]*).*", r"://\1", str(location))

@@ -5,9 +5,10 @@ from typing import NamedTuple
 from urllib.parse import unquote, urlsplit
 
 from cachedaemon.errors import UserError
+from cachedaemon.host.redaction import without_secrets
 from cachedaemon.host.settings.option_kinds import Kind
 from cachedaemon.protocol.manifest import path_fault
-from cachedaemon_origin.source import SIDE_FOLDER, without_secrets
+from cachedaemon_origin.source import SIDE_FOLDER
 
 
 class Upstream(NamedTuple):
@@ -19,6 +20,11 @@ class Upstream(NamedTuple):
     def folder(self) -> str:
         """What its paths begin with."""
         return self.prefix and f"{self.prefix}/"
+
+    @property
+    def shown(self) -> str:
+        """Its URL as devices learn it."""
+        return without_secrets(split_login(self.url)[0])
 
     def __str__(self) -> str:
         return f"{self.prefix}={without_secrets(self.url)}"

@@ -3,7 +3,7 @@
 import asyncio
 import time
 from contextlib import suppress
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from urllib.parse import unquote, urlsplit
 
 import msgspec
@@ -13,6 +13,7 @@ from cachedaemon.device import standing
 from cachedaemon.device.store.manifest_copy import ManifestCopy
 from cachedaemon.device.uplink import Uplink
 from cachedaemon.host.network.origin_client import NETWORK_ERRORS
+from cachedaemon.host.redaction import masked
 from cachedaemon.host.storage.state_file import StateFile
 from cachedaemon.host.tasks import wait_for
 from cachedaemon.protocol.manifest import path_fault
@@ -67,7 +68,7 @@ class OnDemand:
         names = {}
         for folder, (_, url) in zip(self.folders, self._upstreams, strict=True):
             parts = urlsplit(url)
-            top = unquote(parts.path)
+            top = _unmasked(unquote(parts.path), path)
             if _server(parts.netloc) == _server(host) and f"{path}/".startswith(top):
                 names[len(top)] = folder + path[len(top) :] if path != top[:-1] else folder[:-1]
         return names[max(names)] if names else None
@@ -80,6 +81,17 @@ class OnDemand:
             return None
         async with self._turns:
             return await self._persist(FetchRequest(asked, max_age), is_listed, patience)
+
+    async def is_deleted(self, path: str) -> bool:
+        """Of a path that has left the manifest. An origin that was restored from a backup has
+        merely forgotten what it fetched later, and lists it again when it is asked."""
+        entries = self._catalog.manifest.entries
+        if not self.covers(path) or any(str(p) in entries for p in PurePosixPath(path).parents):
+            return True
+        if any(self._catalog.manifest.under(path)):  # A folder has taken its name.
+            return True
+        answer = await self.ask(path, None, patience=0)
+        return bool(answer and answer.verdict in (Verdict.MISSING, Verdict.REFUSED, Verdict.FOLDER))
 
     async def _persist(
         self, request: FetchRequest, is_listed: bool, patience: float
@@ -114,6 +126,12 @@ class OnDemand:
         if answer.fresh_for:
             self._fresh[asked] = min(answer.fresh_for, _TRUSTED_SECONDS)
         return answer
+
+
+def _unmasked(top: str, path: str) -> str:
+    """The origin masks any token in an upstream's path. A client that knows it may still use it."""
+    given = {masked(name): name for name in path.split("/")}
+    return "/".join(given.get(name, name) for name in top.split("/"))
 
 
 def _server(host: str) -> str:

@@ -17,6 +17,7 @@ from cachedaemon.device.files.fitting import fits_now
 from cachedaemon.device.files.folder import Output, has_attributes
 from cachedaemon.device.files.jobs import Job, Jobs
 from cachedaemon.device.files.names import original_of
+from cachedaemon.device.files.on_demand import OnDemand
 from cachedaemon.device.files.renames import plan_renames
 from cachedaemon.device.files.trash import Trash
 from cachedaemon.device.pauses import SYNC, Pauses
@@ -56,7 +57,9 @@ class Sync:
         pauses: Pauses,
         counters: Counters,
         troubles: Troubles,
+        on_demand: OnDemand,
     ) -> None:
+        self._on_demand = on_demand
         self.patterns, self._catalog, self._uplink = patterns, catalog, uplink
         self._jobs, self._output, self._trash = jobs, output, trash
         self._counters, self._troubles = counters, troubles
@@ -248,6 +251,9 @@ class Sync:
         batch = self._trash.new_batch(max(time.time(), manifest.version / 1000))
         trouble, moved, given_up = None, [], 0
         for path in gone:
+            if original_of(path) == path and not await self._on_demand.is_deleted(path):
+                self._retry_soon()
+                continue
             try:
                 found = await output.examine(path, to_remove=True)
                 if found is None or found != output.records.get(path):

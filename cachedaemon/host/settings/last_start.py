@@ -5,8 +5,12 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from cachedaemon.host.redaction import without_login, without_secrets
+
 FORMAT = 1
 FILE_NAME = "launch.json"
+# The path of any other URL is that of an origin, which invites name and `doctor` must reach.
+_SOURCES = ("catalog", "upstream")
 
 
 class Launch(NamedTuple):
@@ -15,12 +19,17 @@ class Launch(NamedTuple):
     config: Path | None
     folder: Path
     """The working folder."""
+    redacted: tuple[str, ...] = ()
+    """The settings that were saved without their secrets."""
 
 
 def save_launch(state: Path, launch: Launch) -> None:
     # Clients import this module too, and must start quickly.
     from cachedaemon.host.storage.durable import write_durably
 
+    words = {field: _redacted(field, word) for field, word in launch.words.items()}
+    redacted = tuple(field for field in words if words[field] != launch.words[field])
+    launch = launch._replace(words=words, redacted=redacted)
     data = json.dumps({"format": FORMAT, **launch._asdict()}, default=str).encode()
     with suppress(OSError):  # A full disk must not keep a daemon from starting.
         write_durably(state / FILE_NAME, data)
@@ -32,5 +41,14 @@ def read_launch(state: Path) -> Launch | None:
         saved = json.loads((state / FILE_NAME).read_bytes())
         if saved["format"] == FORMAT:
             config = Path(saved["config"]) if saved["config"] else None
-            return Launch(dict(saved["words"]), config, Path(saved["folder"]))
+            redacted = tuple(saved.get("redacted", ()))
+            return Launch(dict(saved["words"]), config, Path(saved["folder"]), redacted)
     return None
+
+
+def _redacted(field: str, word: Any) -> Any:
+    if isinstance(word, list | tuple):
+        return type(word)(_redacted(field, each) for each in word)
+    if not isinstance(word, str):
+        return word
+    return without_secrets(word) if field in _SOURCES else without_login(word)

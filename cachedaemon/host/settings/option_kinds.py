@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from cachedaemon.errors import UserError
 from cachedaemon.host import units
+from cachedaemon.host.redaction import without_login
 from cachedaemon.host.settings.off_peak import Schedule, parse_schedule
 from cachedaemon.protocol.limits import MAX_DEVICE_NAME
 
@@ -87,7 +88,8 @@ def _parse_network(word: str) -> str:
 def _parse_origin(word: str) -> str:
     url = word.strip().rstrip("/") if "://" in word else f"https://{word.strip()}"
     if not re.fullmatch(r"https://[\w.:\[\]-]{1,260}(/[\w./~-]{0,200})?", url, re.ASCII):
-        raise UserError(f"{word!r} is no address for an origin; write it like https://HOST:PORT")
+        shown = without_login(word)
+        raise UserError(f"{shown!r} is no address for an origin; write it like https://HOST:PORT")
     return url
 
 

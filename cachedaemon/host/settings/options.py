@@ -21,6 +21,7 @@ import click
 
 from cachedaemon.errors import UserError
 from cachedaemon.host.printable import printable
+from cachedaemon.host.redaction import without_secrets
 from cachedaemon.host.settings.completion import completer
 from cachedaemon.host.settings.last_start import Launch, save_launch
 from cachedaemon.host.settings.option_kinds import FILE, FOLDER, INVITE, SWITCH, Kind
@@ -232,7 +233,7 @@ def _show(setting: Setting, record: object) -> str:
     if value in (None, (), ""):
         return f"{setting.key}: not set"
     secret = setting.kind.metavar == INVITE.metavar
-    shown = re.sub(r"://[^/\s]*@", "://", setting.kind.show(value))  # A URL may hold a password.
+    shown = "; ".join(map(without_secrets, setting.kind.show(value).split("; ")))
     return f"{setting.key}: {'set' if secret else shown}"
 
 

@@ -27,7 +27,6 @@ from cachedaemon_origin.delivery.multicast_links import MulticastLinks, Segment
 from cachedaemon_origin.delivery.shared_link import Outlet, SharedLink
 from cachedaemon_origin.settings import OriginSettings
 from cachedaemon_origin.stats import Counters, RoundStats
-from cachedaemon_origin.upstreams import split_login
 
 log = logging.getLogger(__name__)
 
@@ -168,9 +167,7 @@ class Sessions:
                 ticket=session.ticket,
                 scheme=DEALT,
                 deals=bool(self.outlet.settings.coordinate),
-                upstreams=[
-                    (u.prefix, split_login(u.url)[0]) for u in self.outlet.settings.upstreams
-                ],
+                upstreams=[(u.prefix, u.shown) for u in self.outlet.settings.upstreams],
             )
         )
         self._announce_addresses(channel)

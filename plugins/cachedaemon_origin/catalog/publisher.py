@@ -46,11 +46,15 @@ class Section:
         return entry
 
     def put_name(self, entry: Entry) -> None:
-        """Lists a path that cannot be read itself: a link, or a file that is being replaced."""
+        """Lists a path that cannot be read itself: a link, or a file whose bytes are away."""
         self._entries[entry.path], self._items[entry.path] = entry, None
 
     def remove(self, path: str) -> None:
         self._entries[path] = self._items[path] = None
+
+    def listed(self, path: str) -> Entry | None:
+        """The path's entry, as the next commit will leave it."""
+        return self._entries.get(path, self.publisher.edition.manifest.entries.get(path))
 
     def commit(self) -> None:
         """Publishes all of that together. Blocks. If it raises, the next commit tries again."""

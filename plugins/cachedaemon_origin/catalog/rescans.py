@@ -9,6 +9,7 @@ from cachedaemon.host.tasks import Signal, wait_for
 from cachedaemon.host.troubles import Troubles
 from cachedaemon_origin.catalog.scanner import Scanner
 from cachedaemon_origin.catalog.settling import TOGETHER_SECONDS
+from cachedaemon_origin.catalog.withdrawals import asking
 from cachedaemon_origin.settings import OriginSettings
 from cachedaemon_origin.source import Listing, SourceError
 
@@ -33,7 +34,7 @@ class Rescans:
         self._loop = asyncio.get_running_loop()
         self._due = asyncio.Event()
         self._started, self._finished = Signal(), Signal()
-        self._force = False
+        self._force = self._withdraw = False
         self._thorough_at = 0.0
         self._notes: set[str] = set()
         self._held_since: dict[str, float] = {}
@@ -69,9 +70,10 @@ class Rescans:
             return min(max(least, now - stirred), self._source.rescan_seconds)
         return min((now - stirred - self._settle - 1) / 4, _LONGEST_PAUSE) if scan else least
 
-    async def rescan(self, force: bool) -> None:
+    async def rescan(self, force: bool, withdraw: bool) -> None:
         """Returns after a whole scan that began after the call."""
         self._force |= force
+        self._withdraw |= withdraw
         self._thorough_at = 0.0
         self._due.set()
         await self._started.next().wait()
@@ -81,11 +83,12 @@ class Rescans:
 
     async def _refresh(self) -> Listing | None:
         force, self._force = self._force, False
+        withdraw, self._withdraw = self._withdraw, False
         if force:
             self._scanner.suspect_all()
         if thorough := time.monotonic() >= self._thorough_at:
             self._thorough_at = time.monotonic() + self._source.rescan_seconds
-        work = self._loop.run_in_executor(None, self._scanner.refresh, force, thorough)
+        work = self._loop.run_in_executor(None, self._scanner.refresh, force, thorough, withdraw)
         try:
             scan = await asyncio.shield(work)
         except SourceError as error:
@@ -96,6 +99,7 @@ class Rescans:
             await asyncio.gather(work, return_exceptions=True)
             raise
         self._troubles.set("catalog", None)
+        self._troubles.set("withdrawal", asking(self._scanner.withdrawals.held, "rescan"))
         for note in [note for note in scan.notes if note not in self._notes][:_LOGGED_NOTES]:
             log.warning("not published: %s", note)
         self._notes = set(scan.notes)

@@ -20,6 +20,7 @@ from cachedaemon.protocol.manifest import Entry, path_fault
 from cachedaemon_origin.catalog.hashing import READ_BYTES, hash_parts, parts_of
 from cachedaemon_origin.catalog.links import is_behind, linked_paths
 from cachedaemon_origin.catalog.publisher import Publisher
+from cachedaemon_origin.catalog.withdrawals import Withdrawals
 from cachedaemon_origin.source import (
     Changed,
     Item,
@@ -44,9 +45,14 @@ _INDEX_SECONDS = 5.0
 
 class Scanner:
     def __init__(
-        self, source: Source, publisher: Publisher, accepts: Callable[[str], bool], settle: float
+        self,
+        source: Source,
+        publisher: Publisher,
+        accepts: Callable[[str], bool],
+        settle: float,
+        withdrawals: Withdrawals,
     ) -> None:
-        self.source = source
+        self.source, self.withdrawals = source, withdrawals
         self.on_suspect: Callable[[], None] = lambda: None
         self._section = section = publisher.section(self, [""])
         self._publisher, self._ledger, self._settle = publisher, publisher.ledger, settle
@@ -56,6 +62,8 @@ class Scanner:
         self._suspects: set[Item] = set()
         self._to_check: set[str] = set()
         self._missing_since: dict[str, float] = {}
+        self._links: dict[str, str] = {}
+        self._switched_at: dict[str, float] = {}
         self._stopping = threading.Event()
 
     def open(self, item: Item) -> Reader:
@@ -73,8 +81,11 @@ class Scanner:
     def stop(self) -> None:
         self._stopping.set()
 
-    def refresh(self, force: bool, thorough: bool) -> Listing:
-        """Scans, and publishes what has changed. Blocks; raises `SourceError`."""
+    def refresh(self, force: bool, thorough: bool, withdraw: bool = False) -> Listing:
+        """Scans, and publishes what has changed. Blocks; raises `SourceError`.
+
+        With `force` or `withdraw`, no withdrawal is held back.
+        """
         listing = self.source.scan("" if force else self._memo, thorough or bool(self._suspects))
         edition, part_of = self._publisher.edition, self._section.part_of
         entries, served = part_of(edition.manifest.entries), part_of(edition.items)
@@ -82,6 +93,8 @@ class Scanner:
         listing.unsettled = {p: size for p, size in listing.unsettled.items() if self._accepts(p)}
         if len(listing.items) > limits.MAX_FILES:
             raise SourceError(f"the catalog has over {limits.MAX_FILES} files; --exclude some")
+        if not (edition.manifest.version or force or withdraw):
+            self.withdrawals.check_first(len(listing.items) + len(listing.unsettled))
         fresh = self._to_hash(listing)
         fresh.sort(key=lambda item: (item.size // READ_BYTES, item.path))
         with closing(self._hashing(fresh)) as results:
@@ -89,7 +102,7 @@ class Scanner:
         none_read = fresh and all(item.path in listing.unreadable for item in listing.items)
         if none_read and not entries:  # It would pass for an empty catalog.
             raise SourceError(listing.notes[-1])
-        self._publish(listing, entries, served)
+        self._publish(listing, entries, served, force or withdraw)
         if listing.memo != self._memo:
             self._ledger.set_note("memo", listing.memo)
             self._memo = listing.memo
@@ -211,7 +224,11 @@ class Scanner:
         return {path for path in missing if not stays(path)}
 
     def _publish(
-        self, listing: Listing, old: Mapping[str, Entry], served: Mapping[str, Item]
+        self,
+        listing: Listing,
+        old: Mapping[str, Entry],
+        served: Mapping[str, Item],
+        confirmed: bool,
     ) -> None:
         section, removed = self._section, self._removed(listing, old)
         section.abandon()  # What an earlier scan failed to publish may be true no longer.
@@ -226,25 +243,57 @@ class Scanner:
         for path in served.keys() - hashed:
             section.put_name(old[path])
         behind: set[str] = set()
-        linked: dict[str, str] = {}
         if listing.links:
             behind = {path for path in old if is_behind(listing.links, path)}
             files = {path: old[path] for path in old.keys() - behind - removed} | put
-            linked, notes = linked_paths(listing.links, files, self._accepts)
-            listing.notes += notes
-            for path, file in linked.items():
-                if old.get(path) != (entry := replace(files[file], path=path)):
+            linked, unlinked = self._follow_links(listing, files, behind)
+            for path, entry in linked.items():
+                if old.get(path) != entry:
                     section.put_name(entry)
-            removed |= behind - linked.keys()
-        if new := {*put, *linked} - old.keys():
+            put |= linked
+            removed |= unlinked
+        is_complete = removed.issuperset(self._missing_since)
+        removed = self.withdrawals.allowed(old, put, removed, confirmed)
+        if new := put.keys() - old.keys():
             removed |= _in_the_way(old.keys() - hashed - removed, new)
         for path in removed:
             section.remove(path)
         section.commit()
+        if is_complete:
+            self.withdrawals.published()
         _ = self._publisher.edition.manifest.sizes  # Built here, and not on the event loop.
         for path in removed | behind:  # A path behind a link may have been a file until now.
             self._files.pop(path, None)
             self._to_check.discard(path)
+
+    def _follow_links(
+        self, listing: Listing, files: Mapping[str, Entry], behind: set[str]
+    ) -> tuple[dict[str, Entry], set[str]]:
+        """The entries that links add to `files`, and which of the paths `behind` them are gone.
+
+        A link may be switched before its new target is published. Its old files stay meanwhile.
+        """
+        now, links = time.monotonic(), listing.links
+        # A target also changes when a link on the way to it is deleted, which is no switch.
+        switched = [
+            link
+            for link, target in links.items()
+            if self._links.get(link, target) != target and not is_behind(self._links, target)
+        ]
+        recent = {link: at for link, at in self._switched_at.items() if now < at + _RENAME_SECONDS}
+        self._links, self._switched_at = links, recent | dict.fromkeys(switched, now)
+        found, notes = linked_paths(links, files.keys() | listing.unsettled.keys(), self._accepts)
+        listing.notes += notes
+        linked = {p: replace(files[file], path=p) for p, file in found.items() if file in files}
+        awaited = found.keys() - linked.keys()
+        unready = {
+            link
+            for link in self._switched_at
+            if any(is_behind([link], path) for path in awaited)
+            or not any(is_behind([link], path) for path in found)
+        }
+        gone = behind - found.keys()
+        return linked, {p for p in gone if not (is_behind(unready, p) and self._accepts(p))}
 
 
 def _in_the_way(old: Set[str], new: Set[str]) -> set[str]:

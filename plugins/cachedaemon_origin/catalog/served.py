@@ -75,6 +75,8 @@ class Catalog:
         self.edition = Edition()
         self.hashes = hashes
         """The block hashes of a published content. Blocks; raises `SourceError`."""
+        self.on_absent: Callable[[Content], None] = lambda content: None
+        """Called from any thread, when a content is wanted that no path can give now."""
         self._holder = holder
 
     @property
@@ -89,6 +91,7 @@ class Catalog:
             except SourceError as error:
                 failure = error
                 self.blame(item, error)
+        self.on_absent(content)
         raise failure
 
     def blame(self, item: Item, error: SourceError) -> None:

@@ -28,7 +28,7 @@ from cachedaemon.levels.prediction import coordination_of
 from cachedaemon.protocol.advice import Advice, Column, grades_of, weights_of
 from cachedaemon.protocol.manifest import Manifest
 from cachedaemon.protocol.messages import Want
-from cachedaemon_origin.catalog.served import Catalog
+from cachedaemon_origin.catalog.served import Catalog, Edition
 from cachedaemon_origin.delivery.shared_link import SharedLink
 from cachedaemon_origin.demand.history import History, Overlap
 from cachedaemon_origin.demand.repeats import Repeats
@@ -81,6 +81,7 @@ class Adviser:
         self._overlaps = self._history.load()
         self._defers = bool(settings.publisher) and not settings.weight
         self.popular: list[PopularFile] = self._history.most_popular(time.time())
+        self._is_on_demand, self._edition = settings.is_on_demand, catalog.edition
         self._repeats = Repeats(settings.half_life)
         self._requests: defaultdict[int, float] = defaultdict(float)
         self._outlook = _Outlook(Manifest(), np.zeros(0, np.uint32), -math.inf)
@@ -189,13 +190,20 @@ class Adviser:
     async def _look_ahead(self) -> None:
         old, manifest, now = self._outlook, self._catalog.manifest, time.monotonic()
         expired = old.manifest is not manifest or now > old.taken_at + _STEADY_SECONDS
+        before, self._edition = self._edition, self._catalog.edition
+        expired |= self._is_on_demand and before is not self._edition
         if expired or self._unweighed:
-            grades = await in_thread(
-                lambda: grades_of(self._history.weights(manifest, time.time()))
-            )
+            grades = await in_thread(self._grades, self._edition)
             if expired or _shift(old.grades, grades) > _PLAIN_SHIFT:
                 self._outlook = _Outlook(manifest, grades, now)
             self._unweighed = False
+
+    def _grades(self, edition: Edition) -> Column:
+        weights = self._history.weights(edition.manifest, time.time())
+        if self._is_on_demand:  # A fill must not have the origin fetch again all that made way.
+            has_copy = np.isin(edition.manifest.numbers, list(edition.places))
+            weights = np.where(has_copy, weights, 0.0)
+        return grades_of(weights)
 
     def _audience(self, link: SharedLink | None) -> Audience:
         if link is None:

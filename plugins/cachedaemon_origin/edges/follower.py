@@ -46,7 +46,7 @@ class Follower:
             trouble = await self._follow(self._copy.update)
             await asyncio.sleep(min(self._poll, _RETRY_SECONDS) if trouble else self._poll)
 
-    async def rescan(self, force: bool) -> None:
+    async def rescan(self, force: bool, withdraw: bool) -> None:
         if trouble := await self._follow(self._copy.update):
             raise UserError(trouble)
 

@@ -16,6 +16,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from msgspec import structs
 
 from cachedaemon.errors import PeerError, UserError
+from cachedaemon.host.redaction import without_secrets
 from cachedaemon.host.storage.state_folder import claim, is_claimed, refuse_other_role
 from cachedaemon.protocol.manifest import Content, Manifest
 from cachedaemon_origin import keys
@@ -24,6 +25,7 @@ from cachedaemon_origin.catalog.publisher import Publisher
 from cachedaemon_origin.catalog.scanner import Scanner
 from cachedaemon_origin.catalog.served import Edition
 from cachedaemon_origin.catalog.source_plugins import open_source
+from cachedaemon_origin.catalog.withdrawals import Withdrawals, asking
 from cachedaemon_origin.edges.published_format import (
     HEAD,
     Foreign,
@@ -41,7 +43,7 @@ from cachedaemon_origin.edges.published_format import (
 )
 from cachedaemon_origin.selection import Selection
 from cachedaemon_origin.settings import OriginSettings
-from cachedaemon_origin.source import Listing, Source, SourceError, without_secrets
+from cachedaemon_origin.source import Listing, Source, SourceError
 
 PACK_BYTES = 4 << 20
 # An edge may be halfway through the parts of an earlier head, or behind a cache that still has it.
@@ -57,8 +59,11 @@ class Outcome:
     skipped: list[str]
 
 
-def publish(settings: OriginSettings, force: bool = False) -> Outcome:
-    """With `force`, it takes the catalog as it finds it, and hashes and stores it all again."""
+def publish(settings: OriginSettings, force: bool = False, withdraw: bool = False) -> Outcome:
+    """With `force`, it takes the catalog as it finds it, and hashes and stores it all again.
+
+    With that or `withdraw`, no withdrawal is held back.
+    """
     state, selection = settings.state, Selection(settings.include, settings.exclude)
     if settings.is_on_demand:
         raise UserError("a catalog that is fetched on demand cannot be published for edges")
@@ -80,8 +85,12 @@ def publish(settings: OriginSettings, force: bool = False) -> Outcome:
                 source.remove_side("trial")  # A read-only source says so before it is all hashed.
             shelf = _Shelf(source, ledger, keys.signing_key(state), force)
             publisher = Publisher(ledger, shelf.key, on_edition=lambda: None)
-            scanner = Scanner(source, publisher, selection.accepts, settings.settle)
-            scan = _scan(scanner, settings.settle, force)
+            withdrawals = Withdrawals(ledger, settings)
+            scanner = Scanner(source, publisher, selection.accepts, settings.settle, withdrawals)
+            scan = _scan(scanner, settings.settle, force, withdraw)
+            withdrawals.save()
+            if question := asking(withdrawals.held, "publish"):
+                raise UserError(question)
             shelf.store(publisher.edition)
         except SourceError as error:
             raise UserError(str(error)) from None
@@ -100,14 +109,14 @@ def publish(settings: OriginSettings, force: bool = False) -> Outcome:
     return Outcome(shelf.publisher, publisher.edition.manifest, scan.notes + busy)
 
 
-def _scan(scanner: Scanner, settle: float, force: bool) -> Listing:
+def _scan(scanner: Scanner, settle: float, force: bool, withdraw: bool) -> Listing:
     """Files that were written a moment ago are worth a moment's wait."""
     patient_until = time.monotonic() + settle + 1
     if force:
         scanner.suspect_all()
     while True:
         last = time.monotonic() > patient_until
-        scan = scanner.refresh(force, thorough=True)
+        scan = scanner.refresh(force, thorough=True, withdraw=withdraw)
         if last or not scan.unsettled:
             return scan
         time.sleep(_SETTLE_PAUSE)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from urllib.parse import quote
 
 from cachedaemon.host.units import format_size
-from cachedaemon.protocol.on_demand import FetchAnswer, Verdict, published_as
+from cachedaemon.protocol.on_demand import INDEX, FetchAnswer, Verdict, published_as
 from cachedaemon_origin.on_demand.copies import Copies, Copy
 from cachedaemon_origin.on_demand.freshness import Freshness, why_private
 from cachedaemon_origin.remote.store import Retries
@@ -27,7 +27,11 @@ class Server:
         self.retries = Retries()
 
     def url_of(self, asked: str) -> str:
-        return self.client.base + quote(asked.removeprefix(self.folder))
+        """With any token masked, since it is stored."""
+        return self.client.name + quote(asked.removeprefix(self.folder))
+
+    def gave(self, copy: Copy) -> bool:
+        return copy.asked.startswith(self.folder) and copy.url == self.url_of(copy.asked)
 
 
 @dataclass(eq=False)
@@ -40,16 +44,32 @@ class Download:
     used_at: float = 0.0
     is_arriving: bool = False
     """The upstream has begun to send a new version."""
+    is_private: bool = False
 
     def run(self) -> FetchAnswer:
         """Raises `SourceError` if the upstream fails, and the copy then stays as it was."""
-        copy = self.copies.get(published_as(self.asked))
+        path = published_as(self.asked)
+        copy = self.copies.get(path)
         once = bool(copy and copy.freshness.may_be_stale)
         answer = self.server.retries.run(lambda: self._attempt(copy), once)
         # `a/` and `a/index.html` share a copy, but a server may know only one of them.
-        if copy and copy.asked == self.asked and not answer.verdict.is_published:
+        if answer.verdict.is_published or (copy and copy.asked != self.asked):
+            return answer
+        if self.is_private:
+            self.copies.withdraw(path)
+        elif self._is_deleted(answer, path, copy):
+            self.copies.note_deleted(path)
+        elif copy:  # A wrong password or URL must not make devices throw their files away.
             self.copies.drop(copy)
         return answer
+
+    def _is_deleted(self, answer: FetchAnswer, path: str, copy: Copy | None) -> bool:
+        if answer.verdict is Verdict.REFUSED or not self.copies.is_listed(path):
+            return False
+        if not copy and path.endswith(INDEX):  # It may have been fetched by its other name.
+            return False
+        # An upstream is believed once it has given something under the URL that it has now.
+        return any(map(self.server.gave, self.copies.all()))
 
     def _attempt(self, copy: Copy | None) -> FetchAnswer:
         url, now = self.server.url_of(self.asked), time.time()
@@ -67,6 +87,7 @@ class Download:
                 cause = f"the upstream refuses it, with status {answer.status}"
                 return FetchAnswer(Verdict.REFUSED, cause)
             if reason := why_private(answer.headers):
+                self.is_private = True
                 return FetchAnswer(Verdict.REFUSED, f"it cannot be shared, since {reason}")
             if copy and answer.status == 304:
                 copy.freshness = copy.freshness.renewed(copy.item.path, answer.headers, now)

@@ -4,29 +4,34 @@ A download belongs to nobody's request, and goes on when its asker gives up.
 """
 
 import asyncio
+import math
 import time
 from collections import defaultdict
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from urllib.parse import unquote
+from urllib.parse import quote, unquote, urljoin
 
 from cachetools import FIFOCache
 
 from cachedaemon.errors import UserError
 from cachedaemon.host.network.pacing import Pacer
-from cachedaemon.host.tasks import in_thread
+from cachedaemon.host.redaction import without_secrets
+from cachedaemon.host.tasks import in_thread, running
 from cachedaemon.host.troubles import Troubles
 from cachedaemon.protocol import limits
-from cachedaemon.protocol.manifest import path_fault
+from cachedaemon.protocol.manifest import Content, path_fault
 from cachedaemon.protocol.on_demand import (
     HOLD_SECONDS,
+    INDEX,
     FetchAnswer,
     FetchRequest,
     Verdict,
     published_as,
 )
 from cachedaemon_origin.catalog.served import Catalog
+from cachedaemon_origin.catalog.withdrawals import asking
 from cachedaemon_origin.on_demand.copies import Copies, Copy
 from cachedaemon_origin.on_demand.download import Download, Server
 from cachedaemon_origin.remote.web_client import WebClient
@@ -82,8 +87,16 @@ class Fetches:
         self._under_way: dict[str, tuple[Download, asyncio.Task[FetchAnswer]]] = {}
         self._running = 0
         self._denials: FIFOCache[str, tuple[float, FetchAnswer]] = FIFOCache(_REMEMBERED_PATHS)
+        self._loop = asyncio.get_running_loop()
+        self._wanted_at: FIFOCache[int, float] = FIFOCache(_REMEMBERED_PATHS)
+        self._wanted: asyncio.Queue[Content] = asyncio.Queue()
+        catalog.on_absent = self._on_absent
         # The operator may have taken an upstream away, or pointed a prefix elsewhere.
-        copies.drop(*(copy for copy in copies.all() if not self._server_for(copy.asked)))
+        copies.keep_only(lambda path: self._server_for(path) is not None)
+        for copy in copies.all():  # An earlier release stored URLs with their tokens.
+            rest = quote(copy.asked.removeprefix(self._folder_of(copy)))
+            if (url := without_secrets(copy.url.removesuffix(rest)) + rest) != copy.url:
+                copy.url, copy.unsaved = url, True
         self._expire([copy for copy in copies.all() if not self._is_from_its_server(copy)])
 
     @property
@@ -91,13 +104,13 @@ class Fetches:
         waiting = len(self._under_way) - self._running
         return OnDemandStats(self._copies.bytes, self._copies.limit, self._running, waiting)
 
-    async def rescan(self, force: bool) -> None:
+    async def rescan(self, force: bool, withdraw: bool) -> None:
         """Makes every copy stale, or with `force` drops them all."""
         self._denials.clear()
         self._expire(self._copies.all())
         if force:
             await in_thread(lambda: self._copies.drop(*self._copies.all()))
-        if trouble := await self._publish():
+        if trouble := await self._publish(force or withdraw):
             raise UserError(trouble)
 
     async def answer(self, device: str, request: FetchRequest) -> FetchAnswer:
@@ -132,17 +145,12 @@ class Fetches:
             while await self._publish():
                 await asyncio.sleep(_RETRY_SECONDS)
             self.scanned.set()
-            while True:
-                await asyncio.sleep(self._settings.poll)
-                await in_thread(self._copies.save)
-                await self._publish()
-                for copy in await in_thread(self._due):
-                    server = self._server_for(copy.asked)
-                    if server and copy.asked not in self._under_way:
-                        _, task = self._start(_OURSELVES, copy.asked, server)
-                        await asyncio.wait([task])
-                        if self._troubles.get(_topic(server)):
-                            break
+            async with running(self._fetch_wanted()):
+                while True:
+                    await asyncio.sleep(self._settings.poll)
+                    await in_thread(self._copies.save)
+                    await self._check_due()
+                    await self._publish()
         finally:
             self._copies.is_stopping = True
             for server in self._servers:
@@ -155,6 +163,38 @@ class Fetches:
             await in_thread(self._publishing.shutdown)
             for server in self._servers:
                 server.client.close()
+
+    async def _check_due(self) -> None:
+        for copy in await in_thread(self._due):
+            server = self._server_for(copy.asked)
+            if server and copy.asked not in self._under_way:
+                _, task = self._start(_OURSELVES, copy.asked, server)
+                await asyncio.wait([task])
+                if self._troubles.get(_topic(server)):
+                    break
+
+    def _on_absent(self, content: Content) -> None:
+        """A device wants a listed file that has no copy, and has not asked for its path."""
+
+        def note() -> None:
+            if time.monotonic() > self._wanted_at.get(content.number, -math.inf) + _RETRY_SECONDS:
+                self._wanted_at[content.number] = math.inf  # Until it has had its turn.
+                self._wanted.put_nowait(content)
+
+        with suppress(RuntimeError):  # The loop has closed.
+            self._loop.call_soon_threadsafe(note)
+
+    async def _fetch_wanted(self) -> None:
+        """One at a time, so that each is likely to be sent before the next ones push it out."""
+        while True:
+            number = (await self._wanted.get()).number
+            for path in await in_thread(self._copies.paths_without_copy, number):
+                answer = await self.answer(_OURSELVES, FetchRequest(path))
+                if answer.verdict is Verdict.MISSING and f"/{path}".endswith(f"/{INDEX}"):
+                    answer = await self.answer(_OURSELVES, FetchRequest(path.removesuffix(INDEX)))
+                if answer.verdict.is_published or answer.verdict is Verdict.PENDING:
+                    break
+            self._wanted_at[number] = time.monotonic()
 
     def _start(
         self, device: str, asked: str, server: Server
@@ -173,7 +213,10 @@ class Fetches:
                 async with self._turns:
                     answer = await self._perform(download)
             listed, copy = self._catalog.edition.items.get(path), self._copies.get(path)
-            if listed != (copy and copy.item) and (trouble := await self._publish()):
+            is_current = listed == copy.item if copy else path not in self._catalog.manifest.entries
+            # What our own checks find deleted is published together, so that it is judged whole.
+            can_wait = not copy and not download.used_at
+            if not (is_current or can_wait) and (trouble := await self._publish()):
                 answer = FetchAnswer(Verdict.FAILED, trouble[:500])
         finally:
             del self._under_way[asked]
@@ -189,20 +232,24 @@ class Fetches:
             answer = await asyncio.wrap_future(self._threads.submit(download.run))
         except SourceError as error:
             self._troubles.set(_topic(download.server), str(error))
-            return FetchAnswer(Verdict.FAILED, str(error)[:500])
+            # Whoever can reach a gateway reads this, so it gives no part of the upstream's path.
+            name = download.server.client.name
+            cause = str(error).replace(name, urljoin(name, "/") + ".../")
+            return FetchAnswer(Verdict.FAILED, cause[:500])
         finally:
             self._running -= 1
         self._troubles.set(_topic(download.server), None)
         return answer
 
-    async def _publish(self) -> str | None:
+    async def _publish(self, confirmed: bool = False) -> str | None:
         """Gives the trouble, if it fails."""
         trouble = None
         try:
-            await asyncio.wrap_future(self._publishing.submit(self._copies.publish))
+            await asyncio.wrap_future(self._publishing.submit(self._copies.publish, confirmed))
         except SourceError as error:
             trouble = str(error)
         self._troubles.set("catalog", trouble)
+        self._troubles.set("withdrawal", asking(self._copies.withdrawals.held, "rescan"))
         return trouble
 
     def _dated(self, answer: FetchAnswer, path: str) -> FetchAnswer:
@@ -219,9 +266,12 @@ class Fetches:
             return None
         return next((s for s in self._servers if path.startswith(s.folder)), None)
 
+    def _folder_of(self, copy: Copy) -> str:
+        return next((s.folder for s in self._servers if copy.asked.startswith(s.folder)), "")
+
     def _is_from_its_server(self, copy: Copy) -> bool:
         server = self._server_for(copy.asked)
-        return server is not None and copy.url == server.url_of(copy.asked)
+        return server is not None and server.gave(copy)
 
     def _expire(self, copies: list[Copy]) -> None:
         for copy in copies:
@@ -243,4 +293,4 @@ class Fetches:
 
 
 def _topic(server: Server) -> str:
-    return f"upstream {server.client.base}"
+    return f"upstream {server.client.name}"

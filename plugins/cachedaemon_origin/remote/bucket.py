@@ -19,13 +19,14 @@ from botocore.config import Config
 from botocore.parsers import ResponseParserError
 
 from cachedaemon.errors import UserError
+from cachedaemon.host.redaction import without_secrets
 from cachedaemon.protocol.limits import MAX_FILES
 from cachedaemon.protocol.manifest import path_fault
 from cachedaemon_origin.remote import store
 from cachedaemon_origin.remote.ranges import range_header, span_of
 from cachedaemon_origin.remote.store import Body, Busy, Glitch, Retries, failure_for
 from cachedaemon_origin.selection import Selection
-from cachedaemon_origin.source import Changed, Item, Listing, SourceError, without_secrets
+from cachedaemon_origin.source import Changed, Item, Listing, SourceError
 
 if TYPE_CHECKING:
     from types_boto3_s3 import S3Client

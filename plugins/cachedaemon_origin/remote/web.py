@@ -40,7 +40,7 @@ def open_web(settings: OriginSettings, selection: Selection) -> Iterator[Source]
 
 class WebServer:
     def __init__(self, client: WebClient, settle: float, selection: Selection) -> None:
-        self.name = client.base
+        self.name = client.name
         self._client, self._settle, self._selection = client, settle, selection
         self._known: dict[str, tuple[IndexRow, Item]] = {}
         """Files that need no HEAD request while their rows stay the same."""
@@ -94,7 +94,7 @@ class WebServer:
         with closing(self._client.ask("GET", folder, _LIST)) as answer:
             page = b"".join(answer.parts(MAX_MANIFEST_BYTES))
         # A server that sends every visitor to its front page must not pass that off as this folder.
-        is_above = answer.name != answer.url and answer.name.startswith(answer.url)
+        is_above = answer.asked != answer.url and answer.asked.startswith(answer.url)
         if is_above or (rows := parse_index(page, answer.url)) is None:
             mend = "turn autoindex on there and serve no index page, or use --on-demand"
             raise SourceError(f"{answer.name} is not a whole list of files; {mend}")

@@ -15,9 +15,10 @@ from urllib3.util import Url, parse_url
 
 from cachedaemon.errors import UserError
 from cachedaemon.host.network.http_dates import parse_date
+from cachedaemon.host.redaction import without_secrets
 from cachedaemon_origin.remote import store
 from cachedaemon_origin.remote.store import Busy, Glitch, failure_for
-from cachedaemon_origin.source import SourceError, without_secrets
+from cachedaemon_origin.source import SourceError
 from cachedaemon_origin.upstreams import split_login
 
 GONE = (404, 410)
@@ -36,10 +37,11 @@ _MENDS = {
 class Answer:
     """Whoever gets one closes it."""
 
+    asked: str
     url: str
     """Where the redirects ended."""
     name: str
-    """What was asked for. Unlike `url`, which may be signed, it is fit for a message."""
+    """What was asked for. Unlike the others, which may hold a token, it is fit for a message."""
     response: urllib3.BaseHTTPResponse
 
     @property
@@ -110,7 +112,9 @@ class WebClient:
     def __init__(self, url: str, allowed_hosts: Iterable[str]) -> None:
         base, login = split_login(url)
         self._home, self._allowed = parse_url(base), tuple(allowed_hosts)
-        self.base = self._home.url
+        self.name = without_secrets(self._home.url)
+        """Its URL, fit for a message."""
+        self._base = self._home.url
         self._login = urllib3.make_headers(basic_auth=login, basic_auth_encoding="utf-8")
         self._usual = urllib3.make_headers(accept_encoding="identity", user_agent="cachedaemon")
         proxies = getproxies_environment()
@@ -126,9 +130,10 @@ class WebClient:
     ) -> Answer:
         """Raises `SourceError` at any other status. If redirects are expected, the one that only
         adds a slash to the path is not followed."""
-        url = name = self.base + quote(path)
+        url = asked = self._base + quote(path)
+        name = self.name + quote(path)
         for _ in range(_MOST_REDIRECTS):
-            answer = Answer(url, name, self._send(method, url, name, headers))
+            answer = Answer(asked, url, name, self._send(method, url, name, headers))
             if answer.status not in REDIRECTS or "Location" not in answer.headers:
                 if answer.status in expected and answer.status not in REDIRECTS:
                     return answer

@@ -11,7 +11,9 @@ from cachedaemon_origin.catalog.folder_source import FolderSource
 from cachedaemon_origin.catalog.ledger import Ledger
 from cachedaemon_origin.catalog.publisher import Publisher
 from cachedaemon_origin.catalog.scanner import Scanner
+from cachedaemon_origin.catalog.withdrawals import Withdrawals
 from cachedaemon_origin.selection import Selection
+from cachedaemon_origin.settings import OriginSettings
 from tests.rig import PATIENCE
 
 KEY = Ed25519PrivateKey.from_private_bytes(bytes(32))
@@ -42,15 +44,17 @@ class Folder(ExitStack):
         source.is_being_written = lambda item: item.path in self.busy or is_being_written(item)
         ledger = self.enter_context(closing(Ledger(self.state / "catalog.db")))
         self.publisher = Publisher(ledger, KEY, lambda: None)
-        self.scanner = Scanner(source, self.publisher, selection.accepts, settle)
+        settings = OriginSettings(state=self.state, catalog=self.root, **patterns)
+        self.withdrawals = Withdrawals(ledger, settings)
+        self.scanner = Scanner(source, self.publisher, selection.accepts, settle, self.withdrawals)
         return self.refresh()
 
     def watch(self):
         self.enter_context(self.source.watch(self.heard.set))
         self.refresh()
 
-    def refresh(self, thorough=False):
-        self.scan = self.scanner.refresh(False, thorough)
+    def refresh(self, thorough=False, withdraw=False):
+        self.scan = self.scanner.refresh(False, thorough, withdraw)
         self.editions.append(self.publisher.edition)
         return {path: e.content.id for path, e in self.publisher.edition.manifest.entries.items()}
 

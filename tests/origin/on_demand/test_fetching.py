@@ -148,7 +148,7 @@ async def test_the_coldest_leaves_first_and_a_large_file_is_refused(rig, origin,
     await origin.restart(source_cache=3000, max_file_size=1500)
     for name in "abcad":
         await (await rig.device()).get(name)
-    assert origin.daemon.catalog.manifest.entries.keys() == set("acd")
+    assert origin.daemon.catalog.edition.items.keys() == set("acd")
     device = await rig.device()
     assert "--max-file-size" in (await device.get("large"))["problems"][0]
     upstream.meddle = lambda r, a: replace(
@@ -193,7 +193,7 @@ async def test_a_rescan_makes_copies_stale_and_a_forced_one_drops_them(origin, d
     await asyncio.to_thread(command, origin.settings.state, "origin", "rescan", force=False)
     assert await verdict() is Verdict.CONFIRMED
     await origin.rescan()
-    assert origin.stats().catalog_files == 0
+    assert (origin.stats().on_demand.bytes, origin.stats().catalog_files) == (0, 1)
 
 
 async def test_a_copy_that_could_not_be_published_follows_by_itself(origin, ask, monkeypatch):
