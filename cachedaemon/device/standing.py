@@ -86,6 +86,9 @@ ORIGIN_SILENCE = Wait(4.0, 6)
 NEIGHBOUR_ANSWER = Wait(0.6, 4)
 # When several neighbours owe their first answer, this device is probably the busy one.
 FIRST_ANSWERS_SECONDS, LONGEST_ANSWER_SECONDS = 2.0, 5.0
+# A neighbour that is silent for this long is called a second time at the same address. If its
+# machine does not accept that call in time, the address is dead.
+DOUBT_SECONDS, ACCEPT_SECONDS = 1.0, 2.5
 # A block that a neighbour is fetching is not waited for once its transfers have stood still.
 STANDSTILL_SECONDS = 10.0
 # Devices that are further behind go first in a joint fill, so a long silence is usual.
@@ -140,6 +143,60 @@ class Record:
 
     def _move(self, event: _Event) -> None:
         self.standing = _MOVES.get((self.standing, event), self.standing)
+
+
+class LinkSpeed:
+    """How fast the origin has lately brought bytes, while it had some to bring."""
+
+    _SAMPLE_SECONDS = 0.25
+    # A shorter look would measure the wait for the first byte.
+    _FEWEST_SAMPLES = 8
+    # While a slow neighbour brings everything, the link is idle, and may have become faster.
+    _KEPT_SECONDS = 300.0
+
+    def __init__(self) -> None:
+        self.rate: float | None = None
+        """In bytes a second, if it is known."""
+        self._samples: deque[tuple[float, int, float]] = deque(maxlen=40)
+        self._looked_at, self._brought, self._was_owing = -math.inf, 0, False
+
+    def is_due(self, now: float) -> bool:
+        return now >= self._looked_at + self._SAMPLE_SECONDS
+
+    def note(self, now: float, brought: int, is_owing: bool) -> None:
+        """`brought` counts all the bytes that it has ever brought."""
+        samples, seconds = self._samples, now - self._looked_at
+        # After a longer gap, nobody knows whether it was owing all the time.
+        if is_owing and self._was_owing and seconds < 4 * self._SAMPLE_SECONDS:
+            samples.append((now, brought - self._brought, seconds))
+        self._looked_at, self._brought, self._was_owing = now, brought, is_owing
+        while samples and now > samples[0][0] + self._KEPT_SECONDS:
+            samples.popleft()
+        self.rate = None
+        if len(samples) >= self._FEWEST_SAMPLES:
+            self.rate = sum(size for _, size, _ in samples) / sum(took for *_, took in samples)
+
+
+class NeighbourSpeed:
+    """How fast one neighbour's last answers came."""
+
+    def __init__(self) -> None:
+        self._answers: deque[tuple[int, float]] = deque(maxlen=3)
+
+    def note(self, size: int, seconds: float) -> None:
+        if size:
+            self._answers.append((size, seconds))
+
+    def beats(self, link: LinkSpeed, late: float, request_bytes: int) -> bool:
+        """Whether to wait for it rather than for the link, when its next answer is `late`.
+
+        One that has fallen far behind its own pace may be frozen, however slow the link is.
+        """
+        if link.rate is None or not self._answers:
+            return False
+        size, seconds = map(sum, zip(*self._answers, strict=True))
+        is_overdue = late > NEIGHBOUR_ANSWER.seconds(request_bytes * seconds / size)
+        return size >= link.rate * seconds and not is_overdue
 
 
 class NeighbourTimes:

@@ -8,13 +8,13 @@ import zlib
 from enum import IntEnum
 from typing import Annotated
 
-from msgspec import Meta, Struct
+from msgspec import Meta, Struct, field
 
 from cachedaemon.cells.geometry import block_count
 from cachedaemon.protocol import limits
 from cachedaemon.protocol.encoding import Vocabulary, inflate
 from cachedaemon.protocol.manifest import Digest, Number
-from cachedaemon.protocol.messages import Count, Mask, Message, Port, SignedPermit, Word
+from cachedaemon.protocol.messages import Count, Mask, Message, Port, SignedPermit, Texts, Word
 
 ROUTE = "/v1/neighbour"
 CHALLENGE_BYTES = 16
@@ -71,6 +71,8 @@ class Challenge(Message, frozen=True, tag=112):
 
 class Greeting(Message, frozen=True, tag=113):
     permit: SignedPermit
+    hosts: Texts = field(default_factory=list)
+    """Every address at which it serves, for when this one dies."""
 
 
 class Holdings(Message, frozen=True, tag=114):

@@ -277,6 +277,7 @@ class Origin:
             await asyncio.sleep(_SAVE_SECONDS)
             await self._save()
             self._note_desertion()
+            self.sessions.introductions.check_clock()
             self._troubles.set("clone", "; ".join(self.routes.clones.troubles(monotonic())) or None)
             # `revoke` tells us at once, unless it is interrupted after its write.
             with suppress(sqlite3.Error):

@@ -33,7 +33,13 @@ PYTHON
     as_admin bash tutorial.sh
     cmp /srv/cachedaemon/{catalog,files}/film1
     cmp {/srv/cachedaemon/catalog,study/files}/film2
-    figure /var/lib/cachedaemon/origin 's["counters"]["packet_bytes"] + s["counters"]["https_bytes"] < 0.95 * s["counters"]["ordinary_cache_bytes"]' | grep True
+    figure /var/lib/cachedaemon/origin 's["counters"]["packet_bytes"] + s["counters"]["https_bytes"] < 1e6' | grep True
+    figure $device 's["counters"]["bytes_from_neighbours"] > 5e6' | grep True
+
+    # The tutorial's next step.
+    grep '^multicast = ' /share/tutorial.md >>/etc/cachedaemon/origin.toml
+    systemctl restart cachedaemon-origin
+    until [ "$(figure $device 's["link"]')" = multicast ]; do sleep 1; done
     curl -s http://127.0.0.1:8480/ | grep -c 'Sign in'
 
     as_admin cachedaemon get film3

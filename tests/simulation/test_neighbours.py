@@ -94,6 +94,32 @@ def test_a_neighbour_that_thaws_is_asked_again():
     assert from_origin(world) == before
 
 
+def narrow_site(link_rate, holder_rate):
+    world = World(1, [FILE], Timing(0.03, 1, link_rate))
+    asker, holder = devices = [SharingDevice(world, level) for level in (0, 256)]
+    introduce(devices)
+    holder.conduct.rate = holder_rate
+    return world, asker, holder
+
+
+@pytest.mark.parametrize(("link_rate", "holder_rate"), [(6e4, 2.5e5), (1e4, 6e4)])
+def test_a_slow_neighbour_is_used_if_the_link_is_slower(link_rate, holder_rate):
+    world, asker, _ = narrow_site(link_rate, holder_rate)
+    assert get(world, asker, 0) < 1.2 * FILE / holder_rate
+    assert from_origin(world) < 1.05 * BLOCK_BYTES / CELL_BYTES  # Sent while the link is measured.
+
+
+def test_a_slow_neighbour_does_not_hold_up_a_faster_link():
+    world, asker, _ = narrow_site(4e5, 6e4)
+    assert get(world, asker, 0) < 1 + 1.2 * FILE / 4e5
+
+
+def test_a_slow_neighbour_that_freezes_is_given_up():
+    world, asker, holder = narrow_site(1e5, 2.5e5)
+    world.clock.after(5, setattr, holder.conduct, "rate", 0)
+    assert get(world, asker, 0) < 5 + 4 + 1.1 * (FILE - 5 * 2.5e5) / 1e5
+
+
 def test_a_neighbour_that_comes_late_relieves_the_link():
     world = World(1, [FILE], Timing(0.03, 1, 2e5))
     asker, late = SharingDevice(world, 0), SharingDevice(world, 192)

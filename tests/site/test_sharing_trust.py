@@ -4,6 +4,7 @@ import asyncio
 import json
 import time
 from ipaddress import ip_interface, ip_network
+from types import SimpleNamespace
 
 import aiohttp
 import pytest
@@ -18,6 +19,7 @@ from cachedaemon.host.storage.identity import Identity
 from cachedaemon.protocol import permits, sharing
 from cachedaemon.protocol.manifest import block_hash, content_id
 from cachedaemon_origin.access.invites import revoke
+from cachedaemon_origin.api import introductions
 from cachedaemon_origin.api.introductions import Sharer
 from tests.rig import noise
 
@@ -91,6 +93,21 @@ async def test_a_revocation_reaches_neighbours_and_outlasts_a_restart(rig, site)
     assert await cells_from(giver, own.permit, own.key) is None
 
 
+@pytest.mark.parametrize("days", [-40, 40])
+async def test_permits_mend_when_the_origins_clock_is_set_right(rig, monkeypatch, days):
+    clock = SimpleNamespace(time=lambda: time.time() + days * 86400, monotonic=time.monotonic)
+    monkeypatch.setattr(introductions, "time", clock)
+    rig.publish({"film": FILM})
+    await rig.origin()
+    early = await rig.device(share=rig.address())
+    await rig.until(lambda: early.daemon.neighbourhood.calls.trust.permit)
+    clock.time = time.time
+    late = await rig.device(share=rig.address())
+    for device in (early, late):
+        asking = device.daemon.neighbourhood.calls.asking
+        await rig.until(lambda asking=asking: list(asking.neighbours))
+
+
 def permit_at(issued, key=None, publisher=PUBLISHER):
     return permits.issue(
         ISSUER, public(key or Ed25519PrivateKey.generate()), "x", publisher, issued
@@ -151,4 +168,14 @@ def test_a_newer_file_is_refused_and_a_damaged_one_trusts_nobody(trust, tmp_path
 def test_another_network_is_near_only_if_the_operator_says_so(host, router, networks, near):
     asker = Sharer(None, 1, [ip_interface("10.0.0.1/24")], list(map(ip_network, networks)), None)
     other = Sharer(None, 1, [ip_interface(f"{host}/24")], [], router)
-    assert asker.reaches(other) == (host if near else None)
+    assert asker.reaches(other) == ([host] if near else [])
+
+
+def test_every_near_address_is_introduced_but_not_the_askers_own():
+    def sharer(port, *hosts):
+        return Sharer(None, port, list(map(ip_interface, hosts)), [], None)
+
+    asker = sharer(1, "172.17.0.1/16", "10.0.0.1/24", "10.0.1.1/24")
+    hosts = "172.17.0.1/16", "10.0.0.2/24", "10.0.1.2/24"
+    assert asker.reaches(sharer(1, *hosts)) == ["10.0.0.2", "10.0.1.2"]
+    assert asker.reaches(sharer(2, *hosts)) == ["10.0.0.2", "10.0.1.2", "172.17.0.1"]

@@ -79,6 +79,11 @@ class Wants:
         """Whether someone is reading a file as it comes."""
         return any(need.pace for need in self._needs)
 
+    @property
+    def bytes_from_origin(self) -> int:
+        counters = self._counters
+        return counters.bytes_from_packets + counters.bytes_from_https + counters.bytes_filled
+
     # For those who need.
 
     def add(self, need: Need) -> None:

@@ -2,18 +2,25 @@
 
 It promises the cells that a neighbour in good standing holds, so the rest can go to the origin from
 the start. A neighbour that is late loses its standing, and its cells go to other holders. It wins
-its standing back on trial requests that nothing waits for.
+its standing back on trial requests that nothing waits for. Until then it is asked only for what no
+other neighbour has, and only while it is faster than the link.
 """
 
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from itertools import count
 
-from cachedaemon.cells.geometry import MASK_BYTES, mask_size
+from cachedaemon.cells.geometry import CELL_BYTES, MASK_BYTES, mask_size
 from cachedaemon.device import standing
 from cachedaemon.device.contents.want import Need, Via, Want
 from cachedaemon.device.contents.wants import Wants
-from cachedaemon.device.suppliers.neighbours.errands import Batch, Errand, Line, in_requests
+from cachedaemon.device.suppliers.neighbours.errands import (
+    REQUEST_CELLS,
+    Batch,
+    Errand,
+    Line,
+    in_requests,
+)
 from cachedaemon.device.suppliers.neighbours.neighbour import Neighbour
 from cachedaemon.errors import PeerError
 from cachedaemon.protocol import sharing
@@ -23,6 +30,8 @@ from cachedaemon.protocol.sharing import Stage
 
 # Enough to keep a gigabit busy.
 _WINDOW_CELLS = 2048
+# A slow neighbour is asked for little at a time, so that an urgent block soon has its turn.
+_SLOW_WINDOW_CELLS = 512
 # Over HTTPS, neighbours that want one block at the same moment need this long to hear of each
 # other.
 HOLD_SECONDS = 0.1
@@ -45,7 +54,7 @@ class Asking:
         self._stale: dict[Errand, None] = {}
         self._held: deque[Errand] = deque()
         self._urged: deque[tuple[float, Errand]] = deque()
-        self._times = standing.NeighbourTimes()
+        self._times, self._link_speed = standing.NeighbourTimes(), standing.LinkSpeed()
         self._serials, self._flying = count(), 0
 
     @property
@@ -134,6 +143,11 @@ class Asking:
             self._wake()
 
     def tick(self, now: float) -> None:
+        if self._link_speed.is_due(now):
+            is_owing = self._link() is not None and any(
+                each.want.missing & each.cells & ~each.promised for each in self._errands.values()
+            )
+            self._link_speed.note(now, self._wants.bytes_from_origin, is_owing)
         patience = self._patience(now)
         for neighbour, line in self._lines.items():
             self._judge(neighbour, line, now, patience)
@@ -154,7 +168,8 @@ class Asking:
 
     def _reconsider(self) -> None:
         """Someone's standing has changed."""
-        self._stale.update(dict.fromkeys(self._errands.values()))
+        urged_first = sorted(self._errands.values(), key=lambda errand: not errand.is_urged)
+        self._stale.update(dict.fromkeys(urged_first))
         self._wake()
 
     def _hear_news(self, neighbour: Neighbour, places: list[tuple[int, int]]) -> None:
@@ -176,6 +191,8 @@ class Asking:
         ranks = [[n for n in trusted if not n.slow]]
         if errand.link is None:
             ranks += [[n for n in trusted if n.slow], [n for n in others if n is want.suspect]]
+        else:
+            ranks.append([n for n in trusted if n.slow and n.beats_link])
         errand.holders, unheld = {}, missing
         for rank in ranks:
             for neighbour in rank:
@@ -214,7 +231,8 @@ class Asking:
             holders = errand.holders.keys() & owed.keys()
             for neighbour in sorted(holders, key=lambda n: (owed[n], n.id)):
                 mask = errand.holders[neighbour] & errand.want.missing & ~errand.flying
-                if mask and not (neighbour.slow and self._lines[neighbour].requests):
+                is_full = self._lines[neighbour].requests or owed[neighbour] >= _SLOW_WINDOW_CELLS
+                if mask and not (neighbour.slow and is_full):
                     parts.setdefault(neighbour, []).append((errand, mask))
                     errand.flying |= mask
                     owed[neighbour] += mask.bit_count()
@@ -243,8 +261,9 @@ class Asking:
         ]
         if any(had & ~m or len(data) != mask_size(e.want.length, had) for e, m, had, data in parts):
             raise PeerError("it answers with other cells than were asked")
+        seconds, line.answered_at = line.late(now), now
         line.requests.popleft()
-        seconds, line.answered_at = now - max(request.sent_at, line.answered_at), now
+        line.speed.note(sum(len(data) for _, data in answer.parts), seconds)
         if request.counted_on:
             self._times.note(now, seconds)
             self._release(request)
@@ -253,7 +272,7 @@ class Asking:
                 neighbour.record.works(now)
                 self._reconsider()
             line.trial_at = now + neighbour.record.retry_seconds(now)
-        if neighbour.slow and self._link() is None and not line.requests:
+        if neighbour.slow and (neighbour.beats_link or self._link() is None) and not line.requests:
             self._reconsider()  # It was passed over while it owed answers.
         for errand, mask, had, data in parts:
             if self._is_open(errand) and not neighbour.spoiled:
@@ -269,13 +288,19 @@ class Asking:
         if stalled != neighbour.stalled:
             neighbour.stalled = stalled
             self._reconsider()
+        late = line.late(now)
+        beats_link = neighbour.slow and line.speed.beats(
+            self._link_speed, late, REQUEST_CELLS * CELL_BYTES
+        )
+        if beats_link != neighbour.beats_link:
+            neighbour.beats_link = beats_link
+            self._reconsider()
         if not line.requests:
             if neighbour.slow and line.trial and now >= line.trial_at:
                 line.requests.append(Batch(line.trial, [], 0, now, counted_on=False))
                 neighbour.send(line.trial)
             return
         first = line.requests[0]
-        late = now - max(first.sent_at, line.answered_at)
         if first.counted_on and late > patience:
             if not neighbour.slow:
                 neighbour.record.fails(now, late=late)

@@ -1,11 +1,14 @@
-"""Staying connected to each neighbour as its client, and driving `Asking`."""
+"""Staying connected to each neighbour as its client, and driving `Asking`.
+
+A neighbour may have several addresses, and any of them may be dead or another machine's. They are
+tried in turn, and a connection is left as soon as its address is found dead.
+"""
 
 import asyncio
 import logging
 import random
 import time
 from collections.abc import AsyncIterator, Callable
-from contextlib import suppress
 from dataclasses import dataclass, field
 
 import aiohttp
@@ -25,7 +28,7 @@ from cachedaemon.errors import PeerError
 from cachedaemon.host.address import Address
 from cachedaemon.host.network.channel import HEARTBEAT, Channel
 from cachedaemon.host.network.origin_client import NETWORK_ERRORS, network_cause
-from cachedaemon.host.tasks import in_thread, wait_for
+from cachedaemon.host.tasks import in_thread, running, wait_for
 from cachedaemon.protocol import limits, permits, sharing
 from cachedaemon.protocol.credentials import device_id
 from cachedaemon.protocol.manifest import HASH_BYTES, Content, content_id
@@ -33,13 +36,17 @@ from cachedaemon.protocol.messages import Link
 
 log = logging.getLogger(__name__)
 
+_NOT_CONNECTED = "it is not connected"
 _LONGEST_RETRY = 60.0
 _TICK_SECONDS, _TRIAL_SECONDS = 0.05, 1.0
+# A dead address holds up the next one for this long.
+_CONNECT_SECONDS = 4.0
 
 
 @dataclass(eq=False)
 class Call:
-    address: Address
+    addresses: list[Address]
+    """The one in use, or the likeliest, comes first."""
     name: str
     """Its id, until it has shown its permit."""
     neighbour: Neighbour | None = None
@@ -49,6 +56,24 @@ class Call:
     failure: str | None = None
     shunned_until: float = 0.0
     due: asyncio.Event = field(default_factory=asyncio.Event)
+    """Set to call again at once or, while it is connected, to check the connection."""
+
+    @property
+    def address(self) -> Address:
+        return self.addresses[0]
+
+    def prefer(self, address: Address) -> None:
+        """It goes first, or next to the one in use."""
+        in_use = self.addresses[:1] if self.neighbour else []
+        ordered = dict.fromkeys([*in_use, address, *self.addresses])
+        self.addresses = list(ordered)[: limits.MAX_ADDRESSES]
+
+    def add(self, address: Address) -> bool:
+        """It goes last. False if it was known."""
+        if address in self.addresses:
+            return False
+        self.addresses = [*self.addresses[: limits.MAX_ADDRESSES - 1], address]
+        return True
 
     @property
     def shunned(self) -> bool:
@@ -79,11 +104,12 @@ class Calls:
             self._hash_parts[neighbour, content.id] = parts
             neighbour.send(sharing.AskHashes(content.id))
             try:
-                with suppress(TimeoutError):
-                    while len(hashes) <= size and (
-                        more := await asyncio.wait_for(parts.get(), standing.NEIGHBOUR_ANSWER.least)
-                    ):
-                        hashes += more
+                while len(hashes) <= size and (
+                    more := await asyncio.wait_for(parts.get(), standing.NEIGHBOUR_ANSWER.least)
+                ):
+                    hashes += more
+            except TimeoutError:
+                self._doubt(neighbour)
             finally:
                 del self._hash_parts[neighbour, content.id]
             if content_id(content.size, hashes) == content.id:
@@ -92,7 +118,7 @@ class Calls:
 
     def suggest(self, device: str, address: Address) -> None:
         """Someone says that this device serves there. Its key will tell."""
-        if not self._may_call(device) or not self.subnets.is_near(address.host):
+        if not self._may_call(device) or not self._may_be_at(address):
             return
         if device not in self.calls and len(self.calls) >= limits.MAX_NEIGHBOURS:
             absent = [
@@ -102,10 +128,11 @@ class Calls:
                 return
             self.calls.pop(min(absent, key=lambda name: name in self.trust.addresses)).due.set()
         if (call := self.calls.get(device)) is None:
-            call = self.calls[device] = Call(address, device)
+            call = self.calls[device] = Call([address], device)
             self._new.put_nowait((device, call))
-        elif call.neighbour is None:
-            call.address, call.failure = address, None
+        else:
+            call.prefer(address)
+            call.failure = None
             call.due.set()
 
     def seeks(self, device: str) -> bool:
@@ -114,22 +141,25 @@ class Calls:
         return bool(call.failure) if call else self._may_call(device)
 
     def sighted(self, device: str, addresses: list[Address]) -> None:
-        """Anyone can say so, and often. It therefore hastens no retry, and evicts nobody."""
-        call, near = self.calls.get(device), [a for a in addresses if self.subnets.is_near(a.host)]
-        has_room = call or len(self.calls) < limits.MAX_NEIGHBOURS
-        if near and has_room and self.seeks(device) and not (call and call.address in near):
-            self.suggest(device, near[0])
+        """Anyone can say so, and often. So only a new address hastens a retry, and it evicts
+        neither a device nor its likeliest address."""
+        for address in filter(self._may_be_at, addresses[: limits.MAX_ADDRESSES - 1]):
+            if call := self.calls.get(device):
+                if call.add(address):
+                    call.due.set()
+            elif len(self.calls) < limits.MAX_NEIGHBOURS:
+                self.suggest(device, address)
+
+    def moved(self) -> None:
+        """This machine's addresses have changed, so what worked may fail, and the reverse."""
+        for call in self.calls.values():
+            call.due.set()
+
+    def _may_be_at(self, address: Address) -> bool:
+        return self.subnets.is_near(address.host) and not self.subnets.is_own(address)
 
     def _may_call(self, device: str) -> bool:
         return device != device_id(self.trust.public) and not self.trust.is_revoked(device)
-
-    def called_by(self, device: str, address: Address) -> None:
-        """It has called from `address` anew, so a connection that it leaves unanswered is dead."""
-        call = self.calls.get(device)
-        if call and call.channel and call.neighbour and call.neighbour.slow:
-            call.address = address
-            call.channel.close()
-        self.suggest(device, address)
 
     def shut_out(self) -> None:
         for device, call in list(self.calls.items()):
@@ -137,8 +167,8 @@ class Calls:
                 self._drop(self.calls.pop(device))
 
     async def run(self) -> None:
-        timeout = aiohttp.ClientTimeout(total=None, sock_connect=limits.STRANGER_SECONDS)
-        # TLS checks nothing here: `_meet` compares the server's key with the device's id.
+        timeout = aiohttp.ClientTimeout(total=None, sock_connect=_CONNECT_SECONDS)
+        # TLS checks nothing here: `_visit` compares the server's key with the device's id.
         connector = aiohttp.TCPConnector(ssl=False, limit=0)
         async with (
             aiohttp.ClientSession(connector=connector, timeout=timeout) as session,
@@ -155,6 +185,14 @@ class Calls:
             await asyncio.sleep(0)  # Answers that have come are read before anyone is found late.
             self.asking.tick(time.monotonic())
             self._due.clear()
+            for neighbour in self.asking.neighbours:
+                if neighbour.slow:
+                    self._doubt(neighbour)
+
+    def _doubt(self, neighbour: Neighbour) -> None:
+        """It is late, so its address may be dead."""
+        if (call := self.calls.get(neighbour.id)) and call.neighbour is neighbour:
+            call.due.set()
 
     def _hear(self, neighbour: Neighbour, message: object) -> None:
         if isinstance(message, sharing.Hashes) and (
@@ -180,13 +218,10 @@ class Calls:
         while self.calls.get(device) is call:
             call.due.clear()
             began = time.monotonic()
-            try:
-                if not call.shunned and self.trust.permit:
-                    await self._visit(session, device, call)
-                call.failure = "it is not connected"
-            except NETWORK_ERRORS as error:
-                call.failure = network_cause(error)
-                log.debug("cannot share with %s at %s: %s", call.name, call.address, call.failure)
+            if call.shunned or not self.trust.permit:
+                call.failure = _NOT_CONNECTED
+            else:
+                call.failure = await self._try_addresses(session, device, call)
             delay = (
                 0.25
                 if time.monotonic() > began + _LONGEST_RETRY
@@ -194,15 +229,38 @@ class Calls:
             )
             await wait_for(call.due, delay * random.uniform(0.7, 1.3))
 
-    async def _visit(self, session: aiohttp.ClientSession, device: str, call: Call) -> None:
+    async def _try_addresses(self, session: aiohttp.ClientSession, device: str, call: Call) -> str:
+        """Returns why it is not connected, once all have failed or a connection has ended."""
+        failures: dict[Address, str] = {}
+        while untried := [each for each in call.addresses if each not in failures]:
+            if self.calls.get(device) is not call or len(failures) > 2 * limits.MAX_ADDRESSES:
+                break
+            try:
+                await self._visit(session, device, call, untried[0])
+            except NETWORK_ERRORS as error:
+                cause = failures[untried[0]] = network_cause(error)
+                log.debug("cannot share with %s at %s: %s", call.name, untried[0], cause)
+                if call.shunned:
+                    break
+            else:
+                return _NOT_CONNECTED
+        return failures.get(call.address, _NOT_CONNECTED)
+
+    async def _visit(
+        self, session: aiohttp.ClientSession, device: str, call: Call, address: Address
+    ) -> None:
         async with asyncio.timeout(limits.STRANGER_SECONDS) as meeting:
-            url = f"https://{call.address}{sharing.ROUTE}"
+            url = f"https://{address}{sharing.ROUTE}"
             socket = await session.ws_connect(
                 url, heartbeat=HEARTBEAT, max_msg_size=limits.MAX_MESSAGE_BYTES
             )
             async with Channel(socket) as channel:
                 incoming = channel.messages(sharing.FROM_SERVER)
-                call.permit = await self._meet(channel, incoming, device)
+                key = _key_in(channel.peer_certificate)
+                if device_id(key) != device:
+                    raise PeerError("another machine has its address")
+                call.prefer(address)  # Whatever fails from here on is the failure to report.
+                call.permit, hosts = await self._meet(channel, incoming, key)
                 call.name = call.permit.name
                 neighbour = Neighbour(device, call.name, channel.send, self._shun)
                 self._hear(neighbour, await anext(incoming, None))
@@ -210,22 +268,25 @@ class Calls:
                 await in_thread(prepare, neighbour.seed)
                 if self.trust.fault(call.permit):  # since it was shown
                     return
+                call.prefer(address)  # Another may have been suggested meanwhile.
                 call.neighbour, call.channel, call.failure = neighbour, channel, None
-                self.trust.remember(device, call.address)
+                others = [Address(host, address.port) for host in hosts]
+                for other in filter(self._may_be_at, others):
+                    call.add(other)
+                self.trust.remember(device, address)
                 self.asking.join(neighbour)
                 try:
-                    async for message in incoming:
-                        self._hear(neighbour, message)
+                    async with running(_leave_when_dead(call, neighbour, channel)):
+                        async for message in incoming:
+                            self._hear(neighbour, message)
                 finally:
                     self.asking.leave(neighbour)
                     call.neighbour = call.channel = None
 
     async def _meet(
-        self, channel: Channel, incoming: AsyncIterator[object], device: str
-    ) -> permits.Permit:
-        key = _key_in(channel.peer_certificate)
-        if device_id(key) != device:
-            raise PeerError("another machine has its address")
+        self, channel: Channel, incoming: AsyncIterator[object], key: bytes
+    ) -> tuple[permits.Permit, list[str]]:
+        """Returns its permit, and the hosts at which it says that it serves."""
         if not isinstance(challenge := await anext(incoming, None), sharing.Challenge):
             raise PeerError("it did not start with Challenge")
         signature = permits.knock(self.trust.key, key, challenge.nonce)
@@ -235,7 +296,34 @@ class Calls:
         permit = self.trust.admit(greeting.permit)
         if permit.key != key:
             raise PeerError("it shows another device's permit")
-        return permit
+        return permit, greeting.hosts
+
+
+async def _leave_when_dead(call: Call, neighbour: Neighbour, channel: Channel) -> None:
+    """Silence alone proves nothing, since a neighbour may be busy or keep to a low rate."""
+    while await call.due.wait():
+        call.due.clear()
+        asked_at = time.monotonic()
+        # Any request will do. A machine that has restarted answers it by resetting the connection.
+        neighbour.send(sharing.AskHashes(bytes(HASH_BYTES)))
+        await asyncio.sleep(standing.DOUBT_SECONDS)
+        if neighbour.heard_at < asked_at and await _route_to(call.address) != channel.local_host:
+            call.addresses.append(call.addresses.pop(0))
+            call.due.set()
+            channel.close()
+            return
+
+
+async def _route_to(address: Address) -> str | None:
+    """This machine's own address on a new connection, or None if none can be made."""
+    try:
+        async with asyncio.timeout(standing.ACCEPT_SECONDS):
+            _, writer = await asyncio.open_connection(address.host, address.port)
+    except OSError:
+        return None
+    host = str(writer.get_extra_info("sockname")[0])
+    writer.close()
+    return host
 
 
 def _key_in(certificate: bytes | None) -> bytes:

@@ -5,12 +5,13 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from cachedaemon.device.contents.want import Want
+from cachedaemon.device.standing import NeighbourSpeed
 from cachedaemon.device.suppliers.neighbours.neighbour import Neighbour
 from cachedaemon.protocol import sharing
 from cachedaemon.protocol.messages import Link
 
 # Small enough that Wi-Fi answers in time.
-_REQUEST_CELLS = 128
+REQUEST_CELLS = 128
 
 
 @dataclass(eq=False, slots=True)
@@ -56,15 +57,20 @@ class Line:
     answered_at: float = 0.0
     trial: sharing.AskCells | None = None
     trial_at: float = 0.0
+    speed: NeighbourSpeed = field(default_factory=NeighbourSpeed)
+
+    def late(self, now: float) -> float:
+        """For how long its next answer has been due."""
+        return now - max(self.requests[0].sent_at, self.answered_at) if self.requests else 0.0
 
 
 def in_requests(parts: list[tuple[Errand, int]]) -> Iterable[list[tuple[Errand, int]]]:
     batch: list[tuple[Errand, int]] = []
     cells = 0
     for errand, whole in parts:
-        low = whole & (1 << _REQUEST_CELLS) - 1 if whole.bit_count() > _REQUEST_CELLS else whole
+        low = whole & (1 << REQUEST_CELLS) - 1 if whole.bit_count() > REQUEST_CELLS else whole
         for mask in filter(None, (low, whole ^ low)):
-            if cells + mask.bit_count() > _REQUEST_CELLS:
+            if cells + mask.bit_count() > REQUEST_CELLS:
                 yield batch
                 batch, cells = [], 0
             batch.append((errand, mask))

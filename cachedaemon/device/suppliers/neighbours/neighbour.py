@@ -35,6 +35,8 @@ class Neighbour:
     """When one of its transfers last changed."""
     stalled: bool = False
     """It has gone quiet or stands still, so no block that it is fetching is waited for."""
+    beats_link: bool = False
+    """It is slow, but the link is slower. So it is asked for what no faster neighbour has."""
     _last_level: tuple[bytes, int] = (b"", 0)
 
     @property

@@ -89,13 +89,14 @@ class Neighbourhood:
     def hear(self, message: messages.Introduction | messages.Revoked) -> None:
         if isinstance(message, messages.Revoked):
             self._trust.revoke(message.devices)
+            self._shut_out()
         else:
             self._trust.renew(message.permit)
             self._introduced = True
             self._named = {each[0] for each in message.neighbours}
+            self._shut_out()  # First, so that those who showed an outdated permit are called anew.
             for device, host, port in message.neighbours:
                 self.calls.suggest(device, Address(host, port))
-        self._shut_out()
 
     async def settle(self) -> None:
         """After a fill: the site can use the new cells, even if the origin goes away now."""
@@ -124,10 +125,10 @@ class Neighbourhood:
         async with running(self._keep_hashes()):
             while True:
                 await asyncio.sleep(_CHORE_SECONDS)
-                if (
-                    moved := self._subnets.look()
-                ):  # At boot, the network may come up after this device.
+                moved = self._subnets.look()
+                if moved:  # At boot, the network may come up after this device.
                     self._call_known()
+                    self.calls.moved()
                 old = time.monotonic() > self._asked_at + _RENEW_SECONDS
                 if self._uplink.client and (old or moved):
                     self.ask_origin()
@@ -167,4 +168,6 @@ class Neighbourhood:
 def _state_of(call: Call) -> str:
     if call.shunned:
         return "wrong"
-    return "away" if not call.neighbour else "slow" if call.neighbour.slow else "connected"
+    if not call.neighbour:
+        return "away"
+    return "slow" if call.neighbour.slow and not call.neighbour.beats_link else "connected"

@@ -171,6 +171,8 @@ class Server:
                 knock = await anext(incoming, None)
         finally:
             self._strangers -= 1
+        if knock is None:  # It has called for another device, which once had this address.
+            return
         if not isinstance(knock, sharing.Knock):
             raise PeerError("it did not start with Knock")
         permit = self._trust.admit(knock.permit)
@@ -182,10 +184,14 @@ class Server:
         self.tell()
         client = self.clients[permit.device] = _Client(permit, channel)
         try:
-            for message in (sharing.Greeting(self._trust.permit), *self._holdings(self._levels)):
+            hosts = [str(own.ip) for own in self._calls.subnets.hosts]
+            for message in (
+                sharing.Greeting(self._trust.permit, hosts),
+                *self._holdings(self._levels),
+            ):
                 channel.send(message)
             self.tell()
-            self._calls.called_by(permit.device, Address(host, knock.port))
+            self._calls.suggest(permit.device, Address(host, knock.port))
             effort = Pacer(_LOOP_FRACTION, slack=1 / _LOOP_FRACTION)
             async for request in incoming:
                 started = time.thread_time()

@@ -7,6 +7,10 @@ from cachedaemon.host.address import Address
 from cachedaemon.host.network.subnets import Interface, own_addresses
 from cachedaemon.protocol import limits
 
+# What container and virtual machine tools call their bridges. Many machines have the same address
+# on one, so these come last. The first address also names the device's network at the origin.
+_INNER_BRIDGES = ("docker", "br-", "podman", "cni", "virbr", "lxcbr", "lxdbr", "incusbr")
+
 
 class Subnets:
     def __init__(self, address: Address, networks: Iterable[str]) -> None:
@@ -28,9 +32,15 @@ class Subnets:
             return False
         return any(address in net for net in (*(own.network for own in self.hosts), *self.networks))
 
+    def is_own(self, address: Address) -> bool:
+        return address.port == self.address.port and any(
+            address.host == str(own.ip) for own in self.hosts
+        )
+
     def _own_hosts(self) -> list[Interface]:
         host = ip_address(self.address.host)
-        usable = [own for _, own in own_addresses() if not (own.version == 6 and own.is_link_local)]
+        named = sorted(own_addresses(), key=lambda each: each[0].startswith(_INNER_BRIDGES))
+        usable = [own for _, own in named if not (own.version == 6 and own.is_link_local)]
         if not host.is_unspecified:
             own = next((own for own in usable if host in own.network), None)
             return [ip_interface((host, own.network.prefixlen))] if own else []

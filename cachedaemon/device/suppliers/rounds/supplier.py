@@ -114,10 +114,12 @@ class Rounds:
         return cells if self.link is None or (self.awaits_link and not want.urgent) else 0
 
     def drop(self, want: Want) -> None:
-        if self._told.pop(want, None):
+        if told := self._told.pop(want, None):
+            # A neighbour that was given up may still have come first.
+            is_overtaken = any(given & told.cells for given in want.givers.values())
             if want.is_fill:
                 self._fill_moved_at = None
-            elif want.missing:
+            elif want.missing or is_overtaken:
                 self._to_cancel.append((want.content.number, want.block))
         for table in (self._offered, self._to_want, self._to_retime):
             table.pop(want, None)
