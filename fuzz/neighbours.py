@@ -15,9 +15,9 @@ from cachedaemon.device.suppliers.neighbours.asking import Asking
 from cachedaemon.device.suppliers.neighbours.neighbour import Neighbour
 from cachedaemon.errors import PeerError
 from cachedaemon.protocol import permits, sharing
+from cachedaemon.protocol.contents import Content
 from cachedaemon.protocol.encoding import encode
 from cachedaemon.protocol.levels import Levels
-from cachedaemon.protocol.manifest import Content
 from cachedaemon.protocol.messages import Link, join_masks
 from fuzz.parsers import KEY, PUBLISHER
 

@@ -3,7 +3,8 @@
 from collections.abc import Mapping
 
 from cachedaemon.cells.geometry import BLOCK_BYTES
-from cachedaemon.protocol.manifest import Content, Entry, Manifest, content_id, hash_blocks
+from cachedaemon.protocol.contents import Content, content_id, hash_blocks
+from cachedaemon.protocol.manifest import Entry, Manifest
 from cachedaemon_origin.catalog.served import Catalog, Edition
 from cachedaemon_origin.source import Item
 

@@ -13,7 +13,7 @@ from cachedaemon.cells.geometry import (
 )
 from cachedaemon.coding.placement import block_ranks, held_mask
 from cachedaemon.device.suppliers.rounds.receiver import Cancel
-from cachedaemon.protocol.manifest import Content
+from cachedaemon.protocol.contents import Content
 from cachedaemon.protocol.portions import Portions
 
 

@@ -30,18 +30,8 @@ class Run:
 
 def nginx_with_curl(origin: Host, catalog: Catalog, jobs: Jobs, scratch: Path) -> Run:
     """Plain HTTP, which spares it the cost of TLS."""
-    kinds = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
-    config = f"""
-        daemon off; master_process off; user root; pid nginx.pid; events {{}}
-        http {{
-            access_log off; sendfile on; tcp_nopush on;
-            {"".join(f"{kind}_temp_path temp;" for kind in kinds)}
-            server {{ listen {origin.ipv4}:80; root {catalog.folder}; }}
-        }}"""
     with _outputs(catalog, jobs, scratch) as folders, ExitStack() as stack:
-        (scratch / "nginx.conf").write_text(config)
-        _start(stack, origin, ["nginx", "-p", str(scratch), "-c", "nginx.conf", "-e", "stderr"])
-        time.sleep(0.5)
+        _start_nginx(stack, origin, catalog.folder, scratch)
         curl = ["curl", "-fsS", "--noproxy", "*"]
         commands = [
             (host, [*curl, "-o", str(folder / path), f"http://{origin.ipv4}/{path}"])
@@ -68,6 +58,57 @@ def uftp(origin: Host, catalog: Catalog, jobs: Jobs, scratch: Path, megabits: fl
         return _race(stack, commands)
 
 
+def rsync(origin: Host, catalog: Catalog, client: Host, scratch: Path) -> None:
+    """Brings `scratch/output` up to date from an rsync daemon."""
+    (output := scratch / "output").mkdir(parents=True, exist_ok=True)
+    config = scratch / "rsyncd.conf"
+    config.write_text(f"use chroot = no\nreverse lookup = no\n[all]\npath = {catalog.folder}\n")
+    # As root it would drop to a user that the test's namespace lacks.
+    daemon = ["unshare", "--map-user=1", "rsync", "--daemon", "--no-detach", "--port=8730"]
+    options = ["-az", "--no-owner", "--no-group", "--fuzzy", "--delete-after"]
+    with ExitStack() as stack:
+        _start(stack, origin, [*daemon, f"--config={config}"])
+        time.sleep(0.5)
+        _race(
+            stack, [(client, ["rsync", *options, f"rsync://{origin.ipv4}:8730/all/", str(output)])]
+        )
+    _check(catalog, output, "", client)
+
+
+def zsync(origin: Host, catalog: Catalog, client: Host, scratch: Path) -> None:
+    """The same for a catalog of one file, from nginx."""
+    (path,), site, output = catalog.files(), scratch / "site", scratch / "output"
+    shutil.copytree(catalog.folder, site, dirs_exist_ok=True)
+    output.mkdir(exist_ok=True)
+    subprocess.run(["zsyncmake", "-u", path, path], cwd=site, check=True)
+    seeds = [word for old in output.iterdir() for word in ("-i", str(old))]
+    target = ["-o", str(output / path), f"http://{origin.ipv4}/{path}.zsync"]
+    with ExitStack() as stack:
+        _start_nginx(stack, origin, site, scratch)
+        command = ["env", "-C", str(scratch), "-u", "http_proxy", "zsync", "-q", *seeds, *target]
+        _race(stack, [(client, command)])
+    _check(catalog, output, path, client)
+
+
+def _start_nginx(stack: ExitStack, origin: Host, root: Path, scratch: Path) -> None:
+    kinds = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
+    config = f"""
+        daemon off; master_process off; user root; pid nginx.pid; events {{}}
+        http {{
+            access_log off; sendfile on; tcp_nopush on;
+            {"".join(f"{kind}_temp_path temp;" for kind in kinds)}
+            server {{ listen {origin.ipv4}:80; root {root}; }}
+        }}"""
+    (scratch / "nginx.conf").write_text(config)
+    _start(stack, origin, ["nginx", "-p", str(scratch), "-c", "nginx.conf", "-e", "stderr"])
+    time.sleep(0.5)
+
+
+def _check(catalog: Catalog, output: Path, path: str, host: Host) -> None:
+    if wrong := catalog.differences(output, path):
+        raise SiteError(f"a peer left {wrong[0]} wrong or missing on {host.name}")
+
+
 def _uid(host: Host) -> str:
     return f"0x{host.number:08x}"
 
@@ -80,15 +121,14 @@ def _outputs(catalog: Catalog, jobs: Jobs, scratch: Path) -> Iterator[list[Path]
     try:
         yield folders
         for (host, path), folder in zip(jobs, folders, strict=True):
-            if catalog.differences(folder, path):
-                raise SiteError(f"a peer left {path} wrong or missing on {host.name}")
+            _check(catalog, folder, path, host)
     finally:
         shutil.rmtree(scratch)
 
 
 def _start(stack: ExitStack, host: Host, command: list[str]) -> subprocess.Popen[bytes]:
     if not shutil.which(command[0]):
-        raise SiteError(f"{command[0]} is missing: install nginx-light, curl and uftp")
+        raise SiteError(f"{command[0]} is missing: install what the Makefile lists for `bench`")
     process = subprocess.Popen(host.command(command), stdin=subprocess.DEVNULL)
     stack.callback(process.wait)
     stack.callback(process.kill)

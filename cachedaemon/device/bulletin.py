@@ -24,6 +24,8 @@ def delivered_by_source(counters: Counters) -> dict[str, int]:
         Source.CACHE.value: counters.bytes_from_cache,
         Source.FILES.value: counters.bytes_from_output,
         Source.NEIGHBOURS.value: counters.bytes_from_neighbours,
+        Source.COMPRESSION.value: counters.bytes_from_compression,
+        Source.DIFFERENCES.value: counters.bytes_from_differences,
         Source.LINK.value: counters.bytes_from_packets + counters.bytes_from_https,
     }
 

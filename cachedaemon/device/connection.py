@@ -216,7 +216,9 @@ class Connection:
         link_watch: LinkWatch,
         versions: asyncio.Queue[int],
     ) -> None:
-        if welcome.catalog_version > self._catalog.manifest.version:
+        if not welcome.knows_forms:
+            self._catalog.lacks_forms = False
+        if welcome.catalog_version > self._catalog.manifest.version or self._catalog.lacks_forms:
             await self._catalog.update(client)
         self._note_staleness(client, welcome.catalog_version)
         self._on_demand.adopt(welcome.upstreams)
@@ -259,7 +261,7 @@ class Connection:
         held = (every.values > 0) & known
         levels = Levels(every.numbers[held], every.values[held])
         size = self._settings.cache_size
-        channel.send(messages.Hello(scheme if known else RANDOM, word, size, levels.pack()))
+        channel.send(messages.Hello(scheme if known else RANDOM, word, size, levels.pack(), True))
         self._uplink.attach(client, channel, known)
         text = f"{client.url} is too old to use a coordinated cache; upgrade it"
         self._troubles.set("scheme", None if known else text)

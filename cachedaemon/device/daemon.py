@@ -76,6 +76,7 @@ async def _watch_disks(device: Device) -> None:
     while True:
         device.troubles.set("output", device.output.trouble() or _unwritable(device.output.root))
         device.local.look_again()
+        device.staging.expire_parts()
         await device.room.keep_reserve()
         await device.room.bound_gateway_files()
         # Without an origin, a transfer is only waiting to go on.

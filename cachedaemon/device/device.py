@@ -29,6 +29,9 @@ from cachedaemon.device.files.folder import Output
 from cachedaemon.device.files.jobs import Jobs
 from cachedaemon.device.files.offered_dates import OfferedDates
 from cachedaemon.device.files.on_demand import OnDemand
+from cachedaemon.device.files.packed.costs import Costs
+from cachedaemon.device.files.packed.parts import Parts
+from cachedaemon.device.files.packed.savings import Savings
 from cachedaemon.device.files.room import Room, Spare
 from cachedaemon.device.files.shortage import Shortage
 from cachedaemon.device.files.streamer import Streamer
@@ -65,6 +68,7 @@ from cachedaemon.device.suppliers.rounds.receiver import Receiver
 from cachedaemon.device.suppliers.rounds.supplier import Rounds
 from cachedaemon.device.uplink import Uplink
 from cachedaemon.device.viewing.viewers import Viewers
+from cachedaemon.device.waiting import PackingWait
 from cachedaemon.errors import UserError
 from cachedaemon.host.admin.server import Handler, Progress, saved_counters
 from cachedaemon.host.network.origin_client import clients_for
@@ -91,6 +95,7 @@ class Device:
         self.counters, self.troubles = saved_counters(settings.state, Counters), Troubles()
         self.uplink, self.catalog = Uplink(self.troubles), ManifestCopy(settings.state)
         self._pauses = Pauses(settings.state, self.troubles)
+        self._packing = PackingWait(self.catalog, self.uplink)
         identity, bulk = Identity(settings.state), settings.state
         if settings.cache_dir:
             if trouble := MountGuard(settings.cache_dir, settings.state, "cache").trouble():
@@ -165,10 +170,11 @@ class Device:
         )
         self.neighbourhood: Neighbourhood | None = None
         self._shortage: Shortage | None = None
+        self._costs = Costs(local, calls.asking.held if calls else lambda content, block: 0)
         if calls:
             server = Server(calls, local, staging, wants, settings.share_rate, counters)
             self.neighbourhood = Neighbourhood(calls, server, hashes, uplink, troubles)
-            self._shortage = Shortage(local, staging, uplink, hashes.lacking, calls.asking.held)
+            self._shortage = Shortage(self._costs, catalog, staging, uplink, hashes.lacking)
 
     def _join_filling(self) -> None:
         settings, cache, former, catalog = self.settings, self.cache, self.former, self.catalog
@@ -177,7 +183,9 @@ class Device:
         spare = Spare("cache", cache.folder, lowering.disk_bytes, lowering.give_up)
         self.room = Room(settings, self.trash, self.staging, self.output, spare, counters)
         self._slot = SlotTaker(cache, former, self.troubles)
-        aims = TargetLevels(settings, cache, catalog, uplink, self._slot, lambda: rounds.link)
+        aims = TargetLevels(
+            settings, cache, catalog, uplink, self._slot, self._packing, lambda: rounds.link
+        )
         growing = Growing(cache, self._pipeline, uplink, self.room.make_for_cache, counters)
         window = Window(settings.off_peak, self.wants, rounds, self._pauses)
         steps = FillSteps(settings, cache, former, growing, rounds, window)
@@ -192,7 +200,8 @@ class Device:
         self.on_demand = OnDemand(self.settings.state, catalog, uplink)
         self.dates = stack.enter_context(closing(OfferedDates(self.settings.state, db, catalog)))
         self.downloads = Downloads(self.settings.state, self.troubles)
-        fetching = Fetching(self.staging, self._pipeline, output, room)
+        parts = Parts(self.staging, self._pipeline, room, Savings(counters), self.filler.offer)
+        fetching = Fetching(catalog, parts, self._costs, output, self._packing, uplink)
         jobs = Jobs(catalog, fetching, output, room, shortage, synced, self.filler.offer, counters)
         self.streamer = Streamer(self.local, fetching, output, jobs, room, shortage, uplink)
         self.viewers = Viewers(self.streamer, catalog, self.on_demand, counters)
@@ -251,7 +260,8 @@ class Device:
 
     def stats(self) -> DeviceStats:
         manifest, link = self.catalog.manifest, self.rounds.link
-        transfers = sorted(self.staging.transfers.values(), key=lambda t: -t.content.size)
+        files = (transfer for transfer in self.staging.transfers.values() if not transfer.is_part)
+        transfers = sorted(files, key=lambda transfer: -transfer.content.size)
         return DeviceStats(
             ready=link is not None and (not self.neighbourhood or self.neighbourhood.ready),
             name=self.connection.name,
@@ -290,6 +300,7 @@ class Device:
             ],
             downloads=self.downloads.stats(),
             sync=self.sync.state,
+            awaiting_packs=self._packing.waiting,
             viewers=self.viewers.stats(),
             counters=self.counters,
             troubles=self.troubles.all(),

@@ -11,6 +11,10 @@ class Counters(Struct):
     bytes_from_https: int = 0
     bytes_from_output: int = 0
     """Blocks reused from files that were already in the output folder."""
+    bytes_from_compression: int = 0
+    """What files gained in size as they were unpacked. The other sources count packed bytes."""
+    bytes_from_differences: int = 0
+    """The same, for files that were made from a patch and an earlier edition on this device."""
     bytes_from_neighbours: int = 0
     bytes_filled_by_neighbours: int = 0
     bytes_to_neighbours: int = 0
@@ -139,6 +143,8 @@ class DeviceStats(Struct, frozen=True, kw_only=True):
     downloads: list[DownloadStats] = []
     sync: str | None = None
     """`running` or `paused`, if there is anything to sync."""
+    awaiting_packs: int = 0
+    """How many files and fills wait for a compressed form or a patch that the origin is making."""
     viewers: list[ViewerStats] = []
     counters: Counters
     troubles: list[str]

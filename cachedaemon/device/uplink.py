@@ -31,10 +31,10 @@ from cachedaemon.host.network.origin_client import (
 from cachedaemon.host.tasks import Signal
 from cachedaemon.host.troubles import Troubles
 from cachedaemon.protocol import messages
+from cachedaemon.protocol.contents import HASH_BYTES, Content, content_id
 from cachedaemon.protocol.encoding import decode
 from cachedaemon.protocol.levels import Levels
 from cachedaemon.protocol.limits import MAX_BODY_BYTES
-from cachedaemon.protocol.manifest import HASH_BYTES, Content, content_id
 from cachedaemon.protocol.on_demand import FetchAnswer, FetchRequest
 
 T = TypeVar("T")

@@ -6,7 +6,7 @@ ends when the watch raises.
 
 import asyncio
 import time
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Iterable
 from typing import Any
 
 from cachedaemon.device.store.manifest_copy import ManifestCopy
@@ -15,12 +15,15 @@ from cachedaemon.device.uplink import Uplink
 from cachedaemon.errors import UserError
 from cachedaemon.host.admin.server import Progress
 from cachedaemon.host.tasks import running, wait_for
+from cachedaemon.protocol.contents import Content
+from cachedaemon.protocol.forms import is_among
 
 # From the device's start: until it has reached the origin, and until its neighbours are back from
 # the same power cut.
 _CONNECT_SECONDS, START_SECONDS = 3.0, 10.0
 LOOK_SECONDS, _REPORT_SECONDS = 0.25, 0.5
 DEFAULT_PATIENCE = 45.0
+LONGEST_PACKING_SECONDS = 600.0
 
 
 class OriginAway(UserError):
@@ -49,6 +52,42 @@ async def watch_progress(
         if uplink.client or last != (last := progress()):
             moved_at = time.monotonic()
     raise OriginAway(uplink.why_away())
+
+
+class PackingWait:
+    """Waiting for an origin that is about to publish a cheaper form of a file."""
+
+    def __init__(self, catalog: ManifestCopy, uplink: Uplink) -> None:
+        self.waiting = 0
+        """How many files and fills wait now."""
+        self._catalog, self._uplink = catalog, uplink
+
+    def pending_bytes(self, contents: Iterable[Content]) -> int:
+        runs = self._catalog.manifest.pending
+        return sum(c.size for c in contents if is_among(c.number, runs)) if runs else 0
+
+    async def until_packed(self, content: Content, deadline: float) -> None:
+        await self._while(
+            lambda: is_among(content.number, self._catalog.manifest.pending), deadline
+        )
+
+    async def until_all_packed(self, check: Callable[[], None]) -> None:
+        """All that is pending now. `check` may raise to stop the wait."""
+        newest = max((last for _, last in self._catalog.manifest.pending), default=-1)
+
+        def is_pending() -> bool:
+            check()
+            return any(first <= newest for first, _ in self._catalog.manifest.pending)
+
+        await self._while(is_pending, time.monotonic() + LONGEST_PACKING_SECONDS)
+
+    async def _while(self, is_pending: Callable[[], bool], deadline: float) -> None:
+        self.waiting += 1
+        try:
+            while self._uplink.client and time.monotonic() < deadline and is_pending():
+                await wait_for(self._catalog.changed.next(), min(1, deadline - time.monotonic()))
+        finally:
+            self.waiting -= 1
 
 
 async def attend(

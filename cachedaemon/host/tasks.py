@@ -1,7 +1,7 @@
 """Background work that lives exactly as long as a block of code."""
 
 import asyncio
-from collections.abc import AsyncIterator, Callable, Coroutine
+from collections.abc import AsyncIterator, Callable, Coroutine, Iterable
 from contextlib import asynccontextmanager, suppress
 from typing import Any, TypeVar, TypeVarTuple
 
@@ -21,6 +21,29 @@ async def running(*work: Coroutine[Any, Any, object]) -> AsyncIterator[None]:
     except BaseExceptionGroup as failures:
         first = failures.exceptions[0]
         raise first from first.__cause__
+
+
+async def first_done(*work: Coroutine[Any, Any, object]) -> None:
+    """Ends when any part does, and raises its failure. The others have been stopped by then."""
+    tasks = [asyncio.create_task(part) for part in work]
+    try:
+        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        await stop(tasks)
+    for task in done:
+        task.result()
+
+
+async def stop(tasks: Iterable[asyncio.Task[Any]]) -> None:
+    """Cancels them, and waits for their clean-up even if this is cancelled meanwhile."""
+    running_, was_cancelled = [task for task in tasks if task.cancel()], False
+    while running_ := [task for task in running_ if not task.done()]:
+        try:
+            await asyncio.wait(running_)
+        except asyncio.CancelledError:
+            was_cancelled = True
+    if was_cancelled:
+        raise asyncio.CancelledError
 
 
 async def in_thread(work: Callable[[*Arguments], T], *arguments: *Arguments) -> T:

@@ -44,6 +44,7 @@ class AdviceRequest(Struct, frozen=True, array_like=True):
     """Whether the device listens to a link, and so gains from coding."""
     have: Annotated[bytes, Meta(max_length=_TAG_BYTES)] = b""
     """The tag of the advice that it has."""
+    knows_forms: bool = False
 
 
 def grades_of(weights: NDArray[np.float64]) -> Column:

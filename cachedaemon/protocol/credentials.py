@@ -12,9 +12,9 @@ from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 from msgspec import Meta, Struct
 
+from cachedaemon.protocol.contents import Digest
 from cachedaemon.protocol.invite import Edge, Invite
 from cachedaemon.protocol.limits import MAX_DEVICE_NAME
-from cachedaemon.protocol.manifest import Digest
 
 Role = Literal["device", "relay"]
 UNKNOWN = "it does not know this device"

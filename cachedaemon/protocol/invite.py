@@ -9,8 +9,8 @@ from typing import Annotated
 from msgspec import Meta, Struct
 
 from cachedaemon.errors import PeerError, UserError
+from cachedaemon.protocol.contents import Digest
 from cachedaemon.protocol.encoding import decode, encode
-from cachedaemon.protocol.manifest import Digest
 
 FORMAT = 1
 _CHECK_BYTES = 3

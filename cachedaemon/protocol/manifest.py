@@ -5,37 +5,28 @@ every block, while a device fetches block hashes only for the files that it need
 moves forward by signed changes and never back.
 """
 
-import hashlib
 import zlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import chain
 from typing import Annotated
 
 import numpy as np
 from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 from msgspec import Meta, Struct
+from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from cachedaemon.errors import PeerError
 from cachedaemon.protocol import limits
+from cachedaemon.protocol.contents import Content, Number
 from cachedaemon.protocol.encoding import decode, encode, inflate
+from cachedaemon.protocol.forms import Form, Forms, Run
 
 FORMAT = 1
-HASH_BYTES = 32
 _SIGNING_CONTEXT = b"cachedaemon manifest 1\n"
-
-Number = Annotated[int, Meta(ge=0, lt=1 << 32)]
-Digest = Annotated[bytes, Meta(min_length=HASH_BYTES, max_length=HASH_BYTES)]
-
-
-class Content(Struct, frozen=True, array_like=True, gc=False):
-    """The bytes of a file, whatever its name. Messages call it by its short `number`."""
-
-    number: Number
-    id: Digest
-    size: Annotated[int, Meta(ge=0, le=limits.MAX_FILE_BYTES)]
 
 
 class Entry(Struct, frozen=True, array_like=True, gc=False):
@@ -52,6 +43,13 @@ class Change(Struct, frozen=True, array_like=True):
     version: Annotated[int, Meta(ge=1, le=(1 << 63) - 1)]
     put: list[Entry]
     removed: list[str]
+    forms: list[Form] = []
+    dropped_forms: list[Number] = []
+    pending: list[Run] = []
+    """All the contents for which the origin may be about to publish a form."""
+    folders: list[str] = []
+    """Empty ones. The others follow from the paths."""
+    removed_folders: list[str] = []
 
 
 class _Envelope(Struct, array_like=True):
@@ -64,10 +62,15 @@ class _Envelope(Struct, array_like=True):
 class Manifest:
     version: int = 0
     entries: Mapping[str, Entry] = field(default_factory=dict)
+    forms: Forms = field(default_factory=Forms)
+    pending: list[Run] = field(default_factory=list)
+    folders: frozenset[str] = frozenset()
 
     @cached_property
     def contents(self) -> Mapping[int, Content]:
-        return {entry.content.number: entry.content for entry in self.entries.values()}
+        """All that can be fetched: files, packs and recipes."""
+        files = {entry.content.number: entry.content for entry in self.entries.values()}
+        return files | self.forms.parts
 
     @cached_property
     def numbers(self) -> NDArray[np.uint32]:
@@ -77,6 +80,20 @@ class Manifest:
     def sizes(self) -> NDArray[np.int64]:
         """The size of each content, in the order of `numbers`."""
         return np.array([content.size for content in self.contents.values()], np.int64)
+
+    @cached_property
+    def stock_sizes(self) -> NDArray[np.int64]:
+        """As `sizes`, with 0 for what caches do not hold."""
+        if not self.forms:
+            return self.sizes
+        return np.where(self.forms.in_stock(self.numbers), self.sizes, 0)
+
+    @cached_property
+    def file_sizes(self) -> NDArray[np.int64]:
+        """The same for the caches of releases that know no forms."""
+        if not self.forms:
+            return self.sizes
+        return np.where(self.forms.are_parts(self.numbers), 0, self.sizes)
 
     @cached_property
     def total_bytes(self) -> int:
@@ -93,19 +110,32 @@ class Manifest:
             entries.pop(path, None)
         entries.update((entry.path, entry) for entry in change.put)
         check_count(len(entries))
-        return Manifest(change.version, entries)
+        return Manifest(change.version, entries, *self.rest_after(change))
+
+    def rest_after(self, change: Change) -> tuple[Forms, list[Run], frozenset[str]]:
+        """What a change leaves of all but the entries."""
+        forms, folders = (self.forms, self.folders) if change.base else (Forms(), frozenset[str]())
+        forms = forms.updated(change.forms, change.dropped_forms)
+        if change.folders or change.removed_folders:
+            folders = folders.difference(change.removed_folders).union(change.folders)
+        check_count(max(len(forms), len(folders)))
+        return forms, sorted(change.pending), folders
 
     def check(self, change: Change) -> None:
         if change.version <= self.version:
             raise PeerError(f"manifest {change.version} is no newer than {self.version}")
         if change.base not in (0, self.version):
             raise PeerError(f"a change to manifest {change.base} does not fit {self.version}")
-        for entry in change.put:
-            if fault := path_fault(entry.path):
-                raise PeerError(f"the manifest holds the path {entry.path[:200]!r}, which {fault}")
+        for path in chain((entry.path for entry in change.put), change.folders):
+            if fault := path_fault(path):
+                raise PeerError(f"the manifest holds the path {path[:200]!r}, which {fault}")
 
     def whole(self) -> Change:
-        return Change(0, self.version, list(self.entries.values()), [])
+        return replace(self.whole_but_entries(), put=list(self.entries.values()))
+
+    def whole_but_entries(self) -> Change:
+        forms = list(self.forms.by_recipe.values())
+        return Change(0, self.version, [], [], forms, [], self.pending, sorted(self.folders))
 
 
 def check_count(files: int) -> None:
@@ -129,24 +159,8 @@ def path_fault(path: str) -> str | None:
     return None
 
 
-def block_hash(data: bytes | bytearray | memoryview) -> bytes:
-    return hashlib.sha256(data).digest()
-
-
-def hash_at(hashes: bytes, block: int) -> bytes:
-    return hashes[block * HASH_BYTES : (block + 1) * HASH_BYTES]
-
-
-def hash_blocks(blocks: Iterable[bytes]) -> bytes:
-    return b"".join(map(block_hash, blocks))
-
-
-def content_id(size: int, hashes: bytes) -> bytes:
-    return hashlib.sha256(b"cachedaemon content 1\n" + size.to_bytes(8, "big") + hashes).digest()
-
-
 def sign(change: Change, key: Ed25519PrivateKey) -> bytes:
-    body = zlib.compress(encode(change), 1)
+    body = zlib.compress(encode(change), 6)
     return encode(_Envelope(FORMAT, body, key.sign(_SIGNING_CONTEXT + body)))
 
 

@@ -14,8 +14,8 @@ from msgspec import Meta, Struct
 from cachedaemon.cells.geometry import FULL_LEVEL, MASK_BYTES
 from cachedaemon.errors import PeerError
 from cachedaemon.protocol import limits
+from cachedaemon.protocol.contents import Number
 from cachedaemon.protocol.encoding import Vocabulary, inflate
-from cachedaemon.protocol.manifest import Number
 from cachedaemon.protocol.packets import KEY_BYTES, ROUND_NUMBERS
 
 MAX_TEXT, MAX_TROUBLES = 500, 8
@@ -44,6 +44,8 @@ class Source(StrEnum):
     FILES = "files"
     NEIGHBOURS = "neighbours"
     LINK = "link"
+    COMPRESSION = "compression"
+    DIFFERENCES = "differences"
 
 
 class Message(Struct, frozen=True, array_like=True):
@@ -94,6 +96,7 @@ class Hello(Message, frozen=True, tag=1):
     seed: Word
     cache_size: Count
     levels: bytes
+    knows_forms: bool = False
 
 
 class SetLevels(Message, frozen=True, tag=2):
@@ -195,6 +198,7 @@ class Welcome(Message, frozen=True, tag=32):
     """Whether it answers a `SlotRequest`."""
     upstreams: list[tuple[str, str]] = []
     """Each folder of the catalog that is fetched on demand, and the URL that it shows."""
+    knows_forms: bool = False
 
 
 class Registered(Message, frozen=True, tag=33):

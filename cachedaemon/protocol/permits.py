@@ -11,10 +11,10 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey,
 from msgspec import Meta, Struct
 
 from cachedaemon.errors import PeerError
+from cachedaemon.protocol.contents import Digest
 from cachedaemon.protocol.credentials import device_id
 from cachedaemon.protocol.encoding import decode, encode
 from cachedaemon.protocol.limits import MAX_DEVICE_NAME
-from cachedaemon.protocol.manifest import Digest
 from cachedaemon.protocol.messages import Count
 
 LIFETIME = 30 * 86400

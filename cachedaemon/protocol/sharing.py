@@ -12,8 +12,8 @@ from msgspec import Meta, Struct, field
 
 from cachedaemon.cells.geometry import block_count
 from cachedaemon.protocol import limits
+from cachedaemon.protocol.contents import Digest, Number
 from cachedaemon.protocol.encoding import Vocabulary, inflate
-from cachedaemon.protocol.manifest import Digest, Number
 from cachedaemon.protocol.messages import Count, Mask, Message, Port, SignedPermit, Texts, Word
 
 ROUTE = "/v1/neighbour"

@@ -57,6 +57,7 @@ def _check(settings: OriginSettings) -> None:
     Setting("certificate", kinds.FILE, "The proxy's certificate, for invites to pin."),
     Setting("publisher", kinds.text("KEY"), "Be an edge: serve what `origin publish` has signed."),
     Setting("source_cache", kinds.SIZE, "The most to keep on disk of a remote catalog."),
+    Setting("store_size", kinds.SIZE, "The most to keep of compressed files and earlier editions."),
     Setting("poll", kinds.TIME, "How often to look for changes in a remote catalog."),
     Setting(
         "on_demand", kinds.SWITCH, "List nothing at the catalog's URL; fetch what is asked for."
@@ -230,11 +231,15 @@ def change_over(state: Path, devices: tuple[str, ...]) -> None:
 @origin.command()
 @click.option("--force", is_flag=True, help="Hash every file again, even if a disk seems missing.")
 @_withdraw_option
+@click.option(
+    "--forget-editions", is_flag=True, help="Drop all that is stored of earlier editions."
+)
 @state_option("origin")
-def rescan(state: Path, force: bool, withdraw: bool) -> None:
-    """Look for changes in the catalog now."""
-    # An origin of an earlier release, still running after an upgrade, does not know `withdraw`.
-    confirmation = {"withdraw": True} if withdraw else {}
+def rescan(state: Path, force: bool, withdraw: bool, forget_editions: bool) -> None:
+    """Look for changes in the catalog now, and wait until they are compressed."""
+    # An origin of an earlier release, still running after an upgrade, knows neither of these.
+    chosen = {"withdraw": withdraw, "forget_editions": forget_editions}
+    confirmation = {name: True for name, is_given in chosen.items() if is_given}
     result = ask(state, "origin", "rescan", force=force, **confirmation)
     say(f"The catalog has {count(result['files'], 'file')}.")
     if held := result.get("held"):

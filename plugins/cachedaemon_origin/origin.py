@@ -39,6 +39,9 @@ from cachedaemon_origin.edges.follower import Follower, warn_if_published
 from cachedaemon_origin.metrics import origin_metrics
 from cachedaemon_origin.on_demand.copies import Copies
 from cachedaemon_origin.on_demand.fetches import Fetches
+from cachedaemon_origin.packing.packer import Packer
+from cachedaemon_origin.packing.store import Store
+from cachedaemon_origin.packing.upkeep import Packing
 from cachedaemon_origin.selection import Selection
 from cachedaemon_origin.settings import OriginSettings, parse_publisher
 from cachedaemon_origin.stats import Counters, DeviceStats, LinkStats, OriginStats
@@ -74,6 +77,7 @@ class Origin:
         self._source = source = stack.enter_context(opening)
         self._upkeep: Rescans | Follower | Fetches
         self._fetches: Fetches | None = None
+        self._packing: Packing | None = None
         if source is not None and settings.publisher:
             self._publisher_key = key = parse_publisher(settings.publisher)
             self._upkeep = Follower(settings, source, key, self._troubles, self._announce)
@@ -104,9 +108,11 @@ class Origin:
 
     def _open_publisher(self, stack: AsyncExitStack) -> Publisher:
         def serve_latest() -> None:
-            before, self.catalog.edition = self.catalog.manifest, publisher.edition
-            if self.catalog.manifest is not before:
+            before, self.catalog.edition = self.catalog.edition, publisher.edition
+            if self.catalog.manifest is not before.manifest:
                 self._announce()
+            if self.catalog.edition.items is not before.items:
+                packing.stir()
 
         state, loop = self.settings.state, asyncio.get_running_loop()
         stack.enter_context(sole_publisher(state))
@@ -114,7 +120,10 @@ class Origin:
         self._publisher_key = key.public_key().public_bytes_raw()
         ledger = stack.enter_context(closing(Ledger(state / "catalog.db")))
         # Editions change on the event loop, so that its code never sees two in one step.
-        publisher = Publisher(ledger, key, lambda: loop.call_soon_threadsafe(serve_latest))
+        store = Store(state / "store", self.settings.store_size, ledger)
+        publisher = Publisher(ledger, key, lambda: loop.call_soon_threadsafe(serve_latest), store)
+        packer = stack.enter_context(closing(Packer(publisher, store)))
+        packing = self._packing = Packing(packer, self._troubles)
         self.catalog = Catalog(publisher, ledger.hashes)
         self.catalog.edition = publisher.edition
         return publisher
@@ -142,6 +151,8 @@ class Origin:
             ]
             if origin._source is not None and not settings.publisher:
                 work.append(warn_if_published(origin._source, origin._troubles))
+            if origin._packing:
+                work.append(origin._packing.run(origin._upkeep.scanned))
             if origin.sessions.multicast:
                 work.append(origin.sessions.multicast.run())
             await stack.enter_async_context(running(*work))
@@ -181,7 +192,9 @@ class Origin:
             kernels=kernels.NAME,
             catalog_files=len(manifest.entries),
             catalog_bytes=manifest.total_bytes,
+            packed_bytes=int(manifest.stock_sizes.sum()),
             on_demand=self._fetches.stats if self._fetches else None,
+            store=self._packing.stats() if self._packing else None,
             links=[
                 LinkStats(
                     link.name,
@@ -260,9 +273,11 @@ class Origin:
         self.sessions.introductions.revoke(self._registry.reader.revoked())
 
     async def _rescan(
-        self, progress: Progress, force: bool, withdraw: bool = False
+        self, progress: Progress, force: bool, withdraw: bool = False, forget_editions: bool = False
     ) -> dict[str, object]:
         await self._upkeep.rescan(force, withdraw)
+        if self._packing and self._upkeep.scanned.is_set():
+            await self._packing.settle(forget_editions)
         return {
             "files": len(self.catalog.manifest.entries),
             "held": self._troubles.get("withdrawal"),

@@ -30,6 +30,8 @@ class OriginSettings(WithStatusPage):
     """Makes this an edge, which serves what that key has signed, and hashes nothing."""
     source_cache: int = 1 << 30
     """The most to keep on disk of a catalog that lies elsewhere."""
+    store_size: int = 10 << 30
+    """The most to keep of compressed forms and earlier editions."""
     poll: float = 60.0
     """How often to look for changes in such a catalog."""
     on_demand: bool = False

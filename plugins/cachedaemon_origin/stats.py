@@ -91,6 +91,17 @@ class OnDemandStats(Struct, frozen=True):
     """Fetches that wait for their turn, or to be published."""
 
 
+class StoreStats(Struct, frozen=True):
+    """Compressed forms, patches and earlier editions."""
+
+    bytes: int
+    limit: int
+    waiting: int
+    """Files that are sent as they are until they have had their turn."""
+    unpacked: int
+    """Files that are sent as they are because the store is full."""
+
+
 class PopularFile(Struct, frozen=True):
     path: str
     requests: float
@@ -111,7 +122,10 @@ class OriginStats(Struct, frozen=True, kw_only=True):
     kernels: str
     catalog_files: int
     catalog_bytes: int
+    packed_bytes: int = 0
+    """The catalog as caches hold it: compressed, with its patches, and each content once."""
     on_demand: OnDemandStats | None = None
+    store: StoreStats | None = None
     links: list[LinkStats]
     unreported_bytes: int = 0
     """The part of `packet_bytes` that the other counters cannot yet be set against."""

@@ -10,18 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cachedaemon.errors import PeerError
+from cachedaemon.protocol.contents import Content, content_id, hash_blocks
 from cachedaemon.protocol.encoding import encode
-from cachedaemon.protocol.manifest import (
-    Change,
-    Content,
-    Entry,
-    Manifest,
-    content_id,
-    hash_blocks,
-    path_fault,
-    sign,
-    verify,
-)
+from cachedaemon.protocol.manifest import Change, Entry, Manifest, path_fault, sign, verify
 from tests.mutations import garbage
 
 KEY = Ed25519PrivateKey.from_private_bytes(bytes(range(32)))

@@ -17,7 +17,7 @@ from cachedaemon.errors import PeerError, UserError
 from cachedaemon.host.network.channel import Channel
 from cachedaemon.host.storage.identity import Identity
 from cachedaemon.protocol import permits, sharing
-from cachedaemon.protocol.manifest import block_hash, content_id
+from cachedaemon.protocol.contents import block_hash, content_id
 from cachedaemon_origin.access.invites import revoke
 from cachedaemon_origin.api import introductions
 from cachedaemon_origin.api.introductions import Sharer

@@ -24,7 +24,7 @@ from cachedaemon.coding import linear
 from cachedaemon.device.contents.block_memory import BlockMemory
 from cachedaemon.device.contents.want import Want
 from cachedaemon.kernels.sealing import Bytes
-from cachedaemon.protocol.manifest import Content
+from cachedaemon.protocol.contents import Content
 
 # Cells come in no order, and writing each to its file costs more than decrypting and hashing it.
 MEMORY_BYTES = 64 * BLOCK_BYTES

@@ -17,7 +17,7 @@ from typing import NamedTuple
 from cachedaemon.cells.geometry import bits, cells_of
 from cachedaemon.device.contents.assembler import only_cells
 from cachedaemon.device.contents.want import Giver, Piece, Want
-from cachedaemon.protocol.manifest import block_hash
+from cachedaemon.protocol.contents import block_hash
 
 
 @dataclass

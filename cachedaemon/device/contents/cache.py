@@ -44,7 +44,8 @@ from cachedaemon.host.storage.durable import sync_folder
 from cachedaemon.host.storage.file_calls import read_ahead, write_at
 from cachedaemon.host.tasks import in_thread
 from cachedaemon.kernels import system_calls
-from cachedaemon.protocol.manifest import Content, Manifest
+from cachedaemon.protocol.contents import Content
+from cachedaemon.protocol.manifest import Manifest
 
 SMALL_BYTES = GENERATION_BYTES
 """A content up to this size is cached in the database."""
@@ -115,9 +116,9 @@ class Cache:
         return self._surveyed[2]
 
     def mean_level(self, manifest: Manifest) -> float:
-        """Over the catalog's bytes."""
-        weighted = float(self.levels(manifest) @ manifest.sizes.astype(float))
-        return weighted / max(1, int(manifest.sizes.sum()))
+        """Over the bytes of all that caches hold."""
+        weighted = float(self.levels(manifest) @ manifest.stock_sizes.astype(float))
+        return weighted / max(1, int(manifest.stock_sizes.sum()))
 
     def layout(self, content: Content) -> Layout:
         held = self.holdings.get(content.id)

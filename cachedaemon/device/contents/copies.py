@@ -15,7 +15,7 @@ from cachedaemon.cells.geometry import BLOCK_BYTES, block_count, block_size
 from cachedaemon.device.contents.want import Unavailable
 from cachedaemon.device.store.stamps import output_stamp
 from cachedaemon.host.tasks import in_thread
-from cachedaemon.protocol.manifest import block_hash, content_id, hash_at
+from cachedaemon.protocol.contents import block_hash, content_id, hash_at
 
 T = TypeVar("T")
 Write = Callable[[bytes], Awaitable[None]]
@@ -39,9 +39,11 @@ class Copy(NamedTuple):
 
     def read(self, block: int) -> bytes:
         """An unfinished file stops short of any zeros at its end."""
-        length = block_size(self.size, block)
+        return self.read_range(block * BLOCK_BYTES, block_size(self.size, block))
+
+    def read_range(self, offset: int, length: int) -> bytes:
         with _open(self.path) as file:
-            return os.pread(file.fileno(), length, block * BLOCK_BYTES).ljust(length, b"\0")
+            return os.pread(file.fileno(), length, offset).ljust(length, b"\0")
 
     async def stream(self, span: range, write: Write) -> None:
         """Raises `Unavailable` instead of passing on bytes of a file that has lost its stamp."""

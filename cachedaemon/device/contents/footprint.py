@@ -6,6 +6,7 @@ last block have only some of the ranks.
 
 from bisect import bisect_left
 from collections.abc import Iterator
+from itertools import compress
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,17 +15,18 @@ from cachedaemon.cells.arrays import reduceat, repeat
 from cachedaemon.cells.geometry import BLOCK_BYTES, CELL_BYTES, FULL_LEVEL, cell_count
 from cachedaemon.coding.placement import block_ranks
 from cachedaemon.device.contents.cache_layout import Layout
-from cachedaemon.protocol.manifest import Content, Manifest
+from cachedaemon.protocol.contents import Content
+from cachedaemon.protocol.manifest import Manifest
 
 Column = NDArray[np.int64]
 
 
 class Footprint:
-    """Its arrays are in the order of `contents`: all those of the manifest that are not empty."""
+    """Its arrays are in the order of `contents`: all that caches hold, and that are not empty."""
 
     def __init__(self, manifest: Manifest, seed: int) -> None:
         self.manifest, self.seed = manifest, seed
-        self.numbers, self.sizes = manifest.numbers, manifest.sizes
+        self.numbers, self.sizes = manifest.numbers, manifest.stock_sizes
         if not self.sizes.all():
             self.numbers, self.sizes = self.numbers[self.sizes > 0], self.sizes[self.sizes > 0]
         tails = bytearray()
@@ -38,7 +40,7 @@ class Footprint:
         self._padding = (-self.sizes % CELL_BYTES).astype(np.uint16)
 
     def contents(self) -> Iterator[Content]:
-        return (content for content in self.manifest.contents.values() if content.size)
+        return compress(self.manifest.contents.values(), self.manifest.stock_sizes.data)
 
     def layout(self, index: int) -> Layout:
         content = self.manifest.contents[self.numbers.item(index)]

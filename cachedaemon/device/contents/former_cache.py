@@ -11,7 +11,7 @@ from sqlite_utils import Database
 
 from cachedaemon.device.contents.cache import Cache
 from cachedaemon.device.store.database import change_seed
-from cachedaemon.protocol.manifest import Content
+from cachedaemon.protocol.contents import Content
 
 
 class FormerCache:

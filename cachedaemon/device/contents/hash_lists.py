@@ -7,7 +7,7 @@ from contextlib import suppress
 from cachetools import LRUCache
 from sqlite_utils import Database
 
-from cachedaemon.protocol.manifest import content_id
+from cachedaemon.protocol.contents import content_id
 
 _MEMORY_BYTES = 2 << 20
 

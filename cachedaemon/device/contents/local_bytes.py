@@ -15,7 +15,7 @@ from cachedaemon.device.contents.cache import Cache
 from cachedaemon.device.contents.copies import Copy, block_matches, blocks_in, in_steps, stamp_at
 from cachedaemon.device.contents.hash_lists import HashLists
 from cachedaemon.device.contents.want import EVERY_CELL
-from cachedaemon.protocol.manifest import Content, block_hash, content_id
+from cachedaemon.protocol.contents import Content, block_hash, content_id
 
 SPOILED_SECONDS = 300.0
 

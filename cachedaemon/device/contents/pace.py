@@ -21,7 +21,28 @@ class Pace:
     """Of the bytes after that, if it is known."""
     revision: int = 0
     """Rises whenever it has moved."""
+    leader: "tuple[Pace, range, range] | None" = None
+    """The pace that it follows, a span of that one's bytes, and the span here that makes them."""
     _told: tuple[float, float | None] | None = None
+
+    def through(self, made: range, packed: range) -> "Pace":
+        """The pace for the `packed` bytes of a pack, from which this reader's `made` bytes come."""
+        pace = Pace(self.due_at, leader=(self, made, packed))
+        pace.follow()
+        return pace
+
+    def at_once(self) -> "Pace":
+        """For what must be here whole before this reader gets its next byte."""
+        return Pace(self.due_at)
+
+    def follow(self) -> None:
+        if self.leader:
+            leader, made, packed = self.leader
+            scale = (packed.stop - packed.start) / (made.stop - made.start)
+            # A frame ends in the block after the one in which it begins.
+            self.offset = packed.start + BLOCK_BYTES + round((leader.offset - made.start) * scale)
+            self.due_at, self.rate = leader.due_at, leader.rate and leader.rate * scale
+            self.revision += 1
 
     def has_moved(self) -> bool:
         """Whether it has changed enough since the last such time to be worth a message."""

@@ -12,7 +12,7 @@ from pathlib import Path
 from weakref import WeakValueDictionary
 
 from cachedaemon.cells.geometry import BLOCK_BYTES
-from cachedaemon.device.contents.copies import Copy, in_steps
+from cachedaemon.device.contents.copies import Copy, in_steps, stamp_at
 from cachedaemon.device.contents.local_bytes import LocalBytes
 from cachedaemon.device.contents.transfer import Transfer
 from cachedaemon.device.contents.unfinished import Unfinished
@@ -22,11 +22,13 @@ from cachedaemon.device.store.manifest_copy import ManifestCopy
 from cachedaemon.host.storage.file_calls import start_writing
 from cachedaemon.host.storage.holes import room_taken
 from cachedaemon.host.tasks import Signal, in_thread
-from cachedaemon.protocol.manifest import Content, Manifest
+from cachedaemon.protocol.contents import Content
+from cachedaemon.protocol.manifest import Manifest
 
 # An unfinished file that nobody has asked for again is deleted after this long.
 _KEEP_SECONDS = 3 * 86400
 _COPIES_TRIED = 4
+LINGER_SECONDS = 60.0
 _FLUSH_BYTES, _FLUSH_SECONDS = 16 << 20, 0.2
 
 MakeRoom = Callable[[Path, int], Awaitable[object]]
@@ -34,8 +36,6 @@ MakeRoom = Callable[[Path, int], Awaitable[object]]
 
 class Staging:
     """It is the `Place` of unfinished files."""
-
-    changes = 0
 
     def __init__(
         self,
@@ -49,7 +49,9 @@ class Staging:
         self.transfers: dict[int, Transfer] = {}
         self.opened = Signal()
         self._local, self._catalog, self._hashes, self._counters = local, catalog, hashes, counters
-        self._open_bytes = 0
+        self.changes = self._open_bytes = 0
+        self._lingering: dict[Path, float] = {}
+        """When each pack or recipe was last used. Neighbours and the cache may still want it."""
         self._copies: dict[bytes, Copy] = {}
         """Of each transfer that is open, or has left a file."""
         self._users: Counter[Transfer] = Counter()
@@ -60,7 +62,7 @@ class Staging:
         catalog.watchers.append(self._catalog_changed)
 
     def whole(self) -> Iterable[bytes]:
-        return ()
+        return [content for content, copy in self._copies.items() if copy.verified is None]
 
     def copies(self, content: bytes) -> Iterable[Copy]:
         return [self._copies[content]] if content in self._copies else []
@@ -75,24 +77,60 @@ class Staging:
         to_the_end: bool = True,
     ) -> AsyncIterator[Transfer]:
         """`relatives` are local files that may have some of the same blocks."""
-        async with self._room:
-            async with self._opening.setdefault(content.id, asyncio.Lock()):
-                transfer = self.transfers.get(content.number)
-                if transfer and (transfer.failure or transfer.content != content):
-                    raise Unavailable
-                if not transfer:
-                    transfer = await self._start(content, label, make_room, relatives, to_the_end)
-                    self.transfers[content.number] = transfer
-                    self._copies[content.id] = transfer.as_copy()
-                self._users[transfer] += 1
-                self.opened.fire()
-            try:
-                yield transfer
-            finally:
-                self._users[transfer] -= 1
-                if not self._users[transfer]:
-                    del self._users[transfer], self.transfers[content.number]
-                    self._close(transfer)
+        async with (
+            self._room,
+            self._use(content, label, make_room, relatives, to_the_end) as transfer,
+        ):
+            yield transfer
+
+    @asynccontextmanager
+    async def open_part(self, part: Content, label: str) -> AsyncIterator[Transfer]:
+        """A pack or a recipe. The file that it is for has waited for its turn already."""
+        async with self._use(part, label, _no_room, (), to_the_end=False) as transfer:
+            transfer.is_part = True
+            self._lingering.pop(transfer.path, None)
+            yield transfer
+        if part.number not in self.transfers and part.id in self._copies:
+            self._lingering[transfer.path] = time.monotonic()
+            if not transfer.blocks_left:
+                path = str(transfer.path)
+                self._copies[part.id] = Copy(path, part.size, stamp_at(path))
+                self.changes += 1
+
+    def expire_parts(self) -> None:
+        for path, used_at in list(self._lingering.items()) if not self.transfers else ():
+            if (
+                time.monotonic() > used_at + LINGER_SECONDS
+                and bytes.fromhex(path.name) not in self._opening
+            ):
+                self.discard(path)
+
+    @asynccontextmanager
+    async def _use(
+        self,
+        content: Content,
+        label: str,
+        make_room: MakeRoom,
+        relatives: Sequence[Path],
+        to_the_end: bool,
+    ) -> AsyncIterator[Transfer]:
+        async with self._opening.setdefault(content.id, asyncio.Lock()):
+            transfer = self.transfers.get(content.number)
+            if transfer and (transfer.failure or transfer.content != content):
+                raise Unavailable
+            if not transfer:
+                transfer = await self._start(content, label, make_room, relatives, to_the_end)
+                self.transfers[content.number] = transfer
+                self._copies[content.id] = transfer.as_copy()
+            self._users[transfer] += 1
+            self.opened.fire()
+        try:
+            yield transfer
+        finally:
+            self._users[transfer] -= 1
+            if not self._users[transfer]:
+                del self._users[transfer], self.transfers[content.number]
+                self._close(transfer)
 
     def idle(self, folder: Path) -> dict[Path, int]:
         """The room taken by each file here that nobody is fetching, the oldest first."""
@@ -113,6 +151,8 @@ class Staging:
     def discard(self, path: Path) -> bool:
         """Deletes an idle file, and says whether it could."""
         self._copies.pop(bytes.fromhex(path.name), None)
+        if self._lingering.pop(path, None):
+            self.changes += 1
         with suppress(OSError):
             path.unlink()
             return True
@@ -182,7 +222,8 @@ class Staging:
                 await in_steps(transfer.resume())
             begun = self.unfinished.home / name
             outgrown = [begun] if begun != transfer.path and begun.exists() else []
-            copies = (c.path for c in self._local.copies(content.id) if c.verified is None)
+            whole = (c.path for c in self._local.copies(content.id) if c.verified is None)
+            copies = (path for path in whole if path != str(transfer.path))
             sources = dict.fromkeys([*islice(copies, _COPIES_TRIED), *map(str, relatives)])
             if sources or outgrown:
                 await make_room(folder, content.size - transfer.bytes_done)
@@ -198,3 +239,7 @@ class Staging:
             self._close(transfer)
             raise
         return transfer
+
+
+async def _no_room(folder: Path, size: int) -> None:
+    """Whoever fetches a part claims room for just the blocks that it needs."""

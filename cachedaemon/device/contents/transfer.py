@@ -18,7 +18,7 @@ from cachedaemon.host.storage.file_calls import is_fat, write_at
 from cachedaemon.host.storage.holes import punch_zeros
 from cachedaemon.host.tasks import Signal
 from cachedaemon.kernels.sealing import Bytes
-from cachedaemon.protocol.manifest import Content, block_hash, hash_at
+from cachedaemon.protocol.contents import Content, block_hash, hash_at
 
 _ZEROS = bytes(BLOCK_BYTES)
 _ZEROS_HASH = block_hash(_ZEROS)
@@ -38,10 +38,14 @@ class Transfer:
         self.verified = bytearray(block_count(content.size))
         self.blocks_left = len(self.verified)
         self.bytes_done = 0
+        self.bytes_fetched = 0
+        """The part of that which was not in a local file already."""
         self._unverified: Counter[int] = Counter()
         """The bytes that have arrived for each block that is not yet whole."""
         self.changed = Signal()
         self.failure: Exception | None = None
+        self.is_part = False
+        """It is a pack or a recipe, and no file of the user's."""
         self.placed = False
         """Its bytes are in the output folder, so the staged file is gone or can go."""
         self._hashes = hashes
@@ -73,7 +77,8 @@ class Transfer:
         return None
 
     def write(self, offset: int, data: Bytes) -> None:
-        if self.blocks_left:  # After that, the file may be the user's.
+        # A block may have been made from a recipe while its cells were on their way.
+        if not self.verified[offset // BLOCK_BYTES]:
             with self._failing():
                 write_at(self.file, data, offset)
 
@@ -82,7 +87,14 @@ class Transfer:
             self.write(block * BLOCK_BYTES, data)
         if not self.failure and not self.verified[block]:
             self._settle(block, data)
+            self.bytes_fetched += len(data)
         return not self.failure
+
+    async def arrival(self, block: int) -> None:
+        while not self.verified[block]:
+            if self.failure:
+                raise self.failure
+            await self.changed.next().wait()
 
     def read_block(self, block: int) -> bytes:
         """The file stops short of any zeros at its end until it is placed."""

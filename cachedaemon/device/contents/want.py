@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 from cachedaemon.device.contents.pace import Pace
 from cachedaemon.device.stats import Counters
 from cachedaemon.kernels.sealing import Bytes
-from cachedaemon.protocol.manifest import Content
+from cachedaemon.protocol.contents import Content
 
 Asked = tuple[Content, int, int]
 """A content, a block, and a mask of its cells."""

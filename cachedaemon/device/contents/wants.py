@@ -29,7 +29,7 @@ from cachedaemon.device.contents.want import (
 from cachedaemon.device.stats import Counters
 from cachedaemon.kernels.sealing import Bytes
 from cachedaemon.protocol import limits
-from cachedaemon.protocol.manifest import Content
+from cachedaemon.protocol.contents import Content
 
 # Three full portions: one being reported on, one being sent, one being planned.
 WINDOW_BLOCKS = 768
@@ -108,7 +108,10 @@ class Wants:
 
     def retime(self, pace: Pace) -> None:
         if pace.has_moved():
-            self.review(want for need in self._needs if need.pace is pace for want in need.open)
+            for need in self._needs:
+                if need.pace and pace in (need.pace, need.pace.leader and need.pace.leader[0]):
+                    need.pace.follow()
+                    self.review(need.open)
 
     # For suppliers.
 

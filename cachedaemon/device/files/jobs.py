@@ -25,12 +25,14 @@ from cachedaemon.device.files.shortage import Shortage
 from cachedaemon.device.stats import Counters
 from cachedaemon.device.store.manifest_copy import ManifestCopy
 from cachedaemon.device.store.space import DoesNotFit, disk_of
+from cachedaemon.device.waiting import LONGEST_PACKING_SECONDS
 from cachedaemon.errors import UserError
 from cachedaemon.host.failures import describe
 from cachedaemon.host.settings.patterns import Patterns
 from cachedaemon.host.storage.holes import room_taken
 from cachedaemon.host.tasks import running, wait_for
-from cachedaemon.protocol.manifest import Content, Entry
+from cachedaemon.protocol.contents import Content
+from cachedaemon.protocol.manifest import Entry
 
 log = logging.getLogger(__name__)
 
@@ -41,6 +43,7 @@ _FEWEST_OPEN_FILES = 4
 # A file that changes at the origin is unavailable until it has settled and been hashed again.
 _UNAVAILABLE_SECONDS = 30.0
 _HASHING_RATE = 50e6
+_PACKING_SECONDS, _PACKING_RATE = 10.0, 1e6
 
 
 @dataclass(eq=False)
@@ -55,6 +58,8 @@ class Job:
     hasty: bool = False
     """Files that the site lacks fail soon if the origin is away."""
     began_at: float = field(default_factory=time.monotonic)
+    packed_by: float = 0.0
+    """Until then, it waits for files that the origin is still packing."""
     total_bytes: int = 0
     delivered: list[Entry] = field(default_factory=list)
     delivered_bytes: int = 0
@@ -104,6 +109,10 @@ class Jobs:
                 job.promoted |= records.keep(path)
         queue = deque(self._by_content(job, job.paths).items())
         job.total_bytes = sum(content.size * len(entries) for content, entries in queue)
+        contents, patience = [content for content, _ in queue], _PACKING_SECONDS
+        if not job.by_user:  # Nobody is waiting, so it waits about as long as packing takes.
+            patience += self._fetching.packing.pending_bytes(contents) / _PACKING_RATE
+        job.packed_by = time.monotonic() + min(patience, LONGEST_PACKING_SECONDS)
         room = asyncio.Event()
         open_files = open_bytes = 0
 
@@ -114,7 +123,9 @@ class Jobs:
             room.set()
 
         try:
-            async with asyncio.TaskGroup() as group:
+            async with AsyncExitStack() as stack:
+                stack.enter_context(self._fetching.expecting(contents))
+                group = await stack.enter_async_context(asyncio.TaskGroup())
                 first = True
                 while queue:
                     full = open_files >= _FEWEST_OPEN_FILES and open_bytes >= _OPEN_BYTES
@@ -192,7 +203,9 @@ class Jobs:
         blocks, watch = range(block_count(content.size)), []
         if job.hasty and self._shortage:
             watch.append(self._shortage.watch(content, blocks, job.began_at))
-        opening = self._fetching.open(entries[0], spots[entries[0].path].path)
+        opening = self._fetching.open(
+            entries[0], spots[entries[0].path].path, packed_by=job.packed_by
+        )
         async with running(*watch), opening as transfer:
             job.transfers.add(transfer)
             had = transfer.bytes_arrived

@@ -22,7 +22,8 @@ from cachedaemon.device.store.stamps import output_stamp
 from cachedaemon.host.storage.durable import sync_folder
 from cachedaemon.host.storage.file_calls import rename_new, sync_disk
 from cachedaemon.host.storage.holes import set_length, write_sparsely
-from cachedaemon.protocol.manifest import Entry, block_hash
+from cachedaemon.protocol.contents import block_hash
+from cachedaemon.protocol.manifest import Entry
 
 # With more files than this, one wait for the whole disk is quicker than one for each.
 _FEW_FILES = 16

@@ -5,26 +5,27 @@ import time
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
-from cachedaemon.cells.geometry import all_cells, block_size, mask_size
+from cachedaemon.cells.geometry import block_count
 from cachedaemon.device import standing
-from cachedaemon.device.contents.local_bytes import LocalBytes
 from cachedaemon.device.contents.staging import Staging
+from cachedaemon.device.files.packed.costs import Costs
+from cachedaemon.device.store.manifest_copy import ManifestCopy
 from cachedaemon.device.uplink import Uplink
 from cachedaemon.device.waiting import START_SECONDS
 from cachedaemon.errors import UserError
 from cachedaemon.host.units import format_size
-from cachedaemon.protocol.manifest import Content
+from cachedaemon.protocol.contents import Content
 
 LOOK_SECONDS = 1.0
 
 
 @dataclass(eq=False)
 class Shortage:
-    _local: LocalBytes
+    _costs: Costs
+    _catalog: ManifestCopy
     _staging: Staging
     _uplink: Uplink
     _lacking_hashes: Collection[Content]
-    _held_nearby: Callable[[Content, int], int]
 
     async def watch(
         self,
@@ -52,12 +53,19 @@ class Shortage:
 
     async def _missing(self, content: Content, blocks: range) -> int:
         transfer, total = self._staging.transfers.get(content.number), 0
-        if not transfer and content not in self._lacking_hashes:
+        forms = self._catalog.manifest.forms.making(content.number)
+        if not (transfer or forms or content in self._lacking_hashes):
             return 0  # It is still looking through local files.
         for place, block in enumerate(transfer.distinct(blocks) if transfer else blocks, 1):
-            length = block_size(content.size, block)
-            if mask := all_cells(length) & ~self._local.held(content.id, block):
-                total += mask_size(length, mask & ~self._held_nearby(content, block))
+            total += self._costs.of_block(content, block)
             if place % 64 == 0:
                 await asyncio.sleep(0)
+        for form in forms:
+            lacking = self._costs.of_forms([form])
+            # Which part of its packs a range needs is not known here.
+            is_range = len(blocks) < block_count(content.size)
+            if not lacking or (is_range and lacking < form.size):
+                return 0
+            if not form.is_bundle:
+                total = min(total, lacking * content.size // form.size)
         return total

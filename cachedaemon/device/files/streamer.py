@@ -20,7 +20,8 @@ from cachedaemon.device.uplink import Uplink
 from cachedaemon.device.waiting import watch_progress
 from cachedaemon.errors import UserError
 from cachedaemon.host.tasks import running, wait_for
-from cachedaemon.protocol.manifest import Content, Entry
+from cachedaemon.protocol.contents import Content
+from cachedaemon.protocol.manifest import Entry
 
 # One to two windows are wanted ahead of a reader: a full portion codes best, and a reader that
 # pauses costs the link no more than that.
@@ -32,6 +33,8 @@ _STALL_SECONDS, _SOON_SECONDS = 2.0, 5.0
 _LINGER_SECONDS = 60.0
 # How long to wait for an origin that is away: before the first byte, and after it.
 FIRST_PATIENCE, LATER_PATIENCE = 3.0, 45.0
+# How long a reader waits for a patch or a compressed form that the origin is still making.
+PACKING_SECONDS = 2.0
 FAILURES = (Unavailable, UserError, OSError)
 
 
@@ -103,7 +106,9 @@ class Streamer:
         if self._shortage:
             blocks, now = range(span.start // BLOCK_BYTES, block_count(span.stop)), time.monotonic()
             watches.append(self._shortage.watch(entry.content, blocks, now, lambda: not begun))
-        async with running(*watches), self._fetching.open(entry, to_the_end=False) as transfer:
+        packed_by = time.monotonic() + PACKING_SECONDS
+        opening = self._fetching.open(entry, to_the_end=False, packed_by=packed_by, pace=pace)
+        async with running(*watches), opening as transfer:
             self._keep_open(entry)
             await self._follow(transfer, span, pass_on if write else None, pace)
             if not transfer.placed:  # The reader may have paused for longer than it lingers.

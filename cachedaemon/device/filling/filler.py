@@ -28,7 +28,7 @@ from cachedaemon.host.settings.off_peak import Schedule
 from cachedaemon.host.storage.database import is_damage
 from cachedaemon.host.tasks import wait_for
 from cachedaemon.host.troubles import Troubles
-from cachedaemon.protocol.manifest import Content
+from cachedaemon.protocol.contents import Content
 
 log = logging.getLogger(__name__)
 
@@ -186,7 +186,7 @@ class Filler:
                     while not finished:
                         await self._uplink.connected()
                         self._window.check()
-                        await self._aims.consult()
+                        await self._aims.consult(self._window.check)
                         await self._aims.plan()
                         while self._delivered:
                             await self._keep_some()
@@ -217,11 +217,21 @@ class Filler:
         left = None if self._window.demands else self.budget.left
         targets = await self._aims.affordable(left)
         self._cut_short_in = self.budget.night if targets.bytes < self.targets.bytes else None
-        await self._lowering.to_targets(targets.levels)
+        # What a newer form replaces stays of use until then, and gives way only as room is needed.
+        superseded = self._aims.superseded()
+        await self._lowering.to_targets(targets.levels, spared=superseded)
         level, aims = self._cache.level, self.targets.levels
         self._former.keep_only(c for c, target in aims.items() if level(c.id) < target)
+
+        async def make_room(size: int) -> None:
+            if superseded:
+                await self._lowering.make_room(size, self._aims.size, targets.levels)
+
         async with self.budget.spending(0 if left is None else targets.lacking):
-            return await self._steps.run(targets.levels, stale=lambda: self._aims.stale)
+            finished = await self._steps.run(targets.levels, lambda: self._aims.stale, make_room)
+        if finished and superseded and not self._cut_short_in:
+            await self._lowering.to_targets(targets.levels)
+        return finished
 
     async def _keep_some(self) -> None:
         """A failure loses nothing that a fill cannot fetch."""
@@ -229,6 +239,7 @@ class Filler:
             with self._naming_failures():
                 if step := self._step_of_delivered():
                     size = sum(growth.size for growth in step)
+                    self._former.make_room(size)
                     await self._lowering.make_room(size, self._aims.size, self.targets.levels)
                     await self._steps.keep(step)
         except UserError as error:

@@ -19,8 +19,8 @@ from cachedaemon.device.store.space import Space
 from cachedaemon.device.uplink import Uplink
 from cachedaemon.errors import UserError
 from cachedaemon.host.units import format_size
+from cachedaemon.protocol.contents import Content
 from cachedaemon.protocol.limits import MAX_PIECES
-from cachedaemon.protocol.manifest import Content
 
 _DISK_BLOCK = 4096
 

@@ -7,7 +7,7 @@ import asyncio
 import logging
 import sqlite3
 from array import array
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from contextlib import suppress
 from itertools import compress
 
@@ -19,7 +19,8 @@ from cachedaemon.device.contents.former_cache import FormerCache
 from cachedaemon.device.stats import Counters
 from cachedaemon.device.store.manifest_copy import ManifestCopy
 from cachedaemon.device.uplink import Uplink
-from cachedaemon.protocol.manifest import Content, Manifest
+from cachedaemon.protocol.contents import Content
+from cachedaemon.protocol.manifest import Manifest
 
 log = logging.getLogger(__name__)
 
@@ -43,12 +44,13 @@ class Lowering:
     def disk_bytes(self) -> int:
         return sum(self._files().values())
 
-    async def to_targets(self, targets: Mapping[Content, int]) -> None:
-        await self._lower(self._surplus(targets))
+    async def to_targets(
+        self, targets: Mapping[Content, int], spared: Container[bytes] = ()
+    ) -> None:
+        await self._lower({c: n for c, n in self._surplus(targets).items() if c not in spared})
 
     async def make_room(self, size: int, limit: int, targets: Mapping[Content, int]) -> None:
         """Gives up no more surplus than it must, since nothing takes its place until a fill."""
-        self._former.make_room(size)
         short, levels = self._cache.bytes + size - limit, {}
         if short <= 0:
             return

@@ -11,8 +11,9 @@ from cachedaemon.device.contents.cache import SMALL_BYTES
 from cachedaemon.device.contents.footprint import Column, Footprint
 from cachedaemon.levels.steering import steer
 from cachedaemon.protocol.advice import Advice, weights_of
+from cachedaemon.protocol.contents import HASH_BYTES, Content
 from cachedaemon.protocol.levels import Levels
-from cachedaemon.protocol.manifest import HASH_BYTES, Content, Manifest
+from cachedaemon.protocol.manifest import Manifest
 
 # Of the 2% and 4 MiB that bookkeeping may add, this is what the parts that do not grow with the
 # number of files leave over: checksums, the database's log and the small state files.
@@ -39,9 +40,13 @@ class _ByContent(Mapping[Content, int]):
         return self._footprint.contents()
 
     def __getitem__(self, content: Content) -> int:
-        if self._footprint.manifest.contents.get(content.number) != content or not content.size:
+        if self._footprint.manifest.contents.get(content.number) != content:
             raise KeyError(content)
-        return int(self._by_number.at(content.number))
+        numbers = self._by_number.numbers
+        at = int(numbers.searchsorted(np.uint32(content.number)))
+        if at == len(numbers) or numbers.item(at) != content.number:
+            raise KeyError(content)
+        return int(self._by_number.values[at])
 
     def items(self) -> Iterator[tuple[Content, int]]:  # type: ignore[override]
         return zip(self, self._levels.data, strict=True)
@@ -58,9 +63,9 @@ class Targets:
 def content_budget(manifest: Manifest, cache_size: int, shares: bool = False) -> int:
     """The cache size, less any bookkeeping beyond its allowance. Very many files need some."""
     bookkeeping = _ENTRY_BYTES * len(manifest.entries) + 2 * sum(map(len, manifest.entries))
-    bookkeeping += _FILE_BYTES * int((manifest.sizes > SMALL_BYTES).sum())
+    bookkeeping += _FILE_BYTES * int((manifest.stock_sizes > SMALL_BYTES).sum())
     if shares:  # It keeps the block hashes of every file that it holds a part of.
-        listed = manifest.sizes[manifest.sizes > BLOCK_BYTES]
+        listed = manifest.stock_sizes[manifest.stock_sizes > BLOCK_BYTES]
         bookkeeping += int(listed.sum()) // BLOCK_BYTES * HASH_BYTES + _LIST_BYTES * len(listed)
     excess = bookkeeping - int(cache_size * _SPARE_FRACTION) - _SPARE_BYTES
     return cache_size - min(max(excess, 0), cache_size // 2)

@@ -8,7 +8,7 @@ at the same time. So it does after a change of seed, to be done with the former 
 import asyncio
 import heapq
 import time
-from collections.abc import AsyncIterator, Callable, Iterator, Mapping
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Mapping
 from contextlib import asynccontextmanager, nullcontext
 from dataclasses import dataclass
 from itertools import islice
@@ -21,7 +21,7 @@ from cachedaemon.device.filling.window import FillPaused, Window, WindowClosed
 from cachedaemon.device.settings import DeviceSettings
 from cachedaemon.device.suppliers.rounds.supplier import Rounds
 from cachedaemon.errors import UserError
-from cachedaemon.protocol.manifest import Content
+from cachedaemon.protocol.contents import Content
 
 _STEP_LEVELS = 32
 _STEP_BYTES = 32 << 20
@@ -43,6 +43,8 @@ _WORTH_JOINING = 1 << 18
 # For the link to be known, and for the origin to say whether there is company.
 _JOINING_SECONDS = 15.0
 
+MakeRoom = Callable[[int], Awaitable[None]]
+
 
 @dataclass(eq=False)
 class FillSteps:
@@ -59,7 +61,9 @@ class FillSteps:
         """A device with a rate limit of its own would impose it on the others."""
         return self._rounds.is_shared and not self._settings.fill_rate
 
-    async def run(self, targets: Mapping[Content, int], stale: Callable[[], bool]) -> bool:
+    async def run(
+        self, targets: Mapping[Content, int], stale: Callable[[], bool], make_room: MakeRoom
+    ) -> bool:
         """False if it stopped because the targets had become `stale`."""
         level = self._cache.level
         size = (
@@ -70,7 +74,7 @@ class FillSteps:
         unreadable, began_at = 0, self._cache.bytes
         async with self._joined() if joining else nullcontext():
             while lacking := dict(islice(unmet, _FILES_TOGETHER)):
-                if (failed := await self._raise(lacking, stale, began_at)) is None:
+                if (failed := await self._raise(lacking, stale, make_room, began_at)) is None:
                     return False
                 unreadable += failed
         if unreadable:
@@ -93,14 +97,19 @@ class FillSteps:
             rounds.set_filling(False)
 
     async def _raise(
-        self, lacking: dict[Content, int], stale: Callable[[], bool], began_at: int
+        self,
+        lacking: dict[Content, int],
+        stale: Callable[[], bool],
+        make_room: MakeRoom,
+        began_at: int,
     ) -> int | None:
         """Returns how many the origin could not read, or None if the targets became `stale`."""
         level, unreadable = self._cache.level, 0
         in_order = sorted(lacking, key=lambda content: content.number) if self._former.size else ()
         while lacking:
             for step in self._steps(lacking, together := bool(self._rounds.company)):
-                self._former.make_room(sum(g.size for g in step), in_order)
+                self._former.make_room(size := sum(growth.size for growth in step), in_order)
+                await make_room(size)
                 try:
                     grown = set(
                         await self._growing.grow(step, self._batch_bytes(together), self.window)

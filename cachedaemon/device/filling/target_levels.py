@@ -18,6 +18,7 @@ from cachedaemon.device.filling.slot import SlotTaker
 from cachedaemon.device.settings import DeviceSettings
 from cachedaemon.device.store.manifest_copy import ManifestCopy
 from cachedaemon.device.uplink import Uplink
+from cachedaemon.device.waiting import PackingWait
 from cachedaemon.host.network.origin_client import (
     NETWORK_ERRORS,
     Declined,
@@ -46,12 +47,13 @@ class TargetLevels:
         catalog: ManifestCopy,
         uplink: Uplink,
         slot: SlotTaker,
+        packing: PackingWait,
         link: Callable[[], Link | None],
     ) -> None:
         self.targets = Targets({}, 0)
         self.size = settings.cache_size
         """What is left of the cache size for content."""
-        self._shares, self._slot = bool(settings.share), slot
+        self._shares, self._slot, self._packing = bool(settings.share), slot, packing
         self.cache_size = settings.cache_size
         self._file = StateFile(
             settings.state / "advice", title="advice", if_damaged="the next fill fetches it again"
@@ -80,12 +82,21 @@ class TargetLevels:
             self._planned_seed = self._footprint.seed
         return bool(self._catalog.manifest.version)
 
+    def superseded(self) -> set[bytes]:
+        """The cached contents that are still in the catalog, but that a newer form replaces."""
+        manifest = self._catalog.manifest
+        if not manifest.forms:
+            return set()
+        held = (self._cache.levels(manifest) > 0) & (manifest.stock_sizes == 0)
+        return {manifest.contents[number].id for number in manifest.numbers[held].tolist()}
+
     async def affordable(self, budget: int | None) -> Targets:
         """As far towards the targets as this many bytes go."""
         return self.targets if budget is None else await in_thread(self._choose, budget)
 
-    async def consult(self) -> None:
+    async def consult(self, check: Callable[[], None]) -> None:
         """Asks the origin for the cache's seed and for advice. With none, the last stands."""
+        await self._packing.until_all_packed(check)
         if await self._slot.ask(await self._uplink.connected(), filling=True):
             await self._uplink.renew()
         deadline = time.monotonic() + _LINK_SECONDS
@@ -106,7 +117,7 @@ class TargetLevels:
     async def _ask(self) -> bytes:
         client = await self._uplink.connected()
         shared = self._link() in (Link.MULTICAST, Link.RELAY)
-        request = AdviceRequest(self.size, shared, self._advice.tag)
+        request = AdviceRequest(self.size, shared, self._advice.tag, knows_forms=True)
         async with client.request("advice", request) as body:
             return await read_whole(body, MAX_ADVICE_BYTES, "advice")
 

@@ -11,8 +11,8 @@ from cachedaemon.cells.geometry import FULL_LEVEL
 from cachedaemon.cells.seeds import seed_from
 from cachedaemon.errors import PeerError
 from cachedaemon.host.storage.database import open_disposable
+from cachedaemon.protocol.contents import HASH_BYTES
 from cachedaemon.protocol.limits import MAX_FILE_BYTES
-from cachedaemon.protocol.manifest import HASH_BYTES
 
 migrations = Migrations("device")
 

@@ -16,6 +16,7 @@ from cachedaemon.protocol.manifest import signed_body
 
 # Saving takes time in proportion to the catalog, so a large one is saved less often.
 _FILES_SAVED_A_SECOND = 2000
+_FOUR_FIELDS = b"\x94"
 
 
 class ManifestCopy:
@@ -26,15 +27,20 @@ class ManifestCopy:
         self._file = StateFile(
             state / "manifest", title="manifest copy", if_damaged="fetching the catalog again"
         )
-        self.manifest = self._file.load(_parse) or PackedManifest()
+        self.manifest, self.lacks_forms = self._file.load(_parse) or (PackedManifest(), False)
+        """An earlier release has saved it, and has passed over the forms and folders."""
         self._saved_version = self.manifest.version
 
     async def update(self, client: OriginClient) -> None:
-        async with client.request(f"manifest?since={self.manifest.version}") as body:
+        start = PackedManifest() if self.lacks_forms else self.manifest
+        async with client.request(f"manifest?since={start.version}") as body:
             signed = await read_whole(body, MAX_MANIFEST_BYTES, "manifest")
         before = self.manifest
-        self.manifest = await in_thread(_advance, before, signed, client.edge.publisher)
-        if self.manifest is not before:
+        after = await in_thread(_advance, start, signed, client.edge.publisher)
+        if after is not before and after.version >= before.version:
+            if self.lacks_forms:
+                self.lacks_forms, self._saved_version = False, 0
+            self.manifest = after
             for watcher in self.watchers:
                 watcher(before)
             self.changed.fire()
@@ -56,8 +62,9 @@ class ManifestCopy:
                 self._saved_version = manifest.version
 
 
-def _parse(body: bytes) -> PackedManifest:
-    return PackedManifest().apply_encoded(inflate(body, MAX_MANIFEST_BYTES))
+def _parse(body: bytes) -> tuple[PackedManifest, bool]:
+    change = inflate(body, MAX_MANIFEST_BYTES)
+    return PackedManifest().apply_encoded(change), change.startswith(_FOUR_FIELDS)
 
 
 def _saved_form(manifest: PackedManifest) -> Iterator[bytes]:
@@ -69,5 +76,5 @@ def _saved_form(manifest: PackedManifest) -> Iterator[bytes]:
 def _advance(manifest: PackedManifest, signed: bytes, publisher: bytes) -> PackedManifest:
     for change in decode(signed, list[bytes]):
         manifest = manifest.apply_encoded(signed_body(change, publisher))
-    _ = manifest.contents, manifest.total_bytes  # Worked out here, off the event loop.
+    _ = manifest.stock_sizes, manifest.total_bytes  # Worked out here, off the event loop.
     return manifest

@@ -16,11 +16,14 @@ from typing import Any, TypeVar
 
 import msgspec
 import numpy as np
+from msgspec.structs import astuple, replace
 from numpy.typing import NDArray
 
 from cachedaemon.cells.arrays import repeat
+from cachedaemon.protocol.contents import Content
 from cachedaemon.protocol.encoding import decode, encode
-from cachedaemon.protocol.manifest import Change, Content, Entry, Manifest, check_count
+from cachedaemon.protocol.forms import Form, Run
+from cachedaemon.protocol.manifest import Change, Entry, Manifest, check_count
 
 T = TypeVar("T")
 
@@ -35,6 +38,11 @@ class _LazyChange(msgspec.Struct, array_like=True):
     version: int
     put: list[msgspec.Raw]
     removed: list[str]
+    forms: list[Form] = []
+    dropped_forms: list[int] = []
+    pending: list[Run] = []
+    folders: list[str] = []
+    removed_folders: list[str] = []
 
 
 def _array_start(count: int) -> bytes:
@@ -167,9 +175,16 @@ class _Entries(Mapping[str, Entry]):
 class _Contents(Mapping[int, Content]):
     """By ascending number."""
 
-    def __init__(self, table: _Table) -> None:
-        self.numbers, rows = np.unique(table.column("number"), return_index=True)
-        self.rows, self._table = rows.astype(np.int32), table
+    def __init__(self, table: _Table, parts: Mapping[int, Content]) -> None:
+        """Packs and recipes count as rows after those of the table."""
+        self._table, self.parts = table, list(parts.values())
+        numbers = np.append(table.column("number"), np.fromiter(parts, np.uint32))
+        self.numbers, rows = np.unique(numbers, return_index=True)
+        self.rows = rows.astype(np.int32)
+
+    def _at(self, row: int) -> Content:
+        files = len(self._table)
+        return self._table.entry(row).content if row < files else self.parts[row - files]
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -181,20 +196,20 @@ class _Contents(Mapping[int, Content]):
         at = int(self.numbers.searchsorted(np.uint32(number)))
         if at == len(self.numbers) or self.numbers.item(at) != number:
             raise KeyError(number)
-        return self._table.entry(self.rows.item(at)).content
+        return self._at(self.rows.item(at))
 
     def values(self) -> ValuesView[Content]:
-        return _Values(self, lambda: (self._table.entry(row).content for row in self.rows.data))
+        return _Values(self, lambda: map(self._at, self.rows.data))
 
 
 class PackedManifest(Manifest):
-    def __init__(self, version: int = 0, table: _Table | None = None) -> None:
+    def __init__(self, version: int = 0, table: _Table | None = None, *rest: Any) -> None:
         self._table = table or _Table()
-        super().__init__(version, _Entries(self._table))
+        super().__init__(version, _Entries(self._table), *rest)
 
     @cached_property
     def contents(self) -> _Contents:
-        return _Contents(self._table)
+        return _Contents(self._table, self.forms.parts)
 
     @cached_property
     def numbers(self) -> NDArray[np.uint32]:
@@ -202,7 +217,8 @@ class PackedManifest(Manifest):
 
     @cached_property
     def sizes(self) -> NDArray[np.int64]:
-        return self._table.column("size")[self.contents.rows]
+        parts = np.fromiter((part.size for part in self.contents.parts), np.int64)
+        return np.append(self._table.column("size"), parts)[self.contents.rows]
 
     @cached_property
     def total_bytes(self) -> int:
@@ -238,18 +254,21 @@ class PackedManifest(Manifest):
 
     def renumbers(self, before: "PackedManifest") -> bool:
         """Whether a number has come to mean another content, as it may if a ledger is lost."""
-        new = (entry.content for entry in self.since(before))
+        parts = self.forms.parts.values() if self.forms is not before.forms else ()
+        new = chain((entry.content for entry in self.since(before)), parts)
         return any(before.contents.get(content.number, content) != content for content in new)
 
     def encoded(self) -> list[bytes]:
         """The pieces of the encoding of `whole()`."""
-        start = b"\x94" + encode(0) + encode(self.version) + _array_start(len(self.entries))
-        return [start, *(part.data for part in self._table.parts), encode([])]
+        base, version, _, *rest = map(encode, astuple(self.whole_but_entries()))
+        start = _array_start(3 + len(rest)) + base + version + _array_start(len(self.entries))
+        return [start, *(part.data for part in self._table.parts), *rest]
 
     def apply_encoded(self, body: bytes) -> "PackedManifest":
         """As `apply`, without ever holding all of a large change as entries."""
         change = decode(body, _LazyChange)
-        self.check(decode(encode([change.base, change.version, [], []]), Change))
+        rest = decode(encode(replace(change, put=[])), Change)
+        self.check(rest)
         old, added = self._table if change.base else _Table(), []
         struck = np.zeros(len(old), bool)
         for at in range(0, len(change.put), _PART_ENTRIES):
@@ -261,4 +280,4 @@ class PackedManifest(Manifest):
         struck[old.rows_of(change.removed)] = True
         table = _Table(chain(old.without(struck), added))
         check_count(len(table))
-        return PackedManifest(change.version, table)
+        return PackedManifest(change.version, table, *self.rest_after(rest))

@@ -13,8 +13,8 @@ from cachedaemon.device.store.manifest_copy import ManifestCopy
 from cachedaemon.device.uplink import Uplink
 from cachedaemon.host.network.origin_client import NETWORK_ERRORS
 from cachedaemon.host.tasks import running
+from cachedaemon.protocol.contents import Content
 from cachedaemon.protocol.limits import MAX_PIECES
-from cachedaemon.protocol.manifest import Content
 
 FromNeighbours = Callable[[Content], Awaitable[bytes | None]]
 

@@ -11,9 +11,9 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from cachedaemon.errors import SettingsError, UserError
 from cachedaemon.host.storage.state_file import StateFile
+from cachedaemon.protocol.contents import Digest
 from cachedaemon.protocol.credentials import device_id
 from cachedaemon.protocol.invite import Edge, Invite
-from cachedaemon.protocol.manifest import Digest
 
 FILE_NAME = "identity.json"
 

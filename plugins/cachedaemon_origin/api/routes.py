@@ -184,7 +184,7 @@ class Routes:
         session = self._sessions.connected.get(account.id)
         near = (session and session.link) or self._sessions.link_near(account.id)
         link = near if asked.shared else None
-        advice = await self._adviser.advice(account.id, link, asked.cache_size, asked.have)
+        advice = await self._adviser.advice(account.id, link, asked)
         return await self._send(request, account, advice)
 
     async def _slot(self, request: web.Request, account: Account) -> web.StreamResponse:

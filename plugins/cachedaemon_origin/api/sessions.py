@@ -45,6 +45,7 @@ class Session:
     channel: Channel
     ticket: bytes = field(default_factory=lambda: secrets.token_bytes(relay_stream.TICKET_BYTES))
     peer: Peer | None = None
+    knows_forms: bool = False
     kind: Link = Link.HTTPS
     link: SharedLink | None = None
     """The link that the device listens to."""
@@ -168,6 +169,7 @@ class Sessions:
                 scheme=DEALT,
                 deals=bool(self.outlet.settings.coordinate),
                 upstreams=[(u.prefix, u.shown) for u in self.outlet.settings.upstreams],
+                knows_forms=True,
             )
         )
         self._announce_addresses(channel)
@@ -288,6 +290,7 @@ class Sessions:
                 raise PeerError(f"it times over {limits.MAX_WANTED_BLOCKS} blocks in one message")
             case messages.Hello(scheme=scheme, seed=seed, cache_size=size) if not session.peer:
                 whole = seed_from(scheme, messages.from_mask(seed))
+                session.knows_forms = message.knows_forms
                 session.peer = Peer(device, whole, size, Levels())
                 self._register(session, session.peer, message.levels, 0)
             case _ if session.peer is None:
@@ -327,8 +330,8 @@ class Sessions:
     def _register(self, session: Session, peer: Peer, packed: bytes, serial: int) -> None:
         manifest = self.outlet.catalog.manifest
         peer.levels = peer.levels.updated(Levels.unpack(packed), manifest.numbers)
-        weighted = float(peer.levels.at(manifest.numbers) @ manifest.sizes)
-        peer.mean_level = weighted / max(1, int(manifest.sizes.sum()))
+        sizes = manifest.stock_sizes if session.knows_forms else manifest.file_sizes
+        peer.mean_level = float(peer.levels.at(manifest.numbers) @ sizes) / max(1, int(sizes.sum()))
         self.unsaved[peer.id] = session
         session.channel.send(messages.Registered(serial))
 

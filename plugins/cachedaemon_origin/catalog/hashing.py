@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 
 from cachedaemon.cells.geometry import BLOCK_BYTES
-from cachedaemon.protocol.manifest import block_hash
+from cachedaemon.protocol.contents import block_hash
 from cachedaemon_origin.source import Reader
 
 READ_BYTES = 16 * BLOCK_BYTES

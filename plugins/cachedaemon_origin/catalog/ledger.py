@@ -13,11 +13,16 @@ from sqlite_utils import Database, Migrations
 
 from cachedaemon.errors import UserError
 from cachedaemon.host.storage.database import open_disposable
-from cachedaemon.protocol.manifest import Content, content_id
+from cachedaemon.protocol.contents import Content, content_id
 from cachedaemon_origin.catalog.served import Edition, Signed
-from cachedaemon_origin.source import Item, SourceError
+from cachedaemon_origin.source import SIDE_FOLDER, Item, SourceError
 
 migrations = Migrations("catalog")
+
+_DELETE_UNLESS_NAMED = (
+    "DELETE FROM contents WHERE number = :number"
+    " AND NOT EXISTS (SELECT 1 FROM files WHERE number = :number)"
+)
 
 
 @migrations()
@@ -127,6 +132,14 @@ class Ledger:
                 contents.append(Content(number, digest, item.size))
         return contents
 
+    def forget_parts(self, names: Iterable[str]) -> None:
+        """Of packs and recipes, by their ids in hex."""
+        with self._transaction() as db:
+            for path in (f"{SIDE_FOLDER}/{name}" for name in names):
+                if row := db.execute("SELECT number FROM files WHERE path = ?", [path]).fetchone():
+                    db.execute("DELETE FROM files WHERE path = ?", [path])
+                    db.execute(_DELETE_UNLESS_NAMED, {"number": row[0]})
+
     def publish(
         self,
         added: Sequence[Signed],
@@ -146,11 +159,7 @@ class Ledger:
             if not added[-1].base:  # With a whole manifest, also those that were never published.
                 query = "SELECT number FROM contents WHERE number NOT IN (SELECT number FROM files)"
                 unnamed = [number for (number,) in db.execute(query) if number not in published]
-            db.executemany(
-                "DELETE FROM contents WHERE number = :number"
-                " AND NOT EXISTS (SELECT 1 FROM files WHERE number = :number)",
-                ({"number": number} for number in unnamed),
-            )
+            db.executemany(_DELETE_UNLESS_NAMED, ({"number": number} for number in unnamed))
 
     def _hashes(self, content: Content) -> bytes:
         with self._transaction() as db:

@@ -9,18 +9,20 @@ import logging
 import threading
 import time
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass, field
 from typing import TypeVar
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from cachedaemon.errors import PeerError
-from cachedaemon.protocol.manifest import Change, Content, Entry, Manifest, check_count, sign
+from cachedaemon.protocol.contents import Content
+from cachedaemon.protocol.forms import Form, as_runs
+from cachedaemon.protocol.manifest import Change, Entry, Manifest, check_count, sign
 from cachedaemon_origin.catalog.ledger import Ledger
 from cachedaemon_origin.catalog.served import Edition, Holder, Signed, replay
 from cachedaemon_origin.catalog.snapshot import edited, plain
-from cachedaemon_origin.source import Item, Reader
+from cachedaemon_origin.source import SIDE_FOLDER, Item, Reader
 
 log = logging.getLogger(__name__)
 
@@ -28,6 +30,8 @@ V = TypeVar("V")
 
 # A device that is further behind than this many changes gets the whole manifest.
 _KEPT_CHANGES = 500
+# For less than this, waiting for a packed form saves less than it costs to say that it has come.
+_WORTH_WAITING_BYTES = 32 << 10
 
 
 class Section:
@@ -86,9 +90,15 @@ class Publisher:
     """Safe to use from any thread, once the sections are made."""
 
     def __init__(
-        self, ledger: Ledger, key: Ed25519PrivateKey, on_edition: Callable[[], object]
+        self,
+        ledger: Ledger,
+        key: Ed25519PrivateKey,
+        on_edition: Callable[[], object],
+        store: Holder | None = None,
     ) -> None:
-        """`on_edition` is called in the thread that has committed."""
+        """`on_edition` is called in the thread that has committed. With a `store` for packs, new
+        contents are pending until `commit_forms` settles them."""
+        self._store = store
         self.ledger, self._key, self._on_edition = ledger, key, on_edition
         self.sections: dict[str, Section] = {}
         self._lock = threading.Lock()
@@ -99,10 +109,13 @@ class Publisher:
         except PeerError:
             log.warning("the saved manifest is damaged, or signed by another key; making a new one")
             history, saved = [], Manifest()
-        manifest = _Tallied(saved.version, saved.entries, saved.contents, saved.total_bytes)
+        rest = saved.forms, saved.pending, saved.folders
+        manifest = _Tallied(saved.version, saved.entries, *rest, saved.contents, saved.total_bytes)
+        self._pending = {n for first, last in saved.pending for n in range(first, last + 1)}
         # Nothing can be read until its source has put it again.
         self.edition = Edition(manifest, history)
         self._path_counts = Counter(entry.content.number for entry in saved.entries.values())
+        self._path_counts.update(saved.forms.parts.keys())
 
     def section(self, holder: Holder, prefixes: Iterable[str]) -> Section:
         """A prefix is "" or ends in a slash. A path belongs to the longest that it begins with."""
@@ -137,40 +150,85 @@ class Publisher:
                 self.edition = Edition.of(manifest, history, edited({}, items))
             self._on_edition()
 
+    def pending(self) -> set[int]:
+        with self._lock:
+            return set(self._pending)
+
+    def commit_forms(self, forms: Mapping[int, Form] | None, settled: Set[int]) -> None:
+        """Publishes exactly these forms, or the same as before. `settled` are no longer pending."""
+        with self._lock:
+            old = self.edition
+            before = old.manifest.forms.by_recipe
+            forms = before if forms is None else forms
+            put = [form for number, form in forms.items() if before.get(number) != form]
+            dropped = sorted(before.keys() - forms.keys())
+            if old.manifest.version and (put or dropped or not self._pending.isdisjoint(settled)):
+                manifest, history = self._change({}, [], put, dropped, settled)
+                self.edition = Edition(manifest, history, old.items, old.places)
+                self._on_edition()
+
     def _holder_of(self, item: Item) -> Holder:
+        if self._store and item.path.startswith(f"{SIDE_FOLDER}/"):
+            return self._store
         section = self.section_of(item.path)
         assert section, "a source puts only paths below its prefixes"
         return section.holder
 
     def _change(
-        self, entries: dict[str, Entry | None], forgotten: list[str]
+        self,
+        entries: dict[str, Entry | None],
+        forgotten: list[str],
+        put_forms: Sequence[Form] = (),
+        dropped_forms: Sequence[int] = (),
+        settled: Set[int] = frozenset(),
     ) -> tuple[Manifest, list[Signed]]:
         old = self.edition.manifest
         put = [entry for entry in entries.values() if entry]
         removed = sorted(path for path, entry in entries.items() if not entry)
         come = [entry.content for entry in put]
         gone = [old.entries[path].content for path in entries if path in old.entries]
+        total_bytes = old.total_bytes + sum(c.size for c in come) - sum(c.size for c in gone)
+        pending = (self._pending - settled) | self._worth_waiting_for(come)
+        # By the clock, so that versions keep rising even if the ledger is lost.
+        version = max(old.version + 1, time.time_ns() // 1_000_000)
+        change = Change(
+            old.version,
+            version,
+            put,
+            removed,
+            list(put_forms),
+            list(dropped_forms),
+            as_runs(pending),
+        )
+        forms, runs, folders = old.rest_after(change)
+        if forms is not old.forms:
+            come += (part for n, part in forms.parts.items() if n not in old.forms.parts)
+            gone += (part for n, part in old.forms.parts.items() if n not in forms.parts)
         counts = Counter([content.number for content in come])
         counts.subtract(content.number for content in gone)
-        unnamed = [c.number for c in gone if self._path_counts[c.number] + counts[c.number] == 0]
+        unnamed = list(
+            {c.number for c in gone if self._path_counts[c.number] + counts[c.number] == 0}
+        )
+        contents = edited(old.contents, {c.number: c for c in come} | dict.fromkeys(unnamed))
         manifest = _Tallied(
-            # By the clock, so that versions keep rising even if the ledger is lost.
-            max(old.version + 1, time.time_ns() // 1_000_000),
-            edited(old.entries, entries),
-            edited(old.contents, {c.number: c for c in come} | dict.fromkeys(unnamed)),
-            old.total_bytes + sum(c.size for c in come) - sum(c.size for c in gone),
+            version, edited(old.entries, entries), forms, runs, folders, contents, total_bytes
         )
         check_count(len(manifest.entries))
-        added, history = self._extended(
-            Change(old.version, manifest.version, put, removed), manifest
-        )
+        added, history = self._extended(change, manifest)
         self.ledger.publish(added, history, forgotten, unnamed, manifest.contents)
-        self._is_first_change = False
+        self._is_first_change, self._pending = False, pending
         self._path_counts.update(counts)
         for number in unnamed:
             del self._path_counts[number]
-        log.info("files in the catalog: %d (%d new or changed)", len(manifest.entries), len(put))
+        if entries or not old.version:
+            files = len(manifest.entries)
+            log.info("files in the catalog: %d (%d new or changed)", files, len(put))
         return manifest, history
+
+    def _worth_waiting_for(self, come: list[Content]) -> set[int]:
+        new = [content for content in come if self._store and not self._path_counts[content.number]]
+        is_worth = sum(content.size for content in new) >= _WORTH_WAITING_BYTES
+        return {content.number for content in new} if is_worth else set()
 
     def _extended(self, change: Change, manifest: Manifest) -> tuple[list[Signed], list[Signed]]:
         """What is newly signed, and the log with that in it."""

@@ -261,7 +261,7 @@ class Scanner:
         section.commit()
         if is_complete:
             self.withdrawals.published()
-        _ = self._publisher.edition.manifest.sizes  # Built here, and not on the event loop.
+        _ = self._publisher.edition.manifest.stock_sizes  # Built here, and not on the event loop.
         for path in removed | behind:  # A path behind a link may have been a file until now.
             self._files.pop(path, None)
             self._to_check.discard(path)

@@ -7,8 +7,9 @@ from typing import NamedTuple, Protocol
 
 from cachedaemon.cells.geometry import BLOCK_BYTES, block_size
 from cachedaemon.errors import PeerError
-from cachedaemon.protocol.manifest import Content, Manifest, block_hash, hash_at, verify
-from cachedaemon_origin.source import Changed, Item, Reader, SourceError, discard
+from cachedaemon.protocol.contents import Content, block_hash, hash_at
+from cachedaemon.protocol.manifest import Manifest, verify
+from cachedaemon_origin.source import Changed, Item, Reader, SourceError, discard, side_path
 
 _OPEN_FILES = 256
 
@@ -59,6 +60,11 @@ def replay(log: Sequence[Signed], publisher: bytes) -> Manifest:
     return manifest
 
 
+def item_of_part(part: Content) -> Item:
+    """A pack or a recipe has no path in the catalog, so it is read under that of a side file."""
+    return Item(side_path(part.id.hex()), part.size, 0, "")
+
+
 class Holder(Protocol):
     """Has the bytes of published items. Both methods block, and are called from any thread."""
 
@@ -85,7 +91,11 @@ class Catalog:
 
     def open(self, content: Content) -> tuple[Item, Reader]:
         failure: SourceError = Changed("the file is being replaced")
-        for item in self.edition.places.get(content.number, ()):
+        edition = self.edition
+        items = edition.places.get(content.number, [])
+        if content.number in edition.manifest.forms.parts:
+            items = [item_of_part(content), *items]
+        for item in items:
             try:
                 return item, self._holder.open(item)
             except SourceError as error:

@@ -22,9 +22,9 @@ from cachedaemon.cells.geometry import (
 )
 from cachedaemon.coding.placement import held_mask
 from cachedaemon.errors import PeerError
+from cachedaemon.protocol.contents import Content
 from cachedaemon.protocol.levels import Levels
 from cachedaemon.protocol.limits import MAX_WANTED_BLOCKS
-from cachedaemon.protocol.manifest import Content
 from cachedaemon.protocol.messages import Deadline, Span, split_masks
 from cachedaemon_origin.delivery.baselines import Baselines
 

@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from cachedaemon.cells.geometry import BLOCK_CELLS, MASK_BYTES, all_cells, cell_count
 from cachedaemon.coding import placement, planner
 from cachedaemon.coding.policy import Policy
-from cachedaemon.protocol.manifest import Content, Manifest
+from cachedaemon.protocol.contents import Content
+from cachedaemon.protocol.manifest import Manifest
 from cachedaemon.protocol.messages import join_masks, split_masks
 from cachedaemon.protocol.portions import Portions, Slot
 from cachedaemon_origin.delivery.backlog import Backlog, WantedBlock

@@ -13,7 +13,7 @@ import numpy as np
 
 from cachedaemon.cells.geometry import BLOCK_CELLS, CELL_BYTES
 from cachedaemon.cells.masks import Numbers
-from cachedaemon.protocol.manifest import Content
+from cachedaemon.protocol.contents import Content
 from cachedaemon.protocol.portions import stretches
 from cachedaemon_origin.catalog.served import Reading
 from cachedaemon_origin.source import SourceError

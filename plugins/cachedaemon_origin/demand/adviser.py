@@ -25,7 +25,7 @@ from cachedaemon.host.troubles import Troubles
 from cachedaemon.levels.advice import advise
 from cachedaemon.levels.pool import Member, advise_pool
 from cachedaemon.levels.prediction import coordination_of
-from cachedaemon.protocol.advice import Advice, Column, grades_of, weights_of
+from cachedaemon.protocol.advice import Advice, AdviceRequest, Column, grades_of, weights_of
 from cachedaemon.protocol.manifest import Manifest
 from cachedaemon.protocol.messages import Want
 from cachedaemon_origin.catalog.served import Catalog, Edition
@@ -70,7 +70,7 @@ class _Outlook:
     grades: Column
     taken_at: float
     audiences: dict[str, Audience] = field(default_factory=dict)
-    tags: dict[tuple[int, Audience | Pool], bytes] = field(default_factory=dict)
+    tags: dict[tuple[int, Audience | Pool, bool], bytes] = field(default_factory=dict)
 
 
 class Adviser:
@@ -127,20 +127,21 @@ class Adviser:
                 return len(levels)
         return None
 
-    async def advice(
-        self, device: str, link: SharedLink | None, cache_size: int, have: bytes
-    ) -> bytes:
+    async def advice(self, device: str, link: SharedLink | None, asked: AdviceRequest) -> bytes:
         """Packed, as a change to the advice with the tag `have` if that is still known."""
+        have = asked.have
         async with self._turns[device], self._lock:
             await self._count()
             if self._knows_less(have):
                 raise web.HTTPConflict(text="this edge has had too few requests to know better")
             await self._look_ahead()
             outlook, audience = self._outlook, self.pool_of(device) or self._audience(link)
-            advice = self._given.get(outlook.tags.get((cache_size, audience), b""))
+            advice = self._given.get(
+                outlook.tags.get(key := (asked.cache_size, audience, asked.knows_forms), b"")
+            )
             if advice is None:
-                advice = await in_thread(_draw, outlook, cache_size, audience)
-                outlook.tags[cache_size, audience] = advice.tag
+                advice = await in_thread(_draw, outlook, *key)
+                outlook.tags[key] = advice.tag
             base = advice if have == advice.tag else self._given.get(have)
             self._given[advice.tag] = advice
             return await in_thread(advice.pack, base)
@@ -220,8 +221,8 @@ class Adviser:
         return audiences[link.name]
 
     def _file_cells(self) -> float:
-        sizes = self._catalog.manifest.sizes
-        return max(1.0, int(sizes.sum()) / max(1, len(sizes)) / CELL_BYTES)
+        sizes = self._catalog.manifest.stock_sizes
+        return max(1.0, int(sizes.sum()) / max(1, int(np.count_nonzero(sizes))) / CELL_BYTES)
 
     def _overlap(self, link: str, now: float) -> Overlap:
         past = self._overlaps.get(link, Overlap())
@@ -234,9 +235,11 @@ def _shift(before: Column, after: Column) -> float:
     return float(np.abs(weights_of(before) - weights_of(after)).sum()) / 2
 
 
-def _draw(outlook: _Outlook, cache_size: int, audience: Audience | Pool) -> Advice:
+def _draw(
+    outlook: _Outlook, cache_size: int, audience: Audience | Pool, knows_forms: bool
+) -> Advice:
     manifest = outlook.manifest
-    real = manifest.sizes > 0
+    real = (manifest.stock_sizes if knows_forms else manifest.file_sizes) > 0
     numbers, sizes, grades = manifest.numbers[real], manifest.sizes[real], outlook.grades[real]
     if not len(grades) or grades.min() == grades.max() > 0:
         return Advice()

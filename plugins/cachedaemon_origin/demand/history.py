@@ -11,7 +11,7 @@ from typing import Annotated
 
 import numpy as np
 from msgspec import Meta, Struct
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from cachedaemon.host.storage.state_file import StateFile
 from cachedaemon.levels.popularity import Popularity
@@ -74,13 +74,27 @@ class History:
                 self._popularity.count(path, now, amount)
 
     def weights(self, manifest: Manifest, now: float) -> NDArray[np.float64]:
-        """For each content, in the order of `numbers`: the greatest weight among its paths."""
+        """For each content, in the order of `numbers`: the greatest weight among its paths. A pack
+        or a recipe has that of the weightiest file that needs it."""
         paths = list(manifest.entries)
         by_path = self._popularity.weights(paths, now) * self._factors.of(paths)
         numbers = np.array([entry.content.number for entry in manifest.entries.values()], np.uint32)
         order = np.argsort(manifest.numbers)
         weights = np.zeros(len(order))
-        np.maximum.at(weights, order[np.searchsorted(manifest.numbers[order], numbers)], by_path)
+        ascending = manifest.numbers[order]
+
+        def places(numbers: ArrayLike) -> NDArray[np.intp]:
+            """Of those that are in the manifest."""
+            asked = np.asarray(numbers, np.uint32)
+            at = ascending.searchsorted(asked).clip(max=len(ascending) - 1)
+            return np.asarray(order[at[ascending[at] == asked]])
+
+        np.maximum.at(weights, places(numbers), by_path)
+        needed: dict[int, float] = {}
+        for number, form in sorted(manifest.forms.by_recipe.items(), reverse=True):
+            weight = max(weights[places(form.makes)].max(initial=0), needed.get(number, 0))
+            weights[places([part.number for part in form.parts])] = weight
+            needed |= {need: max(weight, needed.get(need, 0)) for need in form.needs}
         return weights
 
     def most_popular(self, now: float) -> list[PopularFile]:

@@ -134,7 +134,7 @@ class Pools:
 
 def _measured(manifest: Manifest, pools: Mapping[str, list[Peer | None]]) -> list[PoolStats]:
     numbers, rows = manifest.numbers, []
-    sample = Sample(manifest.sizes, lambda place: manifest.contents[int(numbers[place])].id)
+    sample = Sample(manifest.stock_sizes, lambda place: manifest.contents[int(numbers[place])].id)
     for network, devices in sorted(pools.items()):
         peers = [peer for peer in devices if peer]
         levels = [peer.levels.at(numbers[sample.places]) for peer in peers]

@@ -12,7 +12,7 @@ from msgspec.structs import replace
 
 from cachedaemon.cells.geometry import BLOCK_BYTES, block_count, block_size
 from cachedaemon.host.storage.file_calls import stamp_of
-from cachedaemon.protocol.manifest import block_hash, hash_at
+from cachedaemon.protocol.contents import block_hash, hash_at
 from cachedaemon_origin.catalog.served import Edition
 from cachedaemon_origin.source import Changed, Item, Reader, Source, SourceError, discard
 

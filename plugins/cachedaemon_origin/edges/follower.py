@@ -79,7 +79,7 @@ class Follower:
             return str(error)
         if current := self._copy.current:
             # Built here, in the worker thread, so that the event loop never pays for them.
-            _ = current.edition.manifest.sizes, current.edition.manifest.total_bytes
+            _ = current.edition.manifest.stock_sizes, current.edition.manifest.total_bytes
         return None
 
     def _hashes(self, item: Item) -> bytes:

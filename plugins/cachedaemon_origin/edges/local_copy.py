@@ -11,7 +11,7 @@ from pathlib import Path
 from cachedaemon.errors import PeerError, UserError
 from cachedaemon.host.failures import describe
 from cachedaemon.host.storage.durable import write_durably
-from cachedaemon.protocol.manifest import Content, content_id
+from cachedaemon.protocol.contents import Content, content_id
 from cachedaemon_origin.edges.published_format import (
     HEAD,
     Foreign,

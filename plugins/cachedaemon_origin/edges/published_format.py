@@ -16,9 +16,9 @@ from msgspec import Meta, Struct
 
 from cachedaemon.cells.geometry import block_count
 from cachedaemon.errors import PeerError
+from cachedaemon.protocol.contents import HASH_BYTES, Content, Number
 from cachedaemon.protocol.encoding import decode, encode, inflate
 from cachedaemon.protocol.limits import MAX_MANIFEST_BYTES
-from cachedaemon.protocol.manifest import HASH_BYTES, Content, Number
 from cachedaemon_origin.catalog.served import Edition, Signed, replay
 from cachedaemon_origin.source import Item
 

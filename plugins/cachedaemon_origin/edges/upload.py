@@ -18,7 +18,8 @@ from msgspec import structs
 from cachedaemon.errors import PeerError, UserError
 from cachedaemon.host.redaction import without_secrets
 from cachedaemon.host.storage.state_folder import claim, is_claimed, refuse_other_role
-from cachedaemon.protocol.manifest import Content, Manifest
+from cachedaemon.protocol.contents import Content
+from cachedaemon.protocol.manifest import Manifest
 from cachedaemon_origin import keys
 from cachedaemon_origin.catalog.ledger import Ledger, sole_publisher
 from cachedaemon_origin.catalog.publisher import Publisher

@@ -26,7 +26,7 @@ from sqlite_utils import Database, Migrations
 from cachedaemon.host.failures import describe
 from cachedaemon.host.storage.database import open_disposable
 from cachedaemon.host.storage.durable import sync_folder
-from cachedaemon.protocol.manifest import content_id
+from cachedaemon.protocol.contents import content_id
 from cachedaemon.protocol.on_demand import published_as
 from cachedaemon_origin.catalog.folder_files import FileReader
 from cachedaemon_origin.catalog.hashing import hash_parts, parts_of

@@ -21,7 +21,8 @@ from cachedaemon.host.redaction import without_secrets
 from cachedaemon.host.tasks import in_thread, running
 from cachedaemon.host.troubles import Troubles
 from cachedaemon.protocol import limits
-from cachedaemon.protocol.manifest import Content, path_fault
+from cachedaemon.protocol.contents import Content
+from cachedaemon.protocol.manifest import path_fault
 from cachedaemon.protocol.on_demand import (
     HOLD_SECONDS,
     INDEX,

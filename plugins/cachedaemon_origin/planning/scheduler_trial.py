@@ -15,9 +15,10 @@ from cachedaemon.cells.masks import Numbers, boundaries
 from cachedaemon.cells.seeds import Slot
 from cachedaemon.coding.policy import Policy
 from cachedaemon.protocol import messages
+from cachedaemon.protocol.contents import Content
 from cachedaemon.protocol.levels import Levels
 from cachedaemon.protocol.limits import MAX_WANTED_BLOCKS
-from cachedaemon.protocol.manifest import Content, Entry, Manifest
+from cachedaemon.protocol.manifest import Entry, Manifest
 from cachedaemon_origin.delivery.backlog import Peer
 from cachedaemon_origin.delivery.lane import PACKET_BYTES
 from cachedaemon_origin.delivery.rounds import Round

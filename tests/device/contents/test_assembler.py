@@ -17,7 +17,7 @@ from cachedaemon.cells.geometry import (
 from cachedaemon.coding import linear
 from cachedaemon.device.contents.assembler import Assembler, Spool, fewest_needed, received_cell
 from cachedaemon.device.contents.want import EVERY_CELL, Want
-from cachedaemon.protocol.manifest import Content
+from cachedaemon.protocol.contents import Content
 from tests.rig import noise
 
 

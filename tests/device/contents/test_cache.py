@@ -11,7 +11,7 @@ from cachedaemon.cells.geometry import BLOCK_BYTES, BLOCK_CELLS, CELL_BYTES, bit
 from cachedaemon.coding.placement import block_ranks
 from cachedaemon.device.contents.cache import SMALL_BYTES, Cache
 from cachedaemon.device.store.database import open_records
-from cachedaemon.protocol.manifest import Content
+from cachedaemon.protocol.contents import Content
 from tests.rig import noise
 
 SEED, ID = 7, bytes(range(32))

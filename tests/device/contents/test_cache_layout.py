@@ -8,7 +8,8 @@ from cachedaemon.device.contents.cache_layout import CHECK_BYTES, Layout, checks
 from cachedaemon.device.contents.footprint import Footprint
 from cachedaemon.device.filling.size_fitting import choose_targets
 from cachedaemon.protocol.advice import Advice
-from cachedaemon.protocol.manifest import Content, Entry, Manifest
+from cachedaemon.protocol.contents import Content
+from cachedaemon.protocol.manifest import Entry, Manifest
 
 ID = bytes(range(32))
 seeds = st.integers(0, (1 << 64) - 1)

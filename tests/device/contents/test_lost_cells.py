@@ -10,7 +10,7 @@ from cachedaemon.device.contents.want import EVERY_CELL, Need, Via
 from cachedaemon.device.contents.wants import Wants
 from cachedaemon.device.stats import Counters
 from cachedaemon.device.suppliers.https_queue import HttpsQueue
-from cachedaemon.protocol.manifest import Content, block_hash, content_id
+from cachedaemon.protocol.contents import Content, block_hash, content_id
 
 DATA = b"".join(bytes([cell + 1]) * CELL_BYTES for cell in range(4))
 CONTENT = Content(number=1, id=content_id(len(DATA), block_hash(DATA)), size=len(DATA))

@@ -8,8 +8,8 @@ from cachedaemon.device.contents.pace import Pace
 from cachedaemon.device.contents.want import EVERY_CELL, Need
 from cachedaemon.device.contents.wants import Wants
 from cachedaemon.device.stats import Counters
+from cachedaemon.protocol.contents import Content
 from cachedaemon.protocol.limits import MAX_WANTED_BLOCKS
-from cachedaemon.protocol.manifest import Content
 
 
 def test_a_crowd_of_readers_stays_within_the_origins_limit_and_each_gets_a_turn():

@@ -11,7 +11,8 @@ from cachedaemon.device.filling.nightly_budget import NightlyBudget, night_of
 from cachedaemon.device.filling.size_fitting import choose_targets
 from cachedaemon.device.stats import Counters
 from cachedaemon.protocol.advice import Advice
-from cachedaemon.protocol.manifest import Content, Entry, Manifest
+from cachedaemon.protocol.contents import Content
+from cachedaemon.protocol.manifest import Entry, Manifest
 
 levels = st.integers(0, 256)
 sizes = st.integers(1, 2 * BLOCK_BYTES) | st.sampled_from([1, CELL_BYTES, BLOCK_BYTES])

@@ -7,8 +7,9 @@ from hypothesis import strategies as st
 from cachedaemon.device.store import packed_manifest
 from cachedaemon.device.store.packed_manifest import PackedManifest
 from cachedaemon.errors import PeerError
+from cachedaemon.protocol.contents import Content
 from cachedaemon.protocol.encoding import decode, encode
-from cachedaemon.protocol.manifest import Change, Content, Entry, Manifest
+from cachedaemon.protocol.manifest import Change, Entry, Manifest
 
 paths = st.sampled_from(["a", "b", "c/d", "é" * 100, "e", "f"])
 contents = st.integers(0, 4).map(lambda n: Content(n, bytes([n]) * 32, n << 33))

@@ -14,11 +14,11 @@ from cachedaemon.cells.geometry import BLOCK_BYTES
 from cachedaemon.errors import PeerError, UserError
 from cachedaemon.protocol import limits, relay_stream
 from cachedaemon.protocol import messages as m
+from cachedaemon.protocol.contents import Content
 from cachedaemon.protocol.credentials import Enrolment, enrolment
 from cachedaemon.protocol.encoding import encode
 from cachedaemon.protocol.invite import parse_invite
 from cachedaemon.protocol.levels import Levels
-from cachedaemon.protocol.manifest import Content
 from cachedaemon_origin.access import registry
 from cachedaemon_origin.delivery.backlog import Backlog, Peer
 from cachedaemon_origin.delivery.seating import seat

@@ -8,11 +8,11 @@ from msgspec.structs import replace
 from cachedaemon.cells.geometry import CELL_BYTES
 from cachedaemon.errors import UserError
 from cachedaemon.protocol import messages as m
+from cachedaemon.protocol.contents import block_hash
 from cachedaemon.protocol.credentials import enrolment
 from cachedaemon.protocol.encoding import encode
 from cachedaemon.protocol.invite import format_invite, parse_invite
 from cachedaemon.protocol.levels import Levels
-from cachedaemon.protocol.manifest import block_hash
 from cachedaemon_origin.access.invites import revoke
 from cachedaemon_origin.api.routes import METHODS
 from tests.origin.bare_client import HELLO

@@ -6,7 +6,7 @@ from contextlib import ExitStack, closing
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
-from cachedaemon.protocol.manifest import block_hash, content_id
+from cachedaemon.protocol.contents import block_hash, content_id
 from cachedaemon_origin.catalog.folder_source import FolderSource
 from cachedaemon_origin.catalog.ledger import Ledger
 from cachedaemon_origin.catalog.publisher import Publisher

@@ -9,7 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cachedaemon.cells.geometry import BLOCK_BYTES
-from cachedaemon.protocol.manifest import block_hash, hash_blocks, verify
+from cachedaemon.protocol.contents import block_hash, hash_blocks
+from cachedaemon.protocol.manifest import verify
 from cachedaemon_origin.catalog.hashing import hash_parts
 from cachedaemon_origin.catalog.ledger import Ledger
 from cachedaemon_origin.catalog.publisher import Publisher

@@ -7,8 +7,9 @@ import pytest
 from cachedaemon.cells.geometry import BLOCK_BYTES
 from cachedaemon.coding.policy import Policy
 from cachedaemon.protocol import messages as m
+from cachedaemon.protocol.contents import Content
 from cachedaemon.protocol.levels import Levels
-from cachedaemon.protocol.manifest import Content, Entry, Manifest
+from cachedaemon.protocol.manifest import Entry, Manifest
 from cachedaemon_origin.delivery.backlog import Peer
 from cachedaemon_origin.delivery.scheduler import Scheduler, Timing
 from cachedaemon_origin.stats import Counters

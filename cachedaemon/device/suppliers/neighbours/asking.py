@@ -24,7 +24,7 @@ from cachedaemon.device.suppliers.neighbours.errands import (
 from cachedaemon.device.suppliers.neighbours.neighbour import Neighbour
 from cachedaemon.errors import PeerError
 from cachedaemon.protocol import sharing
-from cachedaemon.protocol.manifest import Content
+from cachedaemon.protocol.contents import Content
 from cachedaemon.protocol.messages import Link, from_mask
 from cachedaemon.protocol.sharing import Stage
 

@@ -30,8 +30,8 @@ from cachedaemon.host.network.channel import HEARTBEAT, Channel
 from cachedaemon.host.network.origin_client import NETWORK_ERRORS, network_cause
 from cachedaemon.host.tasks import in_thread, running, wait_for
 from cachedaemon.protocol import limits, permits, sharing
+from cachedaemon.protocol.contents import HASH_BYTES, Content, content_id
 from cachedaemon.protocol.credentials import device_id
-from cachedaemon.protocol.manifest import HASH_BYTES, Content, content_id
 from cachedaemon.protocol.messages import Link
 
 log = logging.getLogger(__name__)

@@ -10,8 +10,8 @@ from cachedaemon.coding.placement import held_mask
 from cachedaemon.device.standing import NEIGHBOUR, Record, Standing
 from cachedaemon.errors import PeerError
 from cachedaemon.protocol import limits, sharing
+from cachedaemon.protocol.contents import Content
 from cachedaemon.protocol.levels import Levels
-from cachedaemon.protocol.manifest import Content
 from cachedaemon.protocol.messages import Message, from_mask
 from cachedaemon.protocol.sharing import Stage, label_of, unpack_stages
 

@@ -1,5 +1,8 @@
 """What this device shows its neighbours of its bytes, in the protocol's terms."""
 
+import numpy as np
+from numpy.typing import NDArray
+
 from cachedaemon.device.contents.local_bytes import LocalBytes
 from cachedaemon.device.contents.staging import Staging
 from cachedaemon.device.contents.wants import Wants
@@ -32,7 +35,16 @@ def progress_by_label(staging: Staging, wants: Wants, asking: Asking) -> dict[in
 
 def held_by_site(manifest: Manifest, local: LocalBytes, asking: Asking) -> float:
     """The part of the catalog's bytes that this device or a connected neighbour holds."""
-    sample = Sample(manifest.sizes, lambda at: manifest.contents[int(manifest.numbers[at])].id)
+    return max(_held(manifest, sizes, local, asking) for sizes in _views(manifest))
+
+
+def _views(manifest: Manifest) -> list[NDArray[np.int64]]:
+    """Caches hold packed forms, and output folders hold files."""
+    return [manifest.stock_sizes, manifest.file_sizes] if manifest.forms else [manifest.sizes]
+
+
+def _held(manifest: Manifest, sizes: NDArray[np.int64], local: LocalBytes, asking: Asking) -> float:
+    sample = Sample(sizes, lambda at: manifest.contents[int(manifest.numbers[at])].id)
     labels = list(map(label_of, sample.ids))
     return sample.held(
         [local.cache.seed, *(each.seed for each in asking.neighbours)],

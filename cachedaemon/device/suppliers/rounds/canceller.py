@@ -13,7 +13,7 @@ from cachedaemon.device.contents.cache_layout import SLOT_BYTES, check_start
 from cachedaemon.device.contents.staging import Staging
 from cachedaemon.device.store.manifest_copy import ManifestCopy
 from cachedaemon.kernels import system_calls
-from cachedaemon.protocol.manifest import Content
+from cachedaemon.protocol.contents import Content
 from cachedaemon.protocol.portions import Portions
 
 

@@ -13,11 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from cachedaemon.errors import UserError
-
-if sys.version_info >= (3, 14):
-    from compression import zstd
-else:
-    from backports import zstd
+from cachedaemon.unpacking.frames import zstd
 
 _LONGEST_LINE = 1 << 16
 _UNPACKERS: dict[bytes, Callable[[Any], Any]] = {
