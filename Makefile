@@ -32,7 +32,7 @@ test-32bit: $(VENV)/created
 test-oldest: $(VENV)/created
 	tests/machines/oldest.sh $(BIN)/python
 
-# Needs Debian's iproute2, nftables, nginx-light, curl, uftp and libisal2.
+# Needs Debian's iproute2, nftables, nginx-light, curl, uftp, libisal2, rsync and zsync.
 bench: $(VENV)/installed
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[bench]'
 	$(BIN)/python -m benchmarks.contest

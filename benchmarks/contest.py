@@ -1,8 +1,8 @@
 """Run cachedaemon and its peers on the same work, and print ratios with their spread.
 
 Each figure is the median of REPEATS runs (default 3), with the lowest and the highest. Needs
-iproute2, nftables, nginx-light, curl, uftp, libisal2, the `bench` extra and about 20 GB under
-TMPDIR, but no root.
+iproute2, nftables, nginx-light, curl, uftp, libisal2, rsync, zsync, the `bench` extra and
+about 20 GB under TMPDIR, but no root.
 """
 
 import os
@@ -15,7 +15,7 @@ from dataclasses import replace
 from pathlib import Path
 from statistics import mean
 
-from benchmarks import crowd, evening_cases, field, links
+from benchmarks import crowd, evening_cases, field, links, update_cases
 from benchmarks.link_cases import (
     COORDINATED,
     HEADLINE,
@@ -293,7 +293,8 @@ CASES: dict[str, Case] = {
         growth,
         devices,
     )
-} | evening_cases.RIVALS
+} | (evening_cases.RIVALS | update_cases.RIVALS)
 
 if __name__ == "__main__":
+    update_cases.prepare()
     sys.exit(links.main(CASES, "all"))

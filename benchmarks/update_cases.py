@@ -224,7 +224,14 @@ CASES: dict[str, Case] = {
     )
 }
 
-if __name__ == "__main__":
+RIVALS = {"five-updates": five_updates}
+
+
+def prepare() -> None:
     if not is_isolated():
         editions.fetch_wheels()
+
+
+if __name__ == "__main__":
+    prepare()
     sys.exit(links.main(CASES, "all"))

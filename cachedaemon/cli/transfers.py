@@ -41,7 +41,7 @@ def pause(state: Path, names: tuple[str, ...]) -> None:
 @_names
 @state_option("device")
 def resume(state: Path, names: tuple[str, ...]) -> None:
-    """Go on with paused downloads, `sync` or `fill`; by default all."""
+    """Resume downloads, `sync` or `fill`; by default all of them."""
     _steer(state, "running", "Resumed", names)
 
 

@@ -261,7 +261,8 @@ class Connection:
         held = (every.values > 0) & known
         levels = Levels(every.numbers[held], every.values[held])
         size = self._settings.cache_size
-        channel.send(messages.Hello(scheme if known else RANDOM, word, size, levels.pack(), True))
+        stated = scheme if known else RANDOM
+        channel.send(messages.Hello(stated, word, size, levels.pack(), knows_forms=True))
         self._uplink.attach(client, channel, known)
         text = f"{client.url} is too old to use a coordinated cache; upgrade it"
         self._troubles.set("scheme", None if known else text)

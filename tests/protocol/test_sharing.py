@@ -27,7 +27,7 @@ VECTORS = [
     ),
     (s.AskHashes(ID), "9262c4206969696969696969696969696969696969696969696969696969696969696969"),
     (s.Challenge(b"n" * 16), "9270c4106e6e6e6e6e6e6e6e6e6e6e6e6e6e6e6e"),
-    (s.Greeting(b"p"), "9271c40170"),
+    (s.Greeting(b"p"), "9371c4017090"),
     (s.Holdings(1, b"seedseed", b"lv"), "947201c4087365656473656564c4026c76"),
     (s.Receiving([s.Progress(1, 300, b"st")]), "9273919301cd012cc4027374"),
     (
@@ -55,6 +55,10 @@ MESSAGES = [message for message, _ in VECTORS]
 
 def readings(data):
     return [found for words in (s.FROM_CLIENT, s.FROM_SERVER) if (found := words.decode(data))]
+
+
+def test_a_greeting_of_an_earlier_release_names_no_hosts():
+    assert readings(bytes.fromhex("9271c40170")) == [s.Greeting(b"p")]
 
 
 @pytest.mark.parametrize(("message", "wire"), VECTORS, ids=[type(x).__name__ for x in MESSAGES])
