@@ -26,8 +26,8 @@ def summary_lines(stats: Record) -> list[str]:
 
 def _device(stats: Record) -> list[str]:
     cache, counters = stats["cache"], stats["counters"]
-    spared = sum(counters.get(f"bytes_from_{s}", 0) for s in ("cache", "neighbours", "output"))
-    total = spared + counters["bytes_from_packets"] + counters["bytes_from_https"]
+    total = text.delivered_bytes(counters)
+    spared = total - counters["bytes_from_packets"] - counters["bytes_from_https"]
     delivered = f"{count(counters['files_written'], 'file')}, {format_size(total)}"
     if total:
         delivered += f"; {percent(spared, total)} without the shared link"
@@ -40,6 +40,7 @@ def _device(stats: Record) -> list[str]:
         "Cache": f"{text.cache_size(cache)}; {level_percent(cache['level'])} of the catalog",
         "Fill": text.fill_state(cache),
         "Delivered": delivered,
+        "Saved": _saved(stats),
     }
     if sharing := stats.get("sharing"):
         in_use = sum(each["state"] == "connected" for each in sharing["neighbours"])
@@ -61,6 +62,7 @@ def _origin(stats: Record) -> list[str]:
     facts = {
         "Address": stats["url"],
         "Catalog": text.catalog_size(stats),
+        "Store": text.store_state(stats),
         "Devices": connected,
         "Filling": f"{format_size(stats['counters']['fill_bytes'])} sent",
     }
@@ -68,8 +70,13 @@ def _origin(stats: Record) -> list[str]:
         facts["Waiting"] = f"{count(waiting, 'device')} on HTTPS, for room on the link"
     if (demand := stats.get("on_demand")) and demand["fetching"] + demand["waiting"]:
         facts["On demand"] = f"{demand['fetching']:,} fetching, {demand['waiting']:,} waiting"
-    lines = (*_facts(facts), *text.savings(stats), *text.coordination_lines(stats))
-    return [f"  {line}" for line in lines]
+    lines = (*_facts(facts), *text.savings(stats), *text.saving_table(stats))
+    return [f"  {line}" for line in (*lines, *text.coordination_lines(stats))]
+
+
+def _saved(stats: Record) -> str:
+    parts = stats.get("savings", {}).items()
+    return ", ".join(f"{format_size(size)} by {way}" for way, size in parts if size)
 
 
 def _facts(facts: dict[str, str | None]) -> list[str]:

@@ -14,8 +14,17 @@ _SOURCES = {
     "cache": "From their own caches",
     "files": "From their own files",
     "neighbours": "From neighbours",
+    "compression": "By decompressing",
+    "differences": "By patching their files",
     "link": "Over the link",
     "other": "In other ways",
+}
+_SAVINGS = {
+    "compression": "Compression",
+    "differences": "Differences",
+    "cache": "Own cache",
+    "neighbours": "Neighbours",
+    "coding": "Coding, less headers",
 }
 
 
@@ -48,8 +57,10 @@ def transfer_table(stats: Record) -> list[str]:
         rows.append(("fill", "paused" if cache.get("paused") else "running", *_amounts(fill)))
     rows += [("sync", "paused", "", "", "")] * (stats.get("sync") == "paused")
     problems = [f"{each['number']}: {each['problem']}" for each in downloads if each["problem"]]
+    if waiting := stats["running"] and stats.get("awaiting_packs"):
+        problems.append(f"Waiting for the origin to compress {count(waiting, 'file')}.")
     heading = ("ID", "STATE", "DONE", "SIZE", "PATH")
-    return [*table([heading, *rows], "<<>><"), *problems] if rows else []
+    return [*table([heading, *rows] if rows else [], "<<>><"), *problems]
 
 
 def _amounts(job: Record) -> tuple[str, str, str]:
@@ -59,6 +70,35 @@ def _amounts(job: Record) -> tuple[str, str, str]:
 def cache_size(cache: Record) -> str:
     held, limit = (format_as_typed(cache[key], cache["limit"]) for key in ("bytes", "limit"))
     return f"{held} of at most {limit}"
+
+
+def saving_table(stats: Record) -> list[str]:
+    """The whole saving, and then its parts."""
+    parts = stats.get("savings", {})
+    if not any(parts.values()):
+        return []
+    rows = [(f"  {label}", _signed(parts[key])) for key, label in _SAVINGS.items() if key in parts]
+    return table([("Saved", _signed(sum(parts.values()))), *rows], "<>")
+
+
+def _signed(size: int) -> str:
+    return "-" * (size < 0) + format_size(abs(size))
+
+
+def delivered_bytes(counters: Record) -> int:
+    """By a device."""
+    return sum(size for key, size in counters.items() if key.startswith("bytes_from_"))
+
+
+def store_state(stats: Record) -> str | None:
+    if not (store := stats.get("store")):
+        return None
+    state = f"{format_size(store['bytes'])} of at most {format_as_typed(store['limit'])}"
+    if store["unpacked"]:
+        state += f"; full, with {count(store['unpacked'], 'file')} left uncompressed"
+    if stats["running"] and store["waiting"]:
+        state += f"; {count(store['waiting'], 'file')} waiting to be compressed"
+    return state
 
 
 def reported_bytes(stats: Record) -> int:
@@ -131,10 +171,12 @@ def _device(stats: Record) -> list[str]:
         "From coded packets": counters["bytes_from_packets"],
         "Over HTTPS": counters["bytes_from_https"],
         "From earlier output": counters["bytes_from_output"],
+        "By decompressing": counters.get("bytes_from_compression", 0),
+        "By patching earlier output": counters.get("bytes_from_differences", 0),
     }
     if not (stats.get("sharing") or sources["From neighbours"]):
         del sources["From neighbours"]
-    total = sum(sources.values())
+    total = delivered_bytes(counters)
     delivered = [(name, format_size(size), percent(size, total)) for name, size in sources.items()]
     viewers = [
         (each["client"], _buffer(each["buffer"]), count(each["stalls"], "stall"), each["path"])
@@ -156,6 +198,7 @@ def _device(stats: Record) -> list[str]:
         *_section(
             f"Delivered: {count(counters['files_written'], 'file')}", table(delivered, "<>>")
         ),
+        *_section("Kept off the link", saving_table(stats)),
         *_section("Transfers", transfer_table(stats)),
         *_section("Viewers", table(viewers, "<>><")),
         *_section("Faults", table([(k, f"{n:,}") for k, n in faults.items() if n], "<>")),
@@ -231,6 +274,8 @@ def _origin(stats: Record) -> list[str]:
         ("Rounds", f"{counters['rounds']:,}, with {count(counters['packets'], 'packet')}"),
         ("Refusals", f"{counters['refusals']:,}"),
     ]
+    if store := store_state(stats):
+        facts.append(("Store", store))
     if demand := stats.get("on_demand"):
         kept = f"{format_size(demand['bytes'])} of {format_as_typed(demand['limit'])} kept"
         facts.append(
@@ -257,6 +302,7 @@ def _origin(stats: Record) -> list[str]:
     return [
         *_indent(table(facts, "<<")),
         *_section("Delivery", savings(stats)),
+        *_section("Kept off the link", saving_table(stats)),
         *_section("Delivered by devices", _by_source(counters.get("delivered_bytes", {}))),
         *_price(counters["fill_bytes"], max(saved, 0), "against no cache"),
         *_section("Most popular, by recent requests", table(popular, "><")),
@@ -345,7 +391,10 @@ def relay_lines(stats: Record) -> list[str]:
 
 
 def catalog_size(stats: Record) -> str:
-    return f"{count(stats['catalog_files'], 'file')}, {format_size(stats['catalog_bytes'])}"
+    size = f"{count(stats['catalog_files'], 'file')}, {format_size(stats['catalog_bytes'])}"
+    if 0 < stats.get("packed_bytes", 0) < 0.99 * stats["catalog_bytes"]:
+        size += f"; {format_size(stats['packed_bytes'])} as caches hold it"
+    return size
 
 
 def _section(title: str, lines: list[str]) -> list[str]:

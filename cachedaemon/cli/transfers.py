@@ -20,8 +20,8 @@ def transfers(state: Path, as_json: bool) -> None:
     """List downloads and filling, and what has just ended."""
     stats = ask(state, "device", "stats")
     if as_json:
-        keys = ("downloads", "sync", "transfers", "cache")
-        click.echo(json.dumps({key: stats[key] for key in keys}))
+        keys = ("downloads", "sync", "transfers", "cache", "awaiting_packs")
+        click.echo(json.dumps({key: stats[key] for key in keys if key in stats}))
     else:
         say(*transfer_table(stats) or ["Nothing is on its way."])
 

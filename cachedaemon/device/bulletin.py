@@ -10,7 +10,14 @@ from cachedaemon.device.stats import Counters
 from cachedaemon.device.uplink import Uplink
 from cachedaemon.host.tasks import wait_for
 from cachedaemon.host.troubles import Troubles
-from cachedaemon.protocol.messages import MAX_TEXT, MAX_TROUBLES, Delivered, Source, Troubled
+from cachedaemon.protocol.messages import (
+    MAX_TEXT,
+    MAX_TROUBLES,
+    UNPACKED,
+    Delivered,
+    Source,
+    Troubled,
+)
 
 LOOK_SECONDS = 1.0
 GAP_SECONDS = 10.0
@@ -40,8 +47,9 @@ class Bulletin:
             await self._uplink.connected()
             await self._tell_while_connected()
             # The origin has counted by itself some of what is untold. To tell it on the next
-            # connection would count that twice.
-            self._told = delivered_by_source(self._counters)
+            # connection would count that twice. It never sees what unpacking gains.
+            unseen = {source.value: self._told[source] for source in UNPACKED}
+            self._told = delivered_by_source(self._counters) | unseen
 
     async def _tell_while_connected(self) -> None:
         self._uplink.send(Delivered({}))  # The origin then knows that it need not guess.

@@ -30,6 +30,7 @@ from cachedaemon.device.files.jobs import Jobs
 from cachedaemon.device.files.offered_dates import OfferedDates
 from cachedaemon.device.files.on_demand import OnDemand
 from cachedaemon.device.files.packed.costs import Costs
+from cachedaemon.device.files.packed.coverage import Coverage
 from cachedaemon.device.files.packed.parts import Parts
 from cachedaemon.device.files.packed.savings import Savings
 from cachedaemon.device.files.room import Room, Spare
@@ -200,7 +201,9 @@ class Device:
         self.on_demand = OnDemand(self.settings.state, catalog, uplink)
         self.dates = stack.enter_context(closing(OfferedDates(self.settings.state, db, catalog)))
         self.downloads = Downloads(self.settings.state, self.troubles)
-        parts = Parts(self.staging, self._pipeline, room, Savings(counters), self.filler.offer)
+        self._coverage = Coverage(catalog, self.cache, self.staging)
+        savings = Savings(counters, self.wants.tallies)
+        parts = Parts(self.staging, self._pipeline, room, savings, self.filler.offer)
         fetching = Fetching(catalog, parts, self._costs, output, self._packing, uplink)
         jobs = Jobs(catalog, fetching, output, room, shortage, synced, self.filler.offer, counters)
         self.streamer = Streamer(self.local, fetching, output, jobs, room, shortage, uplink)
@@ -225,7 +228,7 @@ class Device:
             jobs,
             self.sync,
             output,
-            self.cache,
+            self._coverage,
             self.filler.pause,
         )
 
@@ -261,7 +264,7 @@ class Device:
     def stats(self) -> DeviceStats:
         manifest, link = self.catalog.manifest, self.rounds.link
         files = (transfer for transfer in self.staging.transfers.values() if not transfer.is_part)
-        transfers = sorted(files, key=lambda transfer: -transfer.content.size)
+        transfers = sorted(files, key=lambda transfer: -transfer.content.size)[:_TRANSFERS_SHOWN]
         return DeviceStats(
             ready=link is not None and (not self.neighbourhood or self.neighbourhood.ready),
             name=self.connection.name,
@@ -295,13 +298,14 @@ class Device:
                 cache=self.cache.bytes + self.former.size,
             ),
             transfers=[
-                TransferStats(transfer.label, transfer.content.size, transfer.bytes_arrived)
-                for transfer in transfers[:_TRANSFERS_SHOWN]
+                TransferStats(transfer.label, transfer.content.size, done)
+                for transfer, done in zip(transfers, self._coverage.arrived(transfers), strict=True)
             ],
             downloads=self.downloads.stats(),
             sync=self.sync.state,
             awaiting_packs=self._packing.waiting,
             viewers=self.viewers.stats(),
+            savings=self.counters.savings(),
             counters=self.counters,
             troubles=self.troubles.all(),
         )

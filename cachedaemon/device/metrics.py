@@ -17,6 +17,8 @@ def device_metrics(stats: DeviceStats) -> Iterator[Metric]:
         "https": counters.bytes_from_https,
         "output": counters.bytes_from_output,
         "neighbours": counters.bytes_from_neighbours,
+        "compression": counters.bytes_from_compression,
+        "differences": counters.bytes_from_differences,
     }
     cached = {"fill": counters.bytes_filled, "delivery": counters.bytes_kept}
     faults = {
@@ -29,6 +31,8 @@ def device_metrics(stats: DeviceStats) -> Iterator[Metric]:
     yield Metric("link", "1 for the link in use.", links, "link")
     yield Metric("received_bytes_total", "Packets and cells, with headers.", received, "by")
     yield Metric("delivered_bytes_total", "Content of requested files.", delivered, "source")
+    yield Metric("saved_bytes_total", "What the link did not bring of it.", stats.savings, "by")
+    yield Metric("awaiting_compression", "Files and fills that wait for it.", stats.awaiting_packs)
     yield Metric("cached_bytes_total", "Content added to the cache.", cached, "source")
     yield Metric("gateway_bytes_total", "Content sent by the gateway.", counters.gateway_bytes)
     yield Metric("files_written_total", "Files put in the output folder.", counters.files_written)

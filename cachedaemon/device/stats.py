@@ -43,6 +43,15 @@ class Counters(Struct):
     blocks_rejected: int = 0
     rotten_cells: int = 0
 
+    def savings(self) -> dict[str, int]:
+        """The delivered bytes that the link did not bring. Only the origin sees coding's part."""
+        return {
+            "compression": self.bytes_from_compression,
+            "differences": self.bytes_from_differences + self.bytes_from_output,
+            "cache": self.bytes_from_cache,
+            "neighbours": self.bytes_from_neighbours,
+        }
+
 
 class CacheStats(Struct, frozen=True):
     limit: int
@@ -146,5 +155,6 @@ class DeviceStats(Struct, frozen=True, kw_only=True):
     awaiting_packs: int = 0
     """How many files and fills wait for a compressed form or a patch that the origin is making."""
     viewers: list[ViewerStats] = []
+    savings: dict[str, int] = {}
     counters: Counters
     troubles: list[str]

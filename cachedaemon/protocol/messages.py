@@ -48,6 +48,10 @@ class Source(StrEnum):
     DIFFERENCES = "differences"
 
 
+UNPACKED = (Source.COMPRESSION, Source.DIFFERENCES)
+"""These bytes were never part of any block that was asked for."""
+
+
 class Message(Struct, frozen=True, array_like=True):
     pass
 

@@ -1,6 +1,6 @@
 // Building the page. Strings only ever become text nodes or attribute values.
 
-import { count, percent } from "./words.js";
+import { count, percent, size } from "./words.js";
 
 // Control characters, and marks that reorder text.
 const UNSAFE = /[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]/g;
@@ -71,6 +71,18 @@ export const tile = (label, figure, detail) =>
 export const facts = (pairs) =>
   h("dl", { class: "facts" },
     pairs.filter(present).map(([label, value]) => [h("dt", {}, label), h("dd", {}, value)]));
+
+const SAVINGS = {
+  compression: "Compression", differences: "Differences", cache: "Own cache",
+  neighbours: "Neighbours", coding: "Coding, less headers",
+};
+
+/** Rows for `facts`: each part of the saving, and their sum. */
+export function savings(parts) {
+  const rows = Object.entries(parts).map(([key, bytes]) => [SAVINGS[key], bytes]);
+  rows.push(["Saved in all", rows.reduce((sum, [, bytes]) => sum + bytes, 0)]);
+  return rows.map(([label, bytes]) => [label, `${bytes < 0 ? "−" : ""}${size(Math.abs(bytes))}`]);
+}
 
 export const gauge = (part, whole, label) =>
   h("div", { class: "gauge" },

@@ -29,6 +29,9 @@ def origin_metrics(stats: OriginStats) -> Iterator[Metric]:
     yield Metric("baseline_bytes_total", "What delivery would have needed.", baselines, "scheme")
     yield Metric("delivered_bytes_total", "What devices say they delivered.", delivered, "source")
     yield Metric(
+        "saved_bytes", "Delivered less sent. Coding pays for headers.", stats.savings, "by"
+    )
+    yield Metric(
         "avoidable_bytes_total", "What `cheapest` would not have sent.", counters.avoidable_bytes
     )
     yield Metric("rounds_total", "Delivery rounds.", counters.rounds)
@@ -44,6 +47,12 @@ def origin_metrics(stats: OriginStats) -> Iterator[Metric]:
         yield Metric("site_held_ratio", "The least that a sharing network holds.", min(held))
     yield Metric("catalog_files", "Files that are published.", stats.catalog_files)
     yield Metric("catalog_bytes", "Their size.", stats.catalog_bytes)
+    yield Metric("catalog_compressed_bytes", "Their size as caches hold them.", stats.packed_bytes)
+    if store := stats.store:
+        plain = {"waiting": store.waiting, "store_full": store.unpacked}
+        yield Metric("store_bytes", "Compressed files, patches and earlier editions.", store.bytes)
+        yield Metric("store_limit_bytes", "The most that those may take.", store.limit)
+        yield Metric("uncompressed_files", "Files that are sent as they are.", plain, "cause")
     if stats.on_demand:
         yield Metric("upstream_requests_total", "Fetches on demand.", counters.upstream_requests)
         yield Metric("upstream_bytes_total", "What they brought.", counters.upstream_bytes)

@@ -182,6 +182,7 @@ class Origin:
         coordinated = dealing.coordinated(site, {a.id: a.slot for a in accounts if not a.revoked})
         devices = [self._device_stats(each, each.id in coordinated) for each in accounts]
         rounds = list(self.sessions.outlet.recent_rounds)
+        unreported = sum(link.scheduler.unreported_bytes for link in self.sessions.links)
         return OriginStats(
             ready=self.ready,
             url=self.url,
@@ -204,12 +205,13 @@ class Origin:
                 )
                 for link in self.sessions.links
             ],
-            unreported_bytes=sum(link.scheduler.unreported_bytes for link in self.sessions.links),
+            unreported_bytes=unreported,
             https_waiting=self.sessions.https_waiting,
             devices=devices,
             pools=self._pools.stats,
             popular=self._adviser.popular,
             recent_rounds=rounds,
+            savings=self._counters.savings(unreported),
             counters=self._counters,
             troubles=self._troubles.all(),
         )

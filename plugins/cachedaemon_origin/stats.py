@@ -2,6 +2,8 @@
 
 from msgspec import Struct
 
+from cachedaemon.protocol.messages import Source
+
 
 class Counters(Struct):
     """Totals since the origin first started."""
@@ -28,6 +30,21 @@ class Counters(Struct):
     upstream_requests: int = 0
     """For files on demand."""
     upstream_bytes: int = 0
+
+    def savings(self, unreported_bytes: int) -> dict[str, int]:
+        """They add up to the requested bytes less those sent. Coding's part is what remains, so it
+        pays for headers and repairs, and is below zero where nothing is coded."""
+        told = self.delivered_bytes.get
+        # Devices of earlier releases do not tell what their caches gave, but the baselines show it.
+        on_own_disks = self.no_cache_bytes - self.ordinary_cache_bytes
+        parts = {
+            "compression": told(Source.COMPRESSION, 0),
+            "differences": told(Source.DIFFERENCES, 0) + told(Source.FILES, 0),
+            "cache": max(on_own_disks - told(Source.FILES, 0), 0),
+            "neighbours": told(Source.NEIGHBOURS, 0),
+        }
+        sent = self.packet_bytes + self.https_bytes - unreported_bytes
+        return parts | {"coding": self.no_cache_bytes - sent - sum(parts.values())}
 
 
 class RoundStats(Struct, frozen=True):
@@ -135,5 +152,6 @@ class OriginStats(Struct, frozen=True, kw_only=True):
     pools: list[PoolStats] = []
     popular: list[PopularFile]
     recent_rounds: list[RoundStats]
+    savings: dict[str, int] = {}
     counters: Counters
     troubles: list[str]

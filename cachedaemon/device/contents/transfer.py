@@ -38,8 +38,6 @@ class Transfer:
         self.verified = bytearray(block_count(content.size))
         self.blocks_left = len(self.verified)
         self.bytes_done = 0
-        self.bytes_fetched = 0
-        """The part of that which was not in a local file already."""
         self._unverified: Counter[int] = Counter()
         """The bytes that have arrived for each block that is not yet whole."""
         self.changed = Signal()
@@ -87,7 +85,6 @@ class Transfer:
             self.write(block * BLOCK_BYTES, data)
         if not self.failure and not self.verified[block]:
             self._settle(block, data)
-            self.bytes_fetched += len(data)
         return not self.failure
 
     async def arrival(self, block: int) -> None:

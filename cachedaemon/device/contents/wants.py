@@ -9,6 +9,8 @@ once nothing more will come.
 from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
 
+from cachetools import LRUCache
+
 from cachedaemon.cells.geometry import all_cells, block_size, mask_size
 from cachedaemon.device.contents.assembler import Assembler, CachedCells, only_cells
 from cachedaemon.device.contents.blame import Inquiry
@@ -38,6 +40,7 @@ _TOP_UP_BLOCKS = 32
 # windows grow only up to half of its limit. Beyond that, someone who is waiting still gets a few.
 MOST_BLOCKS, _RESERVE_BLOCKS = limits.MAX_WANTED_BLOCKS // 2, limits.MAX_WANTED_BLOCKS // 4
 _LEAST_WINDOW_BLOCKS = 2
+_MOST_TALLIES = 4096
 
 
 class Wants:
@@ -52,6 +55,8 @@ class Wants:
         """The last two are called when `advance` and `check` have work."""
         self.suppliers: list[Supplier] = []
         self.assembler = assembler
+        self.tallies: LRUCache[Content, Counters] = LRUCache(_MOST_TALLIES)
+        """Where the bytes of packs and recipes came from. They are not delivered files."""
         self._cache, self._counters = cache, counters
         self._to_advance, self._to_check = to_advance, to_check
         self._table: dict[Key, Want] = {}
@@ -134,7 +139,7 @@ class Wants:
             want.missing &= ~new
         else:
             cached = want.cached
-            count(self._counters, via, self.assembler.add(want, new, cells), is_fill=False)
+            self._count(want, via, self.assembler.add(want, new, cells))
             # Solving may find cached cells lost. A round under way learns of that from the next
             # report, but any other supplier brings only what was missing when it was asked.
             if want.cached != cached and via is not Via.PACKETS:
@@ -145,8 +150,14 @@ class Wants:
     def give_combinations(self, want: Want, first: int, combinations: dict[int, bytes]) -> None:
         """They go by tag, and are of the generation that starts at the cell `first`."""
         gained = self.assembler.add_combinations(want, first, combinations)
-        count(self._counters, Via.PACKETS, gained, is_fill=False)
+        self._count(want, Via.PACKETS, gained)
         self._note_if_whole(want)
+
+    def _count(self, want: Want, via: Via, size: int) -> None:
+        if tally := self.tallies.get(want.content):
+            count(tally, via, size, is_fill=False)
+        if not tally or via in Via.PACKETS | Via.HTTPS:
+            count(self._counters, via, size, is_fill=False)
 
     def refuse(self, want: Want) -> None:
         """The origin cannot read this block. A fill goes on without it."""
@@ -242,7 +253,8 @@ class Wants:
                 inquiry.close(data)
                 self._cache.compare(want.content.id, want.block, data)
             if file.keep(want.block, data, is_written):
-                self._counters.bytes_from_cache += mask_size(want.length, want.cached)
+                tally = self.tallies.get(want.content, self._counters)
+                tally.bytes_from_cache += mask_size(want.length, want.cached)
                 self._end(want)
         elif want.via is Via.HTTPS:
             file.fail(Unavailable())

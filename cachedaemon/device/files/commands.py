@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from operator import itemgetter
 from typing import Any
 
-from cachedaemon.device.contents.cache import Cache
 from cachedaemon.device.files.downloads import Downloads
 from cachedaemon.device.files.fitting import fits_now
 from cachedaemon.device.files.folder import Output
 from cachedaemon.device.files.jobs import Job, Jobs
 from cachedaemon.device.files.on_demand import OnDemand
+from cachedaemon.device.files.packed.coverage import Coverage
 from cachedaemon.device.files.sync import Sync
 from cachedaemon.device.files.typed_paths import normal, resolve
 from cachedaemon.device.pauses import FILL, SYNC
@@ -39,7 +39,7 @@ class FileCommands:
     jobs: Jobs
     sync: Sync
     output: Output
-    cache: Cache
+    coverage: Coverage
     pause_filling: Callable[[bool], None]
 
     async def get(
@@ -94,7 +94,7 @@ class FileCommands:
         job = await self._run(found, progress, wait)
         while job.cramped and wait > _LONG_PATIENCE:
             waiting = job.failed[min(job.cramped)]
-            progress({"done": job.bytes_done, "total": job.total_bytes, "waiting": waiting})
+            progress({"done": job.delivered_bytes, "total": job.total_bytes, "waiting": waiting})
             for _ in range(_ROOM_LOOKS):
                 await asyncio.sleep(ROOM_SECONDS)
                 if fits_now(job.cramped.values()):
@@ -110,7 +110,8 @@ class FileCommands:
 
         def report() -> dict[str, Any]:
             files = {"files": len(job.paths), "files_done": len(job.delivered)}
-            return {"done": job.bytes_done, "total": job.total_bytes, **files}
+            done = job.delivered_bytes + sum(self.coverage.arrived(job.transfers))
+            return {"done": done, "total": job.total_bytes, **files}
 
         await attend(self.uplink, self.jobs.run(job), progress, report, wait)
         return job
@@ -129,7 +130,7 @@ class FileCommands:
             "path": entry.path,
             "size": entry.content.size,
             "mtime": entry.mtime_ns / 1e9,
-            "level": self.cache.level(entry.content.id),
+            "level": self.coverage.level(entry.content),
             "local": self.output.has(entry),
         }
 

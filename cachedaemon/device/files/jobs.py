@@ -71,10 +71,6 @@ class Job:
     """Whether it asks for a file that was only the gateway's until now."""
     transfers: set[Transfer] = field(default_factory=set)
 
-    @property
-    def bytes_done(self) -> int:
-        return self.delivered_bytes + sum(transfer.bytes_arrived for transfer in self.transfers)
-
 
 class Jobs:
     def __init__(

@@ -1,6 +1,6 @@
 // The device's page.
 
-import { badge, empty, facts, gauge, h, name, note, pager, patch, plain, table, tile } from "./elements.js";
+import { badge, empty, facts, gauge, h, name, note, pager, patch, plain, savings, table, tile } from "./elements.js";
 import { $, ask, onPress, setCondition, setTitle, steerList, watch } from "./page.js";
 import { FULL_LEVEL, LINKS, asTyped, clock, count, duration, percent, size } from "./words.js";
 
@@ -39,6 +39,7 @@ function draw(status) {
   else setCondition(...(stats.ready ? ["Ready", "good"] : ["Connecting", "warn"]));
   patch($("tiles"), tiles(status));
   patch($("cache"), cache(stats));
+  patch($("savings"), facts(savings(stats.savings)));
   patch($("transfers"), transfers(status));
   $("viewing").hidden = !stats.viewers.length;
   patch($("viewers"), viewers(stats));
@@ -131,8 +132,10 @@ function transfers({ stats, gets }) {
   const fill = (paused || filling) && h("li", { "data-key": "fill" },
     h("div", {}, paused ? "Filling is paused" : "Filling the cache"),
     toggle(paused ? "paused" : "running", "fill", "filling"));
-  if (!all.length && !sync && !fill) return empty("Nothing is on its way. Get a file from the catalog below.");
-  return h("ul", { class: "jobs" }, sync, fill, all.map((job) => {
+  const waiting = stats.awaiting_packs > 0 && h("li", { "data-key": "waiting" },
+    h("div", {}, `Waiting for the origin to compress ${count(stats.awaiting_packs, "file")}`));
+  if (!all.length && !sync && !fill && !waiting) return empty("Nothing is on its way. Get a file from the catalog below.");
+  return h("ul", { class: "jobs" }, sync, fill, waiting, all.map((job) => {
     const ended = hasEnded(job);
     return h("li", { "data-key": `${job.number} ${job.path}` },
       h("div", {},

@@ -109,7 +109,7 @@ class _Api:
     def _row(self, path: str) -> dict[str, object]:
         if not (entry := self._index.manifest.entries.get(path)):
             return {"path": path, "folder": True}
-        level, local = self._files.cache.level(entry.content.id), self._files.output.has(entry)
+        level, local = self._files.coverage.level(entry.content), self._files.output.has(entry)
         return {"path": path, "size": entry.content.size, "level": level, "local": local}
 
     async def _search(self, query: str, folder: str | None) -> list[str]:

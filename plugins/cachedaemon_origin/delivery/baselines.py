@@ -3,13 +3,13 @@
 The origin counts the blocks that it is asked for, at once. It never hears of those that came from
 neighbours or from the device's own disk, so a device also says later what it has delivered in
 all. Either count may be ahead, and the greater one holds. A device of an earlier release says
-nothing.
+nothing. What unpacking gains is known only to the device, and comes on top.
 """
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from cachedaemon.protocol.messages import Source
+from cachedaemon.protocol.messages import UNPACKED, Source
 from cachedaemon_origin.stats import Counters
 
 OTHER = "other"
@@ -52,6 +52,10 @@ class Baselines:
         for source, size in sources.items():
             name = source if source in _KNOWN else OTHER
             counters.delivered_bytes[name] = counters.delivered_bytes.get(name, 0) + size
+            if source in UNPACKED:
+                counters.no_cache_bytes += size
+                counters.ordinary_cache_bytes += size
+                continue
             counters.no_cache_bytes += self._no_cache.add(told=size)
             if source not in _OWN:
                 counters.ordinary_cache_bytes += self._ordinary.add(told=size)

@@ -1,7 +1,7 @@
 // The origin's page.
 
 import { drawChart } from "./chart.js";
-import { badge, empty, facts, gauge, h, name, note, pager, patch, plain, table, tile } from "./elements.js";
+import { badge, empty, facts, gauge, h, name, note, pager, patch, plain, savings, table, tile } from "./elements.js";
 import { $, ask, onPress, setCondition, setTitle, steerList, watch } from "./page.js";
 import { FULL_LEVEL, LINKS, asTyped, clock, count, duration, percent, rate, size } from "./words.js";
 
@@ -63,6 +63,8 @@ function draw(status) {
   patch($("spans"), SPANS.map(([span, label]) =>
     h("button", { "data-span": span, "aria-pressed": String(span === query.span) }, label)));
   drawChart(status);
+  patch($("savings"), facts(savings(stats.savings)));
+  patch($("store"), store(stats));
   patch($("round-count"), `${count(stats.counters.rounds, "round")} in all · policy ${stats.policy}`);
   patch($("sending"), status.sending.map(sending));
   patch($("rounds"), rounds(stats.recent_rounds));
@@ -95,6 +97,15 @@ function tiles({ stats, devices, traffic, sending }) {
       [trouble, `, ${away || "none"} away`]),
     tile("Catalog", size(stats.catalog_bytes), count(stats.catalog_files, "file")),
   ];
+}
+
+function store({ store, catalog_bytes, packed_bytes }) {
+  return facts([
+    ["Catalog", `${size(catalog_bytes)}; ${size(packed_bytes)} as caches hold it`],
+    store && ["Store", `${size(store.bytes)} of at most ${asTyped(store.limit)}`],
+    store && ["Waiting to be compressed", count(store.waiting, "file")],
+    store?.unpacked > 0 && ["Left out of the full store", count(store.unpacked, "file")],
+  ]);
 }
 
 const pool = ({ network, devices, connected, held }) =>

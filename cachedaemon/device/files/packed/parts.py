@@ -69,6 +69,7 @@ class Parts:
         self, transfer: Transfer, blocks: list[int], pace: Pace | None, **how: bool
     ) -> None:
         """`blocks` ascend."""
+        self.savings.note_wanted(transfer)
         try:
             async with self.room.claim(transfer, range(blocks[0], blocks[-1] + 1)):
                 await self.pipeline.download(transfer, blocks, pace, **how)

@@ -245,7 +245,7 @@ class Unpacker:
     def _keep(self, transfer: Transfer, block: int, data: bytes, plan: Plan) -> bool:
         if not transfer.verified[block] and transfer.matches(block, data):
             if transfer.keep(block, data, is_written=False):
-                self._parts.savings.note_made(len(data), plan.uses_copies)
+                self._parts.savings.note_made(len(data), plan)
             transfer.changed.fire()
         return bool(transfer.verified[block] or transfer.failure)
 
