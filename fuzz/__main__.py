@@ -6,9 +6,9 @@ from pathlib import Path
 import atheris
 
 with atheris.instrument_imports(include=["cachedaemon", "cachedaemon_relay", "fuzz"]):
-    from fuzz import native, neighbours, parsers
+    from fuzz import native, neighbours, parsers, recipes
 
-TARGETS = {**parsers.TARGETS, **neighbours.TARGETS, **native.TARGETS}
+TARGETS = {**parsers.TARGETS, **neighbours.TARGETS, **recipes.TARGETS, **native.TARGETS}
 
 
 def main():

@@ -85,7 +85,7 @@ class Recipe:
             n: range(at, at + size) for (n, size), at in zip(draft.makes, ends, strict=False)
         }
         """Where each content lies in what the pieces yield."""
-        if tuple(self.made) != form.makes or ends[-1] != self.starts[-1]:
+        if tuple(n for n, _ in draft.makes) != form.makes or ends[-1] != self.starts[-1]:
             raise PeerError("a recipe does not make what the manifest says")
         if bool(self.sources) != form.is_patch or (form.is_bundle and ends[-1] > FRAME_BYTES):
             raise PeerError("a recipe is not of the kind that the manifest says")
@@ -93,6 +93,10 @@ class Recipe:
             self._check(piece)
         self.places = list(self._places())
         """For each piece, which pack its packed bytes are in, and where."""
+
+    def size_of(self, number: int) -> int:
+        """On a 32-bit machine, `len` fails for the range of a large file."""
+        return self.made[number].stop - self.made[number].start
 
     def overlapping(self, span: range) -> Iterator[tuple[int, range]]:
         """Each piece that has some of these bytes, and which of its own bytes those are."""

@@ -2,9 +2,9 @@
 
 import pytest
 
-from fuzz import neighbours, parsers
+from fuzz import neighbours, parsers, recipes
 
-TARGETS = parsers.TARGETS | neighbours.TARGETS
+TARGETS = parsers.TARGETS | neighbours.TARGETS | recipes.TARGETS
 
 
 @pytest.mark.parametrize("name", TARGETS)

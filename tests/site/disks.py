@@ -21,6 +21,7 @@ from cachedaemon.device.filling import filler
 from cachedaemon.device.store.space import DoesNotFit
 from cachedaemon.errors import UserError
 from cachedaemon.host.settings.off_peak import ALWAYS
+from tests.editions import edited, prose
 from tests.rig import Rig, noise, until
 
 MIB = 1 << 20
@@ -258,6 +259,22 @@ def lose(prepared):
     raise error
 
 
+async def an_update_needs_room_for_the_file_alone(rig):
+    disk = mount(rig.folder / "disk", 16 * MIB)
+    device = await rig.device(state=disk / "state", output=disk / "output")
+    book = prose(3 * MIB)
+    for edition in (book, edited(book), prose(3 * MIB + 1, "rewritten")):
+        await publish(rig, device, {"book": edition})
+        await rig.until(lambda: not device.daemon.catalog.manifest.pending)
+        for part in (disk / "state/partial").glob("*"):
+            device.daemon.staging.discard(part)
+        ballast = stuff(disk, leave=len(edition) + MIB // 2)
+        assert await refusal(device.get("book")) == ""
+        assert device.files() == {"book": edition}
+        ballast.unlink()
+    assert device.counters.bytes_from_differences > 2 * MIB
+
+
 async def exfat_works_and_names_what_it_cannot_hold(rig):
     image, disk = rig.folder / "image", rig.folder / "disk"
     disk.mkdir()
@@ -299,6 +316,7 @@ SCENARIOS = {
         what_cannot_fit_is_not_fetched_until_it_can,
         a_target_that_cannot_take_a_file_costs_nothing,
         a_disk_that_loses_a_file_is_not_fed_for_ever,
+        an_update_needs_room_for_the_file_alone,
         exfat_works_and_names_what_it_cannot_hold,
     )
 }

@@ -84,7 +84,7 @@ class Cache:
         self._small = lru_cache(maxsize=128)(self._read_small)
         self._hinted: set[tuple[bytes, int]] = set()
         self._hints_expire_at = 0.0
-        self._surveyed = -1, -1, np.zeros(0, np.uint16)
+        self._surveyed: tuple[object, int, NDArray[np.uint16]] = None, -1, np.zeros(0, np.uint16)
         self.rows = lru_cache(maxsize=_OPEN_FILES)(Layout.rows)
         self.load()
 
@@ -110,9 +110,10 @@ class Cache:
 
     def levels(self, manifest: Manifest) -> NDArray[np.uint16]:
         """Of its contents, in their order."""
-        if self._surveyed[:2] != (manifest.version, self.changes):
+        # Not by its version: after an upgrade, the same version comes again with its packs.
+        if self._surveyed[0] is not manifest.numbers or self._surveyed[1] != self.changes:
             levels = (self.holdings.level(content.id) for content in manifest.contents.values())
-            self._surveyed = manifest.version, self.changes, np.fromiter(levels, np.uint16)
+            self._surveyed = manifest.numbers, self.changes, np.fromiter(levels, np.uint16)
         return self._surveyed[2]
 
     def mean_level(self, manifest: Manifest) -> float:

@@ -88,6 +88,10 @@ class Room:
     def space(self, folder: Path) -> Space:
         return space_at(folder, self._reserve)
 
+    def unclaimed(self, folder: Path) -> int:
+        """What is free beyond the reserve, and that no transfer counts on."""
+        return self.space(folder).spare - self._claimed
+
     @asynccontextmanager
     async def claim(self, transfer: Transfer, blocks: range) -> AsyncIterator[None]:
         """Makes room for these blocks, and keeps others from counting on it.

@@ -7,6 +7,7 @@ import asyncio
 import logging
 import sqlite3
 from array import array
+from bisect import bisect_right
 from collections.abc import Container, Mapping
 from contextlib import suppress
 from itertools import compress
@@ -56,8 +57,10 @@ class Lowering:
             return
         for content, level in sorted(self._surplus(targets).items(), key=lambda item: item[1]):
             held = self._cache.holdings[content]
-            short -= held.layout.content_bytes(held.level) - held.layout.content_bytes(level)
-            levels[content] = level
+            size_at, had = held.layout.content_bytes, held.layout.content_bytes(held.level)
+            enough = bisect_right(range(held.level), had - short, key=size_at) - 1
+            levels[content] = max(level, enough)
+            short -= had - size_at(levels[content])
             if short <= 0:
                 break
         await self._lower(levels)

@@ -208,7 +208,7 @@ class Maker:
         is_bundle = contents[0].size <= SMALL_BYTES
         hashes = self.hashes(contents[0]) if contents[0].size > BLOCK_BYTES else b""
         makes = [(content.number, content.size) for content in contents]
-        if len(listed) > recipes.MAX_RECIPE_BYTES // 100:
+        if 100 * len(listed) + len(hashes) > recipes.MAX_RECIPE_BYTES:
             return None
         if pack:
             packs.append(self.store.add(bytes(pack)))

@@ -84,6 +84,10 @@ class Packer:
         pending = self._publisher.pending()
         self._made, self._settled, self._published_at = Made(), set(), time.monotonic()
         try:
+            self.store.survey()
+            if not (self.store.folder / DATABASE).exists():
+                self._lineage.close()
+                self._lineage = self._maker.lineage = Lineage(self.store.folder / DATABASE)
             if forgets_editions:
                 self._publish()
                 self._lineage.forget_editions()
@@ -201,14 +205,16 @@ class Packer:
         """Publishes what has been made, and drops what is no longer needed. Says whether that has
         freed any room."""
         (made, self._made), (settled, self._settled) = (self._made, Made()), (self._settled, set())
-        manifest, now, before = self._publisher.edition.manifest, time.time(), self.store.size
+        manifest, now = self._publisher.edition.manifest, time.time()
         present = manifest.contents.keys() - manifest.forms.parts.keys()
         self._lineage.note(made.examined, {})
         self._lineage.note_present(np.fromiter(present, np.uint32), now)
         forms = manifest.forms.updated(made.forms, [])
-        keeps_spares = keeps_spares and before <= self.store.limit
-        damaged = self.store.damaged(forms.parts) if self.store.limit else forms.parts
-        kept = retention.review(forms, present, self._lineage.history(), damaged, now, keeps_spares)
+        keeps_spares = keeps_spares and self.store.size <= self.store.limit
+        damaged, history = self.store.damaged(forms.parts), self._lineage.history()
+        kept = retention.review(forms, present, history, damaged, now, keeps_spares)
+        if not keeps_spares and (excess := self.store.excess(kept.forms.values())):
+            kept = retention.review(forms, present, history, damaged | excess, now, keeps_spares)
         self._lineage.mark(kept.homeless, is_done=False)
         self._has_homeless |= bool(kept.homeless)
         self._publisher.commit_forms(kept.forms, settled)
@@ -218,7 +224,8 @@ class Packer:
         self._lineage.forget(kept.forgotten)
         self.store.keep_only(_parts_of(kept.forms))
         self._published_at = time.monotonic()
-        if has_freed := self.store.size < before:
+        # What a failed try has left behind does not count, or the same try would be made again.
+        if has_freed := bool(forms.by_recipe.keys() - kept.forms.keys()):
             self.unpacked.clear()
         return has_freed
 

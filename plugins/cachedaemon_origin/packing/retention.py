@@ -69,9 +69,13 @@ def review(
 
     kept = {n: f for n, f in allowed.items() if n in cached or (keeps_spares and is_spare(f))}
     for number, form in kept.items():
-        needs = form.needs if number in whole and all(n in kept for n in form.needs) else ()
+        if not all(n in kept and n in whole for n in form.needs):
+            whole.discard(number)
+        needs = form.needs if number in whole else ()
         kept[number] = replace(form, needs=needs, cached=number in cached)
-    were_housed = {n for f in forms.by_recipe.values() if f.cached for n in f.makes if n in present}
+    # A new patch is not cached yet, and what it needs may have gone while it was made.
+    homes = (form for form in forms.by_recipe.values() if form.cached or form.needs)
+    were_housed = {n for form in homes for n in form.makes if n in present}
     forgotten = [
         number
         for number, past in history.items()

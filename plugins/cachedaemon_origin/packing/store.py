@@ -11,6 +11,7 @@ from pathlib import Path
 
 from cachedaemon.host.storage.durable import write_durably
 from cachedaemon.protocol.contents import Content, content_id
+from cachedaemon.protocol.forms import Form
 from cachedaemon_origin.catalog.folder_files import FileReader
 from cachedaemon_origin.catalog.hashing import hash_parts
 from cachedaemon_origin.catalog.ledger import Ledger
@@ -33,10 +34,14 @@ class Store:
         self.folder, self.limit, self._ledger = folder, limit, ledger
         self.on_suspect: Callable[[], object] = lambda: None
         self._damaged: set[str] = set()
-        folder.mkdir(0o700, exist_ok=True)
+        self.survey()
+
+    def survey(self) -> None:
+        """Finds what is on the disk, where someone may have deleted files to make room."""
+        self.folder.mkdir(0o700, exist_ok=True)
         self._sizes = {
             entry.name: entry.stat().st_size
-            for entry in os.scandir(folder)
+            for entry in os.scandir(self.folder)
             if not entry.name.startswith("lineage.")
         }
         self._part_bytes = sum(self._sizes.values())
@@ -87,6 +92,16 @@ class Store:
             for number, part in parts.items()
             if (name := part.id.hex()) in self._damaged or self._sizes.get(name) != part.size
         }
+
+    def excess(self, forms: Iterable[Form]) -> set[int]:
+        """The recipes of the newest of these forms, as many as must go for the rest to fit."""
+        room, over = self.limit, set[int]()
+        for form in sorted(forms, key=lambda form: form.recipe.number):
+            if form.size > room:
+                over.add(form.recipe.number)
+            else:
+                room -= form.size
+        return over
 
     def keep_only(self, parts: Iterable[Content]) -> None:
         names = self._sizes.keys() - {part.id.hex() for part in parts}

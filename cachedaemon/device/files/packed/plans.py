@@ -10,6 +10,7 @@ from enum import Enum, auto
 
 from cachedaemon.cells.geometry import BLOCK_BYTES, block_count
 from cachedaemon.device.contents.copies import Copy, stamp_at
+from cachedaemon.device.contents.local_bytes import LocalBytes
 from cachedaemon.device.files.packed.costs import Costs
 from cachedaemon.protocol.contents import Content
 from cachedaemon.protocol.forms import Form, Forms
@@ -39,10 +40,30 @@ class Plan:
     steps: list[tuple[range, list[tuple[Content, int]]]]
     """Each span of what the recipe makes, and the blocks of packs that it needs beyond those of
     the spans before it."""
-    uses_copies: bool
+    copies: list[Content]
+    """The sources that are read from files on this device."""
     cost: int = 0
     blocks: dict[Content, list[int]] = field(default_factory=dict)
     """All that are needed of each pack, ascending."""
+
+    @property
+    def uses_copies(self) -> bool:
+        return bool(self.copies)
+
+    def look_again(self, local: LocalBytes) -> None:
+        """A copy may move while it is in use, as sync moves an old edition to the trash."""
+        for content in self.copies:
+            copy = _copy_of(content, local)
+            self.sources[content.number] = copy.read_range if copy else _zeros
+
+
+@dataclass
+class _Search:
+    approach: Approach
+    sources: dict[int, Recipe | Read] = field(default_factory=dict)
+    copies: list[Content] = field(default_factory=list)
+    recipes: dict[int, Recipe | None] = field(default_factory=dict)
+    """Each form that has been looked into. All the files of a bundle lead to the same few."""
 
 
 @dataclass
@@ -71,13 +92,13 @@ class Planner:
     async def _plan(
         self, recipe: Recipe, spans: Sequence[range], approach: Approach
     ) -> Plan | None:
-        sources: dict[int, Recipe | Read] = {}
-        missing = [c for c in recipe.sources if not await self._find(c, approach, sources, 0)]
+        search = _Search(approach)
+        missing = [c for c in recipe.sources if not await self._find(c, search, 0)]
+        sources = search.sources
         if missing and (approach is not Approach.COPIES or len(missing) == len(recipe.sources)):
             return None
-        uses_copies = not all(isinstance(source, Recipe) for source in sources.values())
         sources |= {content.number: _zeros for content in missing}
-        plan, seen = Plan(recipe, approach, sources, [], uses_copies), set[tuple[Recipe, int]]()
+        plan, seen = Plan(recipe, approach, sources, [], search.copies), set[tuple[Recipe, int]]()
         blocks: dict[Content, set[int]] = {}
         for span in spans:
             needed = [
@@ -95,31 +116,35 @@ class Planner:
         plan.cost = sum(self.costs.of_blocks(pack, plan.blocks[pack]) for pack in paid)
         return plan
 
-    async def _find(
-        self, content: Content, approach: Approach, sources: dict[int, Recipe | Read], depth: int
-    ) -> bool:
-        """Adds to `sources` a way to read this content, if there is one."""
-        if content.number in sources:
+    async def _find(self, content: Content, search: _Search, depth: int) -> bool:
+        """Adds to the search's sources a way to read this content, if there is one."""
+        if content.number in search.sources:
             return True
-        if approach is not Approach.BASES and (copy := self._copy_of(content)):
-            sources[content.number] = copy.read_range
+        if search.approach is not Approach.BASES and (copy := _copy_of(content, self.costs.local)):
+            search.copies.append(content)
+            search.sources[content.number] = copy.read_range
             return True
         forms = self.forms.making(content.number) if depth < _LONGEST_CHAIN else []
-        if approach is Approach.COPIES:
-            forms = [
-                form for form in forms if form.is_patch and self.costs.of_forms([form]) < self.limit
-            ]
         for form in sorted(forms, key=self._rank) if forms[1:] else forms:
-            if self.costs.of(form.recipe) >= self.limit:
-                continue
-            recipe = await self.get_recipe(form)
-            if len(recipe.made[content.number]) != content.size:
-                continue
-            found = [await self._find(c, approach, sources, depth + 1) for c in recipe.sources]
-            if all(found):
-                sources[content.number] = recipe
+            recipe = await self._usable(form, search, depth)
+            if recipe and recipe.size_of(content.number) == content.size:
+                search.sources.setdefault(content.number, recipe)
                 return True
         return False
+
+    async def _usable(self, form: Form, search: _Search, depth: int) -> Recipe | None:
+        """Its recipe, if all that this draws on can be had."""
+        if (number := form.recipe.number) not in search.recipes:
+            search.recipes[number] = None  # For now, so that no chain leads in a circle.
+            if search.approach is Approach.COPIES:
+                is_cheap = form.is_patch and self.costs.of_forms([form]) < self.limit
+            else:
+                is_cheap = self.costs.of(form.recipe) < self.limit
+            if is_cheap:
+                recipe = await self.get_recipe(form)
+                if all([await self._find(c, search, depth + 1) for c in recipe.sources]):
+                    search.recipes[number] = recipe
+        return search.recipes[number]
 
     def _rank(self, form: Form) -> tuple[bool, int]:
         """A patch that is only for updates goes last, since it may lead nowhere."""
@@ -133,11 +158,11 @@ class Planner:
                 queue += filter(None, map(self.forms.by_recipe.get, each.needs))
         return found
 
-    def _copy_of(self, content: Content) -> Copy | None:
-        """One that is as it was left, or else one that the user has touched."""
-        local = self.costs.local
-        whole = (c for c in local.copies(content.id) if c.verified is None and stamp_at(c.path))
-        return local.unchanged_copy(content.id) or next(whole, None)
+
+def _copy_of(content: Content, local: LocalBytes) -> Copy | None:
+    """One that is as it was left, or else one that the user has touched."""
+    whole = (c for c in local.copies(content.id) if c.verified is None and stamp_at(c.path))
+    return local.unchanged_copy(content.id) or next(whole, None)
 
 
 def _zeros(offset: int, length: int) -> bytes:

@@ -12,7 +12,7 @@ import resource
 import tempfile
 from collections import Counter
 from collections.abc import AsyncGenerator, Iterable, Iterator
-from contextlib import AsyncExitStack, aclosing, contextmanager
+from contextlib import AsyncExitStack, aclosing, contextmanager, suppress
 from dataclasses import dataclass, field
 from weakref import WeakValueDictionary
 
@@ -41,6 +41,8 @@ FAILURES = (PeerError, Unavailable, OSError)
 _STRETCH_BLOCKS = 4 * WINDOW_BLOCKS
 _SPILL_MEMORY, _MOST_SPILL_SLOTS = 4 * FRAME_BYTES, 256
 _RECENT_BUNDLES = 4
+# Whoever has just moved a file notes its new place within this time.
+_MOVING_SECONDS = 0.5
 
 
 @dataclass(eq=False)
@@ -186,7 +188,7 @@ class Unpacker:
 
         recipe = await get_recipe(form)
         content = order.transfer.content
-        if len(recipe.made[content.number]) != content.size:
+        if recipe.size_of(content.number) != content.size:
             raise PeerError("a recipe makes a file of another size")
 
         def is_wanted(other: Form) -> bool:
@@ -207,7 +209,7 @@ class Unpacker:
             home = self._parts.staging.unfinished.home
             spill = tempfile.SpooledTemporaryFile(_SPILL_MEMORY, dir=str(home.parent))  # noqa: SIM115
             stack.enter_context(spill)
-            slots = min(self._parts.room.space(home).spare // (2 * FRAME_BYTES), _MOST_SPILL_SLOTS)
+            slots = min(self._parts.room.unclaimed(home) // (2 * FRAME_BYTES), _MOST_SPILL_SLOTS)
 
             def read_pack(pack: Content, offset: int, length: int) -> bytes:
                 return os.pread(packs[pack].file, length, offset).ljust(length, b"\0")
@@ -219,9 +221,16 @@ class Unpacker:
                 for pack, block in needed:
                     await packs[pack].arrival(block)
                     self._parts.savings.note_fetched(packs[pack])
-                async with self._decoding:
-                    data = await in_thread(decoder.read, plan.recipe, span)
-                yield span, data
+                yield span, await self._decode(decoder, plan, span)
+
+    async def _decode(self, decoder: Decoder, plan: Plan, span: range) -> bytes:
+        with suppress(FileNotFoundError):
+            async with self._decoding:
+                return await in_thread(decoder.read, plan.recipe, span)
+        await asyncio.sleep(_MOVING_SECONDS)
+        plan.look_again(self._costs.local)
+        async with self._decoding:
+            return await in_thread(decoder.read, plan.recipe, span)
 
     async def _fetch(self, transfer: Transfer, plan: Plan, order: _Order) -> None:
         """A reader needs the pack's blocks at the pace at which it takes what they make."""
