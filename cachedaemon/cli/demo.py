@@ -1,6 +1,5 @@
 """`cachedaemon demo`."""
 
-import filecmp
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -8,12 +7,15 @@ from typing import Any
 import click
 
 from cachedaemon.cli.demo_catalog import (
+    CHANGED_ROWS,
     LARGEST_FILE,
+    TABLE_ROWS,
     Sample,
     choose_sample,
     copy_sample,
     deal,
     make_catalog,
+    table_editions,
 )
 from cachedaemon.cli.demo_site import Site, free_address, temporary_site
 from cachedaemon.cli.ls import all_files
@@ -33,7 +35,8 @@ def demo(folder: Path | None) -> None:
 
     Runs an origin, a relay and some devices on loopback, over made-up files or a copy of those in
     DIR, and counts the bytes that delivery takes, with random caches, with coordinated ones,
-    and with devices that share their caches. DIR is only read.
+    and with devices that share their caches. Then it shows what an update costs.
+    DIR is only read.
     """
     sample = choose_sample(folder) if folder else None
     with temporary_site() as site:
@@ -49,7 +52,9 @@ def demo(folder: Path | None) -> None:
         coordinated = _cost_of_delivery(site, devices)
         _share(site, devices)
         shared = _cost_of_delivery(site, devices)
+        editions = _update(site, devices)
     _report(origin, coordinated, shared, requests, level)
+    _report_update(editions)
 
 
 def _prepare_catalog(catalog: Path, sample: Sample | None) -> dict[Path, int]:
@@ -89,6 +94,7 @@ def _start_origin(site: Site, *options: str) -> None:
         *("origin", "serve", f"--catalog={site.folder / 'catalog'}", *options),
         # With only a few files, the default policy would not try XOR at all.
         *("--gather=10s", "--max-delay=60s", "--delivery=cheapest"),
+        "--settle=0s",
     )
     site.wait_until_ready("origin")
 
@@ -102,7 +108,7 @@ def _coordinate(site: Site, devices: list[str], address: str) -> None:
 
     say(f"Restarting the origin with --coordinate {len(devices)}.")
     site.command("origin", "origin", "change-over")
-    site.stop_one("origin")
+    site.stop_some("origin")
     _start_origin(site, f"--listen={address}", f"--coordinate={len(devices)}")
     site.wait("the devices to return", lambda: all_are("link", "relay"))
     _fill(site, devices)
@@ -151,14 +157,53 @@ def _deliver(site: Site, devices: list[str]) -> list[dict[str, int]]:
         if result["problems"]:
             raise UserError(f"{name} did not get its files: {result['problems'][0]}")
         for path in paths:
-            output = _output(site, name) / path
-            if not output.is_file() or not filecmp.cmp(
-                site.folder / "catalog" / path, output, False
-            ):
-                raise UserError(f"{path} on {name} differs from its source; please report this")
-            output.unlink()  # So that it can be asked for again.
+            _checked_output(site, name, path).unlink()  # So that it can be asked for again.
     say(f"All {sum(map(len, requests)):,} outputs are identical to their sources.")
     return [{path: sizes[path] for path in paths} for paths in requests]
+
+
+def _update(site: Site, devices: list[str]) -> list[tuple[int, int]]:
+    """Returns the size of each edition of a table, and what the origin sent for it."""
+    name, *others = devices
+    site.stop_some(*others)  # The origin would wait for them to ask too.
+    say(f"Updates: one device gets a table of {TABLE_ROWS:,} rows; then {CHANGED_ROWS} change.")
+    # The name of the demo's own folder is random, so no file of the user's has it.
+    file, editions = site.folder / "catalog" / f"{site.folder.name}.csv", []
+    for data in table_editions():
+        file.write_bytes(data)
+        site.together(
+            "compression", [partial(ask, site.state("origin"), "origin", "rescan", force=False)]
+        )
+        listed = {"path": file.name, "size": len(data), "mtime": file.stat().st_mtime_ns / 1e9}
+        site.wait("the new edition", partial(_is_listed, site.state(name), listed))
+        before = _sent(read_stats(site.state("origin")))
+        site.together(
+            "delivery", [partial(ask, site.state(name), "device", "get", paths=[file.name])]
+        )
+        _checked_output(site, name, file.name)
+        editions.append((len(data), _sent(read_stats(site.state("origin"))) - before))
+    say("Both editions are identical to their sources.")
+    return editions
+
+
+def _is_listed(state: Path, facts: dict[str, object]) -> bool:
+    return any(facts.items() <= file.items() for file in all_files(state))
+
+
+def _checked_output(site: Site, name: str, path: str) -> Path:
+    output = _output(site, name) / path
+    if not output.is_file() or output.read_bytes() != (site.folder / "catalog" / path).read_bytes():
+        raise UserError(f"{path} on {name} differs from its source; please report this")
+    return output
+
+
+def _report_update(editions: list[tuple[int, int]]) -> None:
+    names = ("First copy, compressed", "Update, as a patch")
+    rows = [
+        (name, format_size(size), format_size(sent), f"{sent / size:.1%}")
+        for name, (size, sent) in zip(names, editions, strict=True)
+    ]
+    say("", *table([("The table", "Size", "Sent", "Part"), *rows], "<>>>"))
 
 
 def _report(

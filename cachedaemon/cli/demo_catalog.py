@@ -1,6 +1,7 @@
 """The demo's catalog: files that it makes, or a copy of a bounded sample of the user's."""
 
 import os
+import random
 import stat
 from collections.abc import Iterator
 from itertools import islice
@@ -12,6 +13,7 @@ from cachedaemon.host.printable import printable
 
 MADE_FILES = 8
 MADE_FILE_SIZE = 4 * 2**20
+TABLE_ROWS, CHANGED_ROWS = 40_000, 100
 # These keep the demo under a minute on a small machine, also with the Python kernels.
 LARGEST_FILE = 6 * 2**20
 MOST_BYTES = 48 * 2**20
@@ -30,6 +32,20 @@ def make_catalog(catalog: Path) -> None:
     catalog.mkdir()
     for number in range(1, MADE_FILES + 1):
         (catalog / f"file-{number}.bin").write_bytes(os.urandom(MADE_FILE_SIZE))
+
+
+def table_editions() -> tuple[bytes, bytes]:
+    """A file that compresses, and its next edition, in which some rows have changed."""
+    chance = random.Random(0)
+
+    def row(number: int) -> str:
+        return f"{number},shelf {chance.randrange(40)},{chance.randrange(10**5) / 100},in stock\n"
+
+    old = [row(number) for number in range(TABLE_ROWS)]
+    new = old.copy()
+    for number in chance.sample(range(TABLE_ROWS), CHANGED_ROWS):
+        new[number] = row(number)
+    return "".join(old).encode(), "".join(new).encode()
 
 
 def choose_sample(folder: Path) -> Sample:

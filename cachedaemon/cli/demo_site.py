@@ -58,9 +58,8 @@ class Site:
                 preexec_fn=lambda: libc.prctl(_PR_SET_PDEATHSIG, int(signal.SIGKILL)),
             )
 
-    def stop_one(self, name: str) -> None:
-        _end([self._daemons[name]])
-        del self._daemons[name]
+    def stop_some(self, *names: str) -> None:
+        _end([self._daemons.pop(name) for name in names])
 
     def restart(self, names: Sequence[str], *arguments: str) -> None:
         """With these arguments added to those that each has."""

@@ -47,6 +47,8 @@ def test_the_demo_delivers_a_users_folder_in_fewer_bytes_than_an_ordinary_cache(
     assert "Sharing takes" in output
     assert "Coordinating the caches saves" in output
     assert "An ordinary cache needs" in output
+    first, update = (float(line.split()[-1].rstrip("%")) for line in output.splitlines()[-2:])
+    assert 0 < 10 * update < first < 35
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
