@@ -37,8 +37,10 @@ def get(state: Path, paths: tuple[str, ...], wait: float, background: bool) -> N
         return finish(result["problems"], something_done=bool(number))
     with progress_display("Getting") as show:
         result = ask(state, "device", "get", show, paths=paths, wait=wait)
-    if result["files"] or not result["problems"]:
-        say(f"Got {count(result['files'], 'file')}, {format_size(result['bytes'])}.")
+    folders = result.get("folders", 0)
+    if result["files"] or folders or not result["problems"]:
+        further = f", and {count(folders, 'empty folder')}" if folders else ""
+        say(f"Got {count(result['files'], 'file')}, {format_size(result['bytes'])}{further}.")
     if result["files"] and "place" in result:
         say(f"Saved {'as' if result['files'] == 1 else 'in'} {result['place']}")
-    return finish(result["problems"], something_done=result["files"] > 0)
+    return finish(result["problems"], something_done=result["files"] + folders > 0)

@@ -20,14 +20,14 @@ from cachedaemon.host.units import format_size
 @state_option("device")
 def ls(state: Path, paths: tuple[str, ...], folders: bool, as_json: bool) -> None:
     """List the catalog, or some files and folders of it."""
-    files = all_files(state)
+    files = all_files(state, with_empty_folders=True)
     unknown: list[str] = []
     if paths:
         files, unknown = _select(files, paths)
     if folders:
         files = _by_folder(files, ["/".join(_parts(path)) for path in paths])
     if as_json:
-        click.echo(json.dumps(files))
+        click.echo(json.dumps([file for file in files if folders or not _is_folder(file)]))
     elif files:
         heading = ("SIZE", "MODIFIED", "CACHED", "LOCAL", "PATH")
         say(*table([heading, *map(_row, files)], "><><<"))
@@ -37,12 +37,15 @@ def ls(state: Path, paths: tuple[str, ...], folders: bool, as_json: bool) -> Non
     )
 
 
-def all_files(state: Path) -> list[Any]:
+def all_files(state: Path, with_empty_folders: bool = False) -> list[Any]:
+    """A folder's path ends in a slash."""
     files: list[Any] = []
     after = -1 << 63
     while after is not None:
         page = ask(state, "device", "ls", after=after)
         files += page["files"]
+        for path, local in page.get("folders", {}).items() if with_empty_folders else ():
+            files.append({"path": f"{path}/", "size": 0, "mtime": 0, "level": 0, "local": local})
         after = page["after"]
     return sorted(files, key=lambda file: file["path"])
 
@@ -82,11 +85,16 @@ def _by_folder(files: list[Any], tops: list[str]) -> list[Any]:
     return lines
 
 
+def _is_folder(file: dict[str, Any]) -> bool:
+    return bool(file["path"].endswith("/"))
+
+
 def _row(file: dict[str, Any]) -> tuple[str, ...]:
+    is_empty = _is_folder(file) and not file["mtime"]
     return (
         format_size(file["size"]),
-        local_time(file["mtime"]),
-        level_percent(file["level"]),
+        "-" if is_empty else local_time(file["mtime"]),
+        "-" if is_empty else level_percent(file["level"]),
         "yes" if file["local"] else "no",
         file["path"],
     )

@@ -56,6 +56,8 @@ class Listing:
     """Handed to the next `scan`, even after a restart."""
     links: dict[str, str] = field(default_factory=dict)
     """Further names for files or folders of this listing, each with the path that it stands for."""
+    folders: list[str] = field(default_factory=list)
+    """Empty ones, with no slash at the end. A source that has none, or cannot tell, lists none."""
 
 
 class Reader(Protocol):

@@ -1,6 +1,7 @@
 """The commands that act on a running device's files."""
 
 import asyncio
+import os
 import posixpath
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,12 +15,13 @@ from cachedaemon.device.files.jobs import Job, Jobs
 from cachedaemon.device.files.on_demand import OnDemand
 from cachedaemon.device.files.packed.coverage import Coverage
 from cachedaemon.device.files.sync import Sync
-from cachedaemon.device.files.typed_paths import normal, resolve
+from cachedaemon.device.files.typed_paths import empty_folders, normal, resolve
 from cachedaemon.device.pauses import FILL, SYNC
 from cachedaemon.device.store.manifest_copy import ManifestCopy
 from cachedaemon.device.uplink import Uplink
 from cachedaemon.device.waiting import DEFAULT_PATIENCE, attend, known_catalog, waiting_note
 from cachedaemon.host.admin.server import Progress
+from cachedaemon.host.tasks import in_thread
 from cachedaemon.protocol.manifest import Entry
 from cachedaemon.protocol.on_demand import FetchAnswer
 
@@ -101,8 +103,14 @@ class FileCommands:
                     break
             job = await self._run(found, progress, wait)
         problems = [*denied, *unknown, *job.failed.values(), *job.conflicts.values()]
+        folders, unmade = empty_folders(self.catalog.manifest, paths), {}
+        if folders:
+            unmade = await in_thread(self.output.empty_folders.make, folders)
+            problems += unmade.values()
         common = posixpath.commonpath([entry.path for entry in job.delivered] or [""])
         result = {"files": len(job.delivered), "bytes": job.delivered_bytes, "problems": problems}
+        if folders:
+            result["folders"] = len(folders) - len(unmade)
         return result | {"place": str(self.output.root / common)}
 
     async def _run(self, paths: list[str], progress: Progress, wait: float) -> Job:
@@ -117,13 +125,15 @@ class FileCommands:
         return job
 
     async def ls(self, progress: Progress, after: int | None = None) -> object:
-        """One page of files, in no order, and the `after` of the next. Without `after`, the whole
-        list by path, which is what the command of release 0.1.0 expects."""
+        """One page of files, in no order, and the `after` of the next. The last has the empty
+        folders. Without `after`, all files by path, which the command of release 0.1.0 expects."""
         manifest = await known_catalog(self.catalog, self.uplink, DEFAULT_PATIENCE)
         if after is None:
             return sorted(map(self._listed, manifest.entries.values()), key=itemgetter("path"))
         entries, rest = manifest.page(after, _PAGE_FILES)
-        return {"files": list(map(self._listed, entries)), "after": rest}
+        folders = manifest.folders if rest is None else ()
+        is_here = {path: os.path.isdir(self.output.root / path) for path in folders}
+        return {"files": list(map(self._listed, entries)), "folders": is_here, "after": rest}
 
     def _listed(self, entry: Entry) -> dict[str, Any]:
         return {

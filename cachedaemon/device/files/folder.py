@@ -19,6 +19,7 @@ from sqlite_utils import Database
 
 from cachedaemon.device.contents.copies import Copy, identify, stamp_at
 from cachedaemon.device.contents.transfer import Transfer
+from cachedaemon.device.files.empty_folders import EmptyFolders
 from cachedaemon.device.files.names import CANNOT_HOLD, MEND, NameCheck, are_one_file, beside
 from cachedaemon.device.files.placing import (
     Placement,
@@ -70,6 +71,7 @@ class Output:
         )
         self._private += (f"{hidden.name}/",)
         self.records = Records(db)
+        self.empty_folders = EmptyFolders(root, state, self.check_name)
         self._names = NameCheck(hidden.with_name(f"{hidden.name}.name"))
         self._trashed: FIFOCache[bytes, Copy] = FIFOCache(_TRASHED_REMEMBERED)
         self._hashed: LRUCache[str, Delivered] = LRUCache(1024)

@@ -3,6 +3,7 @@
 import errno
 import os
 import re
+import threading
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
 
@@ -22,12 +23,14 @@ class NameCheck:
     def __init__(self, probe: Path) -> None:
         self._probe = probe
         self._holds: dict[tuple[int, str], bool] = {}
+        self._probing = threading.Lock()
 
     def check(self, path: str) -> None:
         for character in _DOUBTFUL.findall(path):
             key = self._probe.parent.stat().st_dev, character
-            if key not in self._holds:
-                self._holds[key] = self._try(character)
+            with self._probing:
+                if key not in self._holds:
+                    self._holds[key] = self._try(character)
             if not self._holds[key]:
                 where = " at its end" if character in ". " else ""
                 raise UserError(f"{CANNOT_HOLD}, for the character {character!r}{where}; {MEND}")

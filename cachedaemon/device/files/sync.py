@@ -11,8 +11,8 @@ import os
 import time
 from contextlib import suppress
 from functools import partial
-from pathlib import PurePosixPath
 
+from cachedaemon.device.files.empty_folders import steps_up
 from cachedaemon.device.files.fitting import fits_now
 from cachedaemon.device.files.folder import Output, has_attributes
 from cachedaemon.device.files.jobs import Job, Jobs
@@ -65,6 +65,8 @@ class Sync:
         self._counters, self._troubles = counters, troubles
         self._matched, self._entries = PackedManifest(), dict[str, Entry]()
         """A manifest, and its entries that a pattern fits. Matching is slow."""
+        self._empty: list[str] = []
+        """Its empty folders that a pattern fits."""
         self._seen: dict[str, Entry] = {}
         """Each entry as it was when last delivered, tried or found in place."""
         self._under_way: set[str] = set()
@@ -104,10 +106,17 @@ class Sync:
                 manifest, survey = self._catalog.manifest, time.monotonic() >= self._survey_at
                 if survey:
                     self._survey_at = time.monotonic() + SURVEY_SECONDS
+                folders = self._matched.folders
                 outdated = await in_thread(self._outdated, manifest, survey)
                 # Removals go first: a file may stand where a folder is about to.
+                if folders_due := survey or manifest.folders is not folders:
+                    await in_thread(self._output.empty_folders.remove_gone, manifest, self.patterns)
+                changes = self._output.changes
                 outdated = await self._follow_renames(manifest, outdated)
                 trash_at = await self._remove_gone(manifest, outdated)
+                # A folder goes with its last file, and the catalog may have kept it.
+                if folders_due or self._output.changes != changes:
+                    await self._make_folders()
                 if outdated and self.state == "running":
                     self._under_way.update(entry.path for entry in outdated)
                     self._bringing.add(task := group.create_task(self._bring(outdated)))
@@ -154,8 +163,17 @@ class Sync:
             for entry in manifest.since(self._matched):
                 if entry.path in entries or self.patterns.matches(entry.path):
                     entries[entry.path] = entry
+            if manifest.folders is not self._matched.folders:
+                self._empty = [p for p in manifest.folders if self.patterns.matches(f"{p}/")]
             self._matched, self._entries = manifest, entries
-            self._unused = self.patterns.unused(list(entries)) if manifest.entries else []
+            paths = [*entries, *(f"{path}/" for path in self._empty)]
+            self._unused = self.patterns.unused(paths) if manifest.entries else []
+
+    async def _make_folders(self) -> None:
+        failed = await in_thread(self._output.empty_folders.make, self._empty)
+        self._troubles.set("folders", _summary(failed, "cannot sync "))
+        if failed:
+            self._retry_soon()
 
     def _lacks(self, entry: Entry, is_new: bool) -> bool:
         """A file that the user has edited is left alone until the catalog's version changes."""
@@ -233,13 +251,13 @@ class Sync:
             if sum(entry.content.size for entry in wanted) > space_at(self._output.root, 0).free:
                 wait = 0
         files = {entry.path.casefold() for entry in wanted}
-        names = files.union(*map(_folders, files))
+        names = {step for path in (*files, *self._empty) for step in steps_up(path.casefold())}
         due = {
             path
             for path in since
             if since[path] + wait <= now
             or path.casefold() in names
-            or not files.isdisjoint(_folders(path.casefold()))
+            or not files.isdisjoint(steps_up(path.casefold()))
         }
         return sorted(due), min((since[p] + wait for p in since.keys() - due), default=math.inf)
 
@@ -305,10 +323,6 @@ class Sync:
 def _listed(names: list[str]) -> str:
     rest = f" and {len(names) - 10:,} more" if len(names) > 10 else ""
     return ", ".join(names[:10]) + rest
-
-
-def _folders(path: str) -> list[str]:
-    return [str(folder) for folder in PurePosixPath(path).parents[:-1]]
 
 
 def _summary(lines: dict[str, str], lead: str) -> str | None:

@@ -19,10 +19,16 @@ def resolve(manifest: Manifest, typed: list[str]) -> tuple[list[str], list[str]]
             found[path] = None
         elif below := [entry.path for entry in manifest.under(path)]:
             found |= dict.fromkeys(sorted(below))
-        elif path:
+        elif path and not empty_folders(manifest, [text]):
             similar = _similar(manifest, path) if len(unknown) < 3 else []
             unknown.append(f"{text!r} is not in the catalog; {_hint(path, similar)}")
     return list(found), unknown
+
+
+def empty_folders(manifest: Manifest, typed: list[str]) -> list[str]:
+    """Those at or below these paths."""
+    tops = tuple(top and f"{top}/" for top in map(normal, typed))
+    return sorted(path for path in manifest.folders if f"{path}/".startswith(tops))
 
 
 def normal(text: str) -> str:

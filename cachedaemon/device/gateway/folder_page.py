@@ -12,7 +12,7 @@ from cachedaemon.host.units import format_size
 def folder_page(manifest: PackedManifest, folder: str, further: Iterable[str]) -> str | None:
     """None if there is no such folder. The top one, "", is always there, as are `further` ones."""
     prefix, sizes = folder and f"{folder}/", manifest.children(folder)
-    for path in further:
+    for path in (*further, *(f"{empty}/" for empty in manifest.folders)):
         if path.startswith(prefix):
             name, slash, _ = path.removeprefix(prefix).partition("/")
             sizes.setdefault(name + slash, 0)

@@ -163,6 +163,7 @@ const button = (text, verb, path, label = path, attributes = {}) =>
 
 function files({ catalog, gets, stats }) {
   if (!catalog.found) {
+    if (catalog.is_empty_folder && !query.q.trim()) return empty("This folder is empty.");
     if (stats.catalog_files) return empty(query.q.trim() ? "No file matches." : "This folder has gone.");
     return empty(stats.ready ? "The catalog is empty." : "The catalog has not arrived yet.");
   }

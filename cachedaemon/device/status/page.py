@@ -11,6 +11,7 @@ import msgspec
 from aiohttp import web
 
 from cachedaemon.device.files.commands import FileCommands
+from cachedaemon.device.files.typed_paths import empty_folders
 from cachedaemon.device.settings import DeviceSettings
 from cachedaemon.device.stats import DeviceStats
 from cachedaemon.device.status.opening import Tickets
@@ -64,6 +65,7 @@ class _Api:
     async def status(self, request: web.Request) -> web.Response:
         offset = whole_number(request, "offset", 0)
         found = await self._search(request.query.get("q", ""), request.query.get("folder"))
+        folder = request.query.get("folder", "")
         offset = min(offset, max(len(found) - 1, 0)) // PAGE_FILES * PAGE_FILES
         files = list(map(self._row, found[offset : offset + PAGE_FILES]))
         return answer(
@@ -75,6 +77,7 @@ class _Api:
                 "gets": self._files.downloads.stats(),
                 "catalog": {
                     "found": len(found),
+                    "is_empty_folder": folder.removesuffix("/") in self._index.manifest.folders,
                     "offset": offset,
                     "page": PAGE_FILES,
                     "files": files,
@@ -84,7 +87,9 @@ class _Api:
 
     async def get(self, request: web.Request) -> web.Response:
         path, manifest = await _path_in(request), self._files.catalog.manifest
-        is_folder = path.endswith("/") and any(manifest.under(path[:-1]))
+        is_folder = path.endswith("/") and (
+            any(manifest.under(path[:-1])) or empty_folders(manifest, [path])
+        )
         if path not in manifest.entries and not is_folder:
             raise web.HTTPNotFound(text="that file is not in the catalog")
         try:
@@ -129,13 +134,13 @@ class _Api:
 
 
 def _index_of(manifest: Manifest) -> _Index:
-    paths = sorted(manifest.entries, key=folded)
+    paths = sorted([*manifest.entries, *(f"{path}/" for path in manifest.folders)], key=folded)
     return _Index(manifest, paths, list(map(folded, paths)))
 
 
 def _children(paths: list[str], folder: str) -> list[str]:
     """Folders, which end in a slash, and then files."""
-    below = (path for path in paths if path.startswith(folder))
+    below = (path for path in paths if path.startswith(folder) and path != folder)
     names = dict.fromkeys(path[: path.find("/", len(folder)) + 1] or path for path in below)
     return sorted(names, key=lambda name: not name.endswith("/"))
 

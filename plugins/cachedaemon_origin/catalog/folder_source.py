@@ -239,6 +239,8 @@ class FolderSource:
         try:
             with os.scandir(folder) as scanned:
                 entries = [(entry.name, entry.inode()) for entry in scanned]
+            if prefix and not entries:
+                listing.folders.append(prefix.removesuffix("/"))
             for name, inode in entries:
                 path = prefix + name
                 trusted = touched is not None and path not in touched

@@ -41,6 +41,7 @@ class Section:
         self.publisher, self.holder = publisher, holder
         self._entries: dict[str, Entry | None] = {}
         self._items: dict[str, Item | None] = {}
+        self._folders: Set[str] | None = None
 
     def put(self, item: Item, content: Content) -> Entry:
         """Lists a file. The holder gets `item` back whenever the content is to be read."""
@@ -53,6 +54,10 @@ class Section:
         """Lists a path that cannot be read itself: a link, or a file whose bytes are away."""
         self._entries[entry.path], self._items[entry.path] = entry, None
 
+    def put_folders(self, folders: Set[str]) -> None:
+        """Lists exactly these as the catalog's empty folders."""
+        self._folders = folders
+
     def remove(self, path: str) -> None:
         self._entries[path] = self._items[path] = None
 
@@ -62,11 +67,11 @@ class Section:
 
     def commit(self) -> None:
         """Publishes all of that together. Blocks. If it raises, the next commit tries again."""
-        self.publisher.commit(self._entries, self._items)
+        self.publisher.commit(self._entries, self._items, self._folders)
         self.abandon()
 
     def abandon(self) -> None:
-        self._entries, self._items = {}, {}
+        self._entries, self._items, self._folders = {}, {}, None
 
     def owns(self, path: str) -> bool:
         """A path below nobody's prefix counts too, so that someone removes it."""
@@ -133,14 +138,19 @@ class Publisher:
     def suspect(self, item: Item) -> None:
         self._holder_of(item).suspect(item)
 
-    def commit(self, entries: dict[str, Entry | None], items: dict[str, Item | None]) -> None:
+    def commit(
+        self,
+        entries: dict[str, Entry | None],
+        items: dict[str, Item | None],
+        folders: Set[str] | None = None,
+    ) -> None:
         with self._lock:
             old = self.edition
             manifest, history = old.manifest, old.log
             changed = {p: entry for p, entry in entries.items() if manifest.entries.get(p) != entry}
-            if changed or not manifest.version:
+            if changed or folders not in (None, manifest.folders) or not manifest.version:
                 forgotten = [path for path, entry in entries.items() if not entry]
-                manifest, history = self._change(changed, forgotten)
+                manifest, history = self._change(changed, forgotten, folders=folders)
             elif not items:
                 return
             if old.items:
@@ -181,6 +191,7 @@ class Publisher:
         put_forms: Sequence[Form] = (),
         dropped_forms: Sequence[int] = (),
         settled: Set[int] = frozenset(),
+        folders: Set[str] | None = None,
     ) -> tuple[Manifest, list[Signed]]:
         old = self.edition.manifest
         put = [entry for entry in entries.values() if entry]
@@ -199,6 +210,8 @@ class Publisher:
             list(put_forms),
             list(dropped_forms),
             as_runs(pending),
+            [] if folders is None else sorted(folders - old.folders),
+            [] if folders is None else sorted(old.folders - folders),
         )
         forms, runs, folders = old.rest_after(change)
         if forms is not old.forms:

@@ -253,11 +253,13 @@ class Scanner:
             put |= linked
             removed |= unlinked
         is_complete = removed.issuperset(self._missing_since)
-        removed = self.withdrawals.allowed(old, put, removed, confirmed)
+        missing, removed = len(removed), self.withdrawals.allowed(old, put, removed, confirmed)
+        is_held = len(removed) < missing
         if new := put.keys() - old.keys():
             removed |= _in_the_way(old.keys() - hashed - removed, new)
         for path in removed:
             section.remove(path)
+        section.put_folders(self._empty_folders(listing, is_held))
         section.commit()
         if is_complete:
             self.withdrawals.published()
@@ -265,6 +267,25 @@ class Scanner:
         for path in removed | behind:  # A path behind a link may have been a file until now.
             self._files.pop(path, None)
             self._to_check.discard(path)
+
+    def _empty_folders(self, listing: Listing, is_held: bool) -> set[str]:
+        """While a withdrawal `is_held` back, folders stay as the files do."""
+        before = self._publisher.edition.manifest.folders
+        hidden = tuple(f"{path}/" for path in listing.unreadable)
+        filling = {above for path in listing.unsettled if before for above in _folders_above(path)}
+        staying = (p for p in before if is_held or p in filling or f"{p}/".startswith(hidden))
+        found = {path for path in listing.folders if not f"{path}/".startswith(hidden)}
+        folders = set()
+        for path in found.union(staying):
+            if not self._accepts(f"{path}/"):
+                continue
+            if fault := path_fault(path):
+                listing.notes.append(f"{path[:300]!r} {fault}")
+            elif not any(map(self._section.listed, (path, *_folders_above(path)))):
+                folders.add(path)
+        if len(folders) > limits.MAX_FILES:
+            raise SourceError(f"the catalog has over {limits.MAX_FILES} folders; --exclude some")
+        return folders
 
     def _follow_links(
         self, listing: Listing, files: Mapping[str, Entry], behind: set[str]

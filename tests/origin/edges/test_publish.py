@@ -165,3 +165,14 @@ async def test_no_edit_makes_another_head(edges):
             assert verify_head(data, bytes.fromhex(edges.key)) == genuine
 
     edited()
+
+
+async def test_empty_folders_reach_devices_through_an_edge(rig, edges):
+    (rig.catalog / "first").mkdir()
+    edges.publish({"file": b"1"})
+    device = await edges.device(await edges.start(), sync=("*",))
+    await rig.until((device.settings.output / "first").is_dir)
+    (rig.catalog / "first").rename(rig.catalog / "second")
+    assert edges.publish().folders == {"second"}
+    await rig.until((device.settings.output / "second").is_dir)
+    assert not (device.settings.output / "first").exists()
