@@ -216,8 +216,7 @@ class Connection:
         link_watch: LinkWatch,
         versions: asyncio.Queue[int],
     ) -> None:
-        if not welcome.knows_forms:
-            self._catalog.lacks_forms = False
+        self._catalog.are_forms_served = welcome.knows_forms
         if welcome.catalog_version > self._catalog.manifest.version or self._catalog.lacks_forms:
             await self._catalog.update(client)
         self._note_staleness(client, welcome.catalog_version)

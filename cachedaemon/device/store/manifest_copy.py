@@ -16,7 +16,7 @@ from cachedaemon.protocol.manifest import signed_body
 
 # Saving takes time in proportion to the catalog, so a large one is saved less often.
 _FILES_SAVED_A_SECOND = 2000
-_FOUR_FIELDS = b"\x94"
+_FOUR_FIELDS = b"\x94", b"\xdd\0\0\0\x04"
 
 
 class ManifestCopy:
@@ -27,19 +27,27 @@ class ManifestCopy:
         self._file = StateFile(
             state / "manifest", title="manifest copy", if_damaged="fetching the catalog again"
         )
-        self.manifest, self.lacks_forms = self._file.load(_parse) or (PackedManifest(), False)
-        """An earlier release has saved it, and has passed over the forms and folders."""
+        self.manifest = self._file.load(_parse) or PackedManifest()
+        self.are_forms_served = True
+        """An edge of an earlier release passes on the publisher's forms, and can serve none."""
         self._saved_version = self.manifest.version
+
+    @property
+    def lacks_forms(self) -> bool:
+        """Whether only the whole manifest brings this copy up to date."""
+        return self.are_forms_served and self.manifest.lacks_forms
 
     async def update(self, client: OriginClient) -> None:
         start = PackedManifest() if self.lacks_forms else self.manifest
         async with client.request(f"manifest?since={start.version}") as body:
             signed = await read_whole(body, MAX_MANIFEST_BYTES, "manifest")
         before = self.manifest
-        after = await in_thread(_advance, start, signed, client.edge.publisher)
+        # Forms that are here already stay, or a visit to such an edge would cost its cache.
+        takes_forms = self.are_forms_served or bool(before.forms)
+        after = await in_thread(_advance, start, signed, client.edge.publisher, takes_forms)
         if after is not before and after.version >= before.version:
             if self.lacks_forms:
-                self.lacks_forms, self._saved_version = False, 0
+                self._saved_version = 0
             self.manifest = after
             for watcher in self.watchers:
                 watcher(before)
@@ -62,9 +70,11 @@ class ManifestCopy:
                 self._saved_version = manifest.version
 
 
-def _parse(body: bytes) -> tuple[PackedManifest, bool]:
+def _parse(body: bytes) -> PackedManifest:
     change = inflate(body, MAX_MANIFEST_BYTES)
-    return PackedManifest().apply_encoded(change), change.startswith(_FOUR_FIELDS)
+    manifest = PackedManifest().apply_encoded(change)
+    is_plain = change.startswith(_FOUR_FIELDS)
+    return manifest.without_forms() if is_plain else manifest
 
 
 def _saved_form(manifest: PackedManifest) -> Iterator[bytes]:
@@ -73,8 +83,12 @@ def _saved_form(manifest: PackedManifest) -> Iterator[bytes]:
     yield packer.flush()
 
 
-def _advance(manifest: PackedManifest, signed: bytes, publisher: bytes) -> PackedManifest:
+def _advance(
+    manifest: PackedManifest, signed: bytes, publisher: bytes, takes_forms: bool
+) -> PackedManifest:
     for change in decode(signed, list[bytes]):
         manifest = manifest.apply_encoded(signed_body(change, publisher))
+        if not takes_forms:
+            manifest = manifest.without_forms()
     _ = manifest.stock_sizes, manifest.total_bytes  # Worked out here, off the event loop.
     return manifest

@@ -203,6 +203,9 @@ class _Contents(Mapping[int, Content]):
 
 
 class PackedManifest(Manifest):
+    lacks_forms = False
+    """Forms and folders have been passed over, as an earlier release does."""
+
     def __init__(self, version: int = 0, table: _Table | None = None, *rest: Any) -> None:
         self._table = table or _Table()
         super().__init__(version, _Entries(self._table), *rest)
@@ -258,9 +261,15 @@ class PackedManifest(Manifest):
         new = chain((entry.content for entry in self.since(before)), parts)
         return any(before.contents.get(content.number, content) != content for content in new)
 
+    def without_forms(self) -> "PackedManifest":
+        plain = PackedManifest(self.version, self._table)
+        plain.lacks_forms = True
+        return plain
+
     def encoded(self) -> list[bytes]:
         """The pieces of the encoding of `whole()`."""
         base, version, _, *rest = map(encode, astuple(self.whole_but_entries()))
+        rest = rest[:1] if self.lacks_forms else rest
         start = _array_start(3 + len(rest)) + base + version + _array_start(len(self.entries))
         return [start, *(part.data for part in self._table.parts), *rest]
 
