@@ -33,6 +33,8 @@ def check_disk(patient: Patient) -> Iterator[Finding]:
         yield _sandbox(patient, "catalog", catalog) or _readable(patient, catalog)
     elif catalog or patient.setting("upstream"):
         yield _room_for_source(patient)
+    if patient.setting("store_size") and not patient.setting("publisher"):
+        yield _room_for_store(patient)
     if patient.setting("cache_size"):
         yield _room_for_cache(patient)
     if use := disk_use(patient.stats):
@@ -111,6 +113,19 @@ def _room_for_cache(patient: Patient) -> Finding:
         f"a cache of {format_as_typed(size)} does not fit: there is room for {format_size(room)}",
         "free some space, lower cache-size, or set cache-dir to a larger disk",
     )
+
+
+def _room_for_store(patient: Patient) -> Finding:
+    """The store stops short of filling its disk, so a limit above the disk's size does no harm."""
+    folder, size = patient.state / "store", patient.setting("store_size")
+    if os.path.exists(folder) and (usable := _writable(patient, "store", folder)).verdict != "ok":
+        return usable
+    used = (patient.stats.get("store") or {}).get("bytes", 0)
+    room = min(size, used + shutil.disk_usage(_nearest(folder)).free)
+    text = f"up to {format_size(room)} of compressed files and earlier editions are kept"
+    if room < size:
+        text += f", since the disk has no room for a store-size of {format_as_typed(size)}"
+    return Finding("disk", "ok", text)
 
 
 def _room_for_source(patient: Patient) -> Finding:

@@ -1,7 +1,7 @@
 """An origin's state as one file: a gzipped tar of its keys, databases and records.
 
-Copies of a remote catalog are left out, since they can be fetched again. Work in progress is kept
-in files that have no name, so that a killed process leaves no keys behind.
+The store and copies of a remote catalog are left out, since they can be made again. Work in
+progress is kept in files that have no name, so that a killed process leaves no keys behind.
 """
 
 import fcntl
@@ -28,6 +28,7 @@ from cachedaemon.host.storage.state_folder import (
     refuse_half_restored,
     role_of,
 )
+from cachedaemon_origin.packing.store import forget_lineage
 
 FORMAT = 1
 _MARK = "backup.json"
@@ -72,6 +73,7 @@ def restore(source: Path, state: Path, force: bool) -> Path | None:
         try:
             with claim(state, "origin", restoring=True):
                 _clear(state)
+                forget_lineage(state / "store")
                 _put_in_place(files, state)
                 return _finish(state)
         except OSError as error:

@@ -27,6 +27,9 @@ from cachedaemon_origin.upstreams import ALLOWED_HOST, UPSTREAM
 _withdraw_option = click.option(
     "--withdraw", is_flag=True, help="Confirm a withdrawal of files that was held back."
 )
+_forget_option = click.option(
+    "--forget-editions", is_flag=True, help="Drop all that is stored of earlier editions."
+)
 
 
 @click.group()
@@ -97,12 +100,16 @@ origin.add_command(serve)
 @click.option("--include", metavar="PATTERN", multiple=True, help="Publish only files that fit.")
 @click.option("--exclude", metavar="PATTERN", multiple=True, help="Never publish files that fit.")
 @click.option("--settle", metavar="TIME", help="How long a file must stay unchanged. Default: 2s.")
+@click.option("--store-size", metavar="SIZE", help="The most to keep compressed. Default: 10GiB.")
 @click.option("--force", is_flag=True, help="Hash and store anew, even if a disk seems missing.")
 @_withdraw_option
+@_forget_option
 @click.option("--state", metavar="DIR", help="Where to keep the signing key and the hashes.")
 @click.option("--config", envvar="CACHEDAEMON_CONFIG", metavar="FILE", help="An origin's settings.")
-def publish(config: str | None, force: bool, withdraw: bool, **flags: object) -> None:
-    """Hash and sign a catalog for its edges.
+def publish(
+    config: str | None, force: bool, withdraw: bool, forget_editions: bool, **flags: object
+) -> None:
+    """Hash, compress and sign a catalog for its edges.
 
     Prints the publisher's key, for `origin serve --publisher`. Exits with 3 if it skips files.
     """
@@ -115,9 +122,12 @@ def publish(config: str | None, force: bool, withdraw: bool, **flags: object) ->
     from cachedaemon_origin.edges import upload
 
     with as_owner_of(settings.state):
-        outcome = upload.publish(settings, force, withdraw)
+        outcome = upload.publish(settings, force, withdraw, forget_editions)
     for note in outcome.skipped:
         click.echo(printable(f"not published: {note}"), err=True)
+    if outcome.unpacked:
+        files = count(outcome.unpacked, "file")
+        click.echo(f"No room to compress {files}; raise --store-size, or free some disk.", err=True)
     click.echo(f"The catalog has {count(len(outcome.manifest.entries), 'file')}.", err=True)
     click.echo(outcome.publisher.hex())
     if outcome.skipped:
@@ -231,9 +241,7 @@ def change_over(state: Path, devices: tuple[str, ...]) -> None:
 @origin.command()
 @click.option("--force", is_flag=True, help="Hash every file again, even if a disk seems missing.")
 @_withdraw_option
-@click.option(
-    "--forget-editions", is_flag=True, help="Drop all that is stored of earlier editions."
-)
+@_forget_option
 @state_option("origin")
 def rescan(state: Path, force: bool, withdraw: bool, forget_editions: bool) -> None:
     """Look for changes in the catalog now, and wait until they are compressed."""

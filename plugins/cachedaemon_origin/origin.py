@@ -122,7 +122,9 @@ class Origin:
         # Editions change on the event loop, so that its code never sees two in one step.
         store = Store(state / "store", self.settings.store_size, ledger)
         publisher = Publisher(ledger, key, lambda: loop.call_soon_threadsafe(serve_latest), store)
-        packer = stack.enter_context(closing(Packer(publisher, store)))
+        packer = stack.enter_context(
+            closing(Packer(publisher, store, self.settings.kept_of_source))
+        )
         packing = self._packing = Packing(packer, self._troubles)
         self.catalog = Catalog(publisher, ledger.hashes)
         self.catalog.edition = publisher.edition

@@ -67,6 +67,11 @@ class OriginSettings(WithStatusPage):
         return isinstance(self.catalog, str) and "://" in self.catalog
 
     @property
+    def kept_of_source(self) -> int | None:
+        """How much of the catalog can be read again without fetching it, if not all."""
+        return self.source_cache if self.is_remote and not self.is_on_demand else None
+
+    @property
     def is_on_demand(self) -> bool:
         return self.on_demand or bool(self.upstream)
 

@@ -14,6 +14,7 @@ from cachedaemon.host.storage.state_folder import claim
 from cachedaemon_origin.access import invites
 from cachedaemon_origin.access.registry import Registry
 from cachedaemon_origin.backup import back_up, restore
+from tests.rig import noise
 
 STEPS = {os.open, os.mkdir, os.rename, os.replace, os.link, os.unlink, os.rmdir, os.fsync}
 KEYS = ("publisher.pem", "tls.pem", "permits.pem")
@@ -122,3 +123,32 @@ def test_where_every_file_needs_a_name_the_next_backup_removes_the_draft(disk, m
     assert list(contents(disk / "safe")) == ["backup"]
     restore(disk / "safe/backup", disk / "new", force=False)
     assert keys_in(disk / "new") == keys_of("saved")
+
+
+@pytest.mark.parametrize("keeps_store", [False, True])
+async def test_a_restored_origin_packs_again_and_devices_keep_their_files(rig, keeps_store):
+    first, later, last = (noise(150_000, seed).hex().encode() for seed in range(3))
+    rig.publish({"first": first})
+    origin, device, newcomer = await rig.origin(), await rig.device(), await rig.device()
+    await origin.rescan()
+    await device.get("first")
+    back_up(rig.origin_state, rig.folder / "backup")
+    rig.publish({"later": later})
+    await origin.rescan()
+    await origin.stop()
+
+    (rig.catalog / "later").unlink()
+    rig.publish({"last": last})  # It gets the number that the store knows as that of `later`.
+    if not keeps_store:
+        shutil.rmtree(rig.origin_state)
+    restore(rig.folder / "backup", rig.origin_state, force=True)
+    await origin.start()
+    await origin.rescan()
+    version = origin.daemon.catalog.manifest.version
+    for each, files_fetched in ((device, 1), (newcomer, 2)):
+        await rig.until(lambda each=each: each.daemon.catalog.manifest.version >= version)
+        before = each.counters.bytes_from_https
+        await each.get("first", "last")
+        assert each.files() == rig.files()
+        assert each.counters.bytes_from_https - before < files_fetched * 0.55 * len(first)
+    assert not origin.stats().troubles

@@ -48,6 +48,12 @@ def test_released_and_current_programs_share_a_coded_round(version, origin_is):
     run_isolated("tests.release.mixed", version, origin_is)
 
 
+@every_release
+def test_released_and_current_edges_follow_both_kinds_of_publication(version):
+    require(version)
+    run_isolated("tests.release.mixed_edges", version)
+
+
 def test_nothing_released_has_gone_or_needs_more(tmp_path):
     run_isolated("tests.release.surface", tmp_path / "surface.txt")
     now = set((tmp_path / "surface.txt").read_text().splitlines())

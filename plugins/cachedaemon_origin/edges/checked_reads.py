@@ -5,7 +5,7 @@ copy or a new version, so each of its blocks is compared with its hash before a 
 """
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from contextlib import ExitStack, closing, suppress
 
 from msgspec.structs import replace
@@ -59,9 +59,11 @@ class CheckedReads:
         self.doubt(item)
         self._sound.pop(item, None)
 
-    def keep_only(self, edition: Edition) -> None:
+    def keep_only(self, edition: Edition, parts: Container[Item]) -> None:
         for item in self._doubted.copy():
-            if edition.items.get(item.path) != item:
+            if item in parts:
+                self.altered.discard(item)  # It may have been stored anew, under the same name.
+            elif edition.items.get(item.path) != item:
                 self._doubted.discard(item)
                 self.altered.discard(item)
                 self._sound.pop(item, None)

@@ -8,7 +8,8 @@ from contextlib import suppress
 
 from cachedaemon.errors import PeerError, UserError
 from cachedaemon.host.troubles import Troubles
-from cachedaemon_origin.catalog.served import Catalog
+from cachedaemon.protocol.contents import Content
+from cachedaemon_origin.catalog.served import Catalog, item_of_part
 from cachedaemon_origin.edges.checked_reads import CheckedReads
 from cachedaemon_origin.edges.local_copy import LocalCopy
 from cachedaemon_origin.edges.published_format import HEAD, signer_of
@@ -38,6 +39,8 @@ class Follower:
         self.scanned = asyncio.Event()
         self._troubles, self._on_edition = troubles, on_edition
         self._poll = settings.poll if settings.is_remote else min(settings.poll, _FOLDER_SECONDS)
+        self._parts: dict[Item, Content] = {}
+        """The packs and recipes of the edition that was taken last."""
         self._lock, self._turn = asyncio.Lock(), threading.Lock()
 
     async def run(self) -> None:
@@ -58,18 +61,27 @@ class Follower:
             current, before = self._copy.current, self.catalog.edition
             if current and current.edition is not before:
                 self.catalog.edition = current.edition
-                self._reads.keep_only(current.edition)
+                self._reads.keep_only(current.edition, self._parts)
                 if current.head.version != before.manifest.version:
                     log.info("files in the catalog: %d", len(current.edition.manifest.entries))
                     self._on_edition()
                 self.scanned.set()
-            altered = [item.path for item in self._reads.altered.copy()]
-            text = (
-                f"{len(altered)} changed or gone since the last publication, such as "
-                f"{min(altered, default='')!r}; run `cachedaemon origin publish`"
-            )
-            self._troubles.set("skipped", text if altered else None)
+            self._report_altered()
             return trouble
+
+    def _report_altered(self) -> None:
+        altered = self._reads.altered.copy()
+        files = [item.path for item in altered if item not in self._parts]
+        text = (
+            f"{len(files)} changed or gone since the last publication, such as "
+            f"{min(files, default='')!r}; run `cachedaemon origin publish`"
+        )
+        self._troubles.set("skipped", text if files else None)
+        text = (
+            "some compressed files in .cachedaemon/ are damaged or gone, so their files are sent "
+            "as they are; if that lasts, run `cachedaemon origin publish --force`"
+        )
+        self._troubles.set("store", text if len(files) < len(altered) else None)
 
     def _take(self, step: Callable[[], None]) -> str | None:
         try:
@@ -77,12 +89,16 @@ class Follower:
                 step()
         except SourceError as error:
             return str(error)
-        if current := self._copy.current:
+        if (current := self._copy.current) and current.edition is not self.catalog.edition:
             # Built here, in the worker thread, so that the event loop never pays for them.
             _ = current.edition.manifest.stock_sizes, current.edition.manifest.total_bytes
+            parts = current.edition.manifest.forms.parts.values()
+            self._parts = {item_of_part(part): part for part in parts}
         return None
 
     def _hashes(self, item: Item) -> bytes:
+        if part := self._parts.get(item):
+            return self._copy.hashes(part)
         edition = self.catalog.edition
         if edition.items.get(item.path) != item:
             raise Changed("the file is being replaced")

@@ -1,7 +1,8 @@
 """What `origin publish` stores beside the content, and edges read. No I/O.
 
 A signed head names every other part by its SHA-256. Parts never change, so whoever has read one
-head reads one edition, whatever is being published meanwhile.
+head reads one edition, whatever is being published meanwhile. The packs and recipes of
+forms lie beside the parts, each under its content's id. The manifest names those.
 """
 
 import hashlib
@@ -27,6 +28,7 @@ HEAD = "head"
 _SIGNING_CONTEXT = b"cachedaemon publication 1\n"
 
 Name = Annotated[str, Meta(pattern=r"^[0-9a-f]{64}\Z")]
+_Offsets = dict[Name, list[tuple[Number, Annotated[int, Meta(ge=0)]]]]
 
 
 class Foreign(PeerError):
@@ -73,7 +75,9 @@ class _Envelope(Struct, array_like=True):
 
 class _Index(Struct, array_like=True):
     stamps: dict[str, str]
-    packs: dict[Name, list[tuple[Number, Annotated[int, Meta(ge=0)]]]]
+    packs: _Offsets
+    of_forms: _Offsets = {}
+    """Apart, since an edge that knows no forms refuses a number in `packs` that is no file's."""
 
 
 @dataclass(frozen=True)
@@ -121,9 +125,12 @@ def verify_head(signed: bytes, publisher: bytes) -> Head:
 def describe(edition: Edition, places: Mapping[Content, Place]) -> tuple[bytes, bytes, bytes]:
     """The parts that a head calls `whole`, `changes` and `index`."""
     index = _Index({path: edition.items[path].stamp for path in sorted(edition.items)}, {})
+    files = {entry.content for entry in edition.manifest.entries.values()}
     for content in sorted(places, key=lambda content: content.number):
         pack, offset = places[content]
-        index.packs.setdefault(pack, []).append((content.number, offset))
+        index.packs.setdefault(pack, [])
+        offsets = index.packs if content in files else index.of_forms
+        offsets.setdefault(pack, []).append((content.number, offset))
     whole = [signed for signed in edition.log if not signed.base]
     changes = [signed for signed in edition.log if signed.base]
     return encode(whole), encode(changes), zlib.compress(encode(index), 1)
@@ -138,7 +145,7 @@ def assemble(head: Head, publisher: bytes, part: Callable[[str], bytes]) -> Publ
         places = {
             manifest.contents[number]: Place(pack, offset)
             for pack in head.packs
-            for number, offset in index.packs[pack]
+            for number, offset in index.packs[pack] + index.of_forms.get(pack, [])
         }
     except KeyError:
         raise PeerError("its parts do not fit together") from None

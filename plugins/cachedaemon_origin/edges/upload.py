@@ -1,7 +1,9 @@
 """`origin publish`: one scan, whose result is stored beside the content for edges to serve.
 
-New parts are stored first and the head last, so a crash leaves the edition before. What is stored
-also makes up for a ledger that is lost or out of date, so a number keeps meaning one content.
+New packs, recipes and parts are stored first and the head last, so a crash leaves the edition
+before. Nothing that a head names is deleted until another has replaced it. What is stored
+also makes up for a ledger that is lost or out of date, so a number keeps meaning one
+content.
 """
 
 import json
@@ -16,6 +18,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from msgspec import structs
 
 from cachedaemon.errors import PeerError, UserError
+from cachedaemon.host import failures
 from cachedaemon.host.redaction import without_secrets
 from cachedaemon.host.storage.state_folder import claim, is_claimed, refuse_other_role
 from cachedaemon.protocol.contents import Content
@@ -42,6 +45,9 @@ from cachedaemon_origin.edges.published_format import (
     sign_head,
     verify_head,
 )
+from cachedaemon_origin.edges.shelved_forms import ShelvedForms
+from cachedaemon_origin.packing.packer import Packer
+from cachedaemon_origin.packing.store import Store, forget_lineage
 from cachedaemon_origin.selection import Selection
 from cachedaemon_origin.settings import OriginSettings
 from cachedaemon_origin.source import Listing, Source, SourceError
@@ -58,9 +64,16 @@ class Outcome:
     publisher: bytes
     manifest: Manifest
     skipped: list[str]
+    unpacked: int
+    """How many files the store had no room for."""
 
 
-def publish(settings: OriginSettings, force: bool = False, withdraw: bool = False) -> Outcome:
+def publish(
+    settings: OriginSettings,
+    force: bool = False,
+    withdraw: bool = False,
+    forget_editions: bool = False,
+) -> Outcome:
     """With `force`, it takes the catalog as it finds it, and hashes and stores it all again.
 
     With that or `withdraw`, no withdrawal is held back.
@@ -84,15 +97,22 @@ def publish(settings: OriginSettings, force: bool = False, withdraw: bool = Fals
         try:
             if not ledger.last_number():
                 source.remove_side("trial")  # A read-only source says so before it is all hashed.
-            shelf = _Shelf(source, ledger, keys.signing_key(state), force)
-            publisher = Publisher(ledger, shelf.key, on_edition=lambda: None)
+            store = Store(state / "store", settings.store_size, ledger)
+            shelf = _Shelf(source, ledger, store, keys.signing_key(state), force)
+            publisher = Publisher(ledger, shelf.key, lambda: None, store)
+            packer = stack.enter_context(closing(Packer(publisher, store, settings.kept_of_source)))
             withdrawals = Withdrawals(ledger, settings)
             scanner = Scanner(source, publisher, selection.accepts, settings.settle, withdrawals)
             scan = _scan(scanner, settings.settle, force, withdraw)
             withdrawals.save()
             if question := asking(withdrawals.held, "publish"):
                 raise UserError(question)
+            packer.run(forget_editions, is_last=True)
+            if shelf.forms.finds_damage(publisher.edition.manifest):
+                packer.run(is_last=True)
             shelf.store(publisher.edition)
+        except OSError as error:
+            raise UserError(f"cannot publish {location}: {failures.describe(error)}") from None
         except SourceError as error:
             raise UserError(str(error)) from None
         except Foreign as error:
@@ -107,7 +127,9 @@ def publish(settings: OriginSettings, force: bool = False, withdraw: bool = Fals
                 f"what is published in {location} is unsound: {error}; add --force to store it anew"
             ) from None
     busy = [f"{path!r} is still being written; publish again later" for path in scan.unsettled]
-    return Outcome(shelf.publisher, publisher.edition.manifest, scan.notes + busy)
+    return Outcome(
+        shelf.publisher, publisher.edition.manifest, scan.notes + busy, len(packer.unpacked)
+    )
 
 
 def _scan(scanner: Scanner, settle: float, force: bool, withdraw: bool) -> Listing:
@@ -126,9 +148,12 @@ def _scan(scanner: Scanner, settle: float, force: bool, withdraw: bool) -> Listi
 class _Shelf:
     """What is stored beside the content. Opening it brings the ledger up to date with that."""
 
-    def __init__(self, source: Source, ledger: Ledger, key: Ed25519PrivateKey, force: bool) -> None:
+    def __init__(
+        self, source: Source, ledger: Ledger, store: Store, key: Ed25519PrivateKey, force: bool
+    ) -> None:
         self.key, self.publisher = key, key.public_key().public_bytes_raw()
         self._source, self._ledger, self._force = source, ledger, force
+        self.forms = ShelvedForms(source, ledger, store)
         self._signed = source.read_side(HEAD)
         self._head: Head | None = None
         self._places: Mapping[Content, Place] = {}
@@ -139,8 +164,10 @@ class _Shelf:
             ledger.skip_numbers(self._head.last_number)
             stored = assemble(self._head, self.publisher, self._part)
             if self._head.version > max((signed.version for signed in ledger.log()), default=0):
+                forget_lineage(store.folder)
                 ledger.restore(stored.edition, self._lists(stored))
             self._places = {} if force else stored.places
+            self.forms.note_published(stored.edition.manifest, self._places)
         except PeerError as error:
             if not force or isinstance(error, Foreign | NewerFormat):
                 raise
@@ -158,6 +185,7 @@ class _Shelf:
                 self._source.write_side(name, part)
             return name
 
+        self.forms.put(edition.manifest)
         places = self._kept_places(edition.manifest)
         for contents in _batches(
             [c for c in edition.manifest.contents.values() if c not in places]
@@ -174,14 +202,19 @@ class _Shelf:
         )
 
         earlier = dict.fromkeys(chain(unfinished, old.parts if old else ()), now)
-        for name, since in ((old.retired if old else {}) | earlier).items():
-            if name in head.parts:
+        retired = old.retired if old else {}
+        live, superseded, withdrawn = self.forms.sorted_out(edition.manifest)
+        earlier |= dict.fromkeys(superseded - retired.keys(), now)
+        named, deleted = head.parts | live, set()
+        for name, since in (retired | earlier).items():
+            if name in named or name in withdrawn:
                 continue
             head.retired[name] = since
             if name not in earlier and now > since + GRACE_SECONDS:
                 with suppress(SourceError):  # A bucket may lock its objects for longer than that.
                     self._source.remove_side(name)
                     del head.retired[name]
+                    deleted.add(name)
         if head != old:
             if self._source.read_side(HEAD) != self._signed:
                 raise UserError(
@@ -190,6 +223,7 @@ class _Shelf:
             serial = max(head.serial + 1, time.time_ns() // 1_000_000)
             self._source.write_side(HEAD, sign_head(structs.replace(head, serial=serial), self.key))
         self._ledger.set_note(_UNFINISHED, "")
+        self.forms.remove(withdrawn, deleted)
 
     def _kept_places(self, manifest: Manifest) -> dict[Content, Place]:
         """Packs that are under half full are merged with what is new, so they stay few."""

@@ -11,7 +11,7 @@ import threading
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, contextmanager, suppress
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -24,7 +24,7 @@ from cachedaemon.protocol.recipes import DICTIONARY_BYTES, FRAME_BYTES
 from cachedaemon.unpacking import frames
 from cachedaemon_origin.catalog.publisher import Publisher
 from cachedaemon_origin.catalog.served import Catalog, Reading
-from cachedaemon_origin.packing import retention
+from cachedaemon_origin.packing import rereading, retention
 from cachedaemon_origin.packing.lineage import Examined, Lineage
 from cachedaemon_origin.packing.making import SMALL_BYTES, Made, Maker, Subject, may_compress
 from cachedaemon_origin.packing.store import DATABASE, Full, Store
@@ -47,8 +47,9 @@ class Stopped(Exception):
 class Packer:
     """Everything blocks, and belongs to one thread at a time, but for `stop` and the counts."""
 
-    def __init__(self, publisher: Publisher, store: Store) -> None:
-        self.store, self.waiting = store, 0
+    def __init__(self, publisher: Publisher, store: Store, kept: int | None = None) -> None:
+        """`kept` is how much of a remote catalog can be read again without fetching it."""
+        self.store, self.waiting, self._kept = store, 0, kept
         self.unpacked: set[int] = set()
         """The contents for which the store had no room."""
         self.unreadable = 0
@@ -68,7 +69,7 @@ class Packer:
             ).result(),
         )
         self._made, self._settled, self._published_at = Made(), set[int](), 0.0
-        self._has_homeless = False
+        self._has_homeless, self._grace_cut = False, 0
         if not publisher.edition.manifest.version:  # With a new ledger, numbers have new meanings.
             self._lineage.forget(self._lineage.numbers().tolist())
 
@@ -79,8 +80,11 @@ class Packer:
     def stop(self) -> None:
         self._stopping.set()
 
-    def run(self, forgets_editions: bool = False) -> None:
-        """Raises `SourceError` or `OSError` if the store fails, and `Stopped`."""
+    def run(self, forgets_editions: bool = False, is_last: bool = False) -> None:
+        """Raises `SourceError` or `OSError` if the store fails, and `Stopped`.
+
+        With `is_last`, no later run is sure to come, so withdrawn files lose their forms now.
+        """
         pending = self._publisher.pending()
         self._made, self._settled, self._published_at = Made(), set(), time.monotonic()
         try:
@@ -92,6 +96,9 @@ class Packer:
                 self._publish()
                 self._lineage.forget_editions()
             self._pass()
+            if is_last:
+                self._grace_cut = retention.GRACE_SECONDS
+                self._publish()
             if self._has_homeless or (self.unpacked and self._publish(keeps_spares=False)):
                 self._pass()
         finally:
@@ -127,8 +134,13 @@ class Packer:
     def _pack_all(self, subjects: list[Subject], has_history: bool) -> None:
         self.waiting = len(subjects)
         promising, others = [], []
+        is_dear = self._kept is not None and sum(s.content.size for s in subjects) > self._kept
         for subject in (s for s in subjects if s.content.size > SMALL_BYTES):
             with self._attempt([subject], is_last=False):
+                if is_dear and self._is_not_worth_fetching(subject):
+                    self._made.examined.append(Examined(subject.content, subject.path))
+                    self._settle([subject])
+                    continue
                 ratio, old = self._maker.probe(subject)
                 if old or may_compress(ratio):
                     promising.append(subject)
@@ -139,15 +151,29 @@ class Packer:
         for subject in sorted(
             promising, key=lambda s: (s.content.size > 64 << 20, s.content.number)
         ):
-            with self._attempt([subject]):
-                ratio, old = self._maker.probe(subject)  # Its earlier edition may be in this pass.
+            with self._attempt([subject]), self._near(subject) as near:
+                ratio, old = self._maker.probe(near)  # Its earlier edition may be in this pass.
                 if old and any(old.content.number in form.makes for form in self._made.forms):
                     self._publish()
-                self._take(self._maker.large(subject, ratio, old))
+                self._take(self._maker.large(near, ratio, old))
         self._publish()
         for subject in others:
             with self._attempt([subject]):
                 self._take(self._maker.large(subject, 1, None))
+
+    def _is_not_worth_fetching(self, subject: Subject) -> bool:
+        """Noting the chunks of a file that does not compress pays only if it has editions."""
+        contents = self._publisher.edition.manifest.contents
+        for old in self._lineage.candidates(subject.content, subject.path, any_name=False):
+            if old.content.number not in contents or self._lineage.chunks(old.content.number):
+                return False
+        return all(map(_is_incompressible, rereading.samples_of(subject)))
+
+    def _near(self, subject: Subject) -> AbstractContextManager[Subject]:
+        size = subject.content.size
+        if self._kept is not None and self._kept < 2 * size < self.store.free:
+            return rereading.spooled(subject, self.store.folder)
+        return nullcontext(subject)
 
     def _pack_small(self, subjects: list[Subject], has_history: bool) -> None:
         """Files that are near each other by path are alike, and are mostly wanted together."""
@@ -210,11 +236,12 @@ class Packer:
         self._lineage.note(made.examined, {})
         self._lineage.note_present(np.fromiter(present, np.uint32), now)
         forms = manifest.forms.updated(made.forms, [])
+        then = now + self._grace_cut
         keeps_spares = keeps_spares and self.store.size <= self.store.limit
         damaged, history = self.store.damaged(forms.parts), self._lineage.history()
-        kept = retention.review(forms, present, history, damaged, now, keeps_spares)
+        kept = retention.review(forms, present, history, damaged, then, keeps_spares)
         if not keeps_spares and (excess := self.store.excess(kept.forms.values())):
-            kept = retention.review(forms, present, history, damaged | excess, now, keeps_spares)
+            kept = retention.review(forms, present, history, damaged | excess, then, keeps_spares)
         self._lineage.mark(kept.homeless, is_done=False)
         self._has_homeless |= bool(kept.homeless)
         self._publisher.commit_forms(kept.forms, settled)

@@ -27,6 +27,12 @@ class Full(Exception):
     pass
 
 
+def forget_lineage(folder: Path) -> None:
+    """For when the ledger is replaced, since a number may then come to mean another content."""
+    for suffix in ("-wal", "-shm", ""):
+        (folder / f"{DATABASE}{suffix}").unlink(missing_ok=True)
+
+
 class Store:
     """It is the `Holder` of packs and recipes. Only `open` and `suspect` are for any thread."""
 
@@ -53,9 +59,14 @@ class Store:
         return self._part_bytes
 
     @property
-    def room(self) -> int:
+    def free(self) -> int:
+        """What its disk can spare."""
         disk = shutil.disk_usage(self.folder)
-        return min(self.limit - self.size, disk.free - min(_RESERVE_BYTES, disk.total // 20))
+        return disk.free - min(_RESERVE_BYTES, disk.total // 20)
+
+    @property
+    def room(self) -> int:
+        return min(self.limit - self.size, self.free)
 
     def open(self, item: Item) -> Reader:
         name = item.path.rpartition("/")[2]

@@ -125,6 +125,19 @@ async def test_the_doctor_knows_edges_and_remote_catalogs(rig, edges):
     assert verdict(catalog="s3://bucket/films", source_cache=1 << 60) == "warning"
 
 
+async def test_the_doctor_knows_the_store_which_an_edge_lacks(rig):
+    def last(**given):
+        settings = OriginSettings(state=rig.origin_state, catalog=rig.catalog, **given)
+        return [*check_disk(Patient("origin", settings.state, settings, {}))][-1]
+
+    assert "no room" not in last(store_size=1000).text
+    assert "no room for a store-size" in last(store_size=1 << 60).text
+    assert "compressed" not in last(publisher="ab" * 32).text
+    rig.origin_state.mkdir()
+    (rig.origin_state / "store").touch()
+    assert last().verdict == "failed"
+
+
 async def test_an_edge_serves_a_web_server_s_folder_and_outlasts_the_server(rig, edges):
     content = edges.publish(FILES | {"c": noise(9000)}).entries["c"].content
     app = web.Application()
