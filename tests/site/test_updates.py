@@ -1,6 +1,7 @@
 """Compressed files and patches, by every path: what arrives, and what the link carries for it."""
 
 import os
+import random
 
 import aiohttp
 import pytest
@@ -140,25 +141,40 @@ async def test_an_old_copy_is_followed_when_it_moves_while_in_use(rig, origin, m
     assert device.files() == {"moved": BOOK, "book-2": NEXT}
 
 
-async def test_a_spoiled_small_file_does_not_void_its_bundles_patch(rig, origin):
+@pytest.mark.parametrize(("lost", "most"), [(1, 27_000), (39, 150_000)])
+async def test_lost_small_files_cost_themselves_or_their_base(rig, origin, lost, most):
     device = await rig.device()
     await device.get("tree")
     await without_parts(device)
-    (device.settings.output / "tree/3.txt").unlink()
+    for path in list(TREE)[:lost]:
+        (device.settings.output / path).unlink()
     rig.publish({path: edited(data, path, 1) for path, data in TREE.items()})
     await packed(origin, device)
-    assert await cost(origin, device.get("tree")) < 3 * 9000
+    assert await cost(origin, device.get("tree")) < most
     assert device.files() == rig.files(*TREE)
 
 
-async def test_a_newcomer_is_quick_to_plan_after_many_editions_of_many_files(rig, origin):
-    files = TREE
-    for edition in range(7):
-        rig.publish(files := {p: edited(data, (p, edition), 1) for p, data in files.items()})
-        await packed(origin)
-    device = await rig.device()
-    assert await cost(origin, device.get("tree")) < 0.5 * sum(map(len, files.values()))
-    assert device.files() == files
+async def test_many_editions_of_a_tree_cost_little_whatever_a_device_has(rig):
+    rng, files = random.Random(0), {f"{n:03}": prose(40_000, n) for n in range(100)}
+    rig.publish(files)
+    origin = await rig.origin()
+    await packed(origin)
+    whole, partial, half = await rig.device(), await rig.device(), list(files)[::2]
+    first_copy = await cost(origin, whole.get("."))
+    await partial.get(*half)
+    for edition in range(10):
+        changed = {p: edited(files[p], (p, edition), 1) for p in rng.sample(sorted(files), 15)}
+        rig.publish(changed)
+        files |= changed
+        await packed(origin, whole, partial)
+    for device in (whole, partial):
+        await without_parts(device)
+    newcomer = await rig.device()
+    assert await cost(origin, whole.get(".")) < 0.05 * first_copy
+    assert await cost(origin, partial.get(*half)) < 0.2 * first_copy
+    assert await cost(origin, newcomer.get(".")) < 1.1 * first_copy
+    assert newcomer.files() == whole.files() == files
+    assert partial.files() == rig.files(*half)
 
 
 async def test_a_seek_fetches_little_also_through_a_patch(rig, origin):

@@ -38,7 +38,7 @@ class Fetching:
         self._staging, self._pipeline, self._room = parts.staging, parts.pipeline, parts.room
         self._costs, self._output, self.packing, self._uplink = costs, output, packing, uplink
         self._unpacker = Unpacker(catalog, parts, costs)
-        self.retime, self.expecting = self._pipeline.wants.retime, self._unpacker.expecting
+        self.retime, self.expecting = self._pipeline.wants.retime, self._unpacker.demand.expecting
 
     @property
     def busy(self) -> bool:

@@ -62,6 +62,7 @@ class _Search:
     approach: Approach
     sources: dict[int, Recipe | Read] = field(default_factory=dict)
     copies: list[Content] = field(default_factory=list)
+    missing: set[int] = field(default_factory=set)
     recipes: dict[int, Recipe | None] = field(default_factory=dict)
     """Each form that has been looked into. All the files of a bundle lead to the same few."""
 
@@ -93,11 +94,9 @@ class Planner:
         self, recipe: Recipe, spans: Sequence[range], approach: Approach
     ) -> Plan | None:
         search = _Search(approach)
-        missing = [c for c in recipe.sources if not await self._find(c, search, 0)]
-        sources = search.sources
-        if missing and (approach is not Approach.COPIES or len(missing) == len(recipe.sources)):
+        if not await self._find_sources(recipe, search, 0):
             return None
-        sources |= {content.number: _zeros for content in missing}
+        sources = dict.fromkeys(search.missing, _zeros) | search.sources
         plan, seen = Plan(recipe, approach, sources, [], search.copies), set[tuple[Recipe, int]]()
         blocks: dict[Content, set[int]] = {}
         for span in spans:
@@ -115,6 +114,12 @@ class Planner:
         paid = (pack for pack in plan.blocks if pack not in free)
         plan.cost = sum(self.costs.of_blocks(pack, plan.blocks[pack]) for pack in paid)
         return plan
+
+    async def _find_sources(self, recipe: Recipe, search: _Search, depth: int) -> bool:
+        missing = [c.number for c in recipe.sources if not await self._find(c, search, depth)]
+        search.missing.update(missing)
+        may_lack = search.approach is Approach.COPIES and len(missing) < len(recipe.sources)
+        return may_lack or not missing
 
     async def _find(self, content: Content, search: _Search, depth: int) -> bool:
         """Adds to the search's sources a way to read this content, if there is one."""
@@ -142,7 +147,7 @@ class Planner:
                 is_cheap = self.costs.of(form.recipe) < self.limit
             if is_cheap:
                 recipe = await self.get_recipe(form)
-                if all([await self._find(c, search, depth + 1) for c in recipe.sources]):
+                if await self._find_sources(recipe, search, depth + 1):
                     search.recipes[number] = recipe
         return search.recipes[number]
 

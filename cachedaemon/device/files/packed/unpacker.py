@@ -10,20 +10,21 @@ import logging
 import os
 import resource
 import tempfile
-from collections import Counter
-from collections.abc import AsyncGenerator, Iterable, Iterator
+from collections.abc import AsyncGenerator, Iterator
 from contextlib import AsyncExitStack, aclosing, contextmanager, suppress
 from dataclasses import dataclass, field
 from weakref import WeakValueDictionary
 
 from cachetools import LRUCache
 
-from cachedaemon.cells.geometry import BLOCK_BYTES, FULL_LEVEL
+from cachedaemon.cells.geometry import BLOCK_BYTES
+from cachedaemon.device.contents.copies import block_matches
 from cachedaemon.device.contents.pace import Pace
 from cachedaemon.device.contents.transfer import Transfer
 from cachedaemon.device.contents.want import Unavailable
 from cachedaemon.device.contents.wants import WINDOW_BLOCKS
 from cachedaemon.device.files.packed.costs import Costs
+from cachedaemon.device.files.packed.demand import Demand
 from cachedaemon.device.files.packed.parts import Parts
 from cachedaemon.device.files.packed.plans import Approach, Plan, Planner
 from cachedaemon.device.store.manifest_copy import ManifestCopy
@@ -51,6 +52,8 @@ class _Bundle:
 
     lock: asyncio.Lock = field(default_factory=asyncio.Lock)
     results: list[tuple[Plan, bytes]] = field(default_factory=list)
+    made: set[int] = field(default_factory=set)
+    """The files for which another approach could do no better."""
     too_dear_at: int = 0
     """It has cost more than this."""
 
@@ -75,7 +78,7 @@ class _Order:
 class Unpacker:
     def __init__(self, catalog: ManifestCopy, parts: Parts, costs: Costs) -> None:
         self._catalog, self._parts, self._costs = catalog, parts, costs
-        self._expected: Counter[Content] = Counter()
+        self.demand = Demand(catalog, costs)
         self._spent: LRUCache[Content, int] = LRUCache(1024)
         """By recipe, what has been fetched plain of a bundle. In the end the bundle is cheaper."""
         self._bundles: WeakValueDictionary[Content, _Bundle] = WeakValueDictionary()
@@ -83,16 +86,6 @@ class Unpacker:
         # Each plan holds files open, and decoding one takes some megabytes.
         self._plans = asyncio.Semaphore(max(8, resource.getrlimit(resource.RLIMIT_NOFILE)[0] // 32))
         self._decoding = asyncio.Lock()
-
-    @contextmanager
-    def expecting(self, contents: Iterable[Content]) -> Iterator[None]:
-        """A bundle is worth fetching only if enough of its files are wanted."""
-        expected = Counter(contents)
-        self._expected += expected
-        try:
-            yield
-        finally:
-            self._expected -= expected
 
     def forms_of(self, content: Content) -> list[Form]:
         """The likeliest to be cheap first."""
@@ -149,13 +142,15 @@ class Unpacker:
         bundle = self._bundles.setdefault(form.recipe, _Bundle())
         async with bundle.lock:
             while not any(self._keep_member(transfer, *result) for result in bundle.results):
-                # If others have been made from it, they are no reason to fetch more for this one.
-                demand = 0 if bundle.results else self._demand(form) * plain // content.size
+                # The files that have been made from it are no reason to fetch more.
+                unmade = self.demand.of(form, but=bundle.made)
+                as_chain = 2 * len(bundle.made) < len(form.makes) and self.demand.is_in_chain(form)
+                demand = max(unmade * plain // content.size, 2 * form.size if as_chain else 0)
                 limit = min(max(demand, plain) + self._spent.get(form.recipe, 0), most)
                 tried = set[Approach]().union(*(_covered_by(plan) for plan, _ in bundle.results))
                 plan = None
                 if bundle.too_dear_at < limit > self._costs.of_forms([form]):
-                    plan = await self._plan(order, form, None, limit, tried)
+                    plan = await self._plan(order, form, None, limit, tried, as_chain)
                     bundle.too_dear_at = 0 if plan or most == 1 else limit * 5 // 4
                 if not plan:
                     if most > 1:
@@ -167,17 +162,25 @@ class Unpacker:
                 with _giving_up(transfer.label):
                     made = b"".join([data async for _, data in self._follow(plan, order)])
                 bundle.results.append((plan, made))
+                bundle.made.update(self._right_in(made, plan) if plan.uses_copies else form.makes)
 
-    def _demand(self, form: Form) -> int:
-        """The bytes of a bundle's files that are expected, and not here yet."""
-        contents, local = self._catalog.manifest.contents, self._costs.local
-        members = filter(None, map(contents.get, form.makes)) if self._expected else ()
-        return sum(
-            c.size for c in members if c in self._expected and local.level(c.id) < FULL_LEVEL
-        )
+    def _right_in(self, made: bytes, plan: Plan) -> Iterator[int]:
+        for number, span in plan.recipe.made.items():
+            content, data = (
+                self._catalog.manifest.contents.get(number),
+                made[span.start : span.stop],
+            )
+            if not content or block_matches(content.id, content.size, None, 0, data):
+                yield number
 
     async def _plan(
-        self, order: _Order, form: Form, spans: list[range] | None, limit: int, tried: set[Approach]
+        self,
+        order: _Order,
+        form: Form,
+        spans: list[range] | None,
+        limit: int,
+        tried: set[Approach],
+        as_chain: bool = False,
     ) -> Plan | None:
         """With no `spans`, for all that the form makes."""
         if not self._parts.has_recipe(form) and self._costs.of(form.recipe) >= limit:
@@ -192,7 +195,8 @@ class Unpacker:
             raise PeerError("a recipe makes a file of another size")
 
         def is_wanted(other: Form) -> bool:
-            return other.is_bundle and self._demand(other) > other.size
+            is_chained = as_chain and self.demand.is_in_chain(other)
+            return other.is_bundle and (is_chained or self.demand.of(other) > other.size)
 
         planner = Planner(self._catalog.manifest.forms, self._costs, get_recipe, limit, is_wanted)
         return await planner.cheapest(recipe, spans or [range(recipe.starts[-1])], tried)
