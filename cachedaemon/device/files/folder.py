@@ -115,6 +115,12 @@ class Output:
                 if found and found.content == content:
                     return
 
+    def forget_deleted(self, content: bytes) -> None:
+        """Otherwise the content would seem to be here, and no packed form worth using."""
+        for path in list(islice(self.records.paths_with(content), _COPIES_OFFERED)):
+            if not os.path.lexists(f"{self.root}/{path}") and not self.trouble():
+                self.records.note(path, None)
+
     def note_read(self, copy: Copy) -> None:
         """By the gateway, which gives up the files that were read longest ago."""
         if (path := copy.path.removeprefix(f"{self.root}/")) in self.records.gateway:
