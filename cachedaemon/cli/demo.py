@@ -43,11 +43,11 @@ def demo(folder: Path | None) -> None:
         sizes = _prepare_catalog(site.folder / "catalog", sample)
         count_of_devices = max(2, min(_MOST_DEVICES, sum(size > 0 for size in sizes.values())))
         devices = [f"device-{number + 1}" for number in range(count_of_devices)]
-        _start(site, devices, cache_size=max(1, round(sum(sizes.values()) * _CACHE_FRACTION)))
+        _start(site, devices)
         level = _fill(site, devices)
         say(f"Off-peak: each device holds its own random {level_percent(level)} of the catalog.")
         requests = _deliver(site, devices)
-        origin = read_stats(site.state("origin"))
+        origin = _once_told(site, devices)
         _coordinate(site, devices, origin["url"].removeprefix("https://"))
         coordinated = _cost_of_delivery(site, devices)
         _share(site, devices)
@@ -71,9 +71,12 @@ def _prepare_catalog(catalog: Path, sample: Sample | None) -> dict[Path, int]:
     return sizes
 
 
-def _start(site: Site, devices: list[str], cache_size: int) -> None:
+def _start(site: Site, devices: list[str]) -> None:
     say(f"Starting an origin, a relay and {len(devices)} devices on 127.0.0.1.")
     _start_origin(site, "--listen=127.0.0.1:0")
+    _publish(site)
+    packed_bytes = read_stats(site.state("origin"))["packed_bytes"]
+    cache_size = max(1, round(packed_bytes * _CACHE_FRACTION))
     invite = "--invite=" + site.command("origin", "origin", "invite", f"--uses={len(devices) + 1}")
     relay = free_address()
     site.start("relay", "relay", invite, f"--listen={relay}")
@@ -97,6 +100,12 @@ def _start_origin(site: Site, *options: str) -> None:
         "--settle=0s",
     )
     site.wait_until_ready("origin")
+
+
+def _publish(site: Site) -> None:
+    """Returns once all that can be compressed has been."""
+    rescan = partial(ask, site.state("origin"), "origin", "rescan", force=False)
+    site.together("compression", [rescan])
 
 
 def _coordinate(site: Site, devices: list[str], address: str) -> None:
@@ -126,6 +135,14 @@ def _share(site: Site, devices: list[str]) -> None:
     for name in devices:
         site.wait_until_ready(name)
     site.wait("the devices to meet", lambda: all(map(has_met_all, devices)))
+
+
+def _once_told(site: Site, devices: list[str]) -> dict[str, Any]:
+    """The origin's statistics. What compression has saved, it learns from the devices."""
+    saved = sum(read_stats(site.state(name))["savings"]["compression"] for name in devices)
+    stats = partial(read_stats, site.state("origin"))
+    site.wait("the devices' reports", lambda: stats()["savings"]["compression"] >= saved)
+    return stats()
 
 
 def _cost_of_delivery(site: Site, devices: list[str]) -> int:
@@ -171,9 +188,7 @@ def _update(site: Site, devices: list[str]) -> list[tuple[int, int]]:
     file, editions = site.folder / "catalog" / f"{site.folder.name}.csv", []
     for data in table_editions():
         file.write_bytes(data)
-        site.together(
-            "compression", [partial(ask, site.state("origin"), "origin", "rescan", force=False)]
-        )
+        _publish(site)
         listed = {"path": file.name, "size": len(data), "mtime": file.stat().st_mtime_ns / 1e9}
         site.wait("the new edition", partial(_is_listed, site.state(name), listed))
         before = _sent(read_stats(site.state("origin")))
@@ -220,15 +235,20 @@ def _report(
     # The paper knows only equal files, so each device's request stands for one.
     request_sizes = [sum(request.values()) for request in requests]
     unit = sum(request_sizes) / len(requests)
+    compression = origin["savings"]["compression"]
+    packed_unit = unit - compression / len(requests)
+    uncoded = counters["ordinary_cache_bytes"] - compression
     files = len({tuple(request) for request in requests})
     sent = _sent(origin)
     loads = {
         "No cache": counters["no_cache_bytes"],
         "Ordinary cache (uncoded)": counters["ordinary_cache_bytes"],
+        **({"The same, compressed": uncoded} if compression else {}),
         "Coded caching, sent with all headers": sent,
         f"The same, with --coordinate {len(requests)}": coordinated,
         "The same, with --share too": shared,
-        "The paper's load": decentralized(len(requests), files, files * (level / 256)) * unit,
+        "The paper's load": decentralized(len(requests), files, files * (level / 256))
+        * packed_unit,
     }
     rows = [(name, format_size(load), f"{load / unit:.2f}") for name, load in loads.items()]
     say("", *table([("On the shared link", "Bytes", "Load"), *rows], "<>>"), "")
@@ -236,7 +256,7 @@ def _report(
     say("The paper's load is the limit for random caches, endless files and no headers.")
     if 0 < sent < counters["ordinary_cache_bytes"]:
         say(f"An ordinary cache needs {counters['ordinary_cache_bytes'] / sent:.1f} times as much.")
-    else:
+    if not 0 < sent < uncoded:
         say("Coding gained nothing here: it needs several larger files, of similar size.")
     if 0 < coordinated <= (1 - WORTHWHILE) * sent:
         say(f"Coordinating the caches saves another {1 - coordinated / sent:.0%}.")

@@ -64,12 +64,18 @@ async def test_a_first_copy_and_an_update_are_counted_once_at_both_ends(rig):
 
 async def test_a_cached_pack_counts_only_for_the_file_that_is_taken_from_it(rig):
     rig.publish({f"page-{n}": text(10_000, n) for n in range(40)})
-    await (await rig.origin()).rescan()
-    device = await rig.device(cache_size=1 << 20)
+    origin = await rig.origin()
+    await origin.rescan()
+    device = await rig.device(cache_size=1 << 20, relay=(await rig.relay()).address)
     await device.fill()
     assert {file["level"] for file in await device.ls()} == {256}
     await device.get("page-7")
     assert delivered(device) == device.counters.bytes_from_cache == 10_000
+    (device.settings.output / "page-7").unlink()
+    await device.get("page-7")
+    assert device.counters.bytes_from_packets + device.counters.bytes_from_https == 0
+    await rig.until(lambda: sum(origin.counters.delivered_bytes.values()) == 20_000)
+    assert origin.counters.no_cache_bytes == 20_000
 
 
 async def test_progress_moves_before_the_first_block_of_a_pack_is_whole(rig):

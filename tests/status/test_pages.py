@@ -73,6 +73,7 @@ async def test_the_origins_page_follows_a_delivery_and_an_outage(rig, page):
     await asyncio.gather(devices[0].get(FILE), devices[1].get("other"))
     await expect(page.locator("#rounds tbody tr").first).to_be_visible()
     await expect(page.locator("#tiles")).to_contain_text(re.compile(r"\d+% less"))
+    await expect(page.locator("#savings")).to_contain_text(re.compile(r"less headers\d+\skB"))
     for line in ("sent", "ordinary"):
         await expect(page.locator(f"#chart .edge.{line}")).to_have_attribute("d", re.compile("^M"))
     await page.locator("#chart").press("ArrowLeft")

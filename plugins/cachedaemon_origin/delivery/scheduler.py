@@ -234,7 +234,13 @@ class Scheduler:
         """Returns the bytes of the blocks that the device turned out to have cached whole."""
         contents = self.manifest.contents
         self._redirect(lane, backlog, {s.number for s in spans if s.number not in contents})
-        return sum(backlog.want(contents[s.number], s) for s in spans if s.number in contents)
+        known = (span for span in spans if span.number in contents)
+        cached = [(span.number, backlog.want(contents[span.number], span)) for span in known]
+        return sum(size for number, size in cached if self._is_file(number))
+
+    def _is_file(self, number: int) -> bool:
+        """Only the device knows how much of a pack's cached part it has used."""
+        return number not in self.manifest.forms.parts
 
     def _want(self, backlog: Backlog, want: messages.Want, now: float) -> None:
         lane = self.downloads
@@ -299,7 +305,10 @@ class Scheduler:
             if missing[place]:
                 (hopeless if wanted.hopeless else incomplete).add(wanted.content.number)
             elif not lane.fill:
-                backlog.peer.baselines.see(self._counters, wanted.length, wanted.uncached_bytes)
+                is_file, uncached = self._is_file(wanted.content.number), wanted.uncached_bytes
+                backlog.peer.baselines.see(
+                    self._counters, wanted.length if is_file else uncached, uncached
+                )
                 if not wanted.due:
                     backlog.bulk_served_at = now
         self._redirect(lane, backlog, hopeless)
