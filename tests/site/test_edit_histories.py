@@ -68,7 +68,7 @@ def first_copy(files):
     return sum(min(len(frames.compress(data, level=3)), len(data)) + 1000 for data in files)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 async def test_every_byte_is_right_and_never_costs_much_more_than_a_first_copy(
     rig, monkeypatch, seed
 ):

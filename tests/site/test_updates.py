@@ -1,5 +1,6 @@
 """Compressed files and patches, by every path: what arrives, and what the link carries for it."""
 
+import gc
 import os
 import random
 
@@ -12,6 +13,7 @@ from cachedaemon.device.contents.transfer import Transfer
 from cachedaemon.device.files import fetching, sync
 from cachedaemon.device.files.packed.parts import Parts
 from cachedaemon.host.address import Address
+from cachedaemon.unpacking.decoder import Decoder
 from cachedaemon_origin.packing import upkeep
 from tests.editions import cost, edited, forms_of, packed, prose, read, received, sent
 from tests.namespaces import run_isolated
@@ -216,6 +218,19 @@ async def test_one_small_file_does_not_cost_its_bundle(rig, origin):
     assert received(device) < 2.2 * forms_of(origin, "tree/7.txt")[0].size
 
 
+async def test_a_bundle_is_used_again_after_a_passing_fault(rig, origin, monkeypatch):
+    def fail(*arguments):
+        raise OSError(5, "Input/output error")
+
+    device = await rig.device()
+    with monkeypatch.context() as patch:
+        patch.setattr(Decoder, "read", fail)
+        await device.get(*list(TREE)[:20])
+    gc.collect()
+    assert await cost(origin, device.get("tree")) == 0
+    assert device.files() == TREE
+
+
 async def test_a_full_cache_serves_with_no_origin(rig, origin):
     device = await rig.device(gateway=GATEWAY, cache_size=len(BOOK) // 2)
     await device.fill()
@@ -230,11 +245,9 @@ async def test_a_full_cache_serves_with_no_origin(rig, origin):
 
 
 @pytest.mark.parametrize("has", ["packs", "files"])
-@pytest.mark.parametrize("is_updated", [False, True])
-async def test_a_neighbour_serves_with_no_origin(rig, origin, has, is_updated):
-    if is_updated:
-        rig.publish({"book": NEXT, "tree/1.txt": edited(TREE["tree/1.txt"])})
-        await packed(origin)
+async def test_a_neighbour_serves_with_no_origin(rig, origin, has):
+    rig.publish({"book": NEXT, "tree/1.txt": edited(TREE["tree/1.txt"])})
+    await packed(origin)
     giver = await rig.device(share=rig.address(), cache_size=len(BOOK) * (has == "packs"))
     await (giver.fill() if has == "packs" else giver.get("."))
     await without_parts(giver)

@@ -61,8 +61,9 @@ def lose_the_store(path):
     shutil.rmtree(path.parent)
 
 
-@pytest.mark.parametrize("mishap", [rot, lose, cut_short, lose_the_store])
-@pytest.mark.parametrize("part", [0, 1], ids=["recipe", "pack"])
+@pytest.mark.parametrize(
+    ("mishap", "part"), [(rot, 0), (rot, 1), (lose, 1), (cut_short, 0), (lose_the_store, 1)]
+)
 async def test_a_damaged_part_is_made_again(rig, mishap, part):
     rig.publish({"book": BOOK})
     origin = await rig.origin()

@@ -157,10 +157,13 @@ class Unpacker:
                         self._spent[form.recipe] = self._spent.get(form.recipe, 0) + plain
                     return
                 self._spent.pop(form.recipe, None)
-                self._recent[form.recipe] = bundle
                 made = b""
                 with _giving_up(transfer.label):
                     made = b"".join([data async for _, data in self._follow(plan, order)])
+                if made:  # A failure may pass, so it is not remembered for later requests.
+                    self._recent[form.recipe] = bundle
+                else:
+                    self._recent.pop(form.recipe, None)
                 bundle.results.append((plan, made))
                 bundle.made.update(self._right_in(made, plan) if plan.uses_copies else form.makes)
 
