@@ -24,7 +24,6 @@ from benchmarks.testbed.site import Site
 
 SYNC = ("--sync", "**")
 RATE = ("--rate", "200Mbit")
-LAYER = "layer.tar"
 # Long enough for the last acknowledgements and reports to be counted.
 AFTERMATH_SECONDS = 1.0
 
@@ -51,6 +50,10 @@ def cost(site: Site, *steps: Callable[[], object]) -> int:
     time.sleep(AFTERMATH_SECONDS)
     after = site.origin.host.traffic()
     return after.sent + after.received - before.sent - before.received
+
+
+def _get_all(site: Site, device: Device) -> int:
+    return cost(site, lambda: site.deliver([Request(device, site.catalog.files())]))
 
 
 def synced(site: Site) -> None:
@@ -125,9 +128,9 @@ def cache_helps(bench: Bench) -> list[Figure]:
     with serving(old) as site:
         first, second = site.start_devices([_quarter(site)] * 2)
         site.fill()
-        before = cost(site, lambda: site.deliver([Request(first, [LAYER])]))
+        before = _get_all(site, first)
         publish(site, new)
-        after = cost(site, lambda: site.deliver([Request(second, [LAYER])]))
+        after = _get_all(site, second)
     return [kilobytes("the old one", before), at_most("the new over that", after / before, 1.05)]
 
 
@@ -167,23 +170,20 @@ def thirty_editions(bench: Bench) -> list[Figure]:
     off for ten editions at a time."""
     history = editions.database()
     with serving(next(history)) as site:
-        newcomer, sleeper = site.start_devices([0, 0])
-        paths = site.catalog.files()
-        first = cost(site, lambda: site.deliver([Request(sleeper, paths)]))
+        (sleeper,) = site.start_devices([0])
+        first = _get_all(site, sleeper)
         sleeper.stop()
         stores, arrivals, returns = [], [], []
         for edition, files in enumerate(islice(history, 30), 1):
             publish(site, files, edition)
             if edition % 3 == 0:
                 stores.append(site.origin_stats().store.bytes / first)
-                arrivals.append(
-                    cost(site, lambda: site.deliver([Request(newcomer, paths)])) / first
-                )
-                newcomer.run("rm", *paths)
-                newcomer.restart()
+                (newcomer,) = site.start_devices([0])
+                arrivals.append(_get_all(site, newcomer) / first)
+                newcomer.stop()
             if edition % 10 == 0:
-                steps = (sleeper.start, sleeper.wait_ready)
-                returns.append(cost(site, *steps, lambda: site.deliver([Request(sleeper, paths)])))
+                waking = cost(site, sleeper.start, sleeper.wait_ready)
+                returns.append(waking + _get_all(site, sleeper))
                 sleeper.stop()
     return [
         kilobytes("first copy", first),

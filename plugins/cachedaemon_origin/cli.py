@@ -244,7 +244,7 @@ def change_over(state: Path, devices: tuple[str, ...]) -> None:
 @_forget_option
 @state_option("origin")
 def rescan(state: Path, force: bool, withdraw: bool, forget_editions: bool) -> None:
-    """Look for changes in the catalog now, and wait until they are compressed."""
+    """Look for changes in the catalog now, and compress them."""
     # An origin of an earlier release, still running after an upgrade, knows neither of these.
     chosen = {"withdraw": withdraw, "forget_editions": forget_editions}
     confirmation = {name: True for name, is_given in chosen.items() if is_given}

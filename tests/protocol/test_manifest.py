@@ -33,9 +33,10 @@ SIGNED = sign(CHANGE, KEY)
 
 
 def test_a_signed_change_has_a_fixed_form():
-    wire = bytes.fromhex("94 01 02 91 94 a3612f62 93 01 c420" + "01" * 32 + "cd012c 05 c2 91 a163")
+    fields = bytes.fromhex("01 02 91 94 a3612f62 93 01 c420" + "01" * 32 + "cd012c 05 c2 91 a163")
+    released, wire = b"\x94" + fields, b"\x99" + fields + b"\x90" * 5
     assert zlib.decompress(msgspec.msgpack.decode(SIGNED)[1]) == wire
-    assert verify(signed_by_hand(wire), PUBLISHER) == verify(SIGNED, PUBLISHER) == CHANGE
+    assert verify(signed_by_hand(released), PUBLISHER) == verify(SIGNED, PUBLISHER) == CHANGE
 
 
 def test_a_content_id_is_the_hash_of_its_size_and_block_hashes():

@@ -14,7 +14,7 @@ from tests.mutations import garbage, values
 
 # These bytes are the wire format. Deployed peers break if one of them changes.
 VECTORS = [
-    (m.Hello(1, b"seedseed", 1 << 20, b"lv"), "950101c4087365656473656564ce00100000c4026c76"),
+    (m.Hello(1, b"seedseed", 1 << 20, b"lv"), "960101c4087365656473656564ce00100000c4026c76c2"),
     (m.SetLevels(7, b"lv"), "930207c4026c76"),
     (m.AskProbe(), "9103"),
     (m.Listen(m.Link.RELAY, "why"), "9304a572656c6179a3776879"),
@@ -22,7 +22,7 @@ VECTORS = [
     (m.Cancel([m.Span(1, 2, 3, 0, b"mk")]), "9206919501020300c4026d6b"),
     (m.Progress(1, 300, 200), "940701cd012cccc8"),
     (m.Report(1, b"mk"), "930801c4026d6b"),
-    (m.Welcome(5, ("ff02::1", 9), b"p", b"t"), "98200592a7666630323a3a3109c40170c4017401c290"),
+    (m.Welcome(5, ("ff02::1", 9), b"p", b"t"), "99200592a7666630323a3a3109c40170c4017401c290c2"),
     (m.Registered(7), "922107"),
     (m.CatalogChanged(6), "922206"),
     (
@@ -70,7 +70,12 @@ def test_a_message_has_fixed_bytes_and_only_one_direction_reads_it(message, wire
 
 @pytest.mark.parametrize(
     ("wire", "place"),
-    [("9505919501020340c400c39101c2", 4), ("95200592a7666630323a3a3109c40170c40174", 8)],
+    [
+        ("9505919501020340c400c39101c2", 4),
+        ("95200592a7666630323a3a3109c40170c40174", 8),
+        ("950101c4087365656473656564ce00100000c4026c76", 0),
+        ("98200592a7666630323a3a3109c40170c4017401c290", 8),
+    ],
 )
 def test_a_message_without_its_later_fields_is_still_read(wire, place):
     assert readings(bytes.fromhex(wire)) == [MESSAGES[place]]

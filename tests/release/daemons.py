@@ -15,6 +15,7 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 
 from benchmarks.testbed.network import is_isolated
+from benchmarks.testbed.programs import CURRENT
 
 SITE = Path("/run/site")
 CATALOG = SITE / "catalog"
@@ -115,7 +116,10 @@ class Site:
         self._stack.callback(process.kill)
         return process
 
-    def origin(self, program, name, port, *options):
+    def origin(self, program, name, port, *options, packs=False):
+        """`FILES` stand for files that do not compress, unless it `packs`."""
+        if program is CURRENT and not packs:
+            options += ("--store-size", "0")
         # A round starts once both devices of the link have asked, however slow the machine is.
         coding = ("--delivery", "xor", "--gather", "50s", "--max-delay", "50s")
         serving = ("--catalog", CATALOG, "--settle", "0s", "--listen", f"127.0.0.1:{port}")

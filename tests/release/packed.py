@@ -21,7 +21,7 @@ def fetched(device, path, data):
 
 def upgrade(site, old):
     (CATALOG / "book").write_bytes(BOOK)
-    origin = site.origin(old, "origin", 7700)
+    origin = site.origin(old, "origin", 7700, packs=True)
     wait_ready(origin)
     invite = ("--invite", origin.invite())
     ann = site.device(old, "ann", 7701, *invite, cache_size=ROOM)
@@ -32,7 +32,7 @@ def upgrade(site, old):
     bo.stop()
 
     origin.stop()
-    origin = site.origin(CURRENT, "origin", 7700)
+    origin = site.origin(CURRENT, "origin", 7700, packs=True)
     wait_ready(origin)
     origin.run("origin", "rescan")
     until(lambda: ann.stats()["connected"], "the old device is back")

@@ -22,6 +22,11 @@ migrations = Migrations("lineage")
 
 _VERSION = re.compile(r"\b[0-9a-f]{8,}\b|\d+(?:[._-]\d+)*(?:(?:a|b|rc|\.dev|\.post)\d+)?")
 _COLUMNS = "number, id, size, path, parent, patch, depth, cost, alone"
+# Chunks serve only to make a patch, and none is made against an edition that two others follow.
+_DROP_OUTDATED_CHUNKS = (
+    "DELETE FROM chunks WHERE (SELECT count(*) FROM examined old JOIN examined new USING (path)"
+    " WHERE old.number = chunks.number AND old.left_at AND new.number > old.number) > 1"
+)
 
 
 @migrations()
@@ -152,6 +157,8 @@ class Lineage:
         with self._transaction() as db:
             rows = [*((now, number) for number in left), *((None, number) for number in back)]
             db.executemany("UPDATE examined SET left_at = ? WHERE number = ?", rows)
+            if left:
+                db.execute(_DROP_OUTDATED_CHUNKS)
 
     def history(self) -> dict[int, Past]:
         """Of every content that has left the catalog, or has a patch."""

@@ -166,8 +166,10 @@ async def test_a_rotten_copy_is_fetched_again_and_never_published_as_new(rig, or
 
 
 async def test_no_copy_is_read_to_be_published_unless_the_ledger_is_lost(
-    rig, origin, upstream, monkeypatch
+    rig, upstream, monkeypatch
 ):
+    upstream.files, upstream.headers = {"film": FILM}, {"Cache-Control": "max-age=3600"}
+    origin = await rig.origin(catalog=upstream.url, on_demand=True, store_size=0)
     opened, open_ = [], Copies.open
     monkeypatch.setattr(
         Copies, "open", lambda *given: opened.append(given[1].path) or open_(*given)
