@@ -32,6 +32,11 @@ FILES = {"a": _numbered("a", 6000), "b": _numbered("b", 6001), "small/c": _numbe
 HALF = sum(map(len, FILES.values())) // 2
 
 
+def unpacked(program):
+    """An origin's options under which these files stand for ones that do not compress."""
+    return ("--store-size", "0") if program is CURRENT else ()
+
+
 def until(condition, what):
     deadline = time.monotonic() + PATIENCE
     while not (result := condition()):
@@ -117,9 +122,7 @@ class Site:
         return process
 
     def origin(self, program, name, port, *options, packs=False):
-        """`FILES` stand for files that do not compress, unless it `packs`."""
-        if program is CURRENT and not packs:
-            options += ("--store-size", "0")
+        options += () if packs else unpacked(program)
         # A round starts once both devices of the link have asked, however slow the machine is.
         coding = ("--delivery", "xor", "--gather", "50s", "--max-delay", "50s")
         serving = ("--catalog", CATALOG, "--settle", "0s", "--listen", f"127.0.0.1:{port}")

@@ -5,7 +5,7 @@ import threading
 from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
-from tests.release.daemons import FILES, HALF, Daemon, finish, request, until, wait_ready
+from tests.release.daemons import FILES, HALF, Daemon, finish, request, unpacked, until, wait_ready
 
 UPSTREAM = "http://127.0.0.1:7790/"
 PLAYLIST = b"#EXTM3U\n#EXTINF:600,\nb\n"
@@ -36,7 +36,7 @@ def upstream():
 
 def mirror(site, program, name="mirror", port=7720):
     serving = ("--upstream", f"m={UPSTREAM}", "--listen", f"127.0.0.1:{port}")
-    options = (*serving, "--coordinate", 2, "--status", port + 200)
+    options = (*serving, "--coordinate", 2, "--status", port + 200, *unpacked(program))
     return Daemon(site, program, name, port, ("origin", "serve", *options))
 
 

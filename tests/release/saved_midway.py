@@ -9,7 +9,16 @@ import tarfile
 from pathlib import Path
 
 from benchmarks.testbed.programs import CURRENT, extract
-from tests.release.daemons import CATALOG, FILES, SITE, Daemon, open_site, until, wait_ready
+from tests.release.daemons import (
+    CATALOG,
+    FILES,
+    SITE,
+    Daemon,
+    open_site,
+    unpacked,
+    until,
+    wait_ready,
+)
 from tests.release.saved_pool import OPENED_AT, WRITTEN_AT, starting_at
 
 BIG = b"".join(b"big %09d %s\n" % (line, b"g" * 50) for line in range(20_000))
@@ -19,7 +28,7 @@ def origin_of(site, program, *options):
     """It advises against caching `big`."""
     (CATALOG / "big").write_bytes(BIG)
     serving = ("--catalog", CATALOG, "--settle", "0s", "--listen", "127.0.0.1:7740")
-    arguments = ("origin", "serve", *serving, "--weight", "big=0", *options)
+    arguments = ("origin", "serve", *serving, "--weight", "big=0", *unpacked(program), *options)
     wait_ready(origin := Daemon(site, program, "shore", 7740, arguments))
     return origin
 
