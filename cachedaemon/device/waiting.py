@@ -48,8 +48,9 @@ async def watch_progress(
     """Raises `OriginAway` once `progress` has stood still without an origin for `patience`."""
     last, moved_at = progress(), time.monotonic()
     while uplink.client or time.monotonic() - moved_at <= patience():
-        await asyncio.sleep(LOOK_SECONDS)
-        if uplink.client or last != (last := progress()):
+        was_connected = bool(uplink.client)
+        await (uplink.changed.next().wait() if was_connected else asyncio.sleep(LOOK_SECONDS))
+        if last != (last := progress()) or was_connected:
             moved_at = time.monotonic()
     raise OriginAway(uplink.why_away())
 

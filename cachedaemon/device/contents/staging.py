@@ -29,7 +29,7 @@ from cachedaemon.protocol.manifest import Manifest
 _KEEP_SECONDS = 3 * 86400
 _COPIES_TRIED = 4
 LINGER_SECONDS = 60.0
-_FLUSH_BYTES, _FLUSH_SECONDS = 16 << 20, 0.2
+_FLUSH_BYTES, _BUSY_SECONDS, _CALM_SECONDS = 16 << 20, 0.2, 1.5
 
 MakeRoom = Callable[[Path, int], Awaitable[object]]
 
@@ -184,18 +184,19 @@ class Staging:
         while True:
             large = [t for t in self.transfers.values() if t.content.size > _FLUSH_BYTES]
             flushed = {transfer: flushed.get(transfer, 0) for transfer in large}
+            pause = _CALM_SECONDS
             for transfer in large:
                 if (
                     transfer.bytes_done >= flushed[transfer] + _FLUSH_BYTES
                     and self._users[transfer]
                 ):
-                    flushed[transfer] = transfer.bytes_done
+                    flushed[transfer], pause = transfer.bytes_done, _BUSY_SECONDS
                     # The transfer may close its own descriptor meanwhile.
                     with suppress(OSError), open(os.dup(transfer.file), "rb", 0) as file:
                         await in_thread(start_writing, file.fileno())
             if not self.transfers:
                 await self.opened.next().wait()
-            await asyncio.sleep(_FLUSH_SECONDS)
+            await asyncio.sleep(pause)
 
     def _catalog_changed(self, before: Manifest) -> None:
         contents = self._catalog.manifest.contents
