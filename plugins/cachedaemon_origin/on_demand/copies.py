@@ -9,16 +9,13 @@ manifest. It leaves when its upstream says that it is gone, or when the operator
 
 import json
 import os
-import secrets
 import sqlite3
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import closing, contextmanager, suppress
+from collections.abc import Callable
+from contextlib import closing, suppress
 from dataclasses import dataclass
-from functools import partial
 from itertools import islice
-from pathlib import Path
 
 from msgspec.structs import replace
 from sqlite_utils import Database, Migrations
@@ -32,6 +29,7 @@ from cachedaemon_origin.catalog.folder_files import FileReader
 from cachedaemon_origin.catalog.hashing import hash_parts, parts_of
 from cachedaemon_origin.catalog.publisher import Publisher
 from cachedaemon_origin.catalog.withdrawals import Withdrawals
+from cachedaemon_origin.on_demand.arrival import Arrivals, Body
 from cachedaemon_origin.on_demand.freshness import Freshness
 from cachedaemon_origin.settings import OriginSettings
 from cachedaemon_origin.source import Item, SourceError
@@ -85,7 +83,7 @@ class Copies:
         self._leaving: set[str] = set()
         """Listed paths that their upstream has deleted, or that no upstream covers."""
         self._has_published = False
-        self._arriving = 0
+        self.arrivals = Arrivals(folder, self.limit)
         folder.mkdir(0o700, exist_ok=True)
         strays = set(os.listdir(folder))
         rows = self._db.execute("SELECT * FROM copies ORDER BY used_at").fetchall()
@@ -134,15 +132,15 @@ class Copies:
         self,
         asked: str,
         url: str,
-        parts: Iterable[bytes],
+        body: Body,
         freshness: Freshness,
         mtime: int,
         used_at: float,
     ) -> None:
         """Stores a download in place of any earlier version, and of the coldest copies."""
-        path = published_as(asked)
+        path, file, size, hashes = published_as(asked), body.file, body.size, body.hashes
         try:
-            with self._download(path, parts) as (file, size, hashes), self._lock:
+            with self._lock:
                 old, item = self.get(path), Item(path, size, mtime * 10**9, file.name)
                 listed = self._publisher.edition.manifest.entries.get(path)
                 is_same = listed and listed.content.id == content_id(size, hashes)
@@ -156,6 +154,7 @@ class Copies:
                 sync_folder(self._folder)
                 [content] = self._publisher.ledger.record([(item, hashes)])
                 self._write([copy])
+                body.is_kept = True
                 self._section.put(item, content)
                 self._without_copy.pop(path, None)
                 self._leaving.discard(path)
@@ -266,34 +265,6 @@ class Copies:
                     continue
                 [content] = ledger.record([(copy.item, hashes)])
             self._section.put(copy.item, content)
-
-    @contextmanager
-    def _download(self, path: str, parts: Iterable[bytes]) -> Iterator[tuple[Path, int, bytes]]:
-        """Gives the file, its size and its block hashes. It is deleted unless it becomes a copy."""
-        target, size = self._folder / secrets.token_hex(32), 0
-
-        def written() -> Iterator[bytes]:
-            nonlocal size
-            with open(target, "xb", opener=partial(os.open, mode=0o600)) as file:
-                for part in parts:
-                    with self._lock:
-                        size, self._arriving = size + len(part), self._arriving + len(part)
-                    if self._arriving > self.limit:
-                        mend = "try again, or raise --source-cache"
-                        raise SourceError(f"other downloads leave no room for {path!r}; {mend}")
-                    file.write(part)
-                    yield part
-                file.flush()
-                os.fsync(file.fileno())
-
-        try:
-            hashes = hash_parts(written())
-            yield target, size, hashes
-        finally:
-            with self._lock:
-                self._arriving -= size
-                if not (copy := self.get(path)) or copy.item.stamp != target.name:
-                    target.unlink(missing_ok=True)
 
     def _write(self, copies: list[Copy]) -> None:
         with self._db.atomic():

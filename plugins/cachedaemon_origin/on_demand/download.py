@@ -1,13 +1,14 @@
 """One exchange with an upstream about one path, and what follows for the origin's copy. Blocks."""
 
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Mapping
 from contextlib import closing
 from dataclasses import dataclass
 from urllib.parse import quote
 
 from cachedaemon.host.units import format_size
 from cachedaemon.protocol.on_demand import INDEX, FetchAnswer, Verdict, published_as
+from cachedaemon_origin.on_demand.arrival import Incoming
 from cachedaemon_origin.on_demand.copies import Copies, Copy
 from cachedaemon_origin.on_demand.freshness import Freshness, why_private
 from cachedaemon_origin.remote.store import Retries
@@ -98,17 +99,22 @@ class Download:
     def _store(self, url: str, answer: Answer, now: float) -> FetchAnswer:
         freshness = Freshness.of(published_as(self.asked), answer.headers, now)
         mtime = min(max(answer.date("Last-Modified"), 0) or int(now), (1 << 63) // 10**9)
-        parts = answer.parts(self.largest, unpack=not self.asked.endswith(_PACKED))
+        path, unpack = published_as(self.asked), not self.asked.endswith(_PACKED)
+        incoming = Incoming(path, answer, self._ask_again, self._count, self.largest, mtime, unpack)
         self.is_arriving = True
         try:
-            self.copies.keep(self.asked, url, self._counted(parts), freshness, mtime, self.used_at)
+            with self.copies.arrivals.receive(incoming) as body:
+                self.copies.keep(self.asked, url, body, freshness, mtime, self.used_at)
         except TooLarge:
             mend = "raise the origin's --max-file-size or --source-cache"
             return FetchAnswer(Verdict.REFUSED, f"it is over {format_size(self.largest)}; {mend}")
         return FetchAnswer(Verdict.FETCHED)
 
-    def _counted(self, parts: Iterable[bytes]) -> Iterator[bytes]:
-        for part in parts:
-            self.server.retries.check()
-            self.counters.upstream_bytes += len(part)
-            yield part
+    def _ask_again(self, headers: Mapping[str, str]) -> Answer:
+        self.counters.upstream_requests += 1
+        rest = self.asked.removeprefix(self.server.folder)
+        return self.server.client.ask("GET", rest, headers, (200, 206))
+
+    def _count(self, size: int) -> None:
+        self.server.retries.check()
+        self.counters.upstream_bytes += size
