@@ -55,7 +55,7 @@ def check_start(settings: OriginSettings) -> None:
     check_settings(settings)
     if group := settings.multicast:
         MulticastCarrier(group, settings.interface, settings.multicast_hops, Troubles()).close()
-    if settings.is_on_demand:
+    if not settings.is_listed:
         return
     selection = Selection(settings.include, settings.exclude)
     if not settings.is_remote:

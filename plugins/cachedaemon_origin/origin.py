@@ -24,27 +24,17 @@ from cachedaemon_origin.access.registry import Account, CacheRecord, OpenInvite
 from cachedaemon_origin.api.introductions import Introductions
 from cachedaemon_origin.api.routes import Routes
 from cachedaemon_origin.api.sessions import Sessions
-from cachedaemon_origin.catalog.ledger import Ledger, sole_publisher
-from cachedaemon_origin.catalog.publisher import Publisher
-from cachedaemon_origin.catalog.rescans import Rescans
-from cachedaemon_origin.catalog.scanner import Scanner
-from cachedaemon_origin.catalog.served import Catalog
 from cachedaemon_origin.catalog.source_plugins import open_source
-from cachedaemon_origin.catalog.withdrawals import Withdrawals
 from cachedaemon_origin.checks import check_settings
 from cachedaemon_origin.delivery.carriers import MulticastCarrier
 from cachedaemon_origin.demand.adviser import Adviser
 from cachedaemon_origin.demand.pools import Pools, Present
-from cachedaemon_origin.edges.follower import Follower, warn_if_published
 from cachedaemon_origin.metrics import origin_metrics
-from cachedaemon_origin.on_demand.copies import Copies
-from cachedaemon_origin.on_demand.fetches import Fetches
-from cachedaemon_origin.packing.packer import Packer
-from cachedaemon_origin.packing.store import Store
-from cachedaemon_origin.packing.upkeep import Packing
+from cachedaemon_origin.on_demand.implied import with_implied
 from cachedaemon_origin.selection import Selection
-from cachedaemon_origin.settings import OriginSettings, parse_publisher
+from cachedaemon_origin.settings import OriginSettings
 from cachedaemon_origin.stats import Counters, DeviceStats, LinkStats, OriginStats
+from cachedaemon_origin.supply import Supply
 
 log = logging.getLogger(__name__)
 
@@ -56,7 +46,6 @@ class Origin:
     def __init__(self, settings: OriginSettings, stack: AsyncExitStack) -> None:
         check_settings(settings)
         state = settings.state
-        self.settings = settings
         self.url = ""
         self.status_url: str | None = None
         self._unsaved: dict[str, CacheRecord | None] = {}
@@ -64,7 +53,7 @@ class Origin:
         self._reachable = asyncio.Event()
         self._troubles = Troubles()
         selection = Selection(settings.include, settings.exclude)
-        opening = nullcontext() if settings.is_on_demand else open_source(settings, selection)
+        opening = open_source(settings, selection) if settings.is_listed else nullcontext()
         self._carrier = None
         if settings.multicast:
             carrier = MulticastCarrier(
@@ -74,25 +63,10 @@ class Origin:
         stack.enter_context(claim(state, "origin"))
         self._registry = stack.enter_context(closing(LiveRegistry(state, self._troubles)))
         self._counters = saved_counters(state, Counters)
-        self._source = source = stack.enter_context(opening)
-        self._upkeep: Rescans | Follower | Fetches
-        self._fetches: Fetches | None = None
-        self._packing: Packing | None = None
-        if source is not None and settings.publisher:
-            self._publisher_key = key = parse_publisher(settings.publisher)
-            self._upkeep = Follower(settings, source, key, self._troubles, self._announce)
-            self.catalog = self._upkeep.catalog
-        elif source is not None:
-            publisher = self._open_publisher(stack)
-            withdrawals = Withdrawals(publisher.ledger, settings)
-            scanner = Scanner(source, publisher, selection.accepts, settings.settle, withdrawals)
-            self._upkeep = Rescans(scanner, self._troubles, settings)
-        else:
-            copies = Copies(settings, self._open_publisher(stack))
-            stack.callback(copies.close)
-            self._upkeep = self._fetches = Fetches(
-                settings, copies, self.catalog, selection.accepts, self._counters, self._troubles
-            )
+        self.settings = settings = with_implied(settings)
+        source = stack.enter_context(opening) if settings.is_listed else None
+        supply = Supply(settings, source, stack, self._counters, self._troubles, self._announce)
+        self._supply, self.catalog = supply, supply.catalog
         self._issuer = keys.signing_key(state, "permits.pem")
         introductions = Introductions(self._permit_for, self._registry.reader.revoked)
         self.sessions: Sessions = Sessions(
@@ -103,32 +77,8 @@ class Origin:
         self._pools = Pools(state, self.catalog, self._present, self._revoked)
         adviser.pool_of = self._pools.members
         self.routes = Routes(
-            self._registry, self.sessions, adviser, self._fetches, self._upkeep.scanned.is_set
+            self._registry, self.sessions, adviser, supply.fetches, supply.is_ready
         )
-
-    def _open_publisher(self, stack: AsyncExitStack) -> Publisher:
-        def serve_latest() -> None:
-            before, self.catalog.edition = self.catalog.edition, publisher.edition
-            if self.catalog.manifest is not before.manifest:
-                self._announce()
-            if self.catalog.edition.items is not before.items:
-                packing.stir()
-
-        state, loop = self.settings.state, asyncio.get_running_loop()
-        stack.enter_context(sole_publisher(state))
-        key = keys.signing_key(state)
-        self._publisher_key = key.public_key().public_bytes_raw()
-        ledger = stack.enter_context(closing(Ledger(state / "catalog.db")))
-        # Editions change on the event loop, so that its code never sees two in one step.
-        store = Store(state / "store", self.settings.store_size, ledger)
-        publisher = Publisher(ledger, key, lambda: loop.call_soon_threadsafe(serve_latest), store)
-        packer = stack.enter_context(
-            closing(Packer(publisher, store, self.settings.kept_of_source))
-        )
-        packing = self._packing = Packing(packer, self._troubles)
-        self.catalog = Catalog(publisher, ledger.hashes)
-        self.catalog.edition = publisher.edition
-        return publisher
 
     @classmethod
     @asynccontextmanager
@@ -151,10 +101,6 @@ class Origin:
                 origin._adviser.run(),
                 origin._pools.run(),
             ]
-            if origin._source is not None and not settings.publisher:
-                work.append(warn_if_published(origin._source, origin._troubles))
-            if origin._packing:
-                work.append(origin._packing.run(origin._upkeep.scanned))
             if origin.sessions.multicast:
                 work.append(origin.sessions.multicast.run())
             await stack.enter_async_context(running(*work))
@@ -162,7 +108,7 @@ class Origin:
 
     @property
     def ready(self) -> bool:
-        return bool(self.url) and self._upkeep.scanned.is_set()
+        return bool(self.url) and self._supply.is_ready()
 
     async def reachable_at(self, url: str) -> None:
         """Says where devices find this origin. Invites name it from now on."""
@@ -170,7 +116,7 @@ class Origin:
         if not certificate and not self.settings.behind_proxy:
             certificate = keys.own_certificate(self.settings.state)
         pin = keys.pin_of(certificate) if certificate else None
-        edge = Edge(url.rstrip("/"), pin, self._publisher_key)
+        edge = Edge(url.rstrip("/"), pin, self._supply.publisher_key)
         try:
             await self._registry.write(lambda registry: registry.set_edge(edge))
         except sqlite3.Error as error:
@@ -180,7 +126,11 @@ class Origin:
 
     def stats(self) -> OriginStats:
         manifest, accounts = self.catalog.manifest, self._registry.accounts()
-        site = self.settings.coordinate
+        site, fetches, packing = (
+            self.settings.coordinate,
+            self._supply.fetches,
+            self._supply.packing,
+        )
         coordinated = dealing.coordinated(site, {a.id: a.slot for a in accounts if not a.revoked})
         devices = [self._device_stats(each, each.id in coordinated) for each in accounts]
         rounds = list(self.sessions.outlet.recent_rounds)
@@ -196,8 +146,8 @@ class Origin:
             catalog_files=len(manifest.entries),
             catalog_bytes=manifest.total_bytes,
             packed_bytes=int(manifest.stock_sizes.sum()),
-            on_demand=self._fetches.stats if self._fetches else None,
-            store=self._packing.stats() if self._packing else None,
+            on_demand=fetches.stats if fetches else None,
+            store=packing.stats() if packing else None,
             links=[
                 LinkStats(
                     link.name,
@@ -249,7 +199,7 @@ class Origin:
 
     def _permit_for(self, account: Account, now: float) -> bytes:
         key = self._registry.reader.key_of(account.id)
-        return permits.issue(self._issuer, key, account.name, self._publisher_key, now)
+        return permits.issue(self._issuer, key, account.name, self._supply.publisher_key, now)
 
     def _announce(self) -> None:
         self.sessions.announce_catalog()
@@ -279,17 +229,15 @@ class Origin:
     async def _rescan(
         self, progress: Progress, force: bool, withdraw: bool = False, forget_editions: bool = False
     ) -> dict[str, object]:
-        await self._upkeep.rescan(force, withdraw)
-        if self._packing and self._upkeep.scanned.is_set():
-            await self._packing.settle(forget_editions)
+        await self._supply.rescan(force, withdraw, forget_editions)
         return {
             "files": len(self.catalog.manifest.entries),
-            "held": self._troubles.get("withdrawal"),
+            "held": self._troubles.get("withdrawal") or self._troubles.get("upstream withdrawal"),
         }
 
     async def _publish(self) -> None:
         await self._reachable.wait()  # An origin that cannot listen says so before a long scan.
-        await self._upkeep.run()
+        await self._supply.run()
 
     async def _keep_saving(self) -> None:
         while True:

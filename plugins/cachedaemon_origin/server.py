@@ -59,7 +59,7 @@ async def run_origin(settings: OriginSettings) -> AsyncIterator[Origin]:
         tls = None if settings.behind_proxy else tls_context(settings.state)
         async with listening(app, settings.listen, tls) as address:
             await origin.reachable_at(url or f"https://{_public(address, settings.interface)}")
-            places = [url for _, url in settings.upstreams] or [str(settings.catalog)]
+            places = filter(None, [str(settings.catalog), *(url for _, url in settings.upstream)])
             log.info("serving %s at %s", ", ".join(map(without_secrets, places)), origin.url)
             pin = tls and pin_of(own_certificate(settings.state))
             async with running(*([advertise(pin, address)] if pin else [])):

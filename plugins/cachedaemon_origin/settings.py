@@ -69,23 +69,25 @@ class OriginSettings(WithStatusPage):
     @property
     def kept_of_source(self) -> int | None:
         """How much of the catalog can be read again without fetching it, if not all."""
-        return self.source_cache if self.is_remote and not self.is_on_demand else None
+        return self.source_cache if self.is_remote and self.is_listed else None
 
     @property
-    def is_on_demand(self) -> bool:
-        return self.on_demand or bool(self.upstream)
+    def is_web(self) -> bool:
+        return str(self.catalog).startswith(("http://", "https://"))
+
+    @property
+    def is_listed(self) -> bool:
+        return bool(self.catalog) and not self.on_demand
 
     @property
     def upstreams(self) -> list[Upstream]:
         """All that is fetched on demand. Raises `UserError` if the settings do not fit that."""
-        if not self.is_on_demand:
-            return []
         upstreams = [Upstream(*pair) for pair in self.upstream]
-        if self.catalog or not upstreams:
-            if not str(self.catalog).startswith(("http://", "https://")):
+        if self.on_demand and (self.catalog or not upstreams):
+            if not self.is_web:
                 raise UserError("to fetch on demand, --catalog must be an http:// or https:// URL")
             upstreams.append(Upstream("", str(self.catalog)))
-        if self.publisher:
+        if upstreams and self.publisher:
             raise UserError("an edge serves what is published, and cannot fetch on demand")
         if len({upstream.prefix for upstream in upstreams}) < len(upstreams):
             raise UserError("two upstreams have the same prefix; give each its own")

@@ -11,11 +11,12 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterator, Mapping, Set
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
-from functools import partial
+from functools import cached_property, partial
 
 from msgspec.structs import replace
 
 from cachedaemon.protocol import limits
+from cachedaemon.protocol.contents import Content
 from cachedaemon.protocol.manifest import Entry, path_fault
 from cachedaemon_origin.catalog.hashing import READ_BYTES, hash_parts, parts_of
 from cachedaemon_origin.catalog.links import is_behind, linked_paths
@@ -57,7 +58,6 @@ class Scanner:
         self._section = section = publisher.section(self, [""])
         self._publisher, self._ledger, self._settle = publisher, publisher.ledger, settle
         self._accepts: Callable[[str], bool] = lambda path: accepts(path) and section.owns(path)
-        self._files = dict(section.part_of(self._ledger.files()))
         self._memo = self._ledger.note("memo")
         self._suspects: set[Item] = set()
         self._to_check: set[str] = set()
@@ -65,6 +65,11 @@ class Scanner:
         self._links: dict[str, str] = {}
         self._switched_at: dict[str, float] = {}
         self._stopping = threading.Event()
+
+    @cached_property
+    def _files(self) -> dict[str, tuple[str, Content]]:
+        """Not read sooner, since other sections may still be made."""
+        return dict(self._section.part_of(self._ledger.files()))
 
     def open(self, item: Item) -> Reader:
         return self.source.open(item)
@@ -131,6 +136,8 @@ class Scanner:
         if served.get(item.path) == item:
             return True
         if not self._accepts(item.path):
+            if not self._section.owns(item.path):
+                notes.append(f"{item.path[:300]!r} lies in the folder of an --upstream")
             return False
         if self._is_hashed(item):
             return True

@@ -32,14 +32,15 @@ _PLACES, _PATTERNS, _ARRIVALS, _HAD = "places", "patterns", "arrivals", "files b
 class Withdrawals:
     """It belongs to one thread at a time, but any may read `held`."""
 
-    def __init__(self, ledger: Ledger, settings: OriginSettings) -> None:
+    def __init__(self, ledger: Ledger, settings: OriginSettings, section: str = "") -> None:
+        """Each `section` of the catalog holds back its own, and keeps its own notes."""
         self.held: str | None = None
         """What is held back and why, for the operator."""
-        self._ledger = ledger
+        self._ledger, self._section = ledger, section
         places = [without_secrets(settings.catalog), *sorted(name for name, _ in settings.upstream)]
         patterns = [settings.include, settings.exclude]
         self._settings = {_PLACES: _digest(places), _PATTERNS: _digest(patterns)}
-        self._noted = {name: ledger.note(name) for name in self._settings}
+        self._noted = {name: ledger.note(section + name) for name in self._settings}
         """The settings under which the catalog was last published with nothing held back."""
         self._arrivals: dict[str, float] = json.loads(ledger.note(_ARRIVALS) or "{}")
         self._counts: deque[tuple[float, int]] = deque()
@@ -47,6 +48,10 @@ class Withdrawals:
         self._is_starting = True
         # The last statistics are about to be replaced, and alone remember a lost manifest.
         self._had = int(ledger.note(_HAD) or 0) or _last_count(settings.state)
+
+    def leave_out(self, files: int) -> None:
+        """So many of the files that the catalog had are in another section."""
+        self._had -= files
 
     def check_first(self, files: int) -> None:
         """Raises `SourceError` if a first manifest would lack most of one that has been lost."""
@@ -89,7 +94,7 @@ class Withdrawals:
         if not self.held:
             self._is_starting = False
             for name, digest in self._settings.items() - self._noted.items():
-                self._ledger.set_note(name, digest)
+                self._ledger.set_note(self._section + name, digest)
             self._noted = self._settings
 
     def save(self) -> None:

@@ -81,7 +81,7 @@ class Adviser:
         self._overlaps = self._history.load()
         self._defers = bool(settings.publisher) and not settings.weight
         self.popular: list[PopularFile] = self._history.most_popular(time.time())
-        self._is_on_demand, self._edition = settings.is_on_demand, catalog.edition
+        self._is_on_demand, self._edition = bool(settings.upstreams), catalog.edition
         self._repeats = Repeats(settings.half_life)
         self._requests: defaultdict[int, float] = defaultdict(float)
         self._outlook = _Outlook(Manifest(), np.zeros(0, np.uint32), -math.inf)
@@ -202,7 +202,8 @@ class Adviser:
     def _grades(self, edition: Edition) -> Column:
         weights = self._history.weights(edition.manifest, time.time())
         if self._is_on_demand:  # A fill must not have the origin fetch again all that made way.
-            has_copy = np.isin(edition.manifest.numbers, list(edition.places))
+            numbers, forms = edition.manifest.numbers, edition.manifest.forms
+            has_copy = np.isin(numbers, list(edition.places)) | forms.are_parts(numbers)
             weights = np.where(has_copy, weights, 0.0)
         return grades_of(weights)
 

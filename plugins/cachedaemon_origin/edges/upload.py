@@ -79,7 +79,7 @@ def publish(
     With that or `withdraw`, no withdrawal is held back.
     """
     state, selection = settings.state, Selection(settings.include, settings.exclude)
-    if settings.is_on_demand:
+    if not settings.is_listed:
         raise UserError("a catalog that is fetched on demand cannot be published for edges")
     location = without_secrets(settings.catalog)
     with ExitStack() as stack:

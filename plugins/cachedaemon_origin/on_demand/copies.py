@@ -69,7 +69,7 @@ class Copies:
     def __init__(self, settings: OriginSettings, publisher: Publisher) -> None:
         state, folders = settings.state, [upstream.folder for upstream in settings.upstreams]
         self.limit, self.bytes = settings.source_cache, 0
-        self.withdrawals = Withdrawals(publisher.ledger, settings)
+        self.withdrawals = Withdrawals(publisher.ledger, settings, "fetched ")
         self.is_stopping = False
         self._folder = folder = state / "fetched"
         self._db, _ = open_disposable(state / "fetched.db", migrations)

@@ -249,8 +249,8 @@ class Fetches:
             await asyncio.wrap_future(self._publishing.submit(self._copies.publish, confirmed))
         except SourceError as error:
             trouble = str(error)
-        self._troubles.set("catalog", trouble)
-        self._troubles.set("withdrawal", asking(self._copies.withdrawals.held, "rescan"))
+        self._troubles.set("fetched", trouble)
+        self._troubles.set("upstream withdrawal", asking(self._copies.withdrawals.held, "rescan"))
         return trouble
 
     def _dated(self, answer: FetchAnswer, path: str) -> FetchAnswer:

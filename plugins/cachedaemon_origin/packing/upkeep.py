@@ -42,8 +42,7 @@ class Packing:
         await self._started.next().wait()
         await self._finished.next().wait()
 
-    async def run(self, scanned: asyncio.Event) -> None:
-        await scanned.wait()
+    async def run(self) -> None:
         while True:
             self._due.clear()
             self._started.fire()

@@ -13,7 +13,7 @@ from cachedaemon_origin.remote import store
 from cachedaemon_origin.remote.autoindex import IndexRow, parse_index
 from cachedaemon_origin.remote.cached import cached
 from cachedaemon_origin.remote.ranges import range_header, span_of
-from cachedaemon_origin.remote.store import Body, Retries
+from cachedaemon_origin.remote.store import Body, Busy, Glitch, Retries
 from cachedaemon_origin.remote.web_client import GONE, Answer, WebClient
 from cachedaemon_origin.selection import Selection
 from cachedaemon_origin.settings import OriginSettings
@@ -38,6 +38,16 @@ def open_web(settings: OriginSettings, selection: Selection) -> Iterator[Source]
         yield source
 
 
+def refuses_listing(settings: OriginSettings) -> bool:
+    """False too if the server cannot be reached just now."""
+    with closing(WebClient(str(settings.catalog), settings.allow_host)) as client:
+        try:
+            _index(client, "")
+        except SourceError as error:
+            return not isinstance(error, Busy | Glitch)
+    return False
+
+
 class WebServer:
     def __init__(self, client: WebClient, settle: float, selection: Selection) -> None:
         self.name = client.name
@@ -49,7 +59,7 @@ class WebServer:
 
     def list(self, retries: Retries) -> Listing:
         listing = Listing()
-        rows = _files(self._index, self._selection, retries, listing)
+        rows = _files(partial(_index, self._client), self._selection, retries, listing)
         self._known = known = {p: k for p, k in self._known.copy().items() if rows.get(p) == k[0]}
         self._counted = {path: count for path, count in self._counted.items() if path in rows}
         listing.items = [item for _, item in known.copy().values()]
@@ -89,16 +99,6 @@ class WebServer:
 
     def _read_only(self) -> SourceError:
         return SourceError(f"{self.name} is read-only; publish to the folder or bucket behind it")
-
-    def _index(self, folder: str) -> "_Rows":
-        with closing(self._client.ask("GET", folder, _LIST)) as answer:
-            page = b"".join(answer.parts(MAX_MANIFEST_BYTES))
-        # A server that sends every visitor to its front page must not pass that off as this folder.
-        is_above = answer.asked != answer.url and answer.asked.startswith(answer.url)
-        if is_above or (rows := parse_index(page, answer.url)) is None:
-            mend = "turn autoindex on there and serve no index page, or use --on-demand"
-            raise SourceError(f"{answer.name} is not a whole list of files; {mend}")
-        return rows
 
     def _describe(self, path: str) -> tuple[Item, float]:
         """Also gives the file's age by the server's clock, or -1."""
@@ -147,6 +147,17 @@ def _body(item: Item, asked: tuple[int, int], answer: Answer) -> Body:
 
 
 _Rows = list[IndexRow]
+
+
+def _index(client: WebClient, folder: str) -> "_Rows":
+    with closing(client.ask("GET", folder, _LIST)) as answer:
+        page = b"".join(answer.parts(MAX_MANIFEST_BYTES))
+    # A server that sends every visitor to its front page must not pass that off as this folder.
+    is_above = answer.asked != answer.url and answer.asked.startswith(answer.url)
+    if is_above or (rows := parse_index(page, answer.url)) is None:
+        mend = "turn autoindex on there and serve no index page, or use --on-demand"
+        raise SourceError(f"{answer.name} is not a whole list of files; {mend}")
+    return rows
 
 
 def _files(

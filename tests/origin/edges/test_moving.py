@@ -124,7 +124,7 @@ async def test_a_device_leaves_an_edge_that_cannot_read_its_files(rig, edges, mo
     def fail(item):
         raise Unavailable("the bucket does not answer")
 
-    monkeypatch.setattr(blind.daemon._source, "open", fail)
+    monkeypatch.setattr(blind.daemon._supply._source, "open", fail)
     device = await rig.device(invite=(edges.invite(blind), edges.invite(sound)))
     await device.get("film")
     assert (device.files()["film"], device.stats().origin) == (noise(500_000), sound.stats().url)

@@ -237,7 +237,7 @@ async def test_scans_for_a_file_that_never_settles_grow_rare_and_name_it(
     upstream.headers = dict.fromkeys(("Date", "Last-Modified"), "Thu, 01 Jan 2015 00:00:00 GMT")
     origin = await rig.origin(catalog=upstream.url, settle=0.01)
     await until(lambda: "'log'" in str(origin.stats().troubles))
-    wait, restless = origin.daemon._upkeep._wait, Listing(unsettled={"log": 1})
+    wait, restless = origin.daemon._supply._upkeeps[0]._wait, Listing(unsettled={"log": 1})
     assert (
         20 <= wait(restless, time.monotonic() - 20) <= wait(restless, time.monotonic() - 999) == 60
     )
