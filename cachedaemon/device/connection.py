@@ -28,7 +28,8 @@ from cachedaemon.host.network.origin_client import (
     network_cause,
     retry_delays,
 )
-from cachedaemon.host.tasks import in_thread, running
+from cachedaemon.host.settings.patterns import Patterns
+from cachedaemon.host.tasks import running
 from cachedaemon.host.troubles import Troubles
 from cachedaemon.protocol import messages
 from cachedaemon.protocol.levels import Levels
@@ -221,6 +222,9 @@ class Connection:
             await self._catalog.update(client)
         self._note_staleness(client, welcome.catalog_version)
         self._on_demand.adopt(welcome.upstreams)
+        folders, synced = self._on_demand.folders, Patterns(self._settings.sync)
+        self._catalog.is_on_demand = bool(folders)
+        self._catalog.lags = bool(folders) and not any(map(synced.may_fit_in, folders))
         self._slot.on_offer = welcome.deals and self._settings.cache_size > 0
         await self._slot.ask(client, filling=False)
         self._greet(client, channel, welcome)
@@ -239,18 +243,21 @@ class Connection:
             self._leave_if_unreadable(client),
             self._renew(),
         ):
-            offered = welcome.catalog_version
+            offered, renumberings = welcome.catalog_version, self._catalog.renumberings
+            was_behind = offered < self._catalog.manifest.version
             while True:
-                before = self._catalog.manifest
-                was_behind, offered = offered < before.version, await versions.get()
+                offered = await versions.get()
                 while not versions.empty():
                     offered = versions.get_nowait()
-                if offered > before.version:
+                if offered > self._catalog.manifest.version:
                     await self._catalog.update(client)
-                self._note_staleness(client, offered)
                 # An origin forgets the levels of contents that it does not have.
-                if was_behind or await in_thread(self._catalog.manifest.renumbers, before):
+                if was_behind or renumberings != self._catalog.renumberings:
                     self._uplink.register(self._levels())
+                    renumberings = self._catalog.renumberings
+                    was_behind = offered < self._catalog.manifest.version and was_behind
+                if not was_behind:  # We may be ahead of this message, but not of its sender.
+                    self._troubles.set("catalog", None)
 
     def _greet(self, client: OriginClient, channel: Channel, welcome: messages.Welcome) -> None:
         """To an origin that does not know our shuffle, the cache looks empty."""
@@ -261,7 +268,8 @@ class Connection:
         levels = Levels(every.numbers[held], every.values[held])
         size = self._settings.cache_size
         stated = scheme if known else RANDOM
-        channel.send(messages.Hello(stated, word, size, levels.pack(), knows_forms=True))
+        hello = stated, word, size, levels.pack()
+        channel.send(messages.Hello(*hello, knows_forms=True, can_lag=self._catalog.lags))
         self._uplink.attach(client, channel, known)
         text = f"{client.url} is too old to use a coordinated cache; upgrade it"
         self._troubles.set("scheme", None if known else text)

@@ -62,7 +62,7 @@ class Uplink:
         self._unreadable_at = -math.inf
         self._troubles = troubles
         self._trips: deque[float] = deque(maxlen=2 * _TRIP_SAMPLES)
-        self._sent_at = 0.0
+        self._sent_at, self._heeded_at = 0.0, -math.inf
         self._knows_cache = True
         self._channel: Channel | None = None
         self._lost_at = self._used_at = time.monotonic()
@@ -74,6 +74,7 @@ class Uplink:
         self.renewal.clear()
         self._sent, self._registered, self._sent_at = 0, -1, time.monotonic()
         self._trips.clear()
+        self._heeded_at = -math.inf
         self.changed.fire()
 
     def detach(self) -> None:
@@ -129,6 +130,12 @@ class Uplink:
         """Makes an origin that is still there say something, unless it owes an answer already."""
         if self._channel and self._registered >= self._sent:
             self._send_levels(Levels())
+
+    def heed(self) -> None:
+        """Has the origin tell of every change to the catalog, for the next few seconds."""
+        if self._channel and time.monotonic() > self._heeded_at + messages.HEED_SECONDS / 2:
+            self._heeded_at = time.monotonic()
+            self.send(messages.Heed())
 
     def _send_levels(self, levels: Levels) -> None:
         self._sent, self._sent_at = self._sent + 1, time.monotonic()

@@ -7,6 +7,7 @@ ends when the watch raises.
 import asyncio
 import time
 from collections.abc import Callable, Coroutine, Iterable
+from contextlib import suppress
 from typing import Any
 
 from cachedaemon.device.store.manifest_copy import ManifestCopy
@@ -14,6 +15,7 @@ from cachedaemon.device.store.packed_manifest import PackedManifest
 from cachedaemon.device.uplink import Uplink
 from cachedaemon.errors import UserError
 from cachedaemon.host.admin.server import Progress
+from cachedaemon.host.network.origin_client import NETWORK_ERRORS
 from cachedaemon.host.tasks import running, wait_for
 from cachedaemon.protocol.contents import Content
 from cachedaemon.protocol.forms import is_among
@@ -40,6 +42,14 @@ async def known_catalog(catalog: ManifestCopy, uplink: Uplink, patience: float) 
             raise OriginAway(uplink.why_away())
         await wait_for(uplink.changed.next(), LOOK_SECONDS)
     return catalog.manifest
+
+
+async def catch_up(catalog: ManifestCopy, uplink: Uplink) -> None:
+    """For work on the whole catalog: fetches the changes that the device has not been told of."""
+    if catalog.lags and uplink.client:
+        with suppress(*NETWORK_ERRORS):
+            async with asyncio.timeout(START_SECONDS):
+                await catalog.update(uplink.client)
 
 
 async def watch_progress(
@@ -86,6 +96,8 @@ class PackingWait:
         self.waiting += 1
         try:
             while self._uplink.client and time.monotonic() < deadline and is_pending():
+                if self._catalog.lags:
+                    self._uplink.heed()
                 await wait_for(self._catalog.changed.next(), min(1, deadline - time.monotonic()))
         finally:
             self.waiting -= 1

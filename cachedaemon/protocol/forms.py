@@ -59,7 +59,20 @@ class Forms:
         forms = dict(self.by_recipe)
         for number in dropped:
             forms.pop(number, None)
-        return Forms(forms | {form.recipe.number: form for form in put})
+        after = Forms(forms | {form.recipe.number: form for form in put})
+        if not dropped and not any(form.recipe.number in self.by_recipe for form in put):
+            after._carry_on(self, Forms({form.recipe.number: form for form in put}))
+        return after
+
+    def _carry_on(self, old: "Forms", added: "Forms") -> None:
+        """Copying what `old` has worked out is far quicker than a walk over all forms."""
+        known = vars(self)
+        if "parts" in vars(old):
+            known["parts"] = old.parts | added.parts
+        if "_index" in vars(old):
+            (made, recipes), (more, their_recipes) = old._index, added._index
+            at = made.searchsorted(more, "right")
+            known["_index"] = np.insert(made, at, more), np.insert(recipes, at, their_recipes)
 
     @cached_property
     def parts(self) -> dict[int, Content]:

@@ -168,6 +168,11 @@ def verify(signed: bytes, publisher: bytes) -> Change:
     return decode(signed_body(signed, publisher), Change)
 
 
+def own_change(signed: bytes) -> Change:
+    """Without a look at the signature, for the publisher that made it."""
+    return decode(inflate(decode(signed, _Envelope).body, limits.MAX_MANIFEST_BYTES), Change)
+
+
 def signed_body(signed: bytes, publisher: bytes) -> bytes:
     """An encoded `Change`."""
     envelope = decode(signed, _Envelope)

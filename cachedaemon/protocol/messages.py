@@ -19,6 +19,7 @@ from cachedaemon.protocol.encoding import Vocabulary, inflate
 from cachedaemon.protocol.packets import KEY_BYTES, ROUND_NUMBERS
 
 MAX_TEXT, MAX_TROUBLES = 500, 8
+HEED_SECONDS = 10.0
 
 Count = Annotated[int, Meta(ge=0, le=(1 << 63) - 1)]
 RoundNumber = Annotated[int, Meta(ge=0, lt=ROUND_NUMBERS)]
@@ -101,6 +102,8 @@ class Hello(Message, frozen=True, tag=1):
     cache_size: Count
     levels: bytes
     knows_forms: bool = False
+    can_lag: bool = False
+    """It need not hear at once of changes to what is fetched on demand."""
 
 
 class SetLevels(Message, frozen=True, tag=2):
@@ -185,6 +188,10 @@ class Troubled(Message, frozen=True, tag=13):
     """All that is wrong on the device, but for what `Listen` says. It replaces the last list."""
 
     troubles: Annotated[list[Text], Meta(max_length=MAX_TROUBLES)]
+
+
+class Heed(Message, frozen=True, tag=14):
+    """For `HEED_SECONDS`, the device wants to hear of every change, and of those it has missed."""
 
 
 # From the origin.
@@ -287,6 +294,7 @@ FROM_DEVICE = Vocabulary(
     Share,
     Delivered,
     Troubled,
+    Heed,
 )
 FROM_ORIGIN = Vocabulary(
     Welcome,

@@ -100,6 +100,7 @@ class Origin:
                 origin._keep_saving(),
                 origin._adviser.run(),
                 origin._pools.run(),
+                origin.sessions.keep_announcing(),
             ]
             if origin.sessions.multicast:
                 work.append(origin.sessions.multicast.run())

@@ -104,4 +104,5 @@ class Supply:
         packing = self.packing = Packing(packer, self._troubles)
         self.catalog = Catalog(publisher, ledger.hashes)
         self.catalog.edition = publisher.edition
+        self.catalog.since = publisher.since
         return publisher

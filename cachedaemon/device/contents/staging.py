@@ -19,11 +19,11 @@ from cachedaemon.device.contents.unfinished import Unfinished
 from cachedaemon.device.contents.want import Unavailable
 from cachedaemon.device.stats import Counters
 from cachedaemon.device.store.manifest_copy import ManifestCopy
+from cachedaemon.device.store.packed_manifest import PackedManifest
 from cachedaemon.host.storage.file_calls import start_writing
 from cachedaemon.host.storage.holes import room_taken
 from cachedaemon.host.tasks import Signal, in_thread
 from cachedaemon.protocol.contents import Content
-from cachedaemon.protocol.manifest import Manifest
 
 # An unfinished file that nobody has asked for again is deleted after this long.
 _KEEP_SECONDS = 3 * 86400
@@ -198,7 +198,9 @@ class Staging:
                 await self.opened.next().wait()
             await asyncio.sleep(pause)
 
-    def _catalog_changed(self, before: Manifest) -> None:
+    def _catalog_changed(self, before: PackedManifest) -> None:
+        if self._catalog.manifest.has_all_of(before):
+            return
         contents = self._catalog.manifest.contents
         for number, transfer in self.transfers.items():
             if contents.get(number) != transfer.content and transfer.blocks_left:

@@ -19,7 +19,13 @@ from cachedaemon.device.files.typed_paths import empty_folders, normal, resolve
 from cachedaemon.device.pauses import FILL, SYNC
 from cachedaemon.device.store.manifest_copy import ManifestCopy
 from cachedaemon.device.uplink import Uplink
-from cachedaemon.device.waiting import DEFAULT_PATIENCE, attend, known_catalog, waiting_note
+from cachedaemon.device.waiting import (
+    DEFAULT_PATIENCE,
+    attend,
+    catch_up,
+    known_catalog,
+    waiting_note,
+)
 from cachedaemon.host.admin.server import Progress
 from cachedaemon.host.tasks import in_thread
 from cachedaemon.protocol.manifest import Entry
@@ -127,6 +133,7 @@ class FileCommands:
     async def ls(self, progress: Progress, after: int | None = None) -> object:
         """One page of files, in no order, and the `after` of the next. The last has the empty
         folders. Without `after`, all files by path, which the command of release 0.1.0 expects."""
+        await catch_up(self.catalog, self.uplink)
         manifest = await known_catalog(self.catalog, self.uplink, DEFAULT_PATIENCE)
         if after is None:
             return sorted(map(self._listed, manifest.entries.values()), key=itemgetter("path"))

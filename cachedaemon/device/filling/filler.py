@@ -106,6 +106,7 @@ class Filler:
         while await self._offered.wait():
             await asyncio.sleep(_KEEP_PAUSE)
             while self._delivered:
+                await self._aims.rest()
                 await self._window.wait_for_quiet()
                 async with self._lock:
                     await self._aims.plan()
@@ -116,6 +117,7 @@ class Filler:
         schedule, unsettled = self._window.schedule, self._lowering.unsettled
         was_open, start = schedule.is_open(time.time()), 0.0
         while True:
+            await self._aims.rest()
             if unsettled.is_set():
                 self._satisfied_until = 0.0
             unsettled.clear()

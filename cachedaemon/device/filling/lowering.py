@@ -19,9 +19,9 @@ from cachedaemon.device.contents.cache import SMALL_BYTES, Cache
 from cachedaemon.device.contents.former_cache import FormerCache
 from cachedaemon.device.stats import Counters
 from cachedaemon.device.store.manifest_copy import ManifestCopy
+from cachedaemon.device.store.packed_manifest import PackedManifest
 from cachedaemon.device.uplink import Uplink
 from cachedaemon.protocol.contents import Content
-from cachedaemon.protocol.manifest import Manifest
 
 log = logging.getLogger(__name__)
 
@@ -113,12 +113,10 @@ class Lowering:
         contents = self._catalog.manifest.contents.values() if levels else ()
         self._uplink.register({c.number: levels[c.id] for c in contents if c.id in levels})
 
-    def _catalog_changed(self, before: Manifest) -> None:
+    def _catalog_changed(self, before: PackedManifest) -> None:
         """Content that the cache holds may have come back under a new number."""
         manifest, level = self._catalog.manifest, self._cache.level
-        added = (
-            manifest.contents[n] for n in np.setdiff1d(manifest.numbers, before.numbers, True).data
-        )
+        added = (c for c in manifest.contents_since(before) if c.number not in before.contents)
         self._uplink.register({c.number: level(c.id) for c in added if level(c.id)})
         self.unsettled.set()
 

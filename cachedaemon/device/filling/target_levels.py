@@ -5,6 +5,7 @@ The advice is kept on disk, so a restart finds the same targets and moves nothin
 
 import asyncio
 import logging
+import math
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -18,7 +19,7 @@ from cachedaemon.device.filling.slot import SlotTaker
 from cachedaemon.device.settings import DeviceSettings
 from cachedaemon.device.store.manifest_copy import ManifestCopy
 from cachedaemon.device.uplink import Uplink
-from cachedaemon.device.waiting import PackingWait
+from cachedaemon.device.waiting import PackingWait, catch_up
 from cachedaemon.host.network.origin_client import (
     NETWORK_ERRORS,
     Declined,
@@ -35,6 +36,7 @@ log = logging.getLogger(__name__)
 
 # The advice depends on the link, which a device that has just connected is still finding out.
 _LINK_SECONDS = 15.0
+_FEW_FILES, _FILES_PLANNED_A_SECOND = 500, 1000
 
 
 class TargetLevels:
@@ -62,7 +64,7 @@ class TargetLevels:
         self._advice = self._followed = self._file.load(Advice().updated) or Advice()
         self._footprint = Footprint(Manifest(), cache.seed)
         self._planned_for: Manifest | None = None
-        self._planned_seed = cache.seed
+        self._planned_seed, self._planned_at = cache.seed, -math.inf
 
     @property
     def stale(self) -> bool:
@@ -79,8 +81,17 @@ class TargetLevels:
             await in_thread(self._measure, manifest)
             self.targets = await in_thread(self._choose, None)
             self._planned_for, self._followed = manifest, self._advice
-            self._planned_seed = self._footprint.seed
+            self._planned_seed, self._planned_at = self._footprint.seed, time.monotonic()
         return bool(self._catalog.manifest.version)
+
+    async def rest(self) -> None:
+        """Planning walks the catalog, and one that is fetched on demand changes with each miss.
+        So the larger that is, the less often the cache follows it."""
+        files = len(self._catalog.manifest.entries)
+        if self._catalog.is_on_demand and files > _FEW_FILES and self.stale:
+            await asyncio.sleep(
+                self._planned_at + files / _FILES_PLANNED_A_SECOND - time.monotonic()
+            )
 
     def superseded(self) -> set[bytes]:
         """The cached contents that are still in the catalog, but that a newer form replaces."""
@@ -96,6 +107,7 @@ class TargetLevels:
 
     async def consult(self, check: Callable[[], None]) -> None:
         """Asks the origin for the cache's seed and for advice. With none, the last stands."""
+        await catch_up(self._catalog, self._uplink)
         await self._packing.until_all_packed(check)
         if await self._slot.ask(await self._uplink.connected(), filling=True):
             await self._uplink.renew()

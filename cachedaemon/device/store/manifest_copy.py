@@ -30,7 +30,14 @@ class ManifestCopy:
         self.manifest = self._file.load(_parse) or PackedManifest()
         self.are_forms_served = True
         """An edge of an earlier release passes on the publisher's forms, and can serve none."""
+        self.is_on_demand = False
+        """Some of the catalog is, so it changes with each miss."""
+        self.lags = False
+        """The origin tells of such changes only when the device asks for something, or rarely."""
+        self.renumberings = 0
+        """How often a number has come to mean another content."""
         self._saved_version = self.manifest.version
+        self._updating = asyncio.Lock()
 
     @property
     def lacks_forms(self) -> bool:
@@ -38,17 +45,24 @@ class ManifestCopy:
         return self.are_forms_served and self.manifest.lacks_forms
 
     async def update(self, client: OriginClient) -> None:
+        async with self._updating:
+            await self._update(client)
+
+    async def _update(self, client: OriginClient) -> None:
         start = PackedManifest() if self.lacks_forms else self.manifest
         async with client.request(f"manifest?since={start.version}") as body:
             signed = await read_whole(body, MAX_MANIFEST_BYTES, "manifest")
         before = self.manifest
         # Forms that are here already stay, or a visit to such an edge would cost its cache.
         takes_forms = self.are_forms_served or bool(before.forms)
-        after = await in_thread(_advance, start, signed, client.edge.publisher, takes_forms)
+        after, renumbers = await in_thread(
+            _advance, start, before, signed, client.edge.publisher, takes_forms
+        )
         if after is not before and after.version >= before.version:
             if self.lacks_forms:
                 self._saved_version = 0
             self.manifest = after
+            self.renumberings += renumbers
             for watcher in self.watchers:
                 watcher(before)
             self.changed.fire()
@@ -84,11 +98,16 @@ def _saved_form(manifest: PackedManifest) -> Iterator[bytes]:
 
 
 def _advance(
-    manifest: PackedManifest, signed: bytes, publisher: bytes, takes_forms: bool
-) -> PackedManifest:
+    manifest: PackedManifest,
+    before: PackedManifest,
+    signed: bytes,
+    publisher: bytes,
+    takes_forms: bool,
+) -> tuple[PackedManifest, bool]:
+    """Also says whether the result renumbers `before`."""
     for change in decode(signed, list[bytes]):
         manifest = manifest.apply_encoded(signed_body(change, publisher))
         if not takes_forms:
             manifest = manifest.without_forms()
-    _ = manifest.stock_sizes, manifest.total_bytes  # Worked out here, off the event loop.
-    return manifest
+    manifest.prepare()
+    return manifest, manifest.renumbers(before)

@@ -3,6 +3,9 @@
 Its entries stay encoded, end to end, and each is decoded when it is looked at. So a walk over all
 of them takes no memory, and whoever keeps what it yields pays for that. They are kept in parts, and
 a new version shares with the old one each part that the change has left alone.
+
+Indexing the parts takes time in proportion to the catalog. So small changes are only laid over
+them, until enough have gathered or someone needs the catalog as a whole.
 """
 
 import struct
@@ -10,6 +13,7 @@ from array import array
 from bisect import bisect_right
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, ValuesView
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import accumulate, chain, compress
 from typing import Any, TypeVar
@@ -29,6 +33,8 @@ T = TypeVar("T")
 
 _ROW = np.dtype([("hash", "i8"), ("size", "i8"), ("number", "u4")])
 _PART_ENTRIES = 512
+# Each change copies the recent ones, and indexing sorts everything. The square root balances them.
+_RECENT_FACTOR = 4
 _decode_entry = msgspec.msgpack.Decoder(Entry).decode
 _decode_entries = msgspec.msgpack.Decoder(list[Entry]).decode
 
@@ -117,6 +123,17 @@ class _Table:
         found = parts[hashes.searchsorted(key) : hashes.searchsorted(key, "right")]
         return [self.parts[at] for at in dict.fromkeys(found.tolist())]
 
+    @cached_property
+    def by_number(self) -> tuple[NDArray[np.uint32], NDArray[np.int32]]:
+        """The ascending content numbers of all rows, and the row of each."""
+        numbers = self.column("number")
+        rows = numbers.argsort(kind="stable").astype(np.int32)
+        return numbers[rows], rows
+
+    def rows_with(self, number: int) -> NDArray[np.int32]:
+        (numbers, rows), key = self.by_number, np.uint32(number)
+        return rows[numbers.searchsorted(key) : numbers.searchsorted(key, "right")]
+
     def entry(self, row: int) -> Entry:
         at = bisect_right(self.firsts, row) - 1
         part, place = self.parts[at], row - self.firsts[at]
@@ -142,6 +159,62 @@ class _Table:
         return [found[0] for found in map(self.find, paths) if found] if self else []
 
 
+@dataclass(frozen=True, eq=False)
+class _Overlay:
+    """A table, and the changes that have come since it was made."""
+
+    table: _Table = field(default_factory=_Table)
+    entries: dict[str, Entry | None] = field(default_factory=dict)
+    """None marks a removal."""
+    contents: dict[int, tuple[Content, int]] = field(default_factory=dict)
+    """Each that has gained or lost paths, and how many it has now."""
+    growth: int = 0
+
+    def __len__(self) -> int:
+        return len(self.table) + self.growth
+
+    def entry(self, path: str) -> Entry | None:
+        if path in self.entries:
+            return self.entries[path]
+        found = self.table.find(path)
+        return found[1] if found else None
+
+    def content(self, number: int) -> Content | None:
+        if number in self.contents:
+            content, paths = self.contents[number]
+            return content if paths else None
+        rows = self.table.rows_with(number)
+        return self.table.entry(rows.item(0)).content if len(rows) else None
+
+    def has_room(self, count: int) -> bool:
+        return (len(self.entries) + count) ** 2 <= _RECENT_FACTOR**2 * len(self.table)
+
+    def edited(self, edits: dict[str, Entry | None]) -> "_Overlay":
+        contents, growth = dict(self.contents), self.growth
+        for path, new in edits.items():
+            for entry, step in ((self.entry(path), -1), (new, 1)):
+                if entry:
+                    number, growth = entry.content.number, growth + step
+                    known = contents.get(number)
+                    content, paths = known or (entry.content, len(self.table.rows_with(number)))
+                    contents[number] = entry.content if step > 0 else content, paths + step
+        return _Overlay(self.table, self.entries | edits, contents, growth)
+
+    @cached_property
+    def merged(self) -> _Table:
+        if not self.entries:
+            return self.table
+        struck = np.zeros(len(self.table), bool)
+        struck[self.table.rows_of(self.entries)] = True
+        put = list(filter(None, self.entries.values()))
+        added = (_Part(put[at : at + _PART_ENTRIES]) for at in range(0, len(put), _PART_ENTRIES))
+        return _Table(chain(self.table.without(struck), added))
+
+    def among(self, parts: Iterable[_Part]) -> Iterator[Entry]:
+        """The entries of these parts of the table that still stand."""
+        return (e for part in parts for e in part.entries() if e.path not in self.entries)
+
+
 class _Values(ValuesView[T]):
     """A quicker walk than key by key. Like any view, it can be taken again."""
 
@@ -154,87 +227,101 @@ class _Values(ValuesView[T]):
 
 
 class _Entries(Mapping[str, Entry]):
-    def __init__(self, table: _Table) -> None:
-        self._table = table
+    def __init__(self, overlay: _Overlay) -> None:
+        self._overlay = overlay
 
     def __len__(self) -> int:
-        return len(self._table)
+        return len(self._overlay)
 
     def __iter__(self) -> Iterator[str]:
-        return (entry.path for entry in self._table.walk())
+        return (entry.path for entry in self.values())
 
     def __getitem__(self, path: str) -> Entry:
-        if found := self._table.find(path):
-            return found[1]
+        if entry := self._overlay.entry(path):
+            return entry
         raise KeyError(path)
 
     def values(self) -> ValuesView[Entry]:
-        return _Values(self, self._table.walk)
+        return _Values(self, lambda: self._overlay.merged.walk())
 
 
 class _Contents(Mapping[int, Content]):
     """By ascending number."""
 
-    def __init__(self, table: _Table, parts: Mapping[int, Content]) -> None:
-        """Packs and recipes count as rows after those of the table."""
-        self._table, self.parts = table, list(parts.values())
-        numbers = np.append(table.column("number"), np.fromiter(parts, np.uint32))
-        self.numbers, rows = np.unique(numbers, return_index=True)
-        self.rows = rows.astype(np.int32)
+    def __init__(self, overlay: _Overlay, parts: Mapping[int, Content]) -> None:
+        self._overlay, self._parts = overlay, parts
 
-    def _at(self, row: int) -> Content:
-        files = len(self._table)
-        return self._table.entry(row).content if row < files else self.parts[row - files]
+    @cached_property
+    def index(self) -> tuple[NDArray[np.uint32], NDArray[np.int32]]:
+        """The numbers, and a row for each. Packs and recipes count as rows after the table's."""
+        files = self._overlay.merged.column("number")
+        numbers = np.append(files, np.fromiter(self._parts, np.uint32))
+        numbers, rows = np.unique(numbers, return_index=True)
+        return numbers, rows.astype(np.int32)
 
     def __len__(self) -> int:
-        return len(self.numbers)
+        return len(self.index[0])
 
     def __iter__(self) -> Iterator[int]:
-        return map(int, self.numbers)
+        return map(int, self.index[0])
 
     def __getitem__(self, number: int) -> Content:
-        at = int(self.numbers.searchsorted(np.uint32(number)))
-        if at == len(self.numbers) or self.numbers.item(at) != number:
-            raise KeyError(number)
-        return self._at(self.rows.item(at))
+        return self._overlay.content(number) or self._parts[number]
 
     def values(self) -> ValuesView[Content]:
-        return _Values(self, lambda: map(self._at, self.rows.data))
+        return _Values(self, self._walk)
+
+    def _walk(self) -> Iterator[Content]:
+        table, parts = self._overlay.merged, list(self._parts.values())
+        files, rows = len(table), self.index[1].data
+        return (table.entry(row).content if row < files else parts[row - files] for row in rows)
 
 
 class PackedManifest(Manifest):
     lacks_forms = False
     """Forms and folders have been passed over, as an earlier release does."""
 
-    def __init__(self, version: int = 0, table: _Table | None = None, *rest: Any) -> None:
-        self._table = table or _Table()
-        super().__init__(version, _Entries(self._table), *rest)
+    def __init__(self, version: int = 0, overlay: _Overlay | None = None, *rest: Any) -> None:
+        self._overlay = _Overlay() if overlay is None else overlay
+        self._era = object()
+        """Shared by successive versions between which no content has left."""
+        super().__init__(version, _Entries(self._overlay), *rest)
+
+    @property
+    def _table(self) -> _Table:
+        return self._overlay.merged
 
     @cached_property
     def contents(self) -> _Contents:
-        return _Contents(self._table, self.forms.parts)
+        return _Contents(self._overlay, self.forms.parts)
 
     @cached_property
     def numbers(self) -> NDArray[np.uint32]:
-        return self.contents.numbers
+        return self.contents.index[0]
 
     @cached_property
     def sizes(self) -> NDArray[np.int64]:
-        parts = np.fromiter((part.size for part in self.contents.parts), np.int64)
-        return np.append(self._table.column("size"), parts)[self.contents.rows]
+        parts = np.fromiter((part.size for part in self.forms.parts.values()), np.int64)
+        return np.append(self._table.column("size"), parts)[self.contents.index[1]]
 
     @cached_property
     def total_bytes(self) -> int:
         return int(self._table.column("size").sum())
 
+    def prepare(self) -> None:
+        """Works out what the event loop is sure to need. Blocks."""
+        _ = self._overlay.table.by_number, self.forms.parts
+
     def under(self, folder: str) -> Iterator[Entry]:
-        prefix, parts = folder and f"{folder}/", self._table.parts_under(folder)
-        return (e for part in parts for e in part.entries() if e.path.startswith(prefix))
+        prefix, overlay = folder and f"{folder}/", self._overlay
+        older = overlay.among(overlay.table.parts_under(folder))
+        entries = chain(older, filter(None, overlay.entries.values()))
+        return (entry for entry in entries if entry.path.startswith(prefix))
 
     def children(self, folder: str) -> dict[str, int]:
         """The size of each name directly in a folder. The name of a folder ends in a slash."""
         prefix, sizes = folder and f"{folder}/", Counter[str]()
-        for part in self._table.parts_under(folder):
+        for part in self._table.parts_under(folder) if any(self.under(folder)) else ():
             for direct, size in decode(part.folders, dict[str, int]).items():
                 if direct == folder:
                     files = (e for e in part.entries() if e.path.rpartition("/")[0] == folder)
@@ -252,17 +339,37 @@ class PackedManifest(Manifest):
 
     def since(self, before: "PackedManifest") -> Iterator[Entry]:
         """Every entry that is new or changed, among a few others."""
-        shared = set(before._table.parts)
-        return (e for part in self._table.parts if part not in shared for e in part.entries())
+        new, old = self._overlay, before._overlay
+        shared = set() if new.table is old.table else set(old.table.parts)
+        parts = (
+            (p for p in new.table.parts if p not in shared) if new.table is not old.table else ()
+        )
+        recent = (e for path, e in new.entries.items() if e and old.entries.get(path) is not e)
+        return chain(new.among(parts), recent)
+
+    def contents_since(self, before: "PackedManifest") -> Iterator[Content]:
+        """The same for contents."""
+        new, old = self.forms.parts, before.forms.parts
+        if new is old:
+            parts: Iterable[Content] = ()
+        elif self.has_all_of(before):
+            parts = map(new.__getitem__, new.keys() - old.keys())
+        else:
+            parts = new.values()
+        return chain((entry.content for entry in self.since(before)), parts)
+
+    def has_all_of(self, before: "PackedManifest") -> bool:
+        """True only if each content of an earlier version is still here, under its number."""
+        return self._era is before._era
 
     def renumbers(self, before: "PackedManifest") -> bool:
         """Whether a number has come to mean another content, as it may if a ledger is lost."""
-        parts = self.forms.parts.values() if self.forms is not before.forms else ()
-        new = chain((entry.content for entry in self.since(before)), parts)
-        return any(before.contents.get(content.number, content) != content for content in new)
+        if self.has_all_of(before) or not before.entries:
+            return False
+        return any(before.contents.get(c.number, c) != c for c in self.contents_since(before))
 
     def without_forms(self) -> "PackedManifest":
-        plain = PackedManifest(self.version, self._table)
+        plain = PackedManifest(self.version, self._overlay)
         plain.lacks_forms = True
         return plain
 
@@ -278,6 +385,8 @@ class PackedManifest(Manifest):
         change = decode(body, _LazyChange)
         rest = decode(encode(replace(change, put=[])), Change)
         self.check(rest)
+        if change.base and self._overlay.has_room(len(change.put) + len(change.removed)):
+            return self._overlaid(decode(body, Change))
         old, added = self._table if change.base else _Table(), []
         struck = np.zeros(len(old), bool)
         for at in range(0, len(change.put), _PART_ENTRIES):
@@ -289,4 +398,21 @@ class PackedManifest(Manifest):
         struck[old.rows_of(change.removed)] = True
         table = _Table(chain(old.without(struck), added))
         check_count(len(table))
-        return PackedManifest(change.version, table, *self.rest_after(rest))
+        return PackedManifest(change.version, _Overlay(table), *self.rest_after(rest))
+
+    def _overlaid(self, change: Change) -> "PackedManifest":
+        self.check(change)
+        edits = dict.fromkeys(change.removed) | {entry.path: entry for entry in change.put}
+        overlay = self._overlay.edited(edits)
+        check_count(len(overlay))
+        after = PackedManifest(change.version, overlay, *self.rest_after(change))
+        come = [*(e.content for e in change.put), *(p for f in change.forms for p in f.parts)]
+        forms = self.forms.by_recipe
+        if not (
+            change.dropped_forms
+            or any(path in self.entries for path in edits)
+            or any(forms.get(f.recipe.number, f).parts != f.parts for f in change.forms)
+            or any(self.contents.get(content.number, content) != content for content in come)
+        ):
+            after._era = self._era
+        return after

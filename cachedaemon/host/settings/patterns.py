@@ -31,6 +31,15 @@ class Patterns:
         wanted = (line for line in self._lines if not line.startswith("!"))
         return [line for line in wanted if not any(map(Patterns([line]).matches, paths))]
 
+    def may_fit_in(self, folder: str) -> bool:
+        """False only if no path in it can match. It ends in a slash, or is empty for the top."""
+        for line in (_as_typed(line) for line in self._lines if not line.startswith("!")):
+            is_anchored = "/" in line.rstrip()[:-1]
+            start = re.split(r"[*?[\\\s]", line.removeprefix("/"))[0] if is_anchored else ""
+            if folder.startswith(start) or start.startswith(folder):
+                return True
+        return False
+
     def matches(self, path: str) -> bool:
         path = path.replace("\n", _BREAK)
         for pattern in self._last_first:

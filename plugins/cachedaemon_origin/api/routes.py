@@ -4,7 +4,7 @@ import asyncio
 import logging
 import sqlite3
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, contextmanager, suppress
 from typing import TypeVar
 
@@ -66,6 +66,8 @@ METHODS = {
 }
 _FOR_RELAYS = ("stream", "presence")
 _PIECES_AT_ONCE = 4
+# Merging this much of changes takes less time than a trip to a worker thread.
+_QUICK_MERGE_BYTES = 4096
 # What is read stays in memory until it is sent, so with more answers under way, less is read ahead.
 _MANY_ANSWERS = 24
 # How much of a fill is written at a time, on an idle link and on a busy one.
@@ -176,7 +178,12 @@ class Routes:
         since = request.query.get("since", "0")
         if not (since.isascii() and since.isdigit() and len(since) < 20):
             raise PeerError("`since` is not a version")
-        return await self._send(request, account, encode(self._catalog.edition.since(int(since))))
+        edition, version = self._catalog.edition, int(since)
+        if 0 < sum(len(step.data) for step in edition.log.after(version)) <= _QUICK_MERGE_BYTES:
+            changes = self._catalog.since(edition, version)
+        else:
+            changes = await in_thread(self._catalog.since, edition, version)
+        return await self._send(request, account, encode(changes))
 
     async def _advice(self, request: web.Request, account: Account) -> web.StreamResponse:
         asked = await _body(request, AdviceRequest)
@@ -201,15 +208,21 @@ class Routes:
         asked = await _body(request, FetchRequest)
         if not self._fetches:
             raise PeerError("this origin does not fetch on demand")
+        self._sessions.heed(account.id)
         return web.Response(body=encode(await self._fetches.answer(account.id, asked)))
 
     async def _hashes(self, request: web.Request, account: Account) -> web.StreamResponse:
         asked = await _body(request, HashRequest)
+        self._heed_if_behind(account, asked.numbers)
         response = await _start_stream(request)
         for at in range(0, len(asked.numbers), 64):
             hashes = await in_thread(self._read_hashes, asked.numbers[at : at + 64])
             await self._write(response, account, hashes, cells=False)
         return response
+
+    def _heed_if_behind(self, account: Account, numbers: Iterable[int]) -> None:
+        if not all(number in self._catalog.manifest.contents for number in set(numbers)):
+            self._sessions.heed(account.id)
 
     def _read_hashes(self, numbers: list[int]) -> bytes:
         parts = []
@@ -224,6 +237,7 @@ class Routes:
 
     async def _cells(self, request: web.Request, account: Account) -> web.StreamResponse:
         asked = await _body(request, CellRequest)
+        self._heed_if_behind(account, (piece.number for piece in asked.pieces))
         response = await _start_stream(request)
         with self._reading() as reading:
             for pieces in self._in_batches(asked.pieces):

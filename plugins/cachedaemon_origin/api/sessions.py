@@ -4,7 +4,7 @@ import asyncio
 import logging
 import secrets
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
 from cachedaemon.cells.seeds import DEALT, seed_from, word_of
@@ -17,6 +17,7 @@ from cachedaemon.protocol import limits, messages, relay_stream
 from cachedaemon.protocol.levels import Levels
 from cachedaemon.protocol.messages import Link
 from cachedaemon_origin.access.registry import Account, CacheRecord
+from cachedaemon_origin.api.announcements import PAUSE_SECONDS, Announcements
 from cachedaemon_origin.api.introductions import Introductions
 from cachedaemon_origin.catalog.served import Catalog
 from cachedaemon_origin.delivery.backlog import Peer
@@ -46,6 +47,7 @@ class Session:
     ticket: bytes = field(default_factory=lambda: secrets.token_bytes(relay_stream.TICKET_BYTES))
     peer: Peer | None = None
     knows_forms: bool = False
+    announcements: Announcements = field(default_factory=Announcements)
     kind: Link = Link.HTTPS
     link: SharedLink | None = None
     """The link that the device listens to."""
@@ -96,15 +98,34 @@ class Sessions:
         self.fills = HttpsQueue(lambda: Room(fill_pacer.rate, 0), fill_pacer.wait)
         self._by_ticket: dict[bytes, Session] = {}
         self._relays: set[Session] = set()
+        self._changed_at = 0.0
 
     def announce_catalog(self) -> None:
         manifest = self.outlet.catalog.manifest
         for link in self.links:
             link.scheduler.set_manifest(manifest)
             link.wake()
-        for session in self._by_ticket.values():
-            if session.account.role == "device":
-                session.channel.send(messages.CatalogChanged(manifest.version))
+        self._changed_at = time.monotonic()
+        self._announce(self._by_ticket.values())
+
+    async def keep_announcing(self) -> None:
+        """The changes that have piled up."""
+        while True:
+            await asyncio.sleep(PAUSE_SECONDS / 2)
+            self._announce(self._by_ticket.values())
+
+    def heed(self, device: str) -> None:
+        """It is at work on something for which it needs the newest catalog."""
+        if session := self.connected.get(device):
+            session.announcements.heed(time.monotonic())
+            self._announce([session])
+
+    def _announce(self, sessions: Iterable[Session]) -> None:
+        edition, now = self.outlet.catalog.edition, time.monotonic()
+        for session in sessions:
+            is_device = session.account.role == "device"
+            if is_device and session.announcements.take(edition, self._changed_at, now):
+                session.channel.send(messages.CatalogChanged(edition.manifest.version))
 
     def cut_off(self, device: str) -> None:
         if session := self.connected.get(device):
@@ -160,6 +181,7 @@ class Sessions:
         if self.multicast:
             session.segment = self.multicast.toward(channel.peer_host, channel.local_host)
         carrier = session.segment.carrier if session.segment else None
+        session.announcements.told = self.outlet.catalog.manifest.version
         channel.send(
             messages.Welcome(
                 catalog_version=self.outlet.catalog.manifest.version,
@@ -291,6 +313,7 @@ class Sessions:
             case messages.Hello(scheme=scheme, seed=seed, cache_size=size) if not session.peer:
                 whole = seed_from(scheme, messages.from_mask(seed))
                 session.knows_forms = message.knows_forms
+                session.announcements.can_lag = message.can_lag
                 session.peer = Peer(device, whole, size, Levels())
                 self._register(session, session.peer, message.levels, 0)
             case _ if session.peer is None:
@@ -300,7 +323,10 @@ class Sessions:
             case messages.AskProbe():
                 if session.segment:
                     session.segment.carrier.ask_probe()
+            case messages.Heed():
+                self.heed(device)
             case messages.Share():
+                session.announcements.shares = True
                 self.introductions.join(session.account, session.channel, message)
             case messages.Delivered(sources=sources):
                 session.peer.baselines.hear(self.outlet.counters, sources)
@@ -328,10 +354,12 @@ class Sessions:
             session.channel.send(messages.Demote(f"the origin has no {listen.link} link to it", 1))
 
     def _register(self, session: Session, peer: Peer, packed: bytes, serial: int) -> None:
-        manifest = self.outlet.catalog.manifest
-        peer.levels = peer.levels.updated(Levels.unpack(packed), manifest.numbers)
-        sizes = manifest.stock_sizes if session.knows_forms else manifest.file_sizes
-        peer.mean_level = float(peer.levels.at(manifest.numbers) @ sizes) / max(1, int(sizes.sum()))
+        manifest, changes = self.outlet.catalog.manifest, Levels.unpack(packed)
+        if len(changes.numbers):  # With none, the device only wants to hear an answer.
+            peer.levels = peer.levels.updated(changes, manifest.numbers)
+            sizes = manifest.stock_sizes if session.knows_forms else manifest.file_sizes
+            held = float(peer.levels.at(manifest.numbers) @ sizes)
+            peer.mean_level = held / max(1, int(sizes.sum()))
         self.unsaved[peer.id] = session
         session.channel.send(messages.Registered(serial))
 

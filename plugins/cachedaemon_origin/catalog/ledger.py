@@ -14,7 +14,8 @@ from sqlite_utils import Database, Migrations
 from cachedaemon.errors import UserError
 from cachedaemon.host.storage.database import open_disposable
 from cachedaemon.protocol.contents import Content, content_id
-from cachedaemon_origin.catalog.served import Edition, Signed
+from cachedaemon_origin.catalog.log import Signed
+from cachedaemon_origin.catalog.served import Edition
 from cachedaemon_origin.source import SIDE_FOLDER, Item, SourceError
 
 migrations = Migrations("catalog")
@@ -76,6 +77,11 @@ class Ledger:
         with self._transaction() as db:
             query = "SELECT path, stamp, number, id, size FROM files JOIN contents USING (number)"
             return {path: (stamp, Content(*rest)) for path, stamp, *rest in db.execute(query)}
+
+    def paths_of(self, number: int) -> list[str]:
+        with self._transaction() as db:
+            rows = db.execute("SELECT path FROM files WHERE number = ?", [number])
+            return [path for (path,) in rows]
 
     def log(self) -> list[Signed]:
         with self._transaction() as db:
@@ -143,13 +149,13 @@ class Ledger:
     def publish(
         self,
         added: Sequence[Signed],
-        log: Sequence[Signed],
+        oldest: int,
         removed: Iterable[str],
         unnamed: list[int],
         published: Container[int],
     ) -> None:
-        """Saves `log`, of which `added` is new, and forgets paths and the contents they had."""
-        oldest = min((signed.base for signed in log if signed.base), default=0)
+        """Adds to the log, which then begins at version `oldest`, and forgets paths and the
+        contents they had."""
         with self._transaction() as db:
             # An index changes no format, so it needs no migration, which older releases refuse.
             db.execute("CREATE INDEX IF NOT EXISTS files_by_number ON files (number)")

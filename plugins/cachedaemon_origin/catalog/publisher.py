@@ -10,26 +10,31 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence, Set
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import TypeVar
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from cachedaemon.errors import PeerError
+from cachedaemon.protocol import limits
 from cachedaemon.protocol.contents import Content
 from cachedaemon.protocol.forms import Form, as_runs
-from cachedaemon.protocol.manifest import Change, Entry, Manifest, check_count, sign
+from cachedaemon.protocol.manifest import Change, Entry, Manifest, sign
 from cachedaemon_origin.catalog.ledger import Ledger
-from cachedaemon_origin.catalog.served import Edition, Holder, Signed, replay
+from cachedaemon_origin.catalog.log import Log, Signed, merged, replay
+from cachedaemon_origin.catalog.served import Edition, Holder
 from cachedaemon_origin.catalog.snapshot import edited, plain
-from cachedaemon_origin.source import SIDE_FOLDER, Item, Reader
+from cachedaemon_origin.source import SIDE_FOLDER, Item, Reader, SourceError
 
 log = logging.getLogger(__name__)
 
 V = TypeVar("V")
 
-# A device that is further behind than this many changes gets the whole manifest.
+# At least this many changes are kept. An edge cannot merge them, so it is given no more.
 _KEPT_CHANGES = 500
+# Devices refuse more contents than the limit. What is left is for folders and forms to grow into.
+_FULL = 0.99
 # For less than this, waiting for a packed form saves less than it costs to say that it has come.
 _WORTH_WAITING_BYTES = 32 << 10
 
@@ -37,8 +42,8 @@ _WORTH_WAITING_BYTES = 32 << 10
 class Section:
     """One source's part of the catalog. It belongs to one thread at a time."""
 
-    def __init__(self, publisher: "Publisher", holder: Holder) -> None:
-        self.publisher, self.holder = publisher, holder
+    def __init__(self, publisher: "Publisher", holder: Holder, is_quiet: bool) -> None:
+        self.publisher, self.holder, self.is_quiet = publisher, holder, is_quiet
         self._entries: dict[str, Entry | None] = {}
         self._items: dict[str, Item | None] = {}
         self._folders: Set[str] | None = None
@@ -65,9 +70,17 @@ class Section:
         """The path's entry, as the next commit will leave it."""
         return self._entries.get(path, self.publisher.edition.manifest.entries.get(path))
 
+    @property
+    def excess(self) -> int:
+        """How many files must leave with the next commit, for the catalog to keep some room."""
+        manifest = self.publisher.edition.manifest
+        growth = sum(bool(e) - (path in manifest.entries) for path, e in self._entries.items())
+        listed = len(manifest.entries) + len(manifest.forms.parts) + growth
+        return max(0, listed + self.publisher.turned_away - int(limits.MAX_FILES * _FULL))
+
     def commit(self) -> None:
         """Publishes all of that together. Blocks. If it raises, the next commit tries again."""
-        self.publisher.commit(self._entries, self._items, self._folders)
+        self.publisher.commit(self._entries, self._items, self._folders, self.is_quiet)
         self.abandon()
 
     def abandon(self) -> None:
@@ -100,6 +113,7 @@ class Publisher:
         key: Ed25519PrivateKey,
         on_edition: Callable[[], object],
         store: Holder | None = None,
+        for_edges: bool = False,
     ) -> None:
         """`on_edition` is called in the thread that has committed. With a `store` for packs, new
         contents are pending until `commit_forms` settles them."""
@@ -107,24 +121,33 @@ class Publisher:
         self.ledger, self._key, self._on_edition = ledger, key, on_edition
         self.sections: dict[str, Section] = {}
         self._lock = threading.Lock()
-        self._is_first_change = True
+        self._for_edges = self._owes_whole = for_edges
+        self.turned_away = 0
+        """The new files of a listed catalog that are waiting for others to make way."""
+        self._arrived: set[int] = set()
+        self._signed_whole = lru_cache(1)(lambda manifest: self._signed(manifest.whole()))
+        self._signed_since = lru_cache(4)(self._merge)
+        self._merging = threading.Lock()
         try:
-            history = ledger.log()
+            history = Log.of(ledger.log())
             saved = replay(history, key.public_key().public_bytes_raw())
         except PeerError:
             log.warning("the saved manifest is damaged, or signed by another key; making a new one")
-            history, saved = [], Manifest()
+            history, saved = Log(), Manifest()
         rest = saved.forms, saved.pending, saved.folders
         manifest = _Tallied(saved.version, saved.entries, *rest, saved.contents, saved.total_bytes)
         self._pending = {n for first, last in saved.pending for n in range(first, last + 1)}
         # Nothing can be read until its source has put it again.
-        self.edition = Edition(manifest, history)
+        self.edition = Edition(manifest, history, announced=0)
         self._path_counts = Counter(entry.content.number for entry in saved.entries.values())
         self._path_counts.update(saved.forms.parts.keys())
 
-    def section(self, holder: Holder, prefixes: Iterable[str]) -> Section:
-        """A prefix is "" or ends in a slash. A path belongs to the longest that it begins with."""
-        section = Section(self, holder)
+    def section(self, holder: Holder, prefixes: Iterable[str], is_quiet: bool = False) -> Section:
+        """A prefix is "" or ends in a slash. A path belongs to the longest that it begins with.
+
+        The changes of a quiet section are announced only to the devices that they concern.
+        """
+        section = Section(self, holder, is_quiet)
         self.sections |= dict.fromkeys(prefixes, section)
         return section
 
@@ -143,6 +166,7 @@ class Publisher:
         entries: dict[str, Entry | None],
         items: dict[str, Item | None],
         folders: Set[str] | None = None,
+        is_quiet: bool = False,
     ) -> None:
         with self._lock:
             old = self.edition
@@ -150,32 +174,72 @@ class Publisher:
             changed = {p: entry for p, entry in entries.items() if manifest.entries.get(p) != entry}
             if changed or folders not in (None, manifest.folders) or not manifest.version:
                 forgotten = [path for path, entry in entries.items() if not entry]
-                manifest, history = self._change(changed, forgotten, folders=folders)
+                manifest, history = self._change(
+                    changed, forgotten, folders=folders, is_quiet=is_quiet
+                )
             elif not items:
                 return
             if old.items:
                 places = edited(old.places, _moves(old, manifest, items))
-                self.edition = Edition(manifest, history, edited(old.items, items), places)
+                new = Edition(manifest, history, edited(old.items, items), places)
             else:  # After a start, all files come at once.
-                self.edition = Edition.of(manifest, history, edited({}, items))
-            self._on_edition()
+                new = Edition.of(manifest, history, edited({}, items))
+            if self._store:
+                self._arrived.update(e.content.number for e in changed.values() if e)
+            self._serve(new, is_quiet or manifest is old.manifest)
+
+    def since(self, edition: Edition, version: int) -> list[bytes]:
+        """As `Edition.since`, with all the changes merged into one."""
+        if version >= edition.manifest.version or not (whole := edition.log.whole):
+            return []
+        steps, start = edition.log.after(version), []
+        if not steps and version >= whole.version:
+            # After a restore from backup, devices hold versions that this log lacks. They need a
+            # whole manifest that is newer than theirs.
+            with self._merging:
+                return [self._signed_whole(edition.manifest).data]
+        if not steps:
+            steps, start = edition.log.after(whole.version), [whole.data]
+        if len(steps) > 1:
+            return [*start, self._signed_since(steps[0].base, edition.log, edition.manifest)]
+        return [*start, *(step.data for step in steps)]
+
+    def take_arrived(self) -> set[int]:
+        """The contents that have got a path since the last call."""
+        with self._lock:
+            arrived, self._arrived = self._arrived, set()
+            return arrived
 
     def pending(self) -> set[int]:
         with self._lock:
             return set(self._pending)
 
-    def commit_forms(self, forms: Mapping[int, Form] | None, settled: Set[int]) -> None:
-        """Publishes exactly these forms, or the same as before. `settled` are no longer pending."""
+    def commit_forms(
+        self, forms: Mapping[int, Form] | None, settled: Set[int], only_adds: bool = False
+    ) -> None:
+        """Publishes exactly these forms, or the same as before, or with `only_adds` both.
+        `settled` are no longer pending."""
         with self._lock:
             old = self.edition
             before = old.manifest.forms.by_recipe
-            forms = before if forms is None else forms
-            put = [form for number, form in forms.items() if before.get(number) != form]
-            dropped = sorted(before.keys() - forms.keys())
+            put = [form for n, form in (forms or {}).items() if before.get(n) != form]
+            dropped = [] if forms is None or only_adds else sorted(before.keys() - forms.keys())
             if old.manifest.version and (put or dropped or not self._pending.isdisjoint(settled)):
+                touched = {n for form in put for n in form.makes} | (self._pending & settled)
                 manifest, history = self._change({}, [], put, dropped, settled)
-                self.edition = Edition(manifest, history, old.items, old.places)
-                self._on_edition()
+                new = Edition(manifest, history, old.items, old.places)
+                self._serve(new, self._are_quiet(touched))
+
+    def _are_quiet(self, numbers: Iterable[int]) -> bool:
+        items = (item for number in numbers for item in self.edition.places.get(number, ()))
+        sections = (self.section_of(item.path) for item in items)
+        has_quiet = any(section.is_quiet for section in self.sections.values())
+        return has_quiet and all(section and section.is_quiet for section in sections)
+
+    def _serve(self, new: Edition, is_quiet: bool) -> None:
+        announced = self.edition.announced if is_quiet else new.manifest.version
+        self.edition = replace(new, announced=announced)
+        self._on_edition()
 
     def _holder_of(self, item: Item) -> Holder:
         if self._store and item.path.startswith(f"{SIDE_FOLDER}/"):
@@ -192,14 +256,15 @@ class Publisher:
         dropped_forms: Sequence[int] = (),
         settled: Set[int] = frozenset(),
         folders: Set[str] | None = None,
-    ) -> tuple[Manifest, list[Signed]]:
+        is_quiet: bool = False,
+    ) -> tuple[Manifest, Log]:
         old = self.edition.manifest
         put = [entry for entry in entries.values() if entry]
         removed = sorted(path for path, entry in entries.items() if not entry)
         come = [entry.content for entry in put]
         gone = [old.entries[path].content for path in entries if path in old.entries]
         total_bytes = old.total_bytes + sum(c.size for c in come) - sum(c.size for c in gone)
-        pending = (self._pending - settled) | self._worth_waiting_for(come)
+        pending = (self._pending - settled) | self._worth_waiting_for(come, is_quiet)
         # By the clock, so that versions keep rising even if the ledger is lost.
         version = max(old.version + 1, time.time_ns() // 1_000_000)
         change = Change(
@@ -214,9 +279,11 @@ class Publisher:
             [] if folders is None else sorted(old.folders - folders),
         )
         forms, runs, folders = old.rest_after(change)
-        if forms is not old.forms:
-            come += (part for n, part in forms.parts.items() if n not in old.forms.parts)
-            gone += (part for n, part in old.forms.parts.items() if n not in forms.parts)
+        recipes = (*dropped_forms, *(form.recipe.number for form in put_forms))
+        touched = (*put_forms, *filter(None, map(old.forms.by_recipe.get, recipes)))
+        parts = {part.number: part for form in touched for part in form.parts}
+        come += (part for n, part in parts.items() if n not in old.forms.parts)
+        gone += (part for n, part in parts.items() if n not in forms.parts)
         counts = Counter([content.number for content in come])
         counts.subtract(content.number for content in gone)
         unnamed = list(
@@ -226,36 +293,49 @@ class Publisher:
         manifest = _Tallied(
             version, edited(old.entries, entries), forms, runs, folders, contents, total_bytes
         )
-        check_count(len(manifest.entries))
+        is_over = len(manifest.entries) > limits.MAX_FILES
+        if entries and not is_quiet:
+            self.turned_away = len(manifest.entries) - len(old.entries) if is_over else 0
+        if is_over:
+            raise SourceError(f"the catalog would have more than {limits.MAX_FILES:,} files")
         added, history = self._extended(change, manifest)
-        self.ledger.publish(added, history, forgotten, unnamed, manifest.contents)
-        self._is_first_change, self._pending = False, pending
+        self.ledger.publish(added, history.oldest, forgotten, unnamed, manifest.contents)
+        self._owes_whole, self._pending = False, pending
         self._path_counts.update(counts)
         for number in unnamed:
             del self._path_counts[number]
-        if entries or not old.version:
+        if (entries and not is_quiet) or not old.version:
             files = len(manifest.entries)
             log.info("files in the catalog: %d (%d new or changed)", files, len(put))
         return manifest, history
 
-    def _worth_waiting_for(self, come: list[Content]) -> set[int]:
+    def _worth_waiting_for(self, come: list[Content], is_quiet: bool) -> set[int]:
         new = [content for content in come if self._store and not self._path_counts[content.number]]
+        if is_quiet:  # Each file has a reader of its own, who is waiting.
+            return {content.number for content in new if content.size >= _WORTH_WAITING_BYTES}
         is_worth = sum(content.size for content in new) >= _WORTH_WAITING_BYTES
         return {content.number for content in new} if is_worth else set()
 
-    def _extended(self, change: Change, manifest: Manifest) -> tuple[list[Signed], list[Signed]]:
-        """What is newly signed, and the log with that in it."""
-        added = [self._signed(change)]
-        history = [*self.edition.log, *added]
-        whole = next(signed for signed in history if not signed.base)
-        later = [signed for signed in history if signed.version > whole.version]
-        long = len(later) >= _KEPT_CHANGES or sum(len(s.data) for s in later) > len(whole.data)
-        # After a restore from backup, devices hold versions that this log lacks. They need a whole
-        # manifest that is newer than theirs.
-        if change.base and (long or self._is_first_change):
-            whole = self._signed(manifest.whole())
-            added.append(whole)
-        return added, [whole, *[signed for signed in history if signed.base][-_KEPT_CHANGES:]]
+    def _extended(self, change: Change, manifest: Manifest) -> tuple[list[Signed], Log]:
+        """What is newly signed, and the log with that in it.
+
+        The whole manifest is signed anew once the changes outweigh it. So its cost, spread over
+        them, does not follow the size of the catalog.
+        """
+        signed = self._signed(change)
+        if not change.base:
+            return [signed], Log(signed)
+        history = self.edition.log.extended(signed)
+        assert history.whole
+        is_long = self._for_edges and history.later >= _KEPT_CHANGES
+        if not (self._owes_whole or is_long or history.later_bytes > len(history.whole.data)):
+            return [signed], history
+        whole = self._signed(manifest.whole())
+        kept = _KEPT_CHANGES if self._for_edges else max(_KEPT_CHANGES, history.later)
+        return [signed, whole], history.with_whole(whole, kept)
+
+    def _merge(self, version: int, history: Log, manifest: Manifest) -> bytes:
+        return sign(merged(history.after(version), manifest), self._key)
 
     def _signed(self, change: Change) -> Signed:
         return Signed(change.base, change.version, sign(change, self._key))

@@ -1,63 +1,42 @@
 """The catalog as it is served: the current edition, and the bytes behind it."""
 
 from collections import OrderedDict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 from cachedaemon.cells.geometry import BLOCK_BYTES, block_size
-from cachedaemon.errors import PeerError
 from cachedaemon.protocol.contents import Content, block_hash, hash_at
-from cachedaemon.protocol.manifest import Manifest, verify
+from cachedaemon.protocol.manifest import Manifest
+from cachedaemon_origin.catalog.log import Log, Signed
 from cachedaemon_origin.source import Changed, Item, Reader, SourceError, discard, side_path
 
 _OPEN_FILES = 256
 
 
-class Signed(NamedTuple):
-    """A signed change to the manifest."""
-
-    base: int
-    version: int
-    data: bytes
-
-
 @dataclass(frozen=True, eq=False)
 class Edition:
     manifest: Manifest = field(default_factory=Manifest)
-    log: Sequence[Signed] = ()
-    """Oldest first: the changes that are still kept, and one whole manifest among them."""
+    log: Log = field(default_factory=Log)
     items: Mapping[str, Item] = field(default_factory=dict)
     """The published paths that can be read now."""
     places: Mapping[int, list[Item]] = field(default_factory=dict)
     """The same items, by the number of their content. Reading goes by this, and never by path."""
+    announced: int | None = None
+    """The last version that every device hears of at once, if later ones can wait."""
 
     @classmethod
-    def of(cls, manifest: Manifest, log: Sequence[Signed], items: Mapping[str, Item]) -> "Edition":
+    def of(cls, manifest: Manifest, log: Iterable[Signed], items: Mapping[str, Item]) -> "Edition":
         places: dict[int, list[Item]] = {}
         for path, item in items.items():
             places.setdefault(manifest.entries[path].content.number, []).append(item)
-        return cls(manifest, log, items, places)
+        return cls(manifest, log if isinstance(log, Log) else Log.of(log), items, places)
 
     def since(self, version: int) -> list[bytes]:
         """The signed changes that bring a holder of `version` up to date."""
-        by_base = {signed.base: signed for signed in self.log}
-        steps = []
-        while version < self.manifest.version:
-            step = by_base.get(version) or by_base[0]
-            steps.append(step.data)
-            version = step.version
-        return steps
-
-
-def replay(log: Sequence[Signed], publisher: bytes) -> Manifest:
-    """The newest manifest of a log. Raises `PeerError` if it is damaged, or another key's."""
-    if log and all(signed.base for signed in log):
-        raise PeerError("its changes lack a whole manifest")
-    manifest, newest = Manifest(), max((signed.version for signed in log), default=0)
-    for data in Edition(Manifest(newest), log).since(0):
-        manifest = manifest.apply(verify(data, publisher))
-    return manifest
+        if version >= self.manifest.version:
+            return []
+        return [signed.data for signed in self.log.after(version) or self.log.from_nothing()]
 
 
 def item_of_part(part: Content) -> Item:
@@ -83,6 +62,8 @@ class Catalog:
         """The block hashes of a published content. Blocks; raises `SourceError`."""
         self.on_absent: Callable[[Content], None] = lambda content: None
         """Called from any thread, when a content is wanted that no path can give now."""
+        self.since: Callable[[Edition, int], list[bytes]] = Edition.since
+        """Whoever has the signing key can do better. Blocks."""
         self._holder = holder
 
     @property

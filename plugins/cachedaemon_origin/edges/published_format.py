@@ -20,7 +20,8 @@ from cachedaemon.errors import PeerError
 from cachedaemon.protocol.contents import HASH_BYTES, Content, Number
 from cachedaemon.protocol.encoding import decode, encode, inflate
 from cachedaemon.protocol.limits import MAX_MANIFEST_BYTES
-from cachedaemon_origin.catalog.served import Edition, Signed, replay
+from cachedaemon_origin.catalog.log import Signed, replay
+from cachedaemon_origin.catalog.served import Edition
 from cachedaemon_origin.source import Item
 
 FORMAT = 1

@@ -99,7 +99,7 @@ def publish(
                 source.remove_side("trial")  # A read-only source says so before it is all hashed.
             store = Store(state / "store", settings.store_size, ledger)
             shelf = _Shelf(source, ledger, store, keys.signing_key(state), force)
-            publisher = Publisher(ledger, shelf.key, lambda: None, store)
+            publisher = Publisher(ledger, shelf.key, lambda: None, store, for_edges=True)
             packer = stack.enter_context(closing(Packer(publisher, store, settings.kept_of_source)))
             withdrawals = Withdrawals(ledger, settings)
             scanner = Scanner(source, publisher, selection.accepts, settings.settle, withdrawals)

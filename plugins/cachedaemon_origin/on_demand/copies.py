@@ -11,11 +11,11 @@ import json
 import os
 import sqlite3
 import threading
-from collections import OrderedDict
-from collections.abc import Callable
+from collections import OrderedDict, deque
+from collections.abc import Callable, Container
 from contextlib import closing, suppress
 from dataclasses import dataclass
-from itertools import islice
+from itertools import chain, islice
 
 from msgspec.structs import replace
 from sqlite_utils import Database, Migrations
@@ -34,10 +34,10 @@ from cachedaemon_origin.on_demand.freshness import Freshness
 from cachedaemon_origin.settings import OriginSettings
 from cachedaemon_origin.source import Item, SourceError
 
-MOST_FILES = 50_000
-"""Each new file costs every device time in proportion to their number."""
 MOST_WITHOUT_COPY = 200_000
 """Listed paths that have no copy. Beyond this, those that lost theirs first leave the catalog."""
+# On a disk that is short of room, copies leave this part of what they could take, up to a bound.
+_SPARED_PART, _MOST_SPARED_BYTES, _MOST_SPARED_INODES = 10, 2 << 30, 10_000
 
 migrations = Migrations("fetched")
 
@@ -51,7 +51,7 @@ def m001_create(db: Database) -> None:
     )
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, slots=True)
 class Copy:
     item: Item
     """Its stamp is the name of its file."""
@@ -61,6 +61,16 @@ class Copy:
     freshness: Freshness
     used_at: float
     unsaved: bool = False
+
+
+@dataclass(eq=False)
+class _Newcomer:
+    """A download that is to become a copy."""
+
+    copy: Copy
+    body: Body
+    is_settled: bool = False
+    failure: str | None = None
 
 
 class Copies:
@@ -74,7 +84,7 @@ class Copies:
         self._folder = folder = state / "fetched"
         self._db, _ = open_disposable(state / "fetched.db", migrations)
         self._db.execute("PRAGMA secure_delete = ON")  # An earlier release stored whole URLs.
-        self._publisher, self._section = publisher, publisher.section(self, folders)
+        self._publisher, self._section = publisher, publisher.section(self, folders, is_quiet=True)
         self._lock = threading.RLock()
         self._copies: OrderedDict[str, Copy] = OrderedDict()
         """The one that was used longest ago comes first."""
@@ -83,7 +93,9 @@ class Copies:
         self._leaving: set[str] = set()
         """Listed paths that their upstream has deleted, or that no upstream covers."""
         self._has_published = False
+        self._newcomers: deque[_Newcomer] = deque()
         self.arrivals = Arrivals(folder, self.limit)
+        self.arrivals.make_room = self.make_way
         folder.mkdir(0o700, exist_ok=True)
         strays = set(os.listdir(folder))
         rows = self._db.execute("SELECT * FROM copies ORDER BY used_at").fetchall()
@@ -98,7 +110,8 @@ class Copies:
             with suppress(OSError):
                 (folder / name).unlink()
         self.drop(*(copy for copy in self.all() if copy.item.stamp not in strays))
-        self._make_room()
+        self._drop_coldest(self.bytes - self.limit)
+        self.make_way(0)
 
     def close(self) -> None:
         self.save()
@@ -120,8 +133,8 @@ class Copies:
 
     def paths_without_copy(self, number: int) -> list[str]:
         """Those that are listed with this content."""
-        with self._lock:
-            return [p for p, entry in self._without_copy.items() if entry.content.number == number]
+        entries = map(self._without_copy.get, self._publisher.ledger.paths_of(number))
+        return [entry.path for entry in entries if entry and entry.content.number == number]
 
     def use(self, copy: Copy, now: float) -> None:
         copy.used_at, copy.unsaved = now, True
@@ -137,39 +150,17 @@ class Copies:
         mtime: int,
         used_at: float,
     ) -> None:
-        """Stores a download in place of any earlier version, and of the coldest copies."""
-        path, file, size, hashes = published_as(asked), body.file, body.size, body.hashes
-        try:
-            with self._lock:
-                old, item = self.get(path), Item(path, size, mtime * 10**9, file.name)
-                listed = self._publisher.edition.manifest.entries.get(path)
-                is_same = listed and listed.content.id == content_id(size, hashes)
-                # The same bytes keep their date, or devices would hear of a change each time.
-                if old and is_same and self.published(path):
-                    item = old.item
-                    file.replace(self._folder / item.stamp)
-                elif listed and is_same:
-                    item = replace(item, mtime_ns=listed.mtime_ns)
-                copy = Copy(item, asked, url, freshness, max(used_at, old.used_at if old else 0))
-                sync_folder(self._folder)
-                [content] = self._publisher.ledger.record([(item, hashes)])
-                self._write([copy])
-                body.is_kept = True
-                self._section.put(item, content)
-                self._without_copy.pop(path, None)
-                self._leaving.discard(path)
-                with self._ordering:
-                    self._copies[path] = copy
-                    if used_at:  # Our own checks do not count as use.
-                        self._copies.move_to_end(path)
-                self.bytes += size - (old.item.size if old else 0)
-                if old and old.item != item:
-                    (self._folder / old.item.stamp).unlink(missing_ok=True)
-                self.withdraw(*self._in_the_way(path))
-                self._make_room(spared=copy)
-        except (OSError, sqlite3.Error) as error:
-            mend = "free some space, or lower --source-cache"
-            raise SourceError(f"cannot store {path!r}: {describe(error)}; {mend}") from None
+        """Stores a download in place of any earlier version, and of the coldest copies.
+
+        Whoever has the lock stores all that are waiting for it, so that they share the syncs.
+        """
+        item = Item(published_as(asked), body.size, mtime * 10**9, body.file.name)
+        self._newcomers.append(new := _Newcomer(Copy(item, asked, url, freshness, used_at), body))
+        with self._lock:
+            while not new.is_settled:
+                self._keep_waiting()
+        if new.failure:
+            raise SourceError(f"cannot store {item.path!r}: {new.failure}")
 
     def drop(self, *copies: Copy) -> None:
         """Frees their room. Their paths stay listed."""
@@ -188,6 +179,12 @@ class Copies:
                 with suppress(sqlite3.Error), self._db.atomic():
                     paths = ([copy.item.path] for copy in copies)
                     self._db.conn.executemany("DELETE FROM copies WHERE path = ?", paths)
+
+    def make_way(self, size: int) -> None:
+        """Drops the coldest copies, if the disk is too full for that many more bytes."""
+        if any(self._lacking(size)):
+            with self._lock:
+                self._drop_coldest(*self._lacking(size))
 
     def withdraw(self, *paths: str) -> None:
         """Takes the paths out of the catalog."""
@@ -211,6 +208,7 @@ class Copies:
 
     def save(self) -> None:
         """Of times and headers. Losing them costs a request to the upstream."""
+        self.make_way(0)  # Other programs fill disks too.
         with self._lock, suppress(sqlite3.Error):
             if unsaved := [copy for copy in self.all() if copy.unsaved]:
                 self._write(unsaved)
@@ -230,6 +228,10 @@ class Copies:
                     self._leaving = set()
             excess = len(self._without_copy) - MOST_WITHOUT_COPY
             self.withdraw(*islice(self._without_copy, max(excess, 0)))
+            if excess := self._section.excess:
+                with self._ordering:
+                    coldest = list(islice(chain(self._without_copy, self._copies), excess))
+                self.withdraw(*coldest)
             self._section.commit()
             self.withdrawals.published()
             self._has_published = True
@@ -245,6 +247,57 @@ class Copies:
             self.drop(copy)
             with suppress(SourceError):  # It is tried again at each poll.
                 self.publish()
+
+    def _keep_waiting(self) -> None:
+        batch: dict[str, _Newcomer] = {}
+        while self._newcomers and (path := self._newcomers[0].copy.item.path) not in batch:
+            batch[path] = self._newcomers.popleft()
+        failure: str | None = "the origin has met a fault; see its log"
+        try:
+            self._keep_all(list(batch.values()))
+            failure = None
+        except (OSError, sqlite3.Error) as error:
+            failure = f"{describe(error)}; free some space, or lower --source-cache"
+        except SourceError as error:
+            failure = str(error)
+        finally:
+            for new in batch.values():
+                new.is_settled, new.failure = True, failure
+
+    def _keep_all(self, batch: list[_Newcomer]) -> None:
+        for new in batch:
+            self._succeed(new.copy, new.body)
+        sync_folder(self._folder)
+        contents = self._publisher.ledger.record([(n.copy.item, n.body.hashes) for n in batch])
+        self._write([new.copy for new in batch])
+        for new, content in zip(batch, contents, strict=True):
+            copy, item, path = new.copy, new.copy.item, new.copy.item.path
+            new.body.is_kept, old = True, self.get(path)
+            self._section.put(item, content)
+            self._without_copy.pop(path, None)
+            self._leaving.discard(path)
+            with self._ordering:
+                self._copies[path] = copy
+                if not old or copy.used_at > old.used_at:  # Our own checks do not count as use.
+                    self._copies.move_to_end(path)
+            self.bytes += item.size - (old.item.size if old else 0)
+            if old and old.item.stamp != item.stamp:
+                with suppress(OSError):
+                    (self._folder / old.item.stamp).unlink()
+            self.withdraw(*self._in_the_way(path))
+        self._drop_coldest(self.bytes - self.limit, spared=[new.copy for new in batch])
+
+    def _succeed(self, copy: Copy, body: Body) -> None:
+        """The same bytes keep their date, or devices would hear of a change each time."""
+        path = copy.item.path
+        old, listed = self.get(path), self._publisher.edition.manifest.entries.get(path)
+        copy.used_at = max(copy.used_at, old.used_at if old else 0)
+        if listed and listed.content.id == content_id(body.size, body.hashes):
+            if old and self.published(path):
+                copy.item = old.item
+                body.file.replace(self._folder / old.item.stamp)
+            else:
+                copy.item = replace(copy.item, mtime_ns=listed.mtime_ns)
 
     def _put_all(self) -> None:
         """After a start. Only a copy that the ledger does not know is read."""
@@ -284,14 +337,29 @@ class Copies:
         folder = f"{path}/"
         return above + below + [other for other in self._without_copy if other.startswith(folder)]
 
-    def _make_room(self, spared: Copy | None = None) -> None:
-        """Drops the copies that were used longest ago, until the rest fit."""
-        coldest, size, count = [], self.bytes, len(self._copies)
+    def _lacking(self, size: int) -> tuple[int, int]:
+        """The bytes and the inodes that the disk is short of."""
+        try:
+            disk = os.statvfs(self._folder)
+        except OSError:
+            return 0, 0
+        free, inodes = disk.f_bavail * disk.f_frsize, disk.f_favail
+        spared = min((free + self.bytes) // _SPARED_PART, _MOST_SPARED_BYTES)
+        spared_inodes = min((inodes + len(self._copies)) // _SPARED_PART, _MOST_SPARED_INODES)
+        # Some file systems state no size, or no number of inodes.
+        return (
+            max(0, spared + size - free) if disk.f_blocks else 0,
+            max(0, spared_inodes - inodes) if disk.f_files else 0,
+        )
+
+    def _drop_coldest(self, size: int, count: int = 0, spared: Container[Copy] = ()) -> None:
+        """Drops the copies that were used longest ago: at least this many bytes and files."""
+        coldest = []
         with self._ordering:
             for copy in self._copies.values():
-                if size <= self.limit and count <= MOST_FILES:
+                if size <= 0 and count <= 0:
                     break
-                if copy is not spared:
+                if copy not in spared:
                     coldest.append(copy)
                     size, count = size - copy.item.size, count - 1
         self.drop(*coldest)

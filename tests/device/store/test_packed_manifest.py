@@ -23,7 +23,15 @@ def test_it_says_what_a_plain_manifest_says_after_any_changes(steps):
     for is_whole, put, removed in steps:
         entries = [Entry(path, content, 7, True) for path, content in put.items()]
         change = Change(0 if is_whole else plain.version, plain.version + 1, entries, removed)
+        old, before = plain, packed
         plain, packed = plain.apply(change), packed.apply_encoded(encode(change))
+        assert {n: packed.contents.get(n) for n in range(5)} == {
+            n: plain.contents.get(n) for n in range(5)
+        }
+        assert set(plain.entries.values()) - set(old.entries.values()) <= set(packed.since(before))
+        assert set(packed.since(before)) <= set(plain.entries.values()) == set(packed.under(""))
+        assert len(packed.entries) == len(plain.entries)
+        assert old.contents.keys() <= plain.contents.keys() or not packed.has_all_of(before)
     assert (dict(packed.entries), dict(packed.contents)) == (plain.entries, plain.contents)
     assert packed.sizes.tolist() == [content.size for content in packed.contents.values()]
     assert packed.total_bytes == plain.total_bytes
@@ -67,3 +75,14 @@ def test_folders_are_found_without_a_walk(paths):
             sizes[name] = sizes.get(name, 0) + entry.content.size
         assert list(manifest.under(folder)) == below
         assert manifest.children(folder) == sizes
+
+
+def test_a_small_change_to_a_large_manifest_indexes_nothing_anew(monkeypatch):
+    entries = [Entry(f"a/{n}", Content(n, bytes(32), 1), 0, False) for n in range(1001)]
+    before = PackedManifest().apply_encoded(encode(Change(0, 1, entries[:-1], [])))
+    monkeypatch.setattr(packed_manifest, "_Table", None)
+    after = before.apply_encoded(encode(Change(1, 2, entries[-1:], [])))
+    assert (after.entries["a/1000"], after.contents[1000]) == (entries[-1], entries[-1].content)
+    assert list(after.since(before)) == entries[-1:]
+    assert after.has_all_of(before)
+    assert not after.children("b")

@@ -13,8 +13,9 @@ from cachedaemon.protocol.contents import block_hash, hash_blocks
 from cachedaemon.protocol.manifest import verify
 from cachedaemon_origin.catalog.hashing import hash_parts
 from cachedaemon_origin.catalog.ledger import Ledger
+from cachedaemon_origin.catalog.log import replay
 from cachedaemon_origin.catalog.publisher import Publisher
-from cachedaemon_origin.catalog.served import Catalog, Edition, replay
+from cachedaemon_origin.catalog.served import Catalog, Edition
 from cachedaemon_origin.catalog.snapshot import edited
 from cachedaemon_origin.source import Item, SourceError
 from tests.origin.catalog.folder import KEY
