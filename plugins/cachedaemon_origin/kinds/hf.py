@@ -35,7 +35,7 @@ class Hub(Plain):
         url = self.url + asked.path
         if file := _FILE.fullmatch(asked.path):
             is_pinned = bool(_COMMIT.fullmatch(file[2]))
-            return Lookup(url, is_immutable=is_pinned, compared="X-Repo-Commit")
+            return Lookup(url, is_immutable=is_pinned, compared="X-Linked-Etag")
         if listing := _LISTING.fullmatch(asked.path):
             is_pinned = bool(_COMMIT.fullmatch(listing[1] or ""))
             url += asked.query and f"?{asked.query}"

@@ -32,7 +32,7 @@ Attributes = dict[str, str | None]
 
 
 class PyPI(Plain):
-    variants: ClassVar = {r"^simple/.*": (_JSON, _HTML, "text/html")}
+    variants: ClassVar = {r"^simple/.*": ("text/html", _HTML, _JSON)}
 
     def locate(self, asked: Asked) -> Lookup | Moved | None:
         if page := _PAGE.fullmatch(asked.path):

@@ -3,7 +3,7 @@ edition of a new one. If this is lost, everything is examined again."""
 
 import re
 import sqlite3
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from itertools import takewhile
 from pathlib import Path
@@ -64,6 +64,10 @@ class Past(NamedTuple):
     left_at: float | None
 
 
+Families = Callable[[str], str | None]
+"""For a path, a name that it shares with the other versions of its file, if its upstream knows."""
+
+
 def shape_of(path: str) -> str:
     """What is left of a path without its versions, dates and hashes."""
     return _VERSION.sub("#", path)
@@ -72,8 +76,9 @@ def shape_of(path: str) -> str:
 class Lineage:
     """It belongs to one thread at a time."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, families: Families) -> None:
         self._db, _ = open_disposable(path, migrations)
+        self._families = families
 
     def close(self) -> None:
         self._db.close()
@@ -101,7 +106,7 @@ class Lineage:
             ending = len(list(takewhile(lambda pair: pair[0] == pair[1], pairs)))
             return -ending, abs(other.content.size - content.size)
 
-        shape, earlier, seen = shape_of(path), content.number, {content.number}
+        shape, earlier, seen = self._shape(path), content.number, {content.number}
         queries: list[tuple[str, object, int]] = [
             ("path = ?", path, 1),
             ("shape = ?", shape, 8),
@@ -132,7 +137,7 @@ class Lineage:
                 shape.rpartition("/")[2],
             )
             for e in examined
-            for shape in [shape_of(e.path)]
+            for shape in [self._shape(e.path)]
         ]
         with self._transaction() as db:
             db.executemany(f"REPLACE INTO examined VALUES ({'?, ' * 11}0, NULL)", rows)
@@ -171,6 +176,9 @@ class Lineage:
         with self._transaction() as db:
             for table in ("examined", "chunks"):
                 db.executemany(f"DELETE FROM {table} WHERE number = ?", zip(numbers))
+
+    def _shape(self, path: str) -> str:
+        return self._families(path) or shape_of(path)
 
     def _select(self, condition: str, value: object) -> list[Examined]:
         with self._transaction() as db:

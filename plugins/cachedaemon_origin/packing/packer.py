@@ -25,7 +25,7 @@ from cachedaemon.unpacking import frames
 from cachedaemon_origin.catalog.publisher import Publisher
 from cachedaemon_origin.catalog.served import Catalog, Reading
 from cachedaemon_origin.packing import rereading, retention
-from cachedaemon_origin.packing.lineage import Examined, Lineage
+from cachedaemon_origin.packing.lineage import Examined, Families, Lineage
 from cachedaemon_origin.packing.making import SMALL_BYTES, Made, Maker, Subject, may_compress
 from cachedaemon_origin.packing.store import DATABASE, Full, Store
 from cachedaemon_origin.source import SourceError
@@ -47,14 +47,21 @@ class Stopped(Exception):
 class Packer:
     """Everything blocks, and belongs to one thread at a time, but for `stop` and the counts."""
 
-    def __init__(self, publisher: Publisher, store: Store, kept: int | None = None) -> None:
+    def __init__(
+        self,
+        publisher: Publisher,
+        store: Store,
+        kept: int | None = None,
+        families: Families = lambda path: None,
+    ) -> None:
         """`kept` is how much of a remote catalog can be read again without fetching it."""
         self.store, self.waiting, self._kept = store, 0, kept
         self.unpacked: set[int] = set()
         """The contents for which the store had no room."""
         self.unreadable = 0
         self._publisher, self._stopping = publisher, threading.Event()
-        self._lineage = Lineage(store.folder / DATABASE)
+        self._open_lineage = partial(Lineage, store.folder / DATABASE, families)
+        self._lineage = self._open_lineage()
         self._catalog = Catalog(publisher, publisher.ledger.hashes)
         # Only zstd runs at low priority. A thread that is held back while it runs Python would
         # hold up the event loop too.
@@ -91,7 +98,7 @@ class Packer:
             self.store.survey()
             if not (self.store.folder / DATABASE).exists():
                 self._lineage.close()
-                self._lineage = self._maker.lineage = Lineage(self.store.folder / DATABASE)
+                self._lineage = self._maker.lineage = self._open_lineage()
             if forgets_editions:
                 self._publish()
                 self._lineage.forget_editions()
