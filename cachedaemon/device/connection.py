@@ -221,7 +221,7 @@ class Connection:
         if welcome.catalog_version > self._catalog.manifest.version or self._catalog.lacks_forms:
             await self._catalog.update(client)
         self._note_staleness(client, welcome.catalog_version)
-        self._on_demand.adopt(welcome.upstreams)
+        self._on_demand.adopt(welcome.upstreams, welcome.key_rules)
         folders, synced = self._on_demand.folders, Patterns(self._settings.sync)
         self._catalog.is_on_demand = bool(folders)
         self._catalog.lags = bool(folders) and not any(map(synced.may_fit_in, folders))

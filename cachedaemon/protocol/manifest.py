@@ -34,6 +34,8 @@ class Entry(Struct, frozen=True, array_like=True, gc=False):
     content: Content
     mtime_ns: Annotated[int, Meta(ge=0, le=(1 << 63) - 1)]
     executable: bool
+    headers: tuple[tuple[str, str], ...] = ()
+    """What a gateway sends with an upstream's file. Names that begin with a colon are not sent."""
 
 
 class Change(Struct, frozen=True, array_like=True):

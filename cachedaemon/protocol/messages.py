@@ -16,6 +16,7 @@ from cachedaemon.errors import PeerError
 from cachedaemon.protocol import limits
 from cachedaemon.protocol.contents import Number
 from cachedaemon.protocol.encoding import Vocabulary, inflate
+from cachedaemon.protocol.keys import KeyRules
 from cachedaemon.protocol.packets import KEY_BYTES, ROUND_NUMBERS
 
 MAX_TEXT, MAX_TROUBLES = 500, 8
@@ -210,6 +211,8 @@ class Welcome(Message, frozen=True, tag=32):
     upstreams: list[tuple[str, str]] = []
     """Each folder of the catalog that is fetched on demand, and the URL that it shows."""
     knows_forms: bool = False
+    key_rules: list[KeyRules] = []
+    """For each of `upstreams`. An origin that gives none knows only plain keys."""
 
 
 class Registered(Message, frozen=True, tag=33):

@@ -5,10 +5,12 @@ from typing import Annotated
 
 from msgspec import Meta, Struct
 
+from cachedaemon.protocol.keys import INDEX as INDEX
+from cachedaemon.protocol.keys import Key
 from cachedaemon.protocol.limits import MAX_PATH_BYTES
 from cachedaemon.protocol.messages import Count, Text
 
-INDEX = "index.html"
+MAX_SPELLED_BYTES = 9000
 HOLD_SECONDS = 4.0
 """The longest that an origin takes to answer, if only with `PENDING`."""
 
@@ -40,6 +42,17 @@ class FetchRequest(Struct, frozen=True, array_like=True):
     """If it is empty or ends with a slash, it asks for a folder's page."""
     max_age: Count | None = None
     """The most seconds since the upstream last vouched for the copy."""
+    spelling: Annotated[str, Meta(max_length=MAX_SPELLED_BYTES)] = ""
+    query: Annotated[str, Meta(max_length=MAX_SPELLED_BYTES)] = ""
+    variant: Text = ""
+    no_cache: bool = False
+    """The client has said so, and the upstream is told."""
+    is_guess: bool = False
+    """No client has asked yet, so a 404 may only mean that it is too early."""
+
+    @property
+    def key(self) -> Key:
+        return Key(self.path, self.spelling, self.query, self.variant)
 
 
 class FetchAnswer(Struct, frozen=True, array_like=True):
@@ -49,7 +62,10 @@ class FetchAnswer(Struct, frozen=True, array_like=True):
     """A manifest that shows the outcome."""
     fresh_for: Count = 0
     """For this many seconds there is no need to ask again."""
+    headers: tuple[tuple[str, str], ...] = ()
+    """For the client, if there is no file. `MISSING` with a `Location` is a redirect."""
 
 
 def published_as(asked: str) -> str:
-    return asked + INDEX if asked[-1:] in ("", "/") else asked
+    """`asked` is a key's text."""
+    return Key.parse(asked).listed_as

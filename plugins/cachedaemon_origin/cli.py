@@ -66,6 +66,7 @@ def _check(settings: OriginSettings) -> None:
         "on_demand", kinds.SWITCH, "List nothing at the catalog's URL; fetch what is asked for."
     ),
     Setting("upstream", kinds.many(UPSTREAM), "Fetch this folder on demand, like debian=URL."),
+    Setting("ignore_query", kinds.many(kinds.text("NAME")), "Drop this from queries, like utm_*."),
     Setting("allow_host", kinds.many(ALLOWED_HOST), "Follow redirects to this host too."),
     Setting("max_file_size", kinds.SIZE, "The largest file to fetch on demand."),
     Setting("multicast", kinds.GROUP, "Send packets to this multicast group."),

@@ -38,6 +38,8 @@ class OriginSettings(WithStatusPage):
     """Fetch a path from below the catalog's URL when it is first asked for."""
     upstream: tuple[tuple[str, str], ...] = ()
     """Folders of the catalog, and the URL from which each is fetched on demand."""
+    ignore_query: tuple[str, ...] = ()
+    """Patterns for the names in a query that make no difference to an upstream's answer."""
     allow_host: tuple[str, ...] = ()
     """Further hosts to which a web server may redirect."""
     max_file_size: int | None = None

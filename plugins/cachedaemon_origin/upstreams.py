@@ -1,13 +1,16 @@
-"""The web servers that the operator names: `--upstream PREFIX=URL` and `--allow-host`."""
+"""The web servers that the operator names: `--upstream PREFIX=[KIND+]URL` and `--allow-host`."""
 
 import re
+from collections.abc import Iterable
 from typing import NamedTuple
 from urllib.parse import unquote, urlsplit
 
 from cachedaemon.errors import UserError
 from cachedaemon.host.redaction import without_secrets
 from cachedaemon.host.settings.option_kinds import Kind
+from cachedaemon.protocol.keys import KeyRules
 from cachedaemon.protocol.manifest import path_fault
+from cachedaemon_origin.kinds.loading import load_kind
 from cachedaemon_origin.source import SIDE_FOLDER
 
 
@@ -15,6 +18,18 @@ class Upstream(NamedTuple):
     prefix: str
     """The catalog's folder that shows it; "" for the top."""
     url: str
+    """As the operator gave it, with any kind and login."""
+
+    @property
+    def kind(self) -> str:
+        """Empty for a plain web server."""
+        match = _KIND.match(self.url)
+        return match[1].lower() if match else ""
+
+    def rules(self, ignored: Iterable[str]) -> KeyRules:
+        kind = load_kind(self.kind)
+        variants = [(pattern, list(types)) for pattern, types in kind.variants.items()]
+        return KeyRules(self.prefix, self.kind, variants, [*kind.ignores_query, *ignored])
 
     @property
     def folder(self) -> str:
@@ -33,7 +48,7 @@ class Upstream(NamedTuple):
 def split_login(url: str) -> tuple[str, str | None]:
     """A folder's URL, and any `user:password`. No error quotes the URL, which may hold either."""
     try:
-        parts = urlsplit(url)
+        parts = urlsplit(_KIND.sub("", url))
         login, _, host = parts.netloc.rpartition("@")
         base = f"{parts.scheme}://{host}{parts.path.rstrip('/')}/"
         is_web = parts.scheme in ("http", "https") and _HOST.fullmatch(parts.hostname or "")
@@ -50,7 +65,7 @@ def split_login(url: str) -> tuple[str, str | None]:
 
 def host_of(url: str) -> str:
     """In the form that `--allow-host` takes."""
-    return urlsplit(url).netloc.rpartition("@")[2].lower()
+    return urlsplit(_KIND.sub("", url)).netloc.rpartition("@")[2].lower()
 
 
 def _parse_upstream(word: str) -> Upstream:
@@ -61,6 +76,7 @@ def _parse_upstream(word: str) -> Upstream:
             "give a folder's name and a URL, like debian=https://deb.debian.org/debian/"
         )
     split_login(url)
+    load_kind(Upstream(prefix, url).kind)
     return Upstream(prefix, url)
 
 
@@ -73,6 +89,7 @@ def _parse_host(word: str) -> str:
     return host
 
 
+_KIND = re.compile(r"\A([\w-]+)\+(?=https?://)")
 _HOST = re.compile(r"[\w.-]+|[0-9a-f:.]+(%[\w.-]+)?")
-UPSTREAM = Kind("PREFIX=URL", _parse_upstream)
+UPSTREAM = Kind("PREFIX=[KIND+]URL", _parse_upstream)
 ALLOWED_HOST = Kind("HOST", _parse_host)

@@ -33,8 +33,9 @@ SIGNED = sign(CHANGE, KEY)
 
 
 def test_a_signed_change_has_a_fixed_form():
-    fields = bytes.fromhex("01 02 91 94 a3612f62 93 01 c420" + "01" * 32 + "cd012c 05 c2 91 a163")
-    released, wire = b"\x94" + fields, b"\x99" + fields + b"\x90" * 5
+    one = "a3612f62 93 01 c420" + "01" * 32 + "cd012c 05 c2"
+    released = bytes.fromhex(f"94 01 02 91 94 {one} 91 a163")
+    wire = bytes.fromhex(f"99 01 02 91 95 {one} 90 91 a163" + "90" * 5)
     assert zlib.decompress(msgspec.msgpack.decode(SIGNED)[1]) == wire
     assert verify(signed_by_hand(released), PUBLISHER) == verify(SIGNED, PUBLISHER) == CHANGE
 

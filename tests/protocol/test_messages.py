@@ -22,7 +22,7 @@ VECTORS = [
     (m.Cancel([m.Span(1, 2, 3, 0, b"mk")]), "9206919501020300c4026d6b"),
     (m.Progress(1, 300, 200), "940701cd012cccc8"),
     (m.Report(1, b"mk"), "930801c4026d6b"),
-    (m.Welcome(5, ("ff02::1", 9), b"p", b"t"), "99200592a7666630323a3a3109c40170c4017401c290c2"),
+    (m.Welcome(5, ("ff02::1", 9), b"p", b"t"), "9a200592a7666630323a3a3109c40170c4017401c290c290"),
     (m.Registered(7), "922107"),
     (m.CatalogChanged(6), "922206"),
     (

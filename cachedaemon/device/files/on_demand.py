@@ -3,11 +3,11 @@
 import asyncio
 import time
 from contextlib import suppress
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
 import msgspec
-from cachetools import TLRUCache
+from cachetools import LRUCache, TLRUCache
 
 from cachedaemon.device import standing
 from cachedaemon.device.store.manifest_copy import ManifestCopy
@@ -16,13 +16,13 @@ from cachedaemon.host.network.origin_client import NETWORK_ERRORS
 from cachedaemon.host.redaction import masked
 from cachedaemon.host.storage.state_file import StateFile
 from cachedaemon.host.tasks import wait_for
+from cachedaemon.protocol.keys import Key, KeyRules
 from cachedaemon.protocol.manifest import path_fault
 from cachedaemon.protocol.on_demand import (
     HOLD_SECONDS,
     FetchAnswer,
     FetchRequest,
     Verdict,
-    published_as,
 )
 
 # The origin must hear of a file now and then, or it would take it for cold.
@@ -34,17 +34,20 @@ _AT_ONCE = 64
 
 class _SavedUpstreams(msgspec.Struct):
     upstreams: list[tuple[str, str]] = []
+    key_rules: list[KeyRules] = []
 
 
 class OnDemand:
     def __init__(self, state: Path, catalog: ManifestCopy, uplink: Uplink) -> None:
         self._catalog, self._uplink = catalog, uplink
         self._file = StateFile(state / "upstreams.json", if_damaged="the origin will say it again")
-        self._upstreams = (self._file.load_record(_SavedUpstreams) or _SavedUpstreams()).upstreams
+        saved = self._file.load_record(_SavedUpstreams) or _SavedUpstreams()
+        self._upstreams, self._rules = saved.upstreams, saved.key_rules
         self._fresh: TLRUCache[str, float] = TLRUCache(
             _TRUSTED_PATHS, lambda _, seconds, now: now + seconds
         )
         """The paths that need no asking, and for how many seconds."""
+        self._missing: LRUCache[Key, FetchAnswer] = LRUCache(_TRUSTED_PATHS)
         self._turns = asyncio.Semaphore(_AT_ONCE)
 
     @property
@@ -52,16 +55,40 @@ class OnDemand:
         """Each ends with a slash, but for the top one, which is empty."""
         return [prefix and f"{prefix}/" for prefix, _ in self._upstreams]
 
-    def adopt(self, upstreams: list[tuple[str, str]]) -> None:
+    def adopt(self, upstreams: list[tuple[str, str]], rules: list[KeyRules]) -> None:
         """They are saved, so that the gateway knows them after a start without the origin."""
         self._fresh.clear()
-        if upstreams != self._upstreams:
-            self._upstreams = upstreams
+        if (upstreams, rules) != (self._upstreams, self._rules):
+            self._upstreams, self._rules = upstreams, rules
+            self._missing.clear()
             with suppress(OSError):
-                self._file.save_record(_SavedUpstreams(upstreams))
+                self._file.save_record(_SavedUpstreams(upstreams, rules))
 
     def covers(self, asked: str) -> bool:
-        return asked.startswith(tuple(self.folders)) and not path_fault(published_as(asked))
+        return asked.startswith(tuple(self.folders)) and not path_fault(Key(asked).plain_path)
+
+    def rules_for(self, path: str) -> KeyRules | None:
+        """None if it is below no upstream, or if the origin knows only plain keys."""
+        fitting = (rules for rules in self._rules if path.startswith(rules.folder))
+        return max(fitting, key=lambda rules: len(rules.prefix), default=None)
+
+    def registries(self) -> dict[str, str]:
+        """The folder of each container registry, and its host."""
+        hosts = {prefix: urlsplit(url).netloc for prefix, url in self._upstreams}
+        return {r.folder: _server(hosts.get(r.prefix, "")) for r in self._rules if r.kind == "oci"}
+
+    def last_known(self, key: Key) -> FetchAnswer | None:
+        """What the upstream last answered, if that was no file. For when the origin is away."""
+        rules = self.rules_for(key.path)
+        if note := rules and self._catalog.manifest.entries.get(key.note_in(rules.folder)):
+            return FetchAnswer(
+                Verdict.MISSING, "the upstream did not have it", headers=note.headers
+            )
+        return self._missing.get(key)
+
+    def doubt(self, key: Key) -> None:
+        """The origin is asked next time. If its copy has made way, only the key brings another."""
+        self._fresh.pop(key.text, None)
 
     def path_at(self, host: str, path: str) -> str | None:
         """The catalog's name for a decoded path on an upstream, whatever the scheme."""
@@ -73,22 +100,27 @@ class OnDemand:
                 names[len(top)] = folder + path[len(top) :] if path != top[:-1] else folder[:-1]
         return names[max(names)] if names else None
 
-    async def ask(self, asked: str, max_age: int | None, patience: float) -> FetchAnswer | None:
+    async def ask(
+        self,
+        asked: Key | str,
+        max_age: int | None,
+        patience: float,
+        no_cache: bool = False,
+        is_guess: bool = False,
+    ) -> FetchAnswer | None:
         """On return, the manifest shows the outcome. None if the origin was not asked: the
         manifest's entry is fresh, or the origin is away. `patience` is for a path with no entry."""
-        is_listed = published_as(asked) in self._catalog.manifest.entries
-        if is_listed and max_age is None and asked in self._fresh:
+        key = asked if isinstance(asked, Key) else Key(asked)
+        is_listed = key.listed_as in self._catalog.manifest.entries
+        if is_listed and max_age is None and key.text in self._fresh:
             return None
-        async with self._turns:
-            return await self._persist(FetchRequest(asked, max_age), is_listed, patience)
+        request = FetchRequest(key.path, max_age, *key[1:], no_cache, is_guess)
+        return await self._persist(request, is_listed or bool(self.last_known(key)), patience)
 
     async def is_deleted(self, path: str) -> bool:
         """Of a path that has left the manifest. An origin that was restored from a backup has
         merely forgotten what it fetched later, and lists it again when it is asked."""
-        entries = self._catalog.manifest.entries
-        if not self.covers(path) or any(str(p) in entries for p in PurePosixPath(path).parents):
-            return True
-        if any(self._catalog.manifest.under(path)):  # A folder has taken its name.
+        if not self.covers(path):
             return True
         answer = await self.ask(path, None, patience=0)
         return bool(answer and answer.verdict in (Verdict.MISSING, Verdict.REFUSED, Verdict.FOLDER))
@@ -104,13 +136,13 @@ class OnDemand:
                     heard_at = time.monotonic()
                     if answer.verdict is Verdict.PENDING:
                         continue
-                    return self._note(request.path, answer)
+                    return self._note(request, answer)
             if is_listed or time.monotonic() > heard_at + patience:
                 return None
             await asyncio.sleep(standing.REQUESTS.shortest_retry)
 
     async def _exchange(self, request: FetchRequest, can_do_without: bool) -> FetchAnswer:
-        async with asyncio.timeout(_SILENCE_SECONDS if can_do_without else None):
+        async with self._turns, asyncio.timeout(_SILENCE_SECONDS if can_do_without else None):
             answer = await self._uplink.fetch(request)
         while (
             self._catalog.manifest.version < answer.version
@@ -121,10 +153,15 @@ class OnDemand:
             await wait_for(self._catalog.changed.next(), 1)
         return answer
 
-    def _note(self, asked: str, answer: FetchAnswer) -> FetchAnswer:
-        self._fresh.pop(asked, None)
+    def _note(self, request: FetchRequest, answer: FetchAnswer) -> FetchAnswer:
+        key = request.key
+        self.doubt(key)
         if answer.fresh_for:
-            self._fresh[asked] = min(answer.fresh_for, _TRUSTED_SECONDS)
+            self._fresh[key.text] = min(answer.fresh_for, _TRUSTED_SECONDS)
+        if answer.verdict is Verdict.MISSING and not request.is_guess:
+            self._missing[key] = answer
+        elif answer.verdict.is_published:
+            self._missing.pop(key, None)
         return answer
 
 

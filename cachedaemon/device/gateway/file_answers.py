@@ -19,7 +19,7 @@ from cachedaemon.device.files.offered_dates import OfferedDates
 from cachedaemon.device.files.streamer import FAILURES
 from cachedaemon.device.gateway.access_log import Exchange
 from cachedaemon.device.gateway.conditions import Version, answer_for
-from cachedaemon.device.gateway.media_types import type_headers
+from cachedaemon.device.gateway.documents import Relinker, headers_at
 from cachedaemon.device.settings import DeviceSettings
 from cachedaemon.device.stats import Counters
 from cachedaemon.device.viewing.hints import hints_of
@@ -27,7 +27,9 @@ from cachedaemon.device.viewing.viewers import Client, Viewers
 from cachedaemon.host.failures import describe
 from cachedaemon.host.network.http_dates import format_date
 from cachedaemon.host.settings.patterns import Patterns
+from cachedaemon.protocol.keys import without_mark
 from cachedaemon.protocol.manifest import Entry
+from cachedaemon.protocol.media_types import type_headers
 
 log = logging.getLogger(__name__)
 
@@ -51,16 +53,21 @@ class FileAnswers:
         rules = reversed(settings.gateway_cache_control)
         self._cache_control = [(Patterns([pattern]), header) for pattern, header in rules]
 
-    async def send(self, exchange: Exchange, entry: Entry) -> web.StreamResponse:
-        """Raises one of `FAILURES` while nothing has been sent."""
+    async def send(self, exchange: Exchange, entry: Entry, base: str = "") -> web.StreamResponse:
+        """`base` is our URL for its upstream. Raises one of `FAILURES` while nothing is sent."""
         request, size = exchange.request, entry.content.size
-        version = Version(f'"{entry.content.id.hex()}"', await self._dates.of(entry), size)
+        given, relinker = headers_at(base, entry.headers), Relinker(entry, base)
+        etag = relinker.etag if relinker.links else given.get("ETag", f'"{entry.content.id.hex()}"')
+        # Links shift a document's bytes, so it is sent whole. So is whatever has no size.
+        version = Version(etag, await self._dates.of(entry), 0 if relinker.links else size)
         status, spans = answer_for(request.headers, version)
-        headers = {"ETag": version.etag, "Accept-Ranges": "bytes"}
+        spans = (range(size),) if spans and relinker.links else spans
+        headers = {"ETag": etag, "Accept-Ranges": "none" if relinker.links else "bytes"}
         if version.date is not None:
             headers["Last-Modified"] = format_date(version.date)
         if status < HTTPStatus.BAD_REQUEST:
-            fitting = (header for rule, header in self._cache_control if rule.matches(entry.path))
+            path = without_mark(entry.path)
+            fitting = (header for rule, header in self._cache_control if rule.matches(path))
             headers["Cache-Control"] = next(fitting, "no-cache")
         if status is HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:
             headers["Content-Range"] = f"bytes */{size}"
@@ -68,9 +75,10 @@ class FileAnswers:
         headers |= exchange.cache_status
         if request.method == "GET" and status < HTTPStatus.BAD_REQUEST:
             await self._viewers.notice(entry)
+        headers = given | headers
         if not spans:
             return web.Response(status=status, headers=headers)
-        headers |= type_headers(entry.path)
+        headers = type_headers(entry.path) | headers
         parts, ending = [(b"", spans[0])], b""
         if len(spans) > 1:
             parts, ending = _as_multipart(headers, spans, size)
@@ -79,9 +87,9 @@ class FileAnswers:
         # len() of a range stops at sys.maxsize.
         length = sum(len(head) + span.stop - span.start for head, span in parts) + len(ending)
         response = web.StreamResponse(status=status, headers=headers)
-        response.content_length = length
+        response.content_length = relinker.size if relinker.links else length
         if request.method == "GET":
-            await self._stream(exchange, entry, response, parts, ending)
+            await self._stream(exchange, entry, response, parts, ending, relinker)
         return response
 
     async def _stream(
@@ -91,11 +99,14 @@ class FileAnswers:
         response: web.StreamResponse,
         parts: list[tuple[bytes, range]],
         ending: bytes,
+        relinker: Relinker,
     ) -> None:
         request, head = exchange.request, b""
         hints = hints_of(request.headers, request.query.get("CMCD", ""))
         client = Client(request.remote or "", request.headers.get("User-Agent", "")[:200], hints)
-        may_be_film = len(parts) == 1 and response.content_type.startswith(_FILMS)
+        may_be_film = len(parts) == 1 and type_headers(entry.path)["Content-Type"].startswith(
+            _FILMS
+        )
         if socket_ := request.transport and request.transport.get_extra_info("socket"):
             with suppress(OSError):
                 socket_.setsockopt(socket.IPPROTO_TCP, _TCP_NOTSENT_LOWAT, _UNSENT_BYTES)
@@ -104,6 +115,7 @@ class FileAnswers:
             nonlocal head
             # Not sooner, so that a failure can have its status.
             await response.prepare(request)
+            data = relinker.feed(data) if relinker.links else data
             data, head = head + data if head else data, b""
             exchange.status, exchange.sent = response.status, exchange.sent + len(data)
             self._counters.gateway_bytes += len(data)

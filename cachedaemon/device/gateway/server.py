@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Mapping
+from urllib.parse import parse_qs, quote
 
 from aiohttp import web
 
@@ -10,6 +11,7 @@ from cachedaemon.device.files.on_demand import OnDemand
 from cachedaemon.device.files.streamer import FAILURES, FIRST_PATIENCE
 from cachedaemon.device.gateway.access_log import AccessLog, Exchange
 from cachedaemon.device.gateway.cors import cors_headers
+from cachedaemon.device.gateway.documents import headers_at
 from cachedaemon.device.gateway.file_answers import FileAnswers, cause_of
 from cachedaemon.device.gateway.folder_page import folder_page
 from cachedaemon.device.gateway.targets import Target, parse_target
@@ -20,9 +22,12 @@ from cachedaemon.device.waiting import OriginAway, known_catalog
 from cachedaemon.host.network.cache_control import directives_of, seconds_of
 from cachedaemon.host.network.host_header import is_own_host, machine_names
 from cachedaemon.host.tasks import in_thread, wait_for
-from cachedaemon.protocol.on_demand import FetchAnswer, Verdict, published_as
+from cachedaemon.protocol.keys import Key, KeyRules
+from cachedaemon.protocol.on_demand import MAX_SPELLED_BYTES, FetchAnswer, Verdict
 
 PREFIX = "/files/"
+_REGISTRY = "/v2/"
+_REGISTRY_HEADERS = {"Docker-Distribution-Api-Version": "registry/2.0"}
 # A file that has just changed at the origin is back once it has settled.
 _CHANGING_SECONDS = 10.0
 _LATER = {"Retry-After": "10"}
@@ -90,13 +95,16 @@ class Gateway:
             changed = self._catalog.changed.next()
             exchange.caches.clear()
             try:
-                if target.host:  # A device that is just starting has yet to learn the upstreams.
+                # A device that is just starting has yet to learn the upstreams.
+                if target.host or target.path.startswith(_REGISTRY):
                     await known_catalog(self._catalog, self._uplink, FIRST_PATIENCE)
                 path = self._path_of(request, target)
                 if request.method == "OPTIONS" and self._cors_sites:
                     return web.Response(status=204)
                 if request.method not in ("GET", "HEAD"):
                     raise web.HTTPMethodNotAllowed(request.method, ["GET", "HEAD"])
+                if path is None and target.path.startswith(_REGISTRY[:-1]):
+                    return web.json_response({}, headers=_REGISTRY_HEADERS)
                 if path is None:
                     return _redirect(302, PREFIX[1:])
                 return await self._find(exchange, target, path)
@@ -118,26 +126,47 @@ class Gateway:
             raise web.HTTPForbidden(text="this is not the gateway's name; add --gateway-host\n")
         if target.path in ("/", PREFIX[:-1]):
             return None
+        if f"{target.path}/".startswith(_REGISTRY) and (hosts := self._on_demand.registries()):
+            return _in_registry(target, hosts)
         if not target.path.startswith(PREFIX):
             raise web.HTTPNotFound(text=f"the catalog is under {PREFIX}\n")
         return target.path.removeprefix(PREFIX)
 
     async def _find(self, exchange: Exchange, target: Target, path: str) -> web.StreamResponse:
-        answer = None
+        request, answer, key, base = exchange.request, None, Key(path), ""
         await known_catalog(self._catalog, self._uplink, FIRST_PATIENCE)
-        if on_demand := self._on_demand.covers(path):
-            max_age = _max_age(exchange.request.headers)
-            if answer := await self._on_demand.ask(path, max_age, FIRST_PATIENCE):
+        on_demand = self._on_demand.covers(path)
+        if rules := self._on_demand.rules_for(path) if on_demand else None:
+            accept = ",".join(request.headers.getall("Accept", ()))
+            key = rules.key_for(path, target.raw_path, target.query, accept)
+            base = _base_url(request, target, path, rules)
+            if max(map(len, key)) > MAX_SPELLED_BYTES:
+                raise web.HTTPRequestURITooLong(text="that URL is too long\n")
+        if on_demand:
+            max_age, no_cache = _max_age(request.headers)
+            if answer := await self._on_demand.ask(key, max_age, FIRST_PATIENCE, no_cache):
                 status = _AT_THE_ORIGIN.get(answer.verdict, "fwd=miss")
                 exchange.caches.append(f"cachedaemon-origin; {status}")
         manifest = self._catalog.manifest
-        entry = manifest.entries.get(published_as(path))
+        entry = manifest.entries.get(key.listed_as)
         if entry and (not answer or answer.verdict.is_published):
-            return await self._files.send(exchange, entry)
+            if location := headers_at(base, entry.headers).get("Location"):
+                return _redirect(302, location)
+            try:
+                return await self._files.send(exchange, entry, base)
+            except Unavailable:
+                self._on_demand.doubt(key)
+                raise
         if answer and answer.verdict.is_published:
             raise Unavailable  # It has made way for another already.
-        folder = path.removesuffix("/")
-        page = await in_thread(folder_page, manifest, folder, self._on_demand.folders)
+        answer = answer or self._on_demand.last_known(key)
+        given = headers_at(base, answer.headers if answer else ())
+        if "Location" in given:
+            return _redirect(302, given["Location"])
+        folder, page = path.removesuffix("/"), None
+        # A package tool would take our list of a folder for its index.
+        if not (rules and rules.kind):
+            page = await in_thread(folder_page, manifest, folder, self._on_demand.folders)
         is_folder = page is not None or (answer and answer.verdict is Verdict.FOLDER)
         if is_folder and not target.path.endswith("/"):
             return _redirect(302, target.as_folder)
@@ -146,7 +175,31 @@ class Gateway:
             return web.Response(text=page, content_type="text/html", headers=headers)
         if on_demand and not answer:
             raise OriginAway(self._uplink.why_away())
-        raise _denial(answer or FetchAnswer(Verdict.MISSING, "that is not in the catalog"))
+        raise _denial(answer or FetchAnswer(Verdict.MISSING, "that is not in the catalog"), given)
+
+
+def _in_registry(target: Target, hosts: Mapping[str, str]) -> str | None:
+    """The catalog's path for one below /v2/. None for that itself, which clients ask for first."""
+    if not (rest := target.path[len(_REGISTRY) :]):
+        return None
+    # A mirror is told the image's own registry, and gets its name without a folder of ours.
+    wanted = parse_qs(target.query).get("ns", [""])[0].lower().removesuffix(":443")
+    for folder, host in hosts.items():
+        if wanted in (host, host.removeprefix("registry-1.")):  # Docker Hub has both names.
+            return f"{folder}v2/{rest.removeprefix(folder)}"
+    if folder := max(filter(rest.startswith, hosts), key=len, default=""):
+        return f"{folder}v2/{rest.removeprefix(folder)}"
+    raise web.HTTPNotFound(text=f"name an image below {' or '.join(hosts)}\n")
+
+
+def _base_url(request: web.Request, target: Target, path: str, rules: KeyRules) -> str:
+    """How this client reaches the upstream's folder."""
+    scheme = "https" if request.headers.get("X-Forwarded-Proto") == "https" else "http"
+    top = PREFIX + rules.folder
+    if target.host:
+        top = target.path.removesuffix(path.removeprefix(rules.folder))
+    host = quote(target.host or request.host, ":[]", errors="replace")
+    return f"{scheme}://{host}{quote(top, errors='replace')}"
 
 
 def _redirect(status: int, location: str) -> web.Response:
@@ -154,14 +207,15 @@ def _redirect(status: int, location: str) -> web.Response:
     return web.Response(status=status, headers={"Location": location})
 
 
-def _denial(answer: FetchAnswer) -> web.HTTPError:
-    headers = _LATER if answer.verdict in (Verdict.BUSY, Verdict.FAILED) else None
+def _denial(answer: FetchAnswer, given: Mapping[str, str]) -> web.HTTPError:
+    headers = _LATER if answer.verdict in (Verdict.BUSY, Verdict.FAILED) else given
     kind = _DENIALS.get(answer.verdict, web.HTTPNotFound)
     return kind(text=f"{answer.cause}\n", headers=headers)
 
 
-def _max_age(headers: Mapping[str, str]) -> int | None:
+def _max_age(headers: Mapping[str, str]) -> tuple[int | None, bool]:
+    """Also whether the client says `no-cache`."""
     directives = directives_of(headers.get("Cache-Control") or headers.get("Pragma", ""))
     if "no-cache" in directives:
-        return 0
-    return seconds_of(directives["max-age"]) if "max-age" in directives else None
+        return 0, True
+    return seconds_of(directives["max-age"]) if "max-age" in directives else None, False

@@ -14,6 +14,8 @@ class Target(NamedTuple):
     """Decoded, and with no dot segments or doubled slashes. A folder's ends with a slash."""
     as_folder: str
     """A relative link to the same with a slash at its end."""
+    raw_path: str
+    query: str
 
 
 def parse_target(text: str) -> Target | None:
@@ -33,7 +35,7 @@ def parse_target(text: str) -> Target | None:
     path = "/".join(["", *names, *[""] * (given[-1] in ("", ".", ".."))])
     last = quote(_decode(raw.rpartition("/")[2]), "", errors="surrogateescape")
     rest = quote(query or "", "%?&=+;,/:@", errors="surrogateescape")
-    return Target(host, path, f"{last}/{rest}")
+    return Target(host, path, f"{last}/{rest}", raw, (query or "")[1:])
 
 
 def _decode(text: str) -> str:

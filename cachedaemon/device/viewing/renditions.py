@@ -24,6 +24,7 @@ class Segment(NamedTuple):
     """None for the whole file."""
     start: float
     seconds: float
+    query: str = ""
 
 
 @dataclass
@@ -107,7 +108,7 @@ def _segments(pieces: Iterable[tuple[str, range | None, float]], start: float) -
         if not 0 < seconds <= _LONGEST_SEGMENT:
             continue
         if (path := _path_of(url)) and (span is None or 0 <= span.start < span.stop):
-            segments.append(Segment(path, span, start, seconds))
+            segments.append(Segment(path, span, start, seconds, urlsplit(url).query))
         start += seconds
     return segments
 

@@ -39,7 +39,7 @@ class SegmentViewer:
     def __init__(
         self,
         streamer: Streamer,
-        find: Callable[[str], Awaitable[Entry | None]],
+        find: Callable[[Segment], Awaitable[Entry | None]],
         on_stall: Callable[[float], None],
     ) -> None:
         self.path, self.requests, self.ends_at = "", 0, math.inf
@@ -135,7 +135,7 @@ class SegmentViewer:
 
     async def _fetch(self, segment: Segment, pace: Pace) -> None:
         with suppress(*FAILURES):  # The player's own request finds out why.
-            if not (entry := await self._find(segment.path)):
+            if not (entry := await self._find(segment)):
                 return
             size = entry.content.size
             span = (

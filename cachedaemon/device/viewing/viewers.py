@@ -17,9 +17,10 @@ from cachedaemon.device.store.manifest_copy import ManifestCopy
 from cachedaemon.device.viewing.hints import Hints
 from cachedaemon.device.viewing.playback import SEEK_SECONDS, START_SECONDS, Reading
 from cachedaemon.device.viewing.playlists import Playlists
-from cachedaemon.device.viewing.renditions import MOST_BYTES, is_playlist, parse_playlist
+from cachedaemon.device.viewing.renditions import MOST_BYTES, Segment, is_playlist, parse_playlist
 from cachedaemon.device.viewing.segment_viewer import SegmentViewer
 from cachedaemon.host.tasks import in_thread
+from cachedaemon.protocol.keys import Key, without_mark
 from cachedaemon.protocol.manifest import Entry
 
 _REVIEW_SECONDS = 0.5
@@ -90,19 +91,19 @@ class Viewers:
 
     async def notice(self, entry: Entry) -> None:
         """Reads a playlist before its player does, so that its first segment is known."""
-        size, parts = entry.content.size, list[bytes]()
+        path, size, parts = without_mark(entry.path), entry.content.size, list[bytes]()
         if (
-            is_playlist(entry.path)
+            is_playlist(path)
             and size <= MOST_BYTES
-            and not self._playlists.has(entry.path, entry.content.id)
+            and not self._playlists.has(path, entry.content.id)
         ):
 
             async def keep(data: bytes) -> None:
                 parts.append(data)
 
             await self._streamer.stream(entry, range(size), keep, Pace(time.monotonic()))
-            playlist = await in_thread(parse_playlist, entry.path, b"".join(parts))
-            self._playlists.add(entry.path, entry.content.id, playlist)
+            playlist = await in_thread(parse_playlist, path, b"".join(parts))
+            self._playlists.add(path, entry.content.id, playlist)
 
     async def stream(
         self, client: Client, entry: Entry, span: range, write: Write, may_be_film: bool
@@ -110,7 +111,7 @@ class Viewers:
         """As `Streamer.stream`."""
         send, now = partial(self._streamer.stream, entry, span), time.monotonic()
         who = client.address, client.hints.session or client.program
-        if place := self._playlists.find(entry.path, span.start):
+        if place := self._playlists.find(without_mark(entry.path), span.start):
             ladder, is_best = self._playlists.ladder_of(place.rendition)
             viewer = self._viewers.get(key := (*who, ladder))
             if not isinstance(viewer, SegmentViewer):
@@ -154,10 +155,13 @@ class Viewers:
         finally:
             viewer.requests, viewer.ends_at = 0, time.monotonic() + _PAUSE_SECONDS
 
-    async def _find(self, path: str) -> Entry | None:
-        if self._on_demand.covers(path):
-            await self._on_demand.ask(path, None, FIRST_PATIENCE)
-        return self._catalog.manifest.entries.get(path)
+    async def _find(self, segment: Segment) -> Entry | None:
+        key = Key(segment.path)
+        if self._on_demand.covers(key.path):
+            if rules := self._on_demand.rules_for(key.path):
+                key = rules.key_for(key.path, query=segment.query)
+            await self._on_demand.ask(key, None, FIRST_PATIENCE, is_guess=True)
+        return self._catalog.manifest.entries.get(key.listed_as)
 
     def _add(self, key: _Key, viewer: SegmentViewer | _FileViewer) -> None:
         if key in self._viewers:

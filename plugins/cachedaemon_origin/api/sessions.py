@@ -182,6 +182,7 @@ class Sessions:
             session.segment = self.multicast.toward(channel.peer_host, channel.local_host)
         carrier = session.segment.carrier if session.segment else None
         session.announcements.told = self.outlet.catalog.manifest.version
+        settings = self.outlet.settings
         channel.send(
             messages.Welcome(
                 catalog_version=self.outlet.catalog.manifest.version,
@@ -192,6 +193,7 @@ class Sessions:
                 deals=bool(self.outlet.settings.coordinate),
                 upstreams=[(u.prefix, u.shown) for u in self.outlet.settings.upstreams],
                 knows_forms=True,
+                key_rules=[u.rules(settings.ignore_query) for u in settings.upstreams],
             )
         )
         self._announce_addresses(channel)

@@ -48,10 +48,10 @@ class Section:
         self._items: dict[str, Item | None] = {}
         self._folders: Set[str] | None = None
 
-    def put(self, item: Item, content: Content) -> Entry:
+    def put(self, item: Item, content: Content, headers: tuple[tuple[str, str], ...] = ()) -> Entry:
         """Lists a file. The holder gets `item` back whenever the content is to be read."""
         mtime_ns = min(max(item.mtime_ns, 0), 2**63 - 1)
-        entry = Entry(item.path, content, mtime_ns, item.executable)
+        entry = Entry(item.path, content, mtime_ns, item.executable, headers)
         self._entries[item.path], self._items[item.path] = entry, item
         return entry
 

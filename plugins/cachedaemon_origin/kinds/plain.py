@@ -8,10 +8,9 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import ClassVar
 
-Headers = Mapping[str, str]
+from cachedaemon.protocol.keys import HERE as HERE
 
-HERE = "cachedaemon://upstream/"
-"""In a document, each gateway replaces this with its own URL for the upstream's folder."""
+Headers = Mapping[str, str]
 
 
 @dataclass(frozen=True)
@@ -53,7 +52,8 @@ class Digest:
 
 class Plain:
     variants: ClassVar[Mapping[str, tuple[str, ...]]] = {}
-    """For the paths that match a regular expression, the media types that are kept apart."""
+    """For the decoded paths in which a regular expression finds a match, the media types that are
+    kept apart. A client that accepts all alike gets the first."""
     ignores_query: ClassVar[tuple[str, ...]] = ()
     """Names in a query that make no difference."""
     hosts: tuple[str, ...] = ()
@@ -83,7 +83,8 @@ class Plain:
         return None
 
     def headers(self, asked: Asked, hops: Sequence[Headers]) -> Headers:
-        """What clients get beside the upstream's `Content-Type`, or in place of it."""
+        """What clients get beside the upstream's `Content-Type`, or in place of it. It is also
+        asked about a 404 and a refusal."""
         return {}
 
     def rewrite(self, asked: Asked, url: str, media_type: str, body: bytes) -> bytes:

@@ -78,6 +78,20 @@ class Arrivals:
             if not body.is_kept:
                 body.file.unlink(missing_ok=True)
 
+    @contextmanager
+    def nothing(self) -> Iterator[Body]:
+        """An empty body. Raises `SourceError`."""
+        body = Body(self._folder / secrets.token_hex(32), 0, hash_parts([]))
+        try:
+            body.file.touch(0o600)
+        except OSError as error:
+            raise SourceError(f"cannot store an answer: {describe(error)}") from None
+        try:
+            yield body
+        finally:
+            if not body.is_kept:
+                body.file.unlink(missing_ok=True)
+
     def _written(self, incoming: Incoming, body: Body) -> Iterator[bytes]:
         parts = _checked(incoming)
         if incoming.rewrite:

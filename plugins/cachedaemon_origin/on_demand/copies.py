@@ -162,6 +162,14 @@ class Copies:
         if new.failure:
             raise SourceError(f"cannot store {item.path!r}: {new.failure}")
 
+    def renew(self, copy: Copy, freshness: Freshness) -> None:
+        """The upstream has vouched for it again, perhaps with other headers for clients."""
+        old, copy.freshness, copy.unsaved = copy.freshness, freshness, True
+        if old.for_clients != freshness.for_clients:
+            with self._lock:
+                if self.get(copy.item.path) is copy and (e := self._section.listed(copy.item.path)):
+                    self._section.put(copy.item, e.content, freshness.for_clients)
+
     def drop(self, *copies: Copy) -> None:
         """Frees their room. Their paths stay listed."""
         with self._lock:
@@ -273,7 +281,7 @@ class Copies:
         for new, content in zip(batch, contents, strict=True):
             copy, item, path = new.copy, new.copy.item, new.copy.item.path
             new.body.is_kept, old = True, self.get(path)
-            self._section.put(item, content)
+            self._section.put(item, content, copy.freshness.for_clients)
             self._without_copy.pop(path, None)
             self._leaving.discard(path)
             with self._ordering:
@@ -284,7 +292,6 @@ class Copies:
             if old and old.item.stamp != item.stamp:
                 with suppress(OSError):
                     (self._folder / old.item.stamp).unlink()
-            self.withdraw(*self._in_the_way(path))
         self._drop_coldest(self.bytes - self.limit, spared=[new.copy for new in batch])
 
     def _succeed(self, copy: Copy, body: Body) -> None:
@@ -317,7 +324,7 @@ class Copies:
                     self.drop(copy)
                     continue
                 [content] = ledger.record([(copy.item, hashes)])
-            self._section.put(copy.item, content)
+            self._section.put(copy.item, content, copy.freshness.for_clients)
 
     def _write(self, copies: list[Copy]) -> None:
         with self._db.atomic():
@@ -327,15 +334,6 @@ class Copies:
                 answer = copy.asked, copy.url, json.dumps(freshness.headers), freshness.checked_at
                 insert = "REPLACE INTO copies VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)"
                 self._db.execute(insert, [*file, *answer, copy.used_at])
-
-    def _in_the_way(self, path: str) -> list[str]:
-        """A server may have both `a` and `a/b`, but no device's disk can."""
-        names = path.split("/")
-        above = ["/".join(names[:count]) for count in range(1, len(names))]
-        query = "SELECT path FROM copies WHERE path > ? AND path < ?"
-        below = [row[0] for row in self._db.execute(query, [f"{path}/", f"{path}0"])]
-        folder = f"{path}/"
-        return above + below + [other for other in self._without_copy if other.startswith(folder)]
 
     def _lacking(self, size: int) -> tuple[int, int]:
         """The bytes and the inodes that the disk is short of."""

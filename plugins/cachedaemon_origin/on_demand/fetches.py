@@ -13,6 +13,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from urllib.parse import quote, unquote, urljoin
 
+import msgspec
 from cachetools import FIFOCache
 
 from cachedaemon.errors import UserError
@@ -22,6 +23,7 @@ from cachedaemon.host.tasks import in_thread, running
 from cachedaemon.host.troubles import Troubles
 from cachedaemon.protocol import limits
 from cachedaemon.protocol.contents import Content
+from cachedaemon.protocol.keys import Key, is_note, without_mark
 from cachedaemon.protocol.manifest import path_fault
 from cachedaemon.protocol.on_demand import (
     HOLD_SECONDS,
@@ -34,8 +36,9 @@ from cachedaemon.protocol.on_demand import (
 from cachedaemon_origin.catalog.served import Catalog
 from cachedaemon_origin.catalog.withdrawals import asking
 from cachedaemon_origin.on_demand.copies import Copies, Copy
-from cachedaemon_origin.on_demand.download import Download, Server
-from cachedaemon_origin.remote.web_client import WebClient
+from cachedaemon_origin.on_demand.download import Download
+from cachedaemon_origin.on_demand.indexes import is_in_a_set
+from cachedaemon_origin.on_demand.server import Server
 from cachedaemon_origin.settings import OriginSettings
 from cachedaemon_origin.source import SourceError
 from cachedaemon_origin.stats import Counters, OnDemandStats
@@ -77,7 +80,7 @@ class Fetches:
         self._accepts, self._counters, self._troubles = accepts, counters, troubles
         upstreams = sorted(settings.upstreams, key=lambda upstream: -len(upstream.prefix))
         hosts = (*settings.allow_host, *(host_of(upstream.url) for upstream in upstreams))
-        self._servers = [Server(each.folder, WebClient(each.url, hosts)) for each in upstreams]
+        self._servers = [Server(each, hosts, settings.ignore_query) for each in upstreams]
         self._largest = min(
             settings.max_file_size or copies.limit, copies.limit, limits.MAX_FILE_BYTES
         )
@@ -93,9 +96,9 @@ class Fetches:
         self._wanted: asyncio.Queue[Content] = asyncio.Queue()
         catalog.on_absent = self._on_absent
         # The operator may have taken an upstream away, or pointed a prefix elsewhere.
-        copies.keep_only(lambda path: self._server_for(path) is not None)
+        copies.keep_only(self._covers)
         for copy in copies.all():  # An earlier release stored URLs with their tokens.
-            rest = quote(copy.asked.removeprefix(self._folder_of(copy)))
+            rest = quote(Key.parse(copy.asked).path.removeprefix(self._folder_of(copy)))
             if (url := without_secrets(copy.url.removesuffix(rest)) + rest) != copy.url:
                 copy.url, copy.unsaved = url, True
         self._expire([copy for copy in copies.all() if not self._is_from_its_server(copy)])
@@ -115,11 +118,14 @@ class Fetches:
             raise UserError(trouble)
 
     async def answer(self, device: str, request: FetchRequest) -> FetchAnswer:
-        asked, path, now = request.path, published_as(request.path), time.time()
-        if any(f"{asked}/" == server.folder for server in self._servers):
+        key, now = request.key, time.time()
+        if any(f"{key.path}/" == server.folder for server in self._servers):
             return FetchAnswer(Verdict.FOLDER)
-        if not (server := self._server_for(asked)):
+        if without_mark(key.path) != key.path and (copy := self._copies.get(key.path)):
+            key = Key.parse(copy.asked)  # `get` and `--sync` know it only as it is listed.
+        if not (server := self._server_for(key)):
             return FetchAnswer(Verdict.MISSING, "it is outside what the origin may fetch")
+        asked, path = key.text, key.listed_as
         if copy := self._copies.published(path):
             self._copies.use(copy, now)
             if copy.freshness.satisfies(request.max_age, now):
@@ -130,7 +136,9 @@ class Fetches:
             return denial
         if asked not in self._under_way and self._askers[device].waiting >= _WAITING_EACH:
             return FetchAnswer(Verdict.BUSY, "this device has too many fetches waiting")
-        download, task = self._under_way.get(asked) or self._start(device, asked, server)
+        download, task = self._under_way.get(asked) or self._start(device, key, server)
+        download.max_age, download.no_cache = request.max_age, request.no_cache
+        download.is_guess &= request.is_guess
         download.used_at = now
         has_fallback = bool(copy and copy.freshness.may_be_stale)
         patience = _PATIENCE_WHEN_DOWN if self._troubles.get(_topic(server)) else _PATIENCE
@@ -167,9 +175,12 @@ class Fetches:
 
     async def _check_due(self) -> None:
         for copy in await in_thread(self._due):
-            server = self._server_for(copy.asked)
-            if server and copy.asked not in self._under_way:
-                _, task = self._start(_OURSELVES, copy.asked, server)
+            server = self._server_for(key := Key.parse(copy.asked))
+            # A newer index would name files that the site does not hold, and spoil an outage.
+            if not server or server.rules.kind or is_in_a_set(key.path):
+                continue
+            if copy.asked not in self._under_way:
+                _, task = self._start(_OURSELVES, key, server)
                 await asyncio.wait([task])
                 if self._troubles.get(_topic(server)):
                     break
@@ -198,12 +209,12 @@ class Fetches:
             self._wanted_at[number] = time.monotonic()
 
     def _start(
-        self, device: str, asked: str, server: Server
+        self, device: str, key: Key, server: Server
     ) -> tuple[Download, asyncio.Task[FetchAnswer]]:
-        download = Download(asked, server, self._copies, self._largest, self._counters)
+        download = Download(key, server, self._copies, self._largest, self._counters)
         self._askers[device].waiting += 1
         task = asyncio.create_task(self._fetch(self._askers[device], download))
-        self._under_way[asked] = download, task
+        self._under_way[key.text] = download, task
         return download, task
 
     async def _fetch(self, asker: _Asker, download: Download) -> FetchAnswer:
@@ -213,8 +224,8 @@ class Fetches:
                 await asker.pacer.wait(1)
                 async with self._turns:
                     answer = await self._perform(download)
-            listed, copy = self._catalog.edition.items.get(path), self._copies.get(path)
-            is_current = listed == copy.item if copy else path not in self._catalog.manifest.entries
+            copy = self._copies.get(path)
+            is_current = all(map(self._is_current, (path, download.note)))
             # What our own checks find deleted is published together, so that it is judged whole.
             can_wait = not copy and not download.used_at
             if not (is_current or can_wait) and (trouble := await self._publish()):
@@ -226,6 +237,13 @@ class Fetches:
         if answer.verdict in (Verdict.MISSING, Verdict.REFUSED, Verdict.FOLDER):
             self._denials[asked] = time.monotonic(), answer
         return answer
+
+    def _is_current(self, path: str) -> bool:
+        """Whether the manifest shows what the copies have there."""
+        entry = self._catalog.manifest.entries.get(path)
+        if not (copy := self._copies.get(path)) or not entry:
+            return not (copy or entry)
+        return bool(self._copies.published(path)) and entry.headers == copy.freshness.for_clients
 
     async def _perform(self, download: Download) -> FetchAnswer:
         self._running += 1
@@ -256,22 +274,33 @@ class Fetches:
     def _dated(self, answer: FetchAnswer, path: str) -> FetchAnswer:
         copy, version = self._copies.get(path), self._catalog.manifest.version
         fresh_for = copy.freshness.left(time.time()) if copy and answer.verdict.is_published else 0
-        return FetchAnswer(answer.verdict, answer.cause, version, int(fresh_for))
+        return msgspec.structs.replace(answer, version=version, fresh_for=int(fresh_for))
 
-    def _server_for(self, asked: str) -> Server | None:
-        path = published_as(asked)
+    def _covers(self, listed: str) -> bool:
+        if is_note(listed):
+            return any(listed.startswith(s.folder) for s in self._servers)
+        return self._server_for(Key(without_mark(listed))) is not None
+
+    def _server_for(self, key: Key) -> Server | None:
+        path = key.plain_path
+        if not key.is_well_formed or is_note(path) or without_mark(path) != path:
+            return None
         # Some servers decode twice, take a backslash for a slash, or drop what follows a semicolon.
         names = unquote(unquote(path)).replace("\\", "/").split("/")
         climbs = any(name.partition(";")[0].strip() == ".." for name in names)
-        if climbs or path_fault(path) or not self._accepts(path):
+        if climbs or path_fault(key.listed_as) or not self._accepts(path):
             return None
-        return next((s for s in self._servers if path.startswith(s.folder)), None)
+        server = next((s for s in self._servers if path.startswith(s.folder)), None)
+        if not server or key.variant not in ("", *server.rules.offered(key.path)):
+            return None
+        is_spelled = unquote(server.asked(key).path) == key.path.removeprefix(server.folder)
+        return server if is_spelled else None
 
     def _folder_of(self, copy: Copy) -> str:
         return next((s.folder for s in self._servers if copy.asked.startswith(s.folder)), "")
 
     def _is_from_its_server(self, copy: Copy) -> bool:
-        server = self._server_for(copy.asked)
+        server = self._server_for(Key.parse(copy.asked))
         return server is not None and server.gave(copy)
 
     def _expire(self, copies: list[Copy]) -> None:

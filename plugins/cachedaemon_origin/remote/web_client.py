@@ -1,12 +1,15 @@
 """Requests to one web server, below one folder's URL.
 
-Every first URL is made here, from that base and a checked path. A redirect is followed only to the
-same server or to a host that the operator has allowed, and the login goes to the same server only.
+A link or a redirect is followed only to the same server or to a host that is allowed, and the login
+goes to the same server only. A host that the operator has not named must have a public address.
 """
 
-from collections.abc import Iterable, Iterator, Mapping
+import re
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
+from functools import lru_cache
 from urllib.parse import quote, unquote, urljoin
 from urllib.request import getproxies_environment, proxy_bypass
 
@@ -17,6 +20,7 @@ from cachedaemon.errors import UserError
 from cachedaemon.host.network.http_dates import parse_date
 from cachedaemon.host.redaction import without_secrets
 from cachedaemon_origin.remote import store
+from cachedaemon_origin.remote.connections import SPELLED, direct_pool, public_addresses
 from cachedaemon_origin.remote.store import Busy, Glitch, failure_for
 from cachedaemon_origin.source import SourceError
 from cachedaemon_origin.upstreams import split_login
@@ -25,6 +29,7 @@ GONE = (404, 410)
 REDIRECTS = (301, 302, 303, 307, 308)
 _MOST_REDIRECTS = 10
 _PORTS = {"http": 80, "https": 443}
+_TARGET = re.compile(r"https?://[^/?#\\]+(/[!\"$-~]*)")
 _MENDS = {
     401: "check the user and password in its URL",
     403: "check the server's access rules, and that it lists its folders",
@@ -43,6 +48,12 @@ class Answer:
     name: str
     """What was asked for. Unlike the others, which may hold a token, it is fit for a message."""
     response: urllib3.BaseHTTPResponse
+    redirects: tuple["Answer", ...] = ()
+    """Those that led here."""
+
+    @property
+    def hops(self) -> list[Mapping[str, str]]:
+        return [each.headers for each in (*self.redirects, self)]
 
     @property
     def status(self) -> int:
@@ -109,20 +120,25 @@ class TooLarge(SourceError):
 class WebClient:
     """Safe to use from any thread."""
 
-    def __init__(self, url: str, allowed_hosts: Iterable[str]) -> None:
+    def __init__(
+        self, url: str, allowed_hosts: Iterable[str], public_hosts: Iterable[str] = ()
+    ) -> None:
+        """`public_hosts` are allowed too, but not at an address in a private network."""
         base, login = split_login(url)
         self._home, self._allowed = parse_url(base), tuple(allowed_hosts)
+        self._public = tuple(public_hosts)
         self.name = without_secrets(self._home.url)
         """Its URL, fit for a message."""
         self._base = self._home.url
         self._login = urllib3.make_headers(basic_auth=login, basic_auth_encoding="utf-8")
         self._usual = urllib3.make_headers(accept_encoding="identity", user_agent="cachedaemon")
         proxies = getproxies_environment()
-        self._direct = _pool(None)
+        self._direct, self._guarded = _pool(None), _pool(None, is_public_only=True)
+        self._bypasses = lru_cache(256)(proxy_bypass)
         self._proxied = {s: _pool(proxies.get(s) or proxies.get("all")) for s in _PORTS}
 
     def close(self) -> None:
-        for pool in (self._direct, *self._proxied.values()):
+        for pool in (self._direct, self._guarded, *self._proxied.values()):
             pool.clear()
 
     def ask(
@@ -130,31 +146,65 @@ class WebClient:
     ) -> Answer:
         """Raises `SourceError` at any other status. If redirects are expected, the one that only
         adds a slash to the path is not followed."""
-        url = asked = self._base + quote(path)
-        name = self.name + quote(path)
+        url, name, expected = self._base + quote(path), self.name + quote(path), tuple(expected)
+        answer = self.follow(method, url, name, lambda _: headers, expected)
+        if answer.status in expected and (answer.status not in REDIRECTS or _leads_on(answer)):
+            return answer
+        answer.close()
+        raise answer.failure()
+
+    def follow(
+        self,
+        method: str,
+        url: str,
+        name: str,
+        headers: Callable[[str], Mapping[str, str]],
+        expected: Collection[int],
+        authorization: str | None = None,
+    ) -> Answer:
+        """The answer at the end of the redirects, whatever its status. `headers` gives those for
+        each URL on the way. `authorization` stands in for the login."""
+        login = {"authorization": authorization} if authorization else self._login
+        asked, redirects, here = url, tuple[Answer, ...](), None
         for _ in range(_MOST_REDIRECTS):
-            answer = Answer(asked, url, name, self._send(method, url, name, headers))
-            if answer.status not in REDIRECTS or "Location" not in answer.headers:
-                if answer.status in expected and answer.status not in REDIRECTS:
-                    return answer
-                answer.close()
-                raise answer.failure()
-            answer.close()
-            there = _redirected(answer)
-            if answer.status in expected and _path(there) == f"{_path(parse_url(url))}/":
+            there = _parsed(url, name)
+            self._check(name, here, there)
+            sent = {**(login if self._is_home(there) else {}), **headers(url)}
+            answer = Answer(asked, url, name, self._send(method, url, name, sent), redirects)
+            if not _leads_on(answer):
                 return answer
-            self._check(name, parse_url(url), there)
-            url = there.url
+            answer.close()
+            here, redirects, url = there, (*redirects, answer), _redirected(answer)
+            if answer.status in expected and _adds_slash(parse_url(asked), _parsed(url, name)):
+                return answer
         raise SourceError(f"{name} redirects without end; check the server")
+
+    def sign_in_at(self, url: str) -> Answer:
+        """Shows the login to the service that the server itself has named, and to no other."""
+        name = f"the sign-in for {self.name}"
+        self._check(name, self._home, _parsed(url, name))
+        answer = self.follow("GET", url, name, lambda at: self._login if at == url else {}, ())
+        if answer.status != 200:
+            answer.close()
+            raise answer.failure()
+        return answer
+
+    def is_home(self, url: str) -> bool:
+        return self._is_home(parse_url(url))
 
     def _send(
         self, method: str, url: str, name: str, headers: Mapping[str, str]
     ) -> urllib3.BaseHTTPResponse:
-        where = parse_url(url)
-        pool = (
-            self._direct if proxy_bypass(where.netloc or "") else self._proxied[where.scheme or ""]
-        )
-        headers = {**self._usual, **(self._login if self._is_home(where) else {}), **headers}
+        where, headers = parse_url(url), {**self._usual, **headers}
+        is_named = self._is_home(where) or _is_among(where, self._allowed)
+        pool = self._proxied[where.scheme or ""]
+        if not isinstance(pool, urllib3.ProxyManager) or self._bypasses(where.netloc or ""):
+            pool = self._direct if is_named else self._guarded
+            if spelled := _TARGET.fullmatch(url):
+                headers[SPELLED] = spelled[1]
+        elif not is_named:
+            with suppress(OSError):  # Behind a proxy, only the proxy may be able to look names up.
+                public_addresses(where.host or "", _port(where))
         try:
             return pool.request(method, url, headers=headers, preload_content=False, redirect=False)
         except urllib3.exceptions.HTTPError as error:
@@ -169,22 +219,27 @@ class WebClient:
         secured = (_port(home), url.scheme, _port(url)) == (80, "https", 443)
         return url.host == home.host and (same or secured)
 
-    def _check(self, name: str, here: Url, there: Url) -> None:
-        if here.scheme == "https" and there.scheme == "http":
+    def _check(self, name: str, here: Url | None, there: Url) -> None:
+        if here and here.scheme == "https" and there.scheme == "http":
             raise SourceError(f"{name} redirects from HTTPS to HTTP; use another server")
-        names = [f"{there.host}:{_port(there)}"]
-        if _port(there) in _PORTS.values():
-            names.append(str(there.host))
-        allowed = any(fnmatchcase(n, a.replace("[", "[[]")) for n in names for a in self._allowed)
-        if not allowed and not self._is_home(there):
-            host = ascii(names[-1])[1:-1][:200]
-            raise SourceError(f"{name} redirects to {host}; to follow, add --allow-host {host}")
+        if not self._is_home(there) and not _is_among(there, (*self._allowed, *self._public)):
+            host, verb = ascii(_names(there)[-1])[1:-1][:200], "redirects" if here else "leads"
+            raise SourceError(f"{name} {verb} to {host}; to follow, add --allow-host {host}")
 
 
-def _pool(proxy: str | None) -> urllib3.PoolManager:
-    size, timeout = 4 * store.CONNECTIONS, store.TIMEOUT_SECONDS
+def _names(url: Url) -> list[str]:
+    with_port = f"{url.host}:{_port(url)}"
+    return [with_port, str(url.host)] if _port(url) in _PORTS.values() else [with_port]
+
+
+def _is_among(url: Url, hosts: Collection[str]) -> bool:
+    return any(fnmatchcase(n, host.replace("[", "[[]")) for n in _names(url) for host in hosts)
+
+
+def _pool(proxy: str | None, is_public_only: bool = False) -> urllib3.PoolManager:
+    size, timeout = 8 * store.CONNECTIONS, store.TIMEOUT_SECONDS
     if not proxy:
-        return urllib3.PoolManager(maxsize=size, timeout=timeout, retries=False)
+        return direct_pool(is_public_only, maxsize=size, timeout=timeout, retries=False)
     proxy = proxy if "://" in proxy else f"http://{proxy}"
     try:
         url = parse_url(proxy)
@@ -203,20 +258,28 @@ def _pool(proxy: str | None) -> urllib3.PoolManager:
         ) from None
 
 
-def _redirected(answer: Answer) -> Url:
+def _leads_on(answer: Answer) -> bool:
+    return answer.status in REDIRECTS and "Location" in answer.headers
+
+
+def _redirected(answer: Answer) -> str:
     try:
         # Header text comes as Latin-1, whatever its bytes were.
         location = quote(answer.headers["Location"], "%/:?&=#@[]+,;!$'()*", "latin-1")
-        url = parse_url(urljoin(answer.url, location))
-        if url.scheme in _PORTS and url.host:
-            return url._replace(auth=None, fragment=None)
+        return urljoin(answer.url, location).partition("#")[0]
     except ValueError:
-        pass
-    raise SourceError(f"{answer.name} redirects to no web address; check the server")
+        raise SourceError(f"{answer.name} redirects to no web address; check the server") from None
 
 
-def _path(url: Url) -> str:
-    return unquote(url.path or "")
+def _parsed(url: str, name: str) -> Url:
+    with suppress(ValueError):
+        if (parsed := parse_url(url)).scheme in _PORTS and parsed.host:
+            return parsed
+    raise SourceError(f"{name} redirects to no web address; check the server")
+
+
+def _adds_slash(here: Url, there: Url) -> bool:
+    return unquote(there.path or "") == unquote(here.path or "") + "/"
 
 
 def _port(url: Url) -> int:

@@ -22,7 +22,7 @@ DASH = b"""<MPD mediaPresentationDuration="PT0H0M5.0S"><Period><BaseURL>v/</Base
 
 def test_a_playlist_names_only_what_is_in_the_catalog():
     assert parse_playlist("d/i.m3u8", HLS).renditions[0].segments == [
-        Segment("d/a b.ts", None, 0, 4),
+        Segment("d/a b.ts", None, 0, 4, "token=1"),
         Segment("all.ts", range(5, 15), 6.5, 4),
         Segment("all.ts", range(15, 22), 10.5, 4),
     ]

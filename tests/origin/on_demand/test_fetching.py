@@ -131,7 +131,6 @@ async def test_a_404_is_remembered_briefly(ask, device, upstream, monkeypatch):
     [
         {"Cache-Control": "Private"},
         {"Cache-Control": "no-store"},
-        {"Set-Cookie": "a=b"},
         {"Vary": "*"},
     ],
 )
@@ -216,7 +215,7 @@ async def test_a_folder_has_its_page_and_a_file_may_become_a_folder(ask, device,
     assert (page.headers["Content-Type"], b'href="a"' in page.body) == ("text/html", True)
     upstream.files["page/inner"] = b"inner"
     assert [(await ask(p)).body for p in ("page", "page/inner")] == [b"one", b"inner"]
-    assert [each["path"] for each in await device.ls()] == ["d/index.html", "page/inner"]
+    assert [each["path"] for each in await device.ls()] == ["d/index.html", "page", "page/inner"]
 
 
 @pytest.mark.parametrize(

@@ -22,6 +22,7 @@ class Request:
     method: str
     path: str
     headers: dict
+    target: str
 
     @property
     def is_listing(self):
@@ -101,7 +102,8 @@ class _Handler(BaseHTTPRequestHandler):
     def do_GET(self):
         url, server = urlsplit(self.path), self.server
         path = unquote(url.path).removeprefix("/bucket").removeprefix("/")
-        server.requests.append(request := Request(self.command, path, dict(self.headers)))
+        request = Request(self.command, path, dict(self.headers), self.path)
+        server.requests.append(request)
         answer = server.answer(request, parse_qs(url.query))
         answer = server.meddle(request, answer) or answer
         self.send_response_only(answer.status)
