@@ -281,6 +281,7 @@ def _origin(stats: Record) -> list[str]:
         facts.append(
             ("On demand", f"{kept}; {demand['fetching']:,} fetching, {demand['waiting']:,} waiting")
         )
+        facts += [("Arriving", _arriving(each)) for each in demand.get("arriving", ())]
     if waiting := stats["running"] and stats.get("https_waiting"):
         facts.append(("Waiting", f"{count(waiting, 'device')} on HTTPS, for room on the link"))
     links = [
@@ -403,3 +404,9 @@ def _section(title: str, lines: list[str]) -> list[str]:
 
 def _indent(lines: list[str]) -> list[str]:
     return [f"  {line}" for line in lines]
+
+
+def _arriving(body: dict[str, Any]) -> str:
+    size = "" if body["size"] is None else f" of {format_size(body['size'])}"
+    how = "passed on as it comes" if body["is_streamed"] else "passed on once it is whole"
+    return f"{body['path']}: {format_size(body['done'])}{size}, {how}"

@@ -67,7 +67,9 @@ async def run_device(settings: DeviceSettings) -> AsyncIterator[Device]:
 
 def _gateway(device: Device, access_log: AccessLog) -> Gateway:
     settings = device.settings
-    files = FileAnswers(settings, device.local, device.dates, device.viewers, device.counters)
+    files = FileAnswers(
+        settings, device.local, device.dates, device.viewers, device.arriving, device.counters
+    )
     return Gateway(settings, device.catalog, device.uplink, device.on_demand, files, access_log)
 
 

@@ -22,6 +22,7 @@ from cachedaemon.device.contents.local_bytes import LocalBytes
 from cachedaemon.device.contents.pipeline import Pipeline
 from cachedaemon.device.contents.staging import Staging
 from cachedaemon.device.contents.unfinished import Unfinished
+from cachedaemon.device.files.arriving import Arriving
 from cachedaemon.device.files.commands import FileCommands
 from cachedaemon.device.files.downloads import Downloads
 from cachedaemon.device.files.fetching import Fetching
@@ -207,6 +208,7 @@ class Device:
         fetching = Fetching(catalog, parts, self._costs, output, self._packing, uplink)
         jobs = Jobs(catalog, fetching, output, room, shortage, synced, self.filler.offer, counters)
         self.streamer = Streamer(self.local, fetching, output, jobs, room, shortage, uplink)
+        self.arriving = Arriving(catalog, parts, self._costs, self.streamer, uplink)
         self.viewers = Viewers(self.streamer, catalog, self.on_demand, counters)
         self.sync = Sync(
             synced,
@@ -247,6 +249,7 @@ class Device:
             self.filler.keep_delivered(),
             self.sync.run(),
             self.streamer.run(),
+            self.arriving.run(),
             self.viewers.run(),
         ]
 
@@ -300,7 +303,8 @@ class Device:
             transfers=[
                 TransferStats(transfer.label, transfer.content.size, done)
                 for transfer, done in zip(transfers, self._coverage.arrived(transfers), strict=True)
-            ],
+            ]
+            + self.arriving.stats()[:_TRANSFERS_SHOWN],
             downloads=self.downloads.stats(),
             sync=self.sync.state,
             awaiting_packs=self._packing.waiting,

@@ -31,6 +31,7 @@ from cachedaemon.host.network.origin_client import (
 from cachedaemon.host.tasks import Signal
 from cachedaemon.host.troubles import Troubles
 from cachedaemon.protocol import messages
+from cachedaemon.protocol.arrivals import News, NewsRequest, verify
 from cachedaemon.protocol.contents import HASH_BYTES, Content, content_id
 from cachedaemon.protocol.encoding import decode
 from cachedaemon.protocol.levels import Levels
@@ -226,6 +227,14 @@ class Uplink:
     async def fetch(self, request: FetchRequest) -> FetchAnswer:
         async with self._request("fetch", request) as body:
             return decode(await read_whole(body, MAX_BODY_BYTES, "answer"), FetchAnswer)
+
+    async def news(self, request: NewsRequest) -> News:
+        publisher = (await self.connected()).edge.publisher
+        async with self._request("arrival", request) as body:
+            news = verify(await read_whole(body, MAX_BODY_BYTES, "answer"), News, publisher)
+        if news.token != request.token:
+            raise PeerError("it sends news of another download")
+        return news
 
     @asynccontextmanager
     async def _request(self, route: str, body: object) -> AsyncIterator[aiohttp.StreamReader]:

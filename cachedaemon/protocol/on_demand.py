@@ -5,6 +5,7 @@ from typing import Annotated
 
 from msgspec import Meta, Struct
 
+from cachedaemon.protocol.arrivals import Early
 from cachedaemon.protocol.keys import INDEX as INDEX
 from cachedaemon.protocol.keys import Key
 from cachedaemon.protocol.limits import MAX_PATH_BYTES
@@ -49,6 +50,7 @@ class FetchRequest(Struct, frozen=True, array_like=True):
     """The client has said so, and the upstream is told."""
     is_guess: bool = False
     """No client has asked yet, so a 404 may only mean that it is too early."""
+    early: Early = Early.NOTHING
 
     @property
     def key(self) -> Key:
@@ -64,6 +66,8 @@ class FetchAnswer(Struct, frozen=True, array_like=True):
     """For this many seconds there is no need to ask again."""
     headers: tuple[tuple[str, str], ...] = ()
     """For the client, if there is no file. `MISSING` with a `Location` is a redirect."""
+    arrival: bytes = b""
+    """With `PENDING`, for an asker that can use one: a signed `Head`."""
 
 
 def published_as(asked: str) -> str:

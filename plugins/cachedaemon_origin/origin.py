@@ -77,7 +77,7 @@ class Origin:
         self._pools = Pools(state, self.catalog, self._present, self._revoked)
         adviser.pool_of = self._pools.members
         self.routes = Routes(
-            self._registry, self.sessions, adviser, supply.fetches, supply.is_ready
+            self._registry, self.sessions, adviser, supply.streams, supply.is_ready
         )
 
     @classmethod
@@ -127,9 +127,9 @@ class Origin:
 
     def stats(self) -> OriginStats:
         manifest, accounts = self.catalog.manifest, self._registry.accounts()
-        site, fetches, packing = (
+        site, streams, packing = (
             self.settings.coordinate,
-            self._supply.fetches,
+            self._supply.streams,
             self._supply.packing,
         )
         coordinated = dealing.coordinated(site, {a.id: a.slot for a in accounts if not a.revoked})
@@ -147,7 +147,7 @@ class Origin:
             catalog_files=len(manifest.entries),
             catalog_bytes=manifest.total_bytes,
             packed_bytes=int(manifest.stock_sizes.sum()),
-            on_demand=fetches.stats if fetches else None,
+            on_demand=streams.stats if streams else None,
             store=packing.stats() if packing else None,
             links=[
                 LinkStats(

@@ -99,6 +99,14 @@ class PoolStats(Struct, frozen=True):
     """The part of the catalog's bytes in the connected ones' caches, by a sample."""
 
 
+class ArrivingStats(Struct, frozen=True):
+    path: str
+    size: int | None
+    done: int
+    is_streamed: bool
+    """Devices get it as it comes. Otherwise they wait for the whole."""
+
+
 class OnDemandStats(Struct, frozen=True):
     bytes: int
     """What the origin's copies take."""
@@ -106,6 +114,8 @@ class OnDemandStats(Struct, frozen=True):
     fetching: int
     waiting: int
     """Fetches that wait for their turn, or to be published."""
+    arriving: list[ArrivingStats] = []
+    """The downloads that have run longest."""
 
 
 class StoreStats(Struct, frozen=True):

@@ -16,6 +16,7 @@ from cachedaemon_origin.catalog.withdrawals import Withdrawals
 from cachedaemon_origin.edges.follower import Follower, warn_if_published
 from cachedaemon_origin.on_demand.copies import Copies
 from cachedaemon_origin.on_demand.fetches import Fetches
+from cachedaemon_origin.on_demand.streams import Streams
 from cachedaemon_origin.packing.packer import Packer
 from cachedaemon_origin.packing.store import Store
 from cachedaemon_origin.packing.upkeep import Packing
@@ -41,6 +42,7 @@ class Supply:
         self._settings, self._source = settings, source
         self._troubles, self._on_change = troubles, on_change
         self.fetches: Fetches | None = None
+        self.streams: Streams | None = None
         self.packing: Packing | None = None
         self._upkeeps: list[Rescans | Follower | Fetches] = []
         accepts = Selection(settings.include, settings.exclude).accepts
@@ -60,6 +62,14 @@ class Supply:
             stack.callback(copies.close)
             self.fetches = Fetches(settings, copies, self.catalog, accepts, counters, troubles)
             self._upkeeps.append(self.fetches)
+            assert self.packing
+            self.streams = Streams(
+                self.fetches,
+                copies.arrivals,
+                self.catalog,
+                keys.signing_key(settings.state),
+                self.packing.has_earlier,
+            )
 
     def is_ready(self) -> bool:
         return self._upkeeps[-1].scanned.is_set()
@@ -71,6 +81,8 @@ class Supply:
             if self._source is not None and not self._settings.publisher:
                 warning = warn_if_published(self._source, self._troubles)
                 await stack.enter_async_context(running(warning))
+            if self.streams:
+                await stack.enter_async_context(running(self.streams.run()))
             for upkeep in self._upkeeps:
                 await stack.enter_async_context(running(upkeep.run()))
                 await upkeep.scanned.wait()

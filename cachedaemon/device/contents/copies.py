@@ -31,6 +31,8 @@ class Copy(NamedTuple):
     """While the file has this stamp, it is whole and right."""
     verified: bytes | bytearray | None = None
     """Of an unfinished file, a flag for each block."""
+    start: int = 0
+    """Where in the file it begins."""
 
     def has(self, block: int) -> bool:
         if self.verified is None:
@@ -43,7 +45,7 @@ class Copy(NamedTuple):
 
     def read_range(self, offset: int, length: int) -> bytes:
         with _open(self.path) as file:
-            return os.pread(file.fileno(), length, offset).ljust(length, b"\0")
+            return os.pread(file.fileno(), length, self.start + offset).ljust(length, b"\0")
 
     async def stream(self, span: range, write: Write) -> None:
         """Raises `Unavailable` instead of passing on bytes of a file that has lost its stamp."""

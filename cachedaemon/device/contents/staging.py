@@ -3,17 +3,19 @@
 import asyncio
 import os
 import resource
+import secrets
 import time
 from collections import Counter
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Sequence
 from contextlib import asynccontextmanager, suppress
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from weakref import WeakValueDictionary
 
 from cachedaemon.cells.geometry import BLOCK_BYTES
 from cachedaemon.device.contents.copies import Copy, in_steps, stamp_at
 from cachedaemon.device.contents.local_bytes import LocalBytes
+from cachedaemon.device.contents.slice_file import SliceFile
 from cachedaemon.device.contents.transfer import Transfer
 from cachedaemon.device.contents.unfinished import Unfinished
 from cachedaemon.device.contents.want import Unavailable
@@ -23,6 +25,7 @@ from cachedaemon.device.store.packed_manifest import PackedManifest
 from cachedaemon.host.storage.file_calls import start_writing
 from cachedaemon.host.storage.holes import room_taken
 from cachedaemon.host.tasks import Signal, in_thread
+from cachedaemon.protocol.arrivals import FIRST_SLICE, Head
 from cachedaemon.protocol.contents import Content
 
 # An unfinished file that nobody has asked for again is deleted after this long.
@@ -54,6 +57,7 @@ class Staging:
         """When each pack or recipe was last used. Neighbours and the cache may still want it."""
         self._copies: dict[bytes, Copy] = {}
         """Of each transfer that is open, or has left a file."""
+        self._slice_files: list[SliceFile] = []
         self._users: Counter[Transfer] = Counter()
         self._opening: WeakValueDictionary[bytes, asyncio.Lock] = WeakValueDictionary()
         self._room = asyncio.Semaphore(
@@ -62,10 +66,50 @@ class Staging:
         catalog.watchers.append(self._catalog_changed)
 
     def whole(self) -> Iterable[bytes]:
-        return [content for content, copy in self._copies.items() if copy.verified is None]
+        parts = (content for content, copy in self._copies.items() if copy.verified is None)
+        return chain(parts, *(file.held for file in self._slice_files))
 
     def copies(self, content: bytes) -> Iterable[Copy]:
-        return [self._copies[content]] if content in self._copies else []
+        found = [self._copies[content]] if content in self._copies else []
+        for file in self._slice_files:
+            if content in file.held and not (file.became and file.became.id == content):
+                found += file.copies(
+                    content, self._local.copies(file.became.id) if file.became else ()
+                )
+        return found
+
+    def begin_slices(self, head: Head, replaces: Content | None) -> SliceFile:
+        name = secrets.token_hex(32)
+        folder = self.unfinished.folder_for(name, head.size or 0, self._open_bytes, False)
+        self._slice_files.append(file := SliceFile(folder / name, head.path, replaces))
+        return file
+
+    def end_slices(self, file: SliceFile) -> None:
+        self._slice_files.remove(file)
+        self.changes += 1
+        file.close()
+
+    @asynccontextmanager
+    async def open_slice(self, content: Content, label: str) -> AsyncIterator[Transfer]:
+        """Its own file goes when it is closed."""
+        async with self._use(content, label, _no_room, (), to_the_end=False) as transfer:
+            transfer.is_part = transfer.placed = True
+            yield transfer
+
+    async def adopt(self, file: SliceFile, content: Content) -> None:
+        """Makes it the unfinished file of that content, unless the device has one already."""
+        async with self._opening.setdefault(content.id, asyncio.Lock()):
+            if content.number not in self.transfers and not self._local.unchanged_copy(content.id):
+                file.move(target := file.path.with_name(content.id.hex()), content.size)
+                file.became = content
+                # No block counts as verified before it is opened.
+                self._copies[content.id] = Copy(str(target), content.size, verified=b"")
+
+    async def until_adopted(self, path: str, content: Content) -> None:
+        """A file that has just been published may be here already, in slices."""
+        for file in list(self._slice_files):
+            if file.label == path and file.replaces != content:
+                await file.settled.wait()
 
     @asynccontextmanager
     async def open(
@@ -169,6 +213,7 @@ class Staging:
 
     def _idle(self) -> dict[Path, os.stat_result]:
         busy = {content.hex() for content in self._opening} | {t.path.name for t in self._users}
+        busy.update(file.path.name for file in self._slice_files)
         return {p: status for p, status in self.unfinished.files().items() if p.name not in busy}
 
     def _close(self, transfer: Transfer) -> None:
@@ -203,7 +248,8 @@ class Staging:
             return
         contents = self._catalog.manifest.contents
         for number, transfer in self.transfers.items():
-            if contents.get(number) != transfer.content and transfer.blocks_left:
+            is_gone = number < FIRST_SLICE and contents.get(number) != transfer.content
+            if is_gone and transfer.blocks_left:
                 transfer.fail(Unavailable())
         self.sweep()
 

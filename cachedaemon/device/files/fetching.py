@@ -56,6 +56,7 @@ class Fetching:
         """`spot` is where it will go, if that is not its own path. If the origin is still packing
         the file, that is waited for until the time `packed_by`."""
         content = entry.content
+        await self._staging.until_adopted(entry.path, content)
         self._output.forget_deleted(content.id)
         if content.number not in self._staging.transfers and not self._costs.local.unchanged_copy(
             content.id

@@ -52,8 +52,9 @@ class OfferedDates:
         if self._db:
             self._db.close()
 
-    async def of(self, entry: Entry) -> int | None:
-        """In seconds since 1970. None if the disk fails, and then no date may be offered."""
+    async def of(self, entry: Entry, formerly: bytes = b"") -> int | None:
+        """In seconds since 1970. None if the disk fails, and then no date may be offered.
+        `formerly` stood for the same bytes in place of their id."""
         path = _key(entry.path)
         if (last := self._saved.get(path)) and _offer(entry, last) == last:
             return last[1]
@@ -61,7 +62,8 @@ class OfferedDates:
             async with self._lock:
                 self._saved.pop(path, None)  # A cancelled request may still change the disk.
                 earlier = self._records.execute(_QUERY, [path]).fetchone()
-                self._saved[path] = offer = await in_thread(self._save, path, entry, earlier)
+                offer = await in_thread(self._save, path, entry, earlier, formerly)
+                self._saved[path] = offer
         except (sqlite3.Error, ValueError, OSError, UserError):
             return None
         return offer[1]
@@ -69,10 +71,10 @@ class OfferedDates:
     def _open(self) -> Database:
         return open_disposable(self._path, migrations, exclusive=True)[0]
 
-    def _save(self, path: bytes, entry: Entry, earlier: _Offer | None) -> _Offer:
+    def _save(self, path: bytes, entry: Entry, earlier: _Offer | None, formerly: bytes) -> _Offer:
         db = self._db = self._db or self._open()
         last = db.execute(_QUERY, [path]).fetchone() or earlier
-        if (offer := _offer(entry, last)) != last:
+        if (offer := _offer(entry, last, formerly)) != last:
             with db.atomic():
                 insert = "REPLACE INTO offered_dates VALUES (?, ?, ?)"
                 serial = db.execute(insert, [path, *offer]).lastrowid or 0
@@ -87,10 +89,11 @@ class OfferedDates:
         db.conn.executemany("DELETE FROM offered_dates WHERE path = ?", former[_FORMER_PATHS:])
 
 
-def _offer(entry: Entry, last: _Offer | None) -> _Offer:
+def _offer(entry: Entry, last: _Offer | None, formerly: bytes = b"") -> _Offer:
     content, date = entry.content.id[:_KEY_BYTES], entry.mtime_ns // 10**9
     if last:
-        date = max(date, int(last[1]) if last[0] == content else int(last[1]) + 1)
+        is_same = last[0] in (content, formerly[:_KEY_BYTES])
+        date = max(date, int(last[1]) if is_same else int(last[1]) + 1)
     return content, date
 
 

@@ -16,6 +16,7 @@ from cachedaemon.host.network.origin_client import NETWORK_ERRORS
 from cachedaemon.host.redaction import masked
 from cachedaemon.host.storage.state_file import StateFile
 from cachedaemon.host.tasks import wait_for
+from cachedaemon.protocol.arrivals import Early
 from cachedaemon.protocol.keys import Key, KeyRules
 from cachedaemon.protocol.manifest import path_fault
 from cachedaemon.protocol.on_demand import (
@@ -107,14 +108,16 @@ class OnDemand:
         patience: float,
         no_cache: bool = False,
         is_guess: bool = False,
+        early: Early = Early.NOTHING,
     ) -> FetchAnswer | None:
         """On return, the manifest shows the outcome. None if the origin was not asked: the
-        manifest's entry is fresh, or the origin is away. `patience` is for a path with no entry."""
+        manifest's entry is fresh, or the origin is away. `patience` is for a path with no entry.
+        With `early`, the answer may instead be `PENDING`, with the head of an arriving body."""
         key = asked if isinstance(asked, Key) else Key(asked)
         is_listed = key.listed_as in self._catalog.manifest.entries
         if is_listed and max_age is None and key.text in self._fresh:
             return None
-        request = FetchRequest(key.path, max_age, *key[1:], no_cache, is_guess)
+        request = FetchRequest(key.path, max_age, *key[1:], no_cache, is_guess, early)
         return await self._persist(request, is_listed or bool(self.last_known(key)), patience)
 
     async def is_deleted(self, path: str) -> bool:
@@ -134,7 +137,7 @@ class OnDemand:
                 with suppress(*NETWORK_ERRORS):
                     answer = await self._exchange(request, is_listed)
                     heard_at = time.monotonic()
-                    if answer.verdict is Verdict.PENDING:
+                    if answer.verdict is Verdict.PENDING and not answer.arrival:
                         continue
                     return self._note(request, answer)
             if is_listed or time.monotonic() > heard_at + patience:

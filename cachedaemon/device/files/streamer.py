@@ -109,12 +109,13 @@ class Streamer:
         packed_by = time.monotonic() + PACKING_SECONDS
         opening = self._fetching.open(entry, to_the_end=False, packed_by=packed_by, pace=pace)
         async with running(*watches), opening as transfer:
-            self._keep_open(entry)
+            self.keep_open(entry)
             await self._follow(transfer, span, pass_on if write else None, pace)
             if not transfer.placed:  # The reader may have paused for longer than it lingers.
-                self._keep_open(entry)
+                self.keep_open(entry)
 
-    def _keep_open(self, entry: Entry) -> None:
+    def keep_open(self, entry: Entry) -> None:
+        """For a while, and it is placed once it is whole."""
         if entry.content not in self._used_at:
             self._opened.put_nowait(entry)
         self._used_at[entry.content] = time.monotonic()

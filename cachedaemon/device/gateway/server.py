@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Mapping
+from functools import partial
 from urllib.parse import parse_qs, quote
 
 from aiohttp import web
@@ -144,7 +145,13 @@ class Gateway:
                 raise web.HTTPRequestURITooLong(text="that URL is too long\n")
         if on_demand:
             max_age, no_cache = _max_age(request.headers)
-            if answer := await self._on_demand.ask(key, max_age, FIRST_PATIENCE, no_cache):
+            ask = partial(self._on_demand.ask, key, max_age, FIRST_PATIENCE, no_cache)
+            answer = await ask(early=self._files.early_for(request, key.listed_as))
+            if answer and answer.arrival:
+                if (sent := await self._files.send_early(exchange, answer, ask, base)) is not None:
+                    return sent
+                answer = await ask()
+            if answer:
                 status = _AT_THE_ORIGIN.get(answer.verdict, "fwd=miss")
                 exchange.caches.append(f"cachedaemon-origin; {status}")
         manifest = self._catalog.manifest

@@ -89,6 +89,10 @@ class Viewers:
             for viewer in self._viewers.values():
                 viewer.close()
 
+    def follows(self, path: str) -> bool:
+        """Whether it is a playlist, or a segment that one has named."""
+        return is_playlist(path) or bool(self._playlists.find(path, 0))
+
     async def notice(self, entry: Entry) -> None:
         """Reads a playlist before its player does, so that its first segment is known."""
         path, size, parts = without_mark(entry.path), entry.content.size, list[bytes]()

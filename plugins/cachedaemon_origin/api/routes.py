@@ -27,6 +27,7 @@ from cachedaemon.host.network.pacing import Allowance
 from cachedaemon.host.tasks import in_thread
 from cachedaemon.protocol import limits
 from cachedaemon.protocol.advice import AdviceRequest
+from cachedaemon.protocol.arrivals import NewsRequest
 from cachedaemon.protocol.credentials import Enrolment
 from cachedaemon.protocol.encoding import decode, encode
 from cachedaemon.protocol.messages import (
@@ -48,7 +49,7 @@ from cachedaemon_origin.api.clones import Clones
 from cachedaemon_origin.api.sessions import Sessions
 from cachedaemon_origin.catalog.served import Reading
 from cachedaemon_origin.demand.adviser import Adviser
-from cachedaemon_origin.on_demand.fetches import Fetches
+from cachedaemon_origin.on_demand.streams import Streams
 from cachedaemon_origin.source import SourceError
 
 log = logging.getLogger(__name__)
@@ -62,7 +63,7 @@ _CHANNELS = {
 }
 METHODS = {
     **dict.fromkeys((*_CHANNELS, "manifest"), "GET"),
-    **dict.fromkeys(("enrol", "advice", "slot", "fetch", "hashes", "cells"), "POST"),
+    **dict.fromkeys(("enrol", "advice", "slot", "fetch", "arrival", "hashes", "cells"), "POST"),
 }
 _FOR_RELAYS = ("stream", "presence")
 _PIECES_AT_ONCE = 4
@@ -80,11 +81,11 @@ class Routes:
         registry: LiveRegistry,
         sessions: Sessions,
         adviser: Adviser,
-        fetches: Fetches | None,
+        streams: Streams | None,
         is_ready: Callable[[], bool],
     ) -> None:
         self._registry, self._sessions, self._is_ready = registry, sessions, is_ready
-        self._adviser, self._fetches = adviser, fetches
+        self._adviser, self._streams = adviser, streams
         self.clones = Clones()
         self._catalog, self._counters = sessions.outlet.catalog, sessions.outlet.counters
         self._readings: set[Reading] = set()
@@ -206,10 +207,16 @@ class Routes:
 
     async def _fetch(self, request: web.Request, account: Account) -> web.StreamResponse:
         asked = await _body(request, FetchRequest)
-        if not self._fetches:
+        if not self._streams:
             raise PeerError("this origin does not fetch on demand")
         self._sessions.heed(account.id)
-        return web.Response(body=encode(await self._fetches.answer(account.id, asked)))
+        return web.Response(body=encode(await self._streams.answer(account.id, asked)))
+
+    async def _arrival(self, request: web.Request, account: Account) -> web.StreamResponse:
+        asked = await _body(request, NewsRequest)
+        if not self._streams:
+            raise PeerError("this origin does not fetch on demand")
+        return web.Response(body=await self._streams.news(asked))
 
     async def _hashes(self, request: web.Request, account: Account) -> web.StreamResponse:
         asked = await _body(request, HashRequest)
@@ -308,7 +315,9 @@ class Routes:
 
     def _read_cells(self, reading: Reading, pieces: list[Piece]) -> tuple[bytes, int]:
         """The answers to these pieces, and the size of the blocks that they are from."""
-        contents = self._catalog.manifest.contents
+        slices, listed = self._catalog.slices, self._catalog.manifest.contents
+        numbers = {piece.number for piece in pieces}
+        contents = {n: content for n in numbers if (content := slices.get(n) or listed.get(n))}
         answers: list[tuple[int, list[bytes], int]] = []
         for piece in pieces:  # A remote source then fetches them side by side.
             with suppress(KeyError, SourceError):

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 from cachedaemon.cells.geometry import BLOCK_BYTES, block_size
+from cachedaemon.protocol.arrivals import FIRST_SLICE
 from cachedaemon.protocol.contents import Content, block_hash, hash_at
 from cachedaemon.protocol.manifest import Manifest
 from cachedaemon_origin.catalog.log import Log, Signed
@@ -64,6 +65,9 @@ class Catalog:
         """Called from any thread, when a content is wanted that no path can give now."""
         self.since: Callable[[Edition, int], list[bytes]] = Edition.since
         """Whoever has the signing key can do better. Blocks."""
+        self.slices: dict[int, Content] = {}
+        """Of bodies that are still arriving. They are served, though no manifest lists them."""
+        self.slice_readers: dict[int, Reader] = {}
         self._holder = holder
 
     @property
@@ -71,6 +75,8 @@ class Catalog:
         return self.edition.manifest
 
     def open(self, content: Content) -> tuple[Item, Reader]:
+        if reader := self.slice_readers.get(content.number):
+            return item_of_part(content), reader
         failure: SourceError = Changed("the file is being replaced")
         edition = self.edition
         items = edition.places.get(content.number, [])
@@ -118,6 +124,8 @@ class Reading:
 
     def block(self, content: Content, block: int, verify: bool) -> bytes:
         data = self.reader(content).read(block * BLOCK_BYTES, block_size(content.size, block))
+        # Nothing could mend a slice, and the device checks it against its id.
+        verify = verify and content.number < FIRST_SLICE
         if verify and block_hash(data) != hash_at(self._catalog.hashes(content), block):
             item, reader = self._open[content.number]
             discard(reader)

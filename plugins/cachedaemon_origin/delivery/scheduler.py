@@ -6,13 +6,14 @@ reports.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from itertools import count
 
 from cachedaemon.cells.packet_kind import Kind
 from cachedaemon.coding.policy import Policy
 from cachedaemon.protocol import messages
+from cachedaemon.protocol.contents import Content
 from cachedaemon.protocol.manifest import Manifest
 from cachedaemon.protocol.packets import KEY_BYTES, ROUND_NUMBERS
 from cachedaemon_origin.delivery.arrivals import Arrivals
@@ -58,6 +59,8 @@ class Scheduler:
         self.backlogs, self.control = downloads.backlogs, downloads.control
         self.sending = downloads.sending
         self.manifest = Manifest()
+        self.slices: Mapping[int, Content] = {}
+        """They can be sent too, though the manifest does not list them."""
         self.outbox: list[tuple[str, messages.Message]] = []
         self._counters, self._random = counters, random
         self._numbers = count(int.from_bytes(random(2), "big") + 1)
@@ -138,7 +141,7 @@ class Scheduler:
         self.manifest = manifest
         for lane in self.lanes:
             wanted = {number for backlog in lane.backlogs.values() for number in backlog.files}
-            self.withdraw(lane, {number for number in wanted if number not in manifest.contents})
+            self.withdraw(lane, {number for number in wanted if not self._content(number)})
 
     # The life of a round: `draft`, `Round.make_plan`, `launch`, `sent` many times, `finish`.
 
@@ -232,11 +235,14 @@ class Scheduler:
 
     def _add_spans(self, lane: Lane, backlog: Backlog, spans: list[messages.Span]) -> int:
         """Returns the bytes of the blocks that the device turned out to have cached whole."""
-        contents = self.manifest.contents
+        contents = {s.number: content for s in spans if (content := self._content(s.number))}
         self._redirect(lane, backlog, {s.number for s in spans if s.number not in contents})
         known = (span for span in spans if span.number in contents)
         cached = [(span.number, backlog.want(contents[span.number], span)) for span in known]
         return sum(size for number, size in cached if self._is_file(number))
+
+    def _content(self, number: int) -> Content | None:
+        return self.slices.get(number) or self.manifest.contents.get(number)
 
     def _is_file(self, number: int) -> bool:
         """Only the device knows how much of a pack's cached part it has used."""

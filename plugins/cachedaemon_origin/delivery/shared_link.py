@@ -49,6 +49,7 @@ class SharedLink:
         timing = Timing(settings.gather, settings.max_delay, settings.rate, settings.fill_rate)
         self.name = name
         self.scheduler = Scheduler(timing, settings.delivery, outlet.counters, secrets.token_bytes)
+        self.scheduler.slices = outlet.catalog.slices
         self.scheduler.set_manifest(outlet.catalog.manifest)
         self._carrier, self._outlet = carrier, outlet
         self._pacer = Pacer(self.scheduler.control.rate)

@@ -1,20 +1,28 @@
 """A body on its way from an upstream into a file of the origin. Blocks."""
 
 import hashlib
-import os
 import secrets
 import threading
+import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import partial
+from itertools import takewhile
 from pathlib import Path
 
+from cachedaemon.cells.geometry import BLOCK_BYTES, block_count, block_size
 from cachedaemon.host.failures import describe
-from cachedaemon_origin.catalog.hashing import hash_parts
+from cachedaemon.protocol.contents import content_id
 from cachedaemon_origin.kinds.plain import Digest
+from cachedaemon_origin.on_demand.growing_file import GrowingFile, Mixed
+from cachedaemon_origin.on_demand.resuming import Resumable
+from cachedaemon_origin.remote.store import Glitch
 from cachedaemon_origin.remote.web_client import Answer
 from cachedaemon_origin.source import SourceError
+
+# A range gets a request of its own unless the download will reach it within this time.
+_NEAR_SECONDS = 1.0
+_RANGE_BLOCKS, _RANGES_AT_ONCE, _RANGE_FAILURES = 32, 4, 3
 
 
 @dataclass(frozen=True)
@@ -49,6 +57,75 @@ class Body:
     is_kept: bool = False
 
 
+class Arrival:
+    """A body that is on its way. Others may read all of this from any thread."""
+
+    def __init__(self, incoming: Incoming, path: Path) -> None:
+        self.incoming, self.file = incoming, GrowingFile(path)
+        self._upstream = Resumable(
+            incoming.answer, incoming.ask_again, incoming.on_bytes, incoming.unpack
+        )
+        self.token, self.size = secrets.token_bytes(16), self._upstream.size
+        self.whole: tuple[bytes, int] | None = None
+        """Its id and size, once it has passed every check."""
+        self.failure = ""
+        self._began_at = time.monotonic()
+        self._ranges: list[range] = []
+        """The blocks that ranged requests are bringing."""
+        self._ranges_to_fail = _RANGE_FAILURES
+
+    @property
+    def age(self) -> float:
+        return time.monotonic() - self._began_at
+
+    def seconds_until(self, offset: int) -> float:
+        """At the rate so far."""
+        return (offset - self.file.size) * self.age / max(self.file.size, 1)
+
+    def parts(self) -> Iterator[bytes]:
+        """The body. It ends well only if it has the digest that was stated."""
+        stated = self.incoming.digest
+        digest = hashlib.new(stated.algorithm) if stated else None
+        for part in self._upstream.parts(self.incoming.largest):
+            if digest:
+                digest.update(part)
+            yield part
+        if stated and digest and digest.hexdigest() != stated.hex.lower():
+            raise SourceError(f"{self.incoming.answer.name} does not have its stated digest")
+
+    def hurry(self, start: int, stop: int) -> None:
+        """Asks for the first of these bytes in a further request, if they are far off."""
+        first = start // BLOCK_BYTES
+        if not (self.size and self._upstream.validator and self._ranges_to_fail > 0):
+            return
+        if self.seconds_until(start) < _NEAR_SECONDS or len(self._ranges) >= _RANGES_AT_ONCE:
+            return
+        last = min(block_count(min(stop, self.size)), first + _RANGE_BLOCKS)
+        if count := len(list(takewhile(self._is_unasked, range(first, last)))):
+            self._ranges.append(blocks := range(first, first + count))
+            threading.Thread(target=self._bring, args=[blocks], name="range", daemon=True).start()
+
+    def _is_unasked(self, block: int) -> bool:
+        return self.file.lacks(block) and not any(block in each for each in list(self._ranges))
+
+    def _bring(self, blocks: range) -> None:
+        assert self.size
+        start, stop = blocks.start * BLOCK_BYTES, min(blocks.stop * BLOCK_BYTES, self.size)
+        block, data = blocks.start, bytearray()
+        try:
+            for part in self._upstream.range(start, stop, self.incoming.largest):
+                data += part
+                while block < blocks.stop and len(data) >= (size := block_size(self.size, block)):
+                    self.file.put_early(block, bytes(data[:size]))
+                    block, data = block + 1, data[size:]
+                if self.whole or self.failure:
+                    return
+        except (SourceError, OSError):  # The download itself will get there.
+            self._ranges_to_fail -= 1
+        finally:
+            self._ranges.remove(blocks)
+
+
 class Arrivals:
     """Safe to use from any thread."""
 
@@ -57,6 +134,8 @@ class Arrivals:
         self._lock = threading.Lock()
         self.bytes = 0
         """On the disk, and not yet part of a copy."""
+        self.under_way: dict[str, Arrival] = {}
+        """By the path that each will be published as."""
         self.make_room: Callable[[int], None] = lambda size: None
         """Is called before that many more bytes are written."""
 
@@ -66,11 +145,13 @@ class Arrivals:
         body = Body(self._folder / secrets.token_hex(32))
         try:
             try:
-                body.hashes = hash_parts(self._written(incoming, body))
+                self._download(Arrival(incoming, body.file), body)
             except OSError as error:
                 mend = "free some space, or lower --source-cache"
                 cause = f"cannot store {incoming.path!r}: {describe(error)}; {mend}"
                 raise SourceError(cause) from None
+            except Mixed:
+                raise Glitch(f"{incoming.answer.name} changed while it was fetched") from None
             yield body
         finally:
             with self._lock:
@@ -81,7 +162,7 @@ class Arrivals:
     @contextmanager
     def nothing(self) -> Iterator[Body]:
         """An empty body. Raises `SourceError`."""
-        body = Body(self._folder / secrets.token_hex(32), 0, hash_parts([]))
+        body = Body(self._folder / secrets.token_hex(32))
         try:
             body.file.touch(0o600)
         except OSError as error:
@@ -92,33 +173,27 @@ class Arrivals:
             if not body.is_kept:
                 body.file.unlink(missing_ok=True)
 
-    def _written(self, incoming: Incoming, body: Body) -> Iterator[bytes]:
-        parts = _checked(incoming)
-        if incoming.rewrite:
-            parts = iter([incoming.rewrite(b"".join(parts))])
-        with open(body.file, "xb", opener=partial(os.open, mode=0o600)) as file:
-            for part in parts:
-                with self._lock:
-                    body.size, self.bytes = body.size + len(part), self.bytes + len(part)
-                if self.bytes > self._limit:
-                    mend = "try again, or raise --source-cache"
-                    raise SourceError(
-                        f"other downloads leave no room for {incoming.path!r}; {mend}"
-                    )
-                self.make_room(len(part))
-                file.write(part)
-                yield part
-            file.flush()
-            os.fsync(file.fileno())
+    def _download(self, arrival: Arrival, body: Body) -> None:
+        incoming, parts = arrival.incoming, arrival.parts()
+        if (arrival.size or 0) <= incoming.largest:
+            self.under_way[incoming.path] = arrival
+        try:
+            for part in [incoming.rewrite(b"".join(parts))] if incoming.rewrite else parts:
+                self._count(body, len(part), incoming.path)
+                arrival.file.append(part)
+            body.hashes = arrival.file.finish()
+            arrival.whole = content_id(body.size, body.hashes), body.size
+        finally:
+            if not arrival.whole:
+                arrival.failure = "the upstream's answer broke off, changed, or could not be kept"
+            if self.under_way.get(incoming.path) is arrival:
+                self.under_way.pop(incoming.path, None)
+            arrival.file.close()
 
-
-def _checked(incoming: Incoming) -> Iterator[bytes]:
-    stated = incoming.digest
-    digest = hashlib.new(stated.algorithm) if stated else None
-    for part in incoming.answer.parts(incoming.largest, incoming.unpack):
-        incoming.on_bytes(len(part))
-        if digest:
-            digest.update(part)
-        yield part
-    if stated and digest and digest.hexdigest() != stated.hex.lower():
-        raise SourceError(f"{incoming.answer.name} does not have its stated digest")
+    def _count(self, body: Body, size: int, path: str) -> None:
+        with self._lock:
+            body.size, self.bytes = body.size + size, self.bytes + size
+        if self.bytes > self._limit:
+            mend = "try again, or raise --source-cache"
+            raise SourceError(f"other downloads leave no room for {path!r}; {mend}")
+        self.make_room(size)

@@ -3,6 +3,7 @@ edition of a new one. If this is lost, everything is examined again."""
 
 import re
 import sqlite3
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from itertools import takewhile
@@ -74,14 +75,16 @@ def shape_of(path: str) -> str:
 
 
 class Lineage:
-    """It belongs to one thread at a time."""
+    """Safe to use from any thread."""
 
     def __init__(self, path: Path, families: Families) -> None:
         self._db, _ = open_disposable(path, migrations)
         self._families = families
+        self._lock = threading.RLock()
 
     def close(self) -> None:
-        self._db.close()
+        with self._lock:
+            self._db.close()
 
     def numbers(self, condition: str = "1") -> NDArray[np.uint32]:
         with self._transaction() as db:
@@ -188,7 +191,7 @@ class Lineage:
     @contextmanager
     def _transaction(self) -> Iterator[sqlite3.Connection]:
         try:
-            with self._db.atomic():
+            with self._lock, self._db.atomic():
                 yield self._db.conn
         except sqlite3.Error as error:
             raise SourceError(f"cannot use the store's database: {error}") from None

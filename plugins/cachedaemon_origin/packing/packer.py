@@ -18,6 +18,7 @@ from functools import partial
 import numpy as np
 
 from cachedaemon.cells.geometry import BLOCK_BYTES, block_count
+from cachedaemon.protocol.arrivals import FIRST_SLICE
 from cachedaemon.protocol.contents import Content
 from cachedaemon.protocol.forms import Form
 from cachedaemon.protocol.recipes import DICTIONARY_BYTES, FRAME_BYTES
@@ -86,6 +87,15 @@ class Packer:
 
     def stop(self) -> None:
         self._stopping.set()
+
+    def has_earlier(self, path: str, size: int | None) -> bool:
+        """Whether a new file there may well get a patch. Any thread may ask."""
+        newest = Content(FIRST_SLICE, b"", size or 0)
+        with suppress(SourceError):
+            for old in self._lineage.candidates(newest, path, any_name=False):
+                if self.store.limit and old.content.size > (size or 0) // 4:
+                    return True
+        return False
 
     def run(self, forgets_editions: bool = False, is_last: bool = False) -> None:
         """Raises `SourceError` or `OSError` if the store fails, and `Stopped`.

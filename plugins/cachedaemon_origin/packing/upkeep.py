@@ -21,7 +21,7 @@ class Packing:
     def __init__(self, packer: Packer, troubles: Troubles) -> None:
         self._packer, self._troubles = packer, troubles
         self._due, self._started, self._finished = asyncio.Event(), Signal(), Signal()
-        self._forgets = False
+        self._forgets, self.has_earlier = False, packer.has_earlier
         loop = asyncio.get_running_loop()
         packer.store.on_suspect = lambda: loop.call_soon_threadsafe(self._due.set)
 

@@ -77,12 +77,14 @@ class Answer:
         """0 if there is none."""
         return parse_date(self.headers.get(header, "")) or 0
 
-    def read(self, size: int, unpack: bool) -> bytes:
+    def read(self, size: int, unpack: bool, eager: bool = False) -> bytes:
+        """With `eager`, it gives what has come as soon as there is any."""
         coding = self.headers.get("Content-Encoding", "").lower()
         if unpack and self.is_compressed and coding not in self.response.CONTENT_DECODERS:
             raise SourceError(f"{self.name} comes as {coding[:20]!a}; turn that off on the server")
         try:
-            return self.response.read(size, decode_content=unpack)
+            read = self.response.read1 if eager else self.response.read
+            return read(size, decode_content=unpack)
         except urllib3.exceptions.HTTPError as error:
             text = f"{self.name} broke off: {_cause(error)}; check the network"
             is_silent = isinstance(error, urllib3.exceptions.TimeoutError)
@@ -92,7 +94,7 @@ class Answer:
         """All of the body, or `TooLarge`."""
         size = 0
         while (self.length or 0) <= limit:
-            if not (part := self.read(1 << 18, unpack)):
+            if not (part := self.read(1 << 18, unpack, eager=True)):
                 return
             if (size := size + len(part)) > limit:
                 break
