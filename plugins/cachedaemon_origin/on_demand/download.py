@@ -3,7 +3,7 @@
 import json
 import re
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import closing
 from dataclasses import dataclass, field
 from functools import partial
@@ -15,6 +15,7 @@ from cachedaemon.protocol.on_demand import FetchAnswer, Verdict
 from cachedaemon_origin.kinds.plain import Lookup, Moved
 from cachedaemon_origin.on_demand import redirects
 from cachedaemon_origin.on_demand.arrival import Incoming
+from cachedaemon_origin.on_demand.companions import parts_of
 from cachedaemon_origin.on_demand.copies import Copies, Copy
 from cachedaemon_origin.on_demand.freshness import (
     COMPARED,
@@ -23,6 +24,7 @@ from cachedaemon_origin.on_demand.freshness import (
     LONGEST,
     SOURCE,
     Freshness,
+    stated_lifetime,
     why_private,
 )
 from cachedaemon_origin.on_demand.indexes import is_index
@@ -34,9 +36,15 @@ from cachedaemon_origin.stats import Counters
 _REFUSING = (400, 401, 403, 405, 414, 451)
 # Some servers send these with `Content-Encoding: gzip`, but clients want them still compressed.
 _PACKED = (".gz", ".tgz", ".svgz")
-_DOCUMENT_BYTES = 128 << 20
+_DOCUMENT_BYTES, _LARGE_BYTES = 128 << 20, 4 << 20
+# How long a 404 or a refusal stands. A live stream's next segment is about to appear.
+DENIAL_SECONDS, _SEGMENT_DENIAL_SECONDS = 15.0, 0.5
 _HEADER = re.compile(r"[\w-]{1,100}: [ -~]{0,2000}", re.ASCII)
 _NOT_PASSED_ON = ("content-length", "transfer-encoding", "connection", "set-cookie")
+
+
+class Postponed(Exception):
+    """The file is large, and must wait for a turn among the large ones."""
 
 
 @dataclass(eq=False)
@@ -54,11 +62,23 @@ class Download:
     is_arriving: bool = False
     """The upstream has begun to send a new version."""
     is_private: bool = False
+    may_be_large: Callable[[], bool] = lambda: True
+    started_at: float | None = None
+    """None but while it is dealing with the upstream."""
+    denial_seconds: float = DENIAL_SECONDS
+    earlier_parts: Mapping[str, str] = field(default_factory=dict)
+    """Those of the index that it has replaced."""
     _lookup: Lookup = field(init=False)
 
     @property
     def asked(self) -> str:
         return self.key.text
+
+    @property
+    def silence(self) -> float:
+        """For how long the upstream has given no answer. Time in our own queue does not count."""
+        started_at = self.started_at
+        return 0.0 if started_at is None or self.is_arriving else time.monotonic() - started_at
 
     @property
     def note(self) -> str:
@@ -132,6 +152,9 @@ class Download:
                     raise answer.failure()
                 self._renew(copy, answer, now)
                 return FetchAnswer(Verdict.CONFIRMED)
+            if (answer.length or 0) > _LARGE_BYTES and not self.may_be_large():
+                raise Postponed
+            self.earlier_parts = parts_of(self.copies, copy)
             return self._store(url, answer, now)
 
     def _is_unchanged(self, copy: Copy, now: float) -> bool:
@@ -158,6 +181,10 @@ class Download:
         if answer.status in REDIRECTS:
             raise answer.failure()
         headers = tuple(self._from_kind(answer).items())
+        if (stated := stated_lifetime(answer.headers, time.time())) is not None:
+            self.denial_seconds = min(stated, DENIAL_SECONDS)
+        if type_headers(self.key.path)["Content-Type"].startswith(("video/", "audio/")):
+            self.denial_seconds = min(self.denial_seconds, _SEGMENT_DENIAL_SECONDS)
         if answer.status in GONE:
             return FetchAnswer(Verdict.MISSING, "the upstream does not have it", headers=headers)
         cause = f"the upstream refuses it, with status {answer.status}"

@@ -6,18 +6,18 @@ A download belongs to nobody's request, and goes on when its asker gives up.
 import asyncio
 import math
 import time
-from collections import defaultdict
+from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
+from typing import NamedTuple
 from urllib.parse import quote, unquote, urljoin
 
 import msgspec
 from cachetools import FIFOCache
 
 from cachedaemon.errors import UserError
-from cachedaemon.host.network.pacing import Pacer
 from cachedaemon.host.redaction import without_secrets
 from cachedaemon.host.tasks import in_thread, running
 from cachedaemon.host.troubles import Troubles
@@ -35,19 +35,22 @@ from cachedaemon.protocol.on_demand import (
 )
 from cachedaemon_origin.catalog.served import Catalog
 from cachedaemon_origin.catalog.withdrawals import asking
+from cachedaemon_origin.on_demand.companions import companions_of, successors
 from cachedaemon_origin.on_demand.copies import Copies, Copy
-from cachedaemon_origin.on_demand.download import Download
-from cachedaemon_origin.on_demand.indexes import is_in_a_set
+from cachedaemon_origin.on_demand.download import Download, Postponed
+from cachedaemon_origin.on_demand.indexes import is_in_a_set, is_package, signed_by
 from cachedaemon_origin.on_demand.server import Server
+from cachedaemon_origin.on_demand.turns import LONG, SHORT, Turn, Turns
 from cachedaemon_origin.settings import OriginSettings
 from cachedaemon_origin.source import SourceError
 from cachedaemon_origin.stats import Counters, OnDemandStats
 from cachedaemon_origin.upstreams import host_of
 
-_AT_ONCE, _AT_ONCE_EACH = 16, 4
 _WAITING_EACH = 200
-_A_SECOND_EACH, _BURST_SECONDS = 20, 5
 _REMEMBERED_SECONDS, _REMEMBERED_PATHS = 15.0, 10_000
+_MOST_NOTES = 10_000
+# A download that takes longer than this leaves its turn to the quick ones.
+_QUICK_SECONDS = 1.0
 # With a copy to fall back on, an upstream gets this long to begin its answer.
 _PATIENCE, _PATIENCE_WHEN_DOWN = 3.0, 1.0
 # We check stale copies ourselves, so that updates are here for the nightly fill. The longer a copy
@@ -57,11 +60,10 @@ _RETRY_SECONDS = 3.0
 _OURSELVES = ""
 
 
-@dataclass
-class _Asker:
-    turns: asyncio.Semaphore = field(default_factory=lambda: asyncio.Semaphore(_AT_ONCE_EACH))
-    pacer: Pacer = field(default_factory=lambda: Pacer(_A_SECOND_EACH, _BURST_SECONDS))
-    waiting: int = 0
+class _Denial(NamedTuple):
+    at: float
+    seconds: float
+    answer: FetchAnswer
 
 
 class Fetches:
@@ -84,13 +86,14 @@ class Fetches:
         self._largest = min(
             settings.max_file_size or copies.limit, copies.limit, limits.MAX_FILE_BYTES
         )
-        self._threads = ThreadPoolExecutor(_AT_ONCE, "upstream")
+        self._threads = ThreadPoolExecutor(SHORT + LONG, "upstream")
         self._publishing = ThreadPoolExecutor(1, "publish")  # It never waits behind a download.
-        self._turns = asyncio.Semaphore(_AT_ONCE)
-        self._askers: defaultdict[str, _Asker] = defaultdict(_Asker)
+        self._turns, self._waiting = Turns(), Counter[str]()
+        self._notes = {copy.asked: None for copy in copies.all() if is_note(copy.asked)}
+        """The oldest first."""
         self._under_way: dict[str, tuple[Download, asyncio.Task[FetchAnswer]]] = {}
         self._running = 0
-        self._denials: FIFOCache[str, tuple[float, FetchAnswer]] = FIFOCache(_REMEMBERED_PATHS)
+        self._denials: FIFOCache[str, _Denial] = FIFOCache(_REMEMBERED_PATHS)
         self._loop = asyncio.get_running_loop()
         self._wanted_at: FIFOCache[int, float] = FIFOCache(_REMEMBERED_PATHS)
         self._wanted: asyncio.Queue[Content] = asyncio.Queue()
@@ -128,26 +131,52 @@ class Fetches:
         asked, path = key.text, key.listed_as
         if copy := self._copies.published(path):
             self._copies.use(copy, now)
-            if copy.freshness.satisfies(request.max_age, now):
+            if self._is_fresh(copy, request.max_age, now):
                 return self._dated(FetchAnswer(Verdict.FRESH), path)
-        denied_at, denial = self._denials.get(asked, (0.0, None))
+        denial = self._denials.get(asked)
         longest = _REMEMBERED_SECONDS if request.max_age is None else request.max_age
-        if denial and time.monotonic() - denied_at < min(longest, _REMEMBERED_SECONDS):
-            return denial
-        if asked not in self._under_way and self._askers[device].waiting >= _WAITING_EACH:
+        if denial and time.monotonic() - denial.at < min(longest, denial.seconds):
+            return denial.answer
+        if asked not in self._under_way and self._waiting[device] >= _WAITING_EACH:
             return FetchAnswer(Verdict.BUSY, "this device has too many fetches waiting")
-        download, task = self._under_way.get(asked) or self._start(device, key, server)
-        download.max_age, download.no_cache = request.max_age, request.no_cache
-        download.is_guess &= request.is_guess
+        if asked not in self._under_way:
+            new, _ = self._start(device, key, server)
+            new.max_age, new.no_cache, new.is_guess = (
+                request.max_age,
+                request.no_cache,
+                request.is_guess,
+            )
+        download, task = self._under_way[asked]
         download.used_at = now
         has_fallback = bool(copy and copy.freshness.may_be_stale)
         patience = _PATIENCE_WHEN_DOWN if self._troubles.get(_topic(server)) else _PATIENCE
-        await asyncio.wait([task], timeout=patience if has_fallback else HOLD_SECONDS)
+        hold = patience - download.silence if has_fallback else HOLD_SECONDS
+        await asyncio.wait([task], timeout=max(hold, 0))
         answer = task.result() if task.done() else FetchAnswer(Verdict.PENDING)
-        is_silent = answer.verdict is Verdict.PENDING and not download.is_arriving
-        if has_fallback and (is_silent or answer.verdict is Verdict.FAILED):
+        if has_fallback and (download.silence >= patience or answer.verdict is Verdict.FAILED):
             answer = FetchAnswer(Verdict.STALE)
+        elif answer.verdict is Verdict.FAILED and not copy:
+            answer = self._last_denial(download) or answer
+        elif answer.verdict is Verdict.MISSING and download.is_guess and not request.is_guess:
+            answer = FetchAnswer(Verdict.PENDING)  # It may have appeared since that request.
         return self._dated(answer, path)
+
+    def _is_fresh(self, copy: Copy, max_age: int | None, now: float) -> bool:
+        """A signature lasts as long as the file that it was fetched for, so that the two fit."""
+        signed = self._copies.get(signed_by(copy.item.path) or "")
+        if signed and not is_package(copy.item.path):
+            is_its_own = copy.freshness.checked_at >= signed.freshness.checked_at
+            return is_its_own and signed.freshness.satisfies(max_age, now)
+        return copy.freshness.satisfies(max_age, now)
+
+    def _last_denial(self, download: Download) -> FetchAnswer | None:
+        """A 404 outlasts the upstream, as a copy does."""
+        if note := self._catalog.manifest.entries.get(download.note):
+            return FetchAnswer(
+                Verdict.MISSING, "the upstream did not have it", headers=note.headers
+            )
+        denial = self._denials.get(download.asked)
+        return denial.answer if denial and denial.answer.verdict is not Verdict.REFUSED else None
 
     async def run(self) -> None:
         try:
@@ -176,8 +205,8 @@ class Fetches:
     async def _check_due(self) -> None:
         for copy in await in_thread(self._due):
             server = self._server_for(key := Key.parse(copy.asked))
-            # A newer index would name files that the site does not hold, and spoil an outage.
-            if not server or server.rules.kind or is_in_a_set(key.path):
+            # What the site holds of a repository installs. With part of it updated, it may not.
+            if not server or server.rules.kind or is_in_a_set(key.path) or is_package(key.path):
                 continue
             if copy.asked not in self._under_way:
                 _, task = self._start(_OURSELVES, key, server)
@@ -212,31 +241,78 @@ class Fetches:
         self, device: str, key: Key, server: Server
     ) -> tuple[Download, asyncio.Task[FetchAnswer]]:
         download = Download(key, server, self._copies, self._largest, self._counters)
-        self._askers[device].waiting += 1
-        task = asyncio.create_task(self._fetch(self._askers[device], download))
+        self._waiting[device] += 1
+        task = asyncio.create_task(self._fetch(device, download))
         self._under_way[key.text] = download, task
         return download, task
 
-    async def _fetch(self, asker: _Asker, download: Download) -> FetchAnswer:
+    async def _fetch(self, device: str, download: Download) -> FetchAnswer:
         asked, path = download.asked, published_as(download.asked)
+        before = self._catalog.manifest.entries.get(path)
         try:
-            async with asker.turns:
-                await asker.pacer.wait(1)
-                async with self._turns:
-                    answer = await self._perform(download)
+            answer = await self._in_turn(Turn(self._turns, device), download)
+            await self._bound_notes(download.note)
             copy = self._copies.get(path)
             is_current = all(map(self._is_current, (path, download.note)))
             # What our own checks find deleted is published together, so that it is judged whole.
             can_wait = not copy and not download.used_at
             if not (is_current or can_wait) and (trouble := await self._publish()):
                 answer = FetchAnswer(Verdict.FAILED, trouble[:500])
+            after = self._catalog.manifest.entries.get(path)
+            if before and after and before.content != after.content and is_in_a_set(path):
+                await self._follow_up(device, download)
         finally:
             del self._under_way[asked]
-            asker.waiting -= 1
-        self._denials.pop(asked, None)
-        if answer.verdict in (Verdict.MISSING, Verdict.REFUSED, Verdict.FOLDER):
-            self._denials[asked] = time.monotonic(), answer
+            self._waiting[device] -= 1
+        if answer.verdict.is_published:
+            self._denials.pop(asked, None)
+        elif answer.verdict is not Verdict.FAILED and not download.is_guess:
+            self._denials[asked] = _Denial(time.monotonic(), download.denial_seconds, answer)
         return answer
+
+    async def _in_turn(self, turn: Turn, download: Download) -> FetchAnswer:
+        async def give_way() -> None:
+            while not turn.is_long:
+                await asyncio.sleep(_QUICK_SECONDS)
+                await turn.lengthen_if_free()
+
+        def may_be_large() -> bool:
+            return asyncio.run_coroutine_threadsafe(turn.lengthen_if_free(), self._loop).result()
+
+        download.may_be_large, giving_way = may_be_large, None
+        try:
+            await turn.begin()
+            giving_way = asyncio.create_task(give_way())
+            with suppress(Postponed):
+                return await self._perform(download)
+            if not turn.is_long:
+                await turn.lengthen()
+            return await self._perform(download)
+        finally:
+            if giving_way:
+                giving_way.cancel()
+            await turn.end()
+
+    async def _follow_up(self, device: str, download: Download) -> None:
+        """An index has changed, so its companions are stale, and the new ones are fetched."""
+        copies, key = self._copies, download.key
+        keys = await in_thread(successors, copies, key.listed_as, download.earlier_parts)
+        if device != _OURSELVES:
+            self._expire(companions := await in_thread(companions_of, copies, key.path))
+            keys += (Key.parse(copy.asked) for copy in companions if is_in_a_set(copy.item.path))
+        for key in keys:
+            if (server := self._server_for(key)) and key.text not in self._under_way:
+                further, _ = self._start(_OURSELVES, key, server)
+                further.max_age, further.used_at = 0, download.used_at
+
+    async def _bound_notes(self, note: str) -> None:
+        """Anyone who reaches a gateway can cause one, and every device lists them all."""
+        self._notes.pop(note, None)
+        if self._copies.get(note):
+            self._notes[note] = None
+        if len(self._notes) > _MOST_NOTES:
+            del self._notes[oldest := next(iter(self._notes))]
+            await in_thread(self._copies.withdraw, oldest)
 
     def _is_current(self, path: str) -> bool:
         """Whether the manifest shows what the copies have there."""
@@ -246,7 +322,7 @@ class Fetches:
         return bool(self._copies.published(path)) and entry.headers == copy.freshness.for_clients
 
     async def _perform(self, download: Download) -> FetchAnswer:
-        self._running += 1
+        self._running, download.started_at = self._running + 1, time.monotonic()
         try:
             answer = await asyncio.wrap_future(self._threads.submit(download.run))
         except SourceError as error:
@@ -256,7 +332,7 @@ class Fetches:
             cause = str(error).replace(name, urljoin(name, "/") + ".../")
             return FetchAnswer(Verdict.FAILED, cause[:500])
         finally:
-            self._running -= 1
+            self._running, download.started_at = self._running - 1, None
         self._troubles.set(_topic(download.server), None)
         return answer
 
@@ -274,6 +350,8 @@ class Fetches:
     def _dated(self, answer: FetchAnswer, path: str) -> FetchAnswer:
         copy, version = self._copies.get(path), self._catalog.manifest.version
         fresh_for = copy.freshness.left(time.time()) if copy and answer.verdict.is_published else 0
+        if is_in_a_set(path):  # Only we learn that one of its companions has changed.
+            fresh_for = 0
         return msgspec.structs.replace(answer, version=version, fresh_for=int(fresh_for))
 
     def _covers(self, listed: str) -> bool:

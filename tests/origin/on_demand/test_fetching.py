@@ -12,7 +12,7 @@ from cachedaemon.errors import UserError
 from cachedaemon.host.admin.client import ask as command
 from cachedaemon.protocol.on_demand import FetchRequest, Verdict
 from cachedaemon_origin.catalog.ledger import Ledger
-from cachedaemon_origin.on_demand import fetches
+from cachedaemon_origin.on_demand import fetches, turns
 from cachedaemon_origin.on_demand.copies import Copies
 from cachedaemon_origin.source import SourceError
 from tests.origin.remote.upstream import Answer, Upstream
@@ -117,7 +117,6 @@ async def test_what_must_be_revalidated_is_not_served_stale(ask, upstream):
 
 
 async def test_a_404_is_remembered_briefly(ask, device, upstream, monkeypatch):
-    monkeypatch.setattr(fetches, "_REMEMBERED_SECONDS", 3600)
     assert [(await ask("new")).status for _ in range(3)] == [404] * 3
     assert "upstream does not have it" in (await device.get("new"))["problems"][0]
     assert paths(upstream) == ["new"]
@@ -277,8 +276,11 @@ async def test_several_upstreams_are_folders_and_can_be_asked_for_by_url(
 
 
 async def test_one_device_has_few_fetches_at_once_and_stats_show_the_rest(
-    rig, origin, device, upstream
+    rig, origin, device, upstream, monkeypatch
 ):
+    monkeypatch.setattr(turns, "SHORT_EACH", 4)
+    monkeypatch.setattr(fetches, "_QUICK_SECONDS", PATIENCE)
+    await origin.restart()
     upstream.files |= {f"slow/{number}": b"x" for number in range(10)}
     release = threading.Event()
     upstream.meddle = lambda r, answer: "slow" in r.path and release.wait(PATIENCE) and None
