@@ -24,6 +24,7 @@ from cachedaemon_origin.selection import Selection
 from cachedaemon_origin.settings import OriginSettings, parse_publisher
 from cachedaemon_origin.source import Source
 from cachedaemon_origin.stats import Counters
+from cachedaemon_origin.upstreams import families_of
 
 
 class Supply:
@@ -112,7 +113,8 @@ class Supply:
         store = Store(settings.state / "store", settings.store_size, ledger)
         # Editions change on the event loop, so that its code never sees two in one step.
         publisher = Publisher(ledger, key, lambda: loop.call_soon_threadsafe(serve_latest), store)
-        packer = stack.enter_context(closing(Packer(publisher, store, settings.kept_of_source)))
+        packer = Packer(publisher, store, settings.kept_of_source, families_of(settings.upstreams))
+        stack.callback(packer.close)
         packing = self.packing = Packing(packer, self._troubles)
         self.catalog = Catalog(publisher, ledger.hashes)
         self.catalog.edition = publisher.edition

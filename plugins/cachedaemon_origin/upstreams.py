@@ -1,14 +1,14 @@
 """The web servers that the operator names: `--upstream PREFIX=[KIND+]URL` and `--allow-host`."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 from urllib.parse import unquote, urlsplit
 
 from cachedaemon.errors import UserError
 from cachedaemon.host.redaction import without_secrets
 from cachedaemon.host.settings.option_kinds import Kind
-from cachedaemon.protocol.keys import KeyRules
+from cachedaemon.protocol.keys import KeyRules, without_mark
 from cachedaemon.protocol.manifest import path_fault
 from cachedaemon_origin.kinds.loading import load_kind
 from cachedaemon_origin.source import SIDE_FOLDER
@@ -43,6 +43,21 @@ class Upstream(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.prefix}={without_secrets(self.url)}"
+
+
+def families_of(upstreams: Iterable[Upstream]) -> Callable[[str], str | None]:
+    """For a path of the catalog, the name that its kind gives to all versions of its file."""
+    innermost_first = sorted(upstreams, key=lambda upstream: -len(upstream.folder))
+    kinds = [(u.folder, load_kind(u.kind)(split_login(u.url)[0])) for u in innermost_first]
+
+    def family(path: str) -> str | None:
+        for folder, kind in kinds:
+            if path.startswith(folder):
+                name = kind.family(without_mark(path).removeprefix(folder))
+                return name and folder + name
+        return None
+
+    return family
 
 
 def split_login(url: str) -> tuple[str, str | None]:

@@ -3,19 +3,22 @@ import hashlib
 import html
 import json
 import re
-from contextlib import suppress
+from contextlib import closing, suppress
 from urllib.parse import urljoin, urlsplit
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from cachedaemon.protocol.contents import Content
 from cachedaemon_origin.kinds import links
 from cachedaemon_origin.kinds.hf import Hub
 from cachedaemon_origin.kinds.npm import Npm
 from cachedaemon_origin.kinds.oci import Oci
 from cachedaemon_origin.kinds.plain import HERE, Asked, Digest
 from cachedaemon_origin.kinds.pypi import PyPI
+from cachedaemon_origin.packing.lineage import Examined, Lineage
+from cachedaemon_origin.upstreams import Upstream, families_of
 
 HOME = "https://index.example/secret/simple/"
 A, B = "a" * 64, "b" * 64
@@ -137,3 +140,13 @@ def test_a_family_has_the_versions_of_one_file():
     hub = Hub(HOME).family
     assert hub("a/b/resolve/main/part-1") == hub(f"a/b/resolve/{A[:40]}/part-1")
     assert hub("a/b/resolve/main/part-1") != hub("a/b/resolve/main/part-2")
+
+
+def test_a_wheel_s_earlier_version_is_found_among_many_for_other_platforms(tmp_path):
+    upstreams = [Upstream("", HOME), Upstream("py", f"pypi+{HOME}")]
+    names = [f"a-1.0-cp3{minor}-none-any.whl" for minor in range(150)]
+    paths = [f"py/files/_/up1/{name}" for name in [*names, "a-1.1-cp30-none-any.whl"]]
+    *olds, new = (Examined(Content(n, bytes(32), 9), path) for n, path in enumerate(paths, 1))
+    with closing(Lineage(tmp_path / "lineage.db", families_of(upstreams))) as lineage:
+        lineage.note(olds, {})
+        assert list(lineage.candidates(new.content, new.path, any_name=False)) == olds[:1]
