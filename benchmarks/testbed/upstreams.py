@@ -59,9 +59,15 @@ def moto(port: int, host: Host | None = None) -> Iterator[str]:
 
 @contextmanager
 def nginx(
-    root: Path, folder: Path, port: int, directives: str = "", host: Host | None = None
+    root: Path,
+    folder: Path,
+    port: int,
+    directives: str = "",
+    host: Host | None = None,
+    outside: str = "",
 ) -> Iterator[str]:
-    """Serves `root` with autoindex on, keeps its own files in `folder`, and yields its URL."""
+    """Serves `root` with autoindex on, keeps its own files in `folder`, and yields its URL.
+    `directives` go in its server block, and `outside` before that."""
     if NGINX is None:
         raise SiteError("nginx is not installed")
     folder.mkdir(exist_ok=True)
@@ -72,6 +78,7 @@ def nginx(
             {" ".join(f"{kind}_temp_path {kind};" for kind in kinds)}
             log_format brief "$request_method $status $body_bytes_sent";
             access_log access.log brief;
+            {outside}
             server {{ listen 127.0.0.1:{port}; root "{root}"; autoindex on; {directives} }}
         }}""")
     with serving([NGINX, "-p", str(folder), "-c", "nginx.conf", "-e", "error.log"], port, host):

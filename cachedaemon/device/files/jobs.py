@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import os
 import time
 from collections import deque
@@ -44,6 +45,7 @@ _FEWEST_OPEN_FILES = 4
 _UNAVAILABLE_SECONDS = 30.0
 _HASHING_RATE = 50e6
 _PACKING_SECONDS, _PACKING_RATE = 10.0, 1e6
+_GATHERED_BYTES, _GATHER_SECONDS = 1 << 20, 0.3
 
 
 @dataclass(eq=False)
@@ -93,6 +95,8 @@ class Jobs:
                 output.records.keep(path)
         output.records.save()
         self._setbacks = Setbacks()
+        self._gathering: tuple[Job, asyncio.Event] | None = None
+        self._gathered_at = -math.inf
         self._locks: WeakValueDictionary[bytes, asyncio.Lock] = WeakValueDictionary()
 
     async def run(self, job: Job) -> None:
@@ -142,6 +146,30 @@ class Jobs:
                     f"{entry.path} is here, but cannot be recorded as yours to keep; "
                     "free some space for the state folder"
                 )
+
+    async def keep_for_gateway(self, entry: Entry) -> None:
+        """Places a file that the gateway has served, and whose transfer is still open.
+
+        Nobody waits for that. So when small files come thick and fast, they are placed together,
+        and share their syncs.
+        """
+        if entry.content.size > _GATHERED_BYTES:
+            await self.run(Job([entry.path], by_user=False, for_gateway=True))
+        elif self._gathering:
+            job, done = self._gathering
+            job.paths.append(entry.path)
+            await done.wait()
+        else:
+            job, done = Job([entry.path], by_user=False, for_gateway=True), asyncio.Event()
+            self._gathering = job, done
+            try:
+                try:
+                    await asyncio.sleep(self._gathered_at + _GATHER_SECONDS - time.monotonic())
+                finally:
+                    self._gathering, self._gathered_at = None, time.monotonic()
+                await self.run(job)
+            finally:
+                done.set()
 
     def _by_content(self, job: Job, paths: Iterable[str]) -> dict[Content, list[Entry]]:
         groups: dict[Content, list[Entry]] = {}

@@ -9,6 +9,8 @@ can wait for the disk while the rest of the device goes on.
 import asyncio
 import hashlib
 import sqlite3
+from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 
 from cachetools import LRUCache
@@ -40,12 +42,23 @@ def m001_create(db: Database) -> None:
     )
 
 
+@dataclass(eq=False)
+class _Asked:
+    path: bytes
+    entry: Entry
+    formerly: bytes
+    earlier: _Offer | None = None
+    offer: _Offer | None = None
+    is_settled: bool = False
+
+
 class OfferedDates:
     def __init__(self, state: Path, records: Database, catalog: ManifestCopy) -> None:
         """`records` has the dates that earlier releases offered, and is only read."""
         self._path, self._records, self._catalog = state / "dates.db", records, catalog
         self._db = self._open() if self._path.exists() else None
         self._saved: LRUCache[bytes, _Offer] = LRUCache(_IN_MEMORY)
+        self._asked: list[_Asked] = []
         self._lock = asyncio.Lock()
 
     def close(self) -> None:
@@ -58,35 +71,51 @@ class OfferedDates:
         path = _key(entry.path)
         if (last := self._saved.get(path)) and _offer(entry, last) == last:
             return last[1]
-        try:
-            async with self._lock:
-                self._saved.pop(path, None)  # A cancelled request may still change the disk.
-                earlier = self._records.execute(_QUERY, [path]).fetchone()
-                offer = await in_thread(self._save, path, entry, earlier, formerly)
-                self._saved[path] = offer
-        except (sqlite3.Error, ValueError, OSError, UserError):
-            return None
-        return offer[1]
+        self._asked.append(asked := _Asked(path, entry, formerly))
+        async with self._lock:  # Whoever has it saves all that wait, so that they share a sync.
+            if not asked.is_settled:
+                await self._settle()
+        return asked.offer[1] if asked.offer else None
+
+    async def _settle(self) -> None:
+        batch = list(self._asked)
+        with suppress(sqlite3.Error, ValueError, OSError, UserError):
+            for each in batch:
+                self._saved.pop(each.path, None)  # A cancelled request may still change the disk.
+                each.earlier = self._records.execute(_QUERY, [each.path]).fetchone()
+            for each, offer in zip(batch, await in_thread(self._save, batch), strict=True):
+                self._saved[each.path] = each.offer = offer
+        del self._asked[: len(batch)]
+        for each in batch:
+            each.is_settled = True
 
     def _open(self) -> Database:
         return open_disposable(self._path, migrations, exclusive=True)[0]
 
-    def _save(self, path: bytes, entry: Entry, earlier: _Offer | None, formerly: bytes) -> _Offer:
+    def _save(self, batch: list[_Asked]) -> list[_Offer]:
         db = self._db = self._db or self._open()
-        last = db.execute(_QUERY, [path]).fetchone() or earlier
-        if (offer := _offer(entry, last, formerly)) != last:
-            with db.atomic():
-                insert = "REPLACE INTO offered_dates VALUES (?, ?, ?)"
-                serial = db.execute(insert, [path, *offer]).lastrowid or 0
-                if serial % (_FORMER_PATHS // 10) == 0:
-                    self._forget_oldest(db)
-        return offer
+        offers, is_time_to_forget = [], False
+        with db.atomic():
+            for each in batch:
+                last = db.execute(_QUERY, [each.path]).fetchone() or each.earlier
+                offers.append(offer := _offer(each.entry, last, each.formerly))
+                if offer != last:
+                    insert = "REPLACE INTO offered_dates VALUES (?, ?, ?)"
+                    serial = db.execute(insert, [each.path, *offer]).lastrowid or 0
+                    is_time_to_forget |= serial % (_FORMER_PATHS // 10) == 0
+            if is_time_to_forget:
+                self._forget_oldest(db)
+        return offers
 
     def _forget_oldest(self, db: Database) -> None:
-        current = set(map(_key, self._catalog.manifest.entries))
-        rows = db.execute("SELECT path FROM offered_dates ORDER BY rowid DESC")
-        former = [row for row in rows if row[0] not in current]
-        db.conn.executemany("DELETE FROM offered_dates WHERE path = ?", former[_FORMER_PATHS:])
+        """It walks the catalog, so it waits until the dates outnumber that."""
+        entries = self._catalog.manifest.entries
+        (count,) = db.execute("SELECT count(*) FROM offered_dates").fetchone()
+        if count > len(entries) + _FORMER_PATHS:
+            current = set(map(_key, entries))
+            rows = db.execute("SELECT path FROM offered_dates ORDER BY rowid DESC")
+            former = [row for row in rows if row[0] not in current]
+            db.conn.executemany("DELETE FROM offered_dates WHERE path = ?", former[_FORMER_PATHS:])
 
 
 def _offer(entry: Entry, last: _Offer | None, formerly: bytes = b"") -> _Offer:

@@ -13,7 +13,7 @@ from cachedaemon.device.contents.transfer import Transfer
 from cachedaemon.device.contents.want import Unavailable
 from cachedaemon.device.files.fetching import Fetching
 from cachedaemon.device.files.folder import Output
-from cachedaemon.device.files.jobs import Job, Jobs
+from cachedaemon.device.files.jobs import Jobs
 from cachedaemon.device.files.room import Room
 from cachedaemon.device.files.shortage import Shortage
 from cachedaemon.device.uplink import Uplink
@@ -181,7 +181,7 @@ class Streamer:
                             return
                         await wait_for(transfer.changed.next(), _LINGER_SECONDS)
                     if not transfer.failure:
-                        await self._jobs.run(Job([entry.path], by_user=False, for_gateway=True))
+                        await self._jobs.keep_for_gateway(entry)
         finally:
             del self._used_at[content]
             self._room.gateway_parts.add(content.id.hex())

@@ -122,9 +122,13 @@ class Ledger:
             db.executemany("INSERT INTO log VALUES (?, ?, ?)", edition.log)
 
     def record(self, hashed: Sequence[tuple[Item, bytes]]) -> list[Content]:
-        """Stores each file's block hashes, and returns its content."""
+        """Stores each file's block hashes, and returns its content.
+
+        It does not wait for the disk. The next `publish` does, for all that came before it, and
+        until then a power cut only means hashing the files again.
+        """
         contents = []
-        with self._transaction() as db:
+        with self._transaction(is_synced=False) as db:
             for item, hashes in hashed:
                 digest = content_id(item.size, hashes)
                 db.execute(
@@ -175,10 +179,12 @@ class Ledger:
         return bytes(row[0])
 
     @contextmanager
-    def _transaction(self) -> Iterator[sqlite3.Connection]:
+    def _transaction(self, is_synced: bool = True) -> Iterator[sqlite3.Connection]:
         try:
-            with self._lock, self._db.atomic():
-                yield self._db.conn
+            with self._lock:
+                self._db.conn.execute(f"PRAGMA synchronous = {'FULL' if is_synced else 'NORMAL'}")
+                with self._db.atomic():
+                    yield self._db.conn
         except sqlite3.Error as error:
             raise SourceError(
                 f"cannot use the catalog's database: {error}; check its disk"

@@ -52,6 +52,8 @@ class Section:
         """Lists a file. The holder gets `item` back whenever the content is to be read."""
         mtime_ns = min(max(item.mtime_ns, 0), 2**63 - 1)
         entry = Entry(item.path, content, mtime_ns, item.executable, headers)
+        if (listed := self.publisher.edition.manifest.entries.get(item.path)) == entry:
+            entry = listed  # After a start, a second one for each file would take much memory.
         self._entries[item.path], self._items[item.path] = entry, item
         return entry
 

@@ -8,13 +8,15 @@ manifest. It leaves when its upstream says that it is gone, or when the operator
 """
 
 import json
+import math
 import os
 import sqlite3
 import threading
-from collections import OrderedDict, deque
-from collections.abc import Callable, Container
+import time
+from collections import OrderedDict
+from collections.abc import Callable, Container, Iterator
 from contextlib import closing, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import chain, islice
 
 from msgspec.structs import replace
@@ -38,6 +40,10 @@ MOST_WITHOUT_COPY = 200_000
 """Listed paths that have no copy. Beyond this, those that lost theirs first leave the catalog."""
 # On a disk that is short of room, copies leave this part of what they could take, up to a bound.
 _SPARED_PART, _MOST_SPARED_BYTES, _MOST_SPARED_INODES = 10, 2 << 30, 10_000
+# Storing and publishing take three syncs, and each asking device a request. So when downloads end
+# thick and fast, they go together, this often.
+_GATHER_SECONDS = 0.01
+_HASHED_TOGETHER, _FILES_JUDGED_A_SECOND = 1000, 5000
 
 migrations = Migrations("fetched")
 
@@ -69,7 +75,7 @@ class _Newcomer:
 
     copy: Copy
     body: Body
-    is_settled: bool = False
+    settled: threading.Event = field(default_factory=threading.Event)
     failure: str | None = None
 
 
@@ -93,19 +99,22 @@ class Copies:
         self._leaving: set[str] = set()
         """Listed paths that their upstream has deleted, or that no upstream covers."""
         self._has_published = False
-        self._newcomers: deque[_Newcomer] = deque()
+        self._newcomers: list[_Newcomer] = []
+        self._gathered_at = self._judged_at = -math.inf
         self.arrivals = Arrivals(folder, self.limit)
         self.arrivals.make_room = self.make_way
         folder.mkdir(0o700, exist_ok=True)
         strays = set(os.listdir(folder))
-        rows = self._db.execute("SELECT * FROM copies ORDER BY used_at").fetchall()
+        shared: dict[str, str] = {}  # Most headers of one copy are those of many others.
+        rows = self._db.execute("SELECT * FROM copies ORDER BY used_at")
         for path, size, mtime_ns, name, asked, url, headers, checked_at, used_at in rows:
-            freshness = Freshness.of(path, _headers(headers), checked_at)
-            self._copies[path] = Copy(
-                Item(path, size, mtime_ns, name), asked, url, freshness, used_at
-            )
+            if listed := self._without_copy.pop(path, None):
+                path = listed.path
+            freshness = Freshness.of(path, _headers(headers, shared), checked_at)
+            item = Item(path, size, mtime_ns, name)
+            self._copies[path] = Copy(item, path if asked == path else asked, url, freshness, used_at)
             self.bytes += size
-            self._without_copy.pop(path, None)
+        self._without_copy = dict(self._without_copy)  # A dictionary does not shrink by itself.
         for name in strays - {copy.item.stamp for copy in self.all()}:
             with suppress(OSError):
                 (folder / name).unlink()
@@ -152,13 +161,18 @@ class Copies:
     ) -> None:
         """Stores a download in place of any earlier version, and of the coldest copies.
 
-        Whoever has the lock stores all that are waiting for it, so that they share the syncs.
+        Whoever comes first stores all that are waiting, so that they share the syncs.
         """
         item = Item(published_as(asked), body.size, mtime * 10**9, body.file.name)
-        self._newcomers.append(new := _Newcomer(Copy(item, asked, url, freshness, used_at), body))
-        with self._lock:
-            while not new.is_settled:
+        new = _Newcomer(Copy(item, asked, url, freshness, used_at), body)
+        with self._ordering:
+            self._newcomers.append(new)
+            is_first = len(self._newcomers) == 1
+        if is_first:
+            time.sleep(max(0, self._gathered_at + _GATHER_SECONDS - time.monotonic()))
+            with self._lock:
                 self._keep_waiting()
+        new.settled.wait()
         if new.failure:
             raise SourceError(f"cannot store {item.path!r}: {new.failure}")
 
@@ -228,7 +242,11 @@ class Copies:
                 self.withdrawals.check_first(len(self._copies))
             if not self._has_published:
                 self._put_all()
-            if self._leaving or self.withdrawals.held:
+            # Judging walks the catalog, so what is held back is not judged anew at each miss.
+            rested_at = self._judged_at + len(self._copies) / _FILES_JUDGED_A_SECOND
+            is_due = confirmed or time.monotonic() > rested_at
+            if is_due if self.withdrawals.held else self._leaving:
+                self._judged_at = time.monotonic()
                 listed = self._section.part_of(self._publisher.edition.manifest.entries)
                 gone = self._leaving & listed.keys()
                 if self.withdrawals.allowed(listed, {}, gone, confirmed) == gone:
@@ -257,9 +275,10 @@ class Copies:
                 self.publish()
 
     def _keep_waiting(self) -> None:
-        batch: dict[str, _Newcomer] = {}
-        while self._newcomers and (path := self._newcomers[0].copy.item.path) not in batch:
-            batch[path] = self._newcomers.popleft()
+        with self._ordering:
+            waiting, self._newcomers, self._gathered_at = self._newcomers, [], time.monotonic()
+        # Of two downloads for one path, the later would replace the earlier at once.
+        batch = {new.copy.item.path: new for new in waiting}
         failure: str | None = "the origin has met a fault; see its log"
         try:
             self._keep_all(list(batch.values()))
@@ -269,8 +288,9 @@ class Copies:
         except SourceError as error:
             failure = str(error)
         finally:
-            for new in batch.values():
-                new.is_settled, new.failure = True, failure
+            for new in waiting:
+                new.failure = failure
+                new.settled.set()
 
     def _keep_all(self, batch: list[_Newcomer]) -> None:
         for new in batch:
@@ -309,22 +329,30 @@ class Copies:
     def _put_all(self) -> None:
         """After a start. Only a copy that the ledger does not know is read."""
         ledger = self._publisher.ledger
-        known = ledger.files()
+        known, unknown = ledger.files(), []
         for copy in self.all():
             if copy.item.path in self._leaving:
                 continue
-            stamp, content = known.get(copy.item.path, ("", None))
+            stamp, content = known.pop(copy.item.path, ("", None))
+            if content and stamp == copy.item.stamp:
+                self._section.put(copy.item, content, copy.freshness.for_clients)
+            else:
+                unknown.append(copy)
+        for at in range(0, len(unknown), _HASHED_TOGETHER):
+            hashed = list(self._hashed(unknown[at : at + _HASHED_TOGETHER]))
+            contents = ledger.record([(copy.item, hashes) for copy, hashes in hashed])
+            for (copy, _), content in zip(hashed, contents, strict=True):
+                self._section.put(copy.item, content, copy.freshness.for_clients)
+
+    def _hashed(self, copies: list[Copy]) -> Iterator[tuple[Copy, bytes]]:
+        for copy in copies:
             if self.is_stopping:
                 raise SourceError("the origin is stopping")
-            if not content or stamp != copy.item.stamp:
-                try:
-                    with closing(self.open(copy.item)) as reader:
-                        hashes = hash_parts(parts_of(reader, copy.item.size))
-                except SourceError:
-                    self.drop(copy)
-                    continue
-                [content] = ledger.record([(copy.item, hashes)])
-            self._section.put(copy.item, content, copy.freshness.for_clients)
+            try:
+                with closing(self.open(copy.item)) as reader:
+                    yield copy, hash_parts(parts_of(reader, copy.item.size))
+            except SourceError:
+                self.drop(copy)
 
     def _write(self, copies: list[Copy]) -> None:
         with self._db.atomic():
@@ -363,8 +391,9 @@ class Copies:
         self.drop(*coldest)
 
 
-def _headers(stored: str) -> dict[str, str]:
+def _headers(stored: str, shared: dict[str, str]) -> dict[str, str]:
     try:
-        return dict(json.loads(stored))
+        pairs = dict(json.loads(stored)).items()
+        return {name: shared.setdefault(value, value) for name, value in pairs}
     except (ValueError, TypeError):
         return {}

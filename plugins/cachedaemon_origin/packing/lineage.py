@@ -91,6 +91,12 @@ class Lineage:
             rows = db.execute(f"SELECT number FROM examined WHERE {condition}")
             return np.fromiter((number for (number,) in rows), np.uint32)
 
+    def done_among(self, numbers: list[int]) -> dict[int, bool]:
+        """Of those that have been examined."""
+        query = "SELECT number, is_done FROM examined WHERE number = ?"
+        with self._transaction() as db:
+            return {n: bool(done) for each in numbers for n, done in db.execute(query, [each])}
+
     def get(self, number: int) -> Examined | None:
         return next(iter(self._select("number = ?", number)), None)
 

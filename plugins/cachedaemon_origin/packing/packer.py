@@ -2,14 +2,18 @@
 
 Devices wait a little for a content that is pending, so the order is: first say which files will get
 no form, then pack the small ones, then the large ones, and last note the chunks of the others.
+
+Reviewing which forms stay takes time in proportion to the catalog. Where that is large and fetched
+on demand, most passes therefore only add the forms of what has just arrived.
 """
 
 import logging
+import math
 import os
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, closing, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field
@@ -24,7 +28,7 @@ from cachedaemon.protocol.forms import Form
 from cachedaemon.protocol.recipes import DICTIONARY_BYTES, FRAME_BYTES
 from cachedaemon.unpacking import frames
 from cachedaemon_origin.catalog.publisher import Publisher
-from cachedaemon_origin.catalog.served import Catalog, Reading
+from cachedaemon_origin.catalog.served import Catalog, Edition, Reading
 from cachedaemon_origin.packing import rereading, retention
 from cachedaemon_origin.packing.lineage import Examined, Families, Lineage
 from cachedaemon_origin.packing.making import SMALL_BYTES, Made, Maker, Subject, may_compress
@@ -39,6 +43,8 @@ _PUBLISH_SECONDS = 3.0
 _TINY_BYTES = 1024
 _BUNDLE_FILES = 2000
 _NICENESS = 10
+# With more files than this, a review is followed by a second without one for each so many files.
+_FILES_REVIEWED_A_SECOND = 500
 
 
 class Stopped(Exception):
@@ -78,6 +84,7 @@ class Packer:
         )
         self._made, self._settled, self._published_at = Made(), set[int](), 0.0
         self._has_homeless, self._grace_cut = False, 0
+        self._reviewed_at, self._only_adds = -math.inf, False
         if not publisher.edition.manifest.version:  # With a new ledger, numbers have new meanings.
             self._lineage.forget(self._lineage.numbers().tolist())
 
@@ -97,12 +104,41 @@ class Packer:
                     return True
         return False
 
+    @property
+    def is_awaited(self) -> bool:
+        return bool(self._publisher.edition.manifest.pending)
+
+    @property
+    def seconds_to_review(self) -> float:
+        """Until then, `add` can stand in for `run`."""
+        files = len(self._publisher.edition.manifest.entries)
+        is_quiet = any(section.is_quiet for section in self._publisher.sections.values())
+        if not is_quiet or files < _FILES_REVIEWED_A_SECOND:
+            return 0
+        return max(0, self._reviewed_at + files / _FILES_REVIEWED_A_SECOND - time.monotonic())
+
+    def add(self) -> None:
+        """As `run`, for only the contents that have arrived since the last pass."""
+        pending, arrived = self._publisher.pending(), self._publisher.take_arrived()
+        self._made, self._settled, self._published_at = Made(), set(), time.monotonic()
+        self._only_adds = True
+        try:
+            edition = self._publisher.edition
+            numbers = [number for number in arrived if number in edition.places]
+            done = self._lineage.done_among(numbers)
+            if self.store.limit:
+                self._pack_numbers(edition, [n for n in numbers if not done.get(n)], done, True)
+        finally:
+            self._only_adds = False
+            self._end(pending)
+
     def run(self, forgets_editions: bool = False, is_last: bool = False) -> None:
         """Raises `SourceError` or `OSError` if the store fails, and `Stopped`.
 
         With `is_last`, no later run is sure to come, so withdrawn files lose their forms now.
         """
         pending = self._publisher.pending()
+        self._publisher.take_arrived()
         self._made, self._settled, self._published_at = Made(), set(), time.monotonic()
         try:
             self.store.survey()
@@ -118,17 +154,21 @@ class Packer:
                 self._publish()
             if self._has_homeless or (self.unpacked and self._publish(keeps_spares=False)):
                 self._pass()
+            self._reviewed_at = time.monotonic()
         finally:
-            self.waiting = 0
-            if not self._stopping.is_set():
-                self._publisher.commit_forms(None, pending)
+            self._end(pending)
+
+    def _end(self, pending: set[int]) -> None:
+        self.waiting = 0
+        if not self._stopping.is_set():
+            self._publisher.commit_forms(None, pending)
 
     def _pass(self) -> None:
         self._publish()
         self._has_homeless = False
         if not self.store.limit:
             return
-        edition = self._catalog.edition = self._publisher.edition
+        edition = self._publisher.edition
         done, again = (
             self._lineage.numbers("is_done"),
             set(self._lineage.numbers("NOT is_done").data),
@@ -136,6 +176,12 @@ class Packer:
         todo = np.setdiff1d(np.fromiter(edition.places, np.uint32), done).tolist()
         self.unpacked.intersection_update(todo)
         self.unreadable = 0
+        self._pack_numbers(edition, todo, again, has_history=bool(len(done)))
+
+    def _pack_numbers(
+        self, edition: Edition, todo: list[int], again: Container[int], has_history: bool
+    ) -> None:
+        self._catalog.edition = edition
         with closing(Reading(self._catalog)) as reading:
             subjects = (
                 Subject(
@@ -145,7 +191,7 @@ class Packer:
                 if (c := edition.manifest.contents[number]).size and number not in self.unpacked
                 for is_again in [number in again]
             )
-            self._pack_all(sorted(subjects, key=lambda s: s.path), has_history=bool(len(done)))
+            self._pack_all(sorted(subjects, key=lambda s: s.path), has_history)
         self._publish()
 
     def _pack_all(self, subjects: list[Subject], has_history: bool) -> None:
@@ -248,6 +294,9 @@ class Packer:
         """Publishes what has been made, and drops what is no longer needed. Says whether that has
         freed any room."""
         (made, self._made), (settled, self._settled) = (self._made, Made()), (self._settled, set())
+        if self._only_adds:
+            self._publish_additions(made, settled)
+            return False
         manifest, now = self._publisher.edition.manifest, time.time()
         present = manifest.contents.keys() - manifest.forms.parts.keys()
         self._lineage.note(made.examined, {})
@@ -272,6 +321,14 @@ class Packer:
         if has_freed := bool(forms.by_recipe.keys() - kept.forms.keys()):
             self.unpacked.clear()
         return has_freed
+
+    def _publish_additions(self, made: Made, settled: set[int]) -> None:
+        kept = retention.admit(made.forms, self._publisher.edition.manifest.forms)
+        self._lineage.note(made.examined, {})
+        self._publisher.commit_forms(kept.forms, settled, only_adds=True)
+        done = {each.content.number for each in made.examined} - kept.homeless
+        self._lineage.mark(done, is_done=True)
+        self._published_at = time.monotonic()
 
     def _read(self, reading: Reading, content: Content, offset: int, length: int) -> bytes:
         if self._stopping.is_set():

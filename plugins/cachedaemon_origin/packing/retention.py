@@ -84,6 +84,18 @@ def review(
     return Kept(kept, were_housed - housed, forgotten)
 
 
+def admit(new: list[Form], published: Forms) -> Kept:
+    """What `review` would make of new forms and those that they need. Nothing else is looked at,
+    so what they supersede stays until the next review."""
+    needed = (published.by_recipe.get(number) for form in new for number in form.needs)
+    forms = Forms({form.recipe.number: form for form in (*filter(None, needed), *new)})
+    kept = review(forms, {n for form in forms.by_recipe.values() for n in form.makes}, {}, (), 0)
+    for number, form in kept.forms.items():
+        if (old := published.by_recipe.get(number)) and (old.cached or not form.cached):
+            kept.forms[number] = old
+    return kept
+
+
 def _ancestors(
     present: Container[int], history: Mapping[int, Past], now: float
 ) -> tuple[set[int], dict[int, int]]:

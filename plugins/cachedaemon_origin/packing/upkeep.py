@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from functools import partial
 
 from cachedaemon.host.failures import describe
 from cachedaemon.host.tasks import Signal, wait_for
@@ -15,15 +16,19 @@ from cachedaemon_origin.stats import StoreStats
 _RETRY_SECONDS = 30.0
 # Part of each pass grows with the catalog. So after a short pass, it rests this many times as long.
 _REST_FACTOR, _LONGEST_REST = 3, 5.0
+# New files that nobody waits for are gathered this long, if their catalog is large.
+_GATHER_SECONDS = 5.0
 
 
 class Packing:
     def __init__(self, packer: Packer, troubles: Troubles) -> None:
         self._packer, self._troubles = packer, troubles
         self._due, self._started, self._finished = asyncio.Event(), Signal(), Signal()
-        self._forgets, self.has_earlier = False, packer.has_earlier
+        self._forgets = self._must_review = False
+        self.has_earlier = packer.has_earlier
+        self._urgent = asyncio.Event()
         loop = asyncio.get_running_loop()
-        packer.store.on_suspect = lambda: loop.call_soon_threadsafe(self._due.set)
+        packer.store.on_suspect = lambda: loop.call_soon_threadsafe(self._ask_for_review)
 
     def stats(self) -> StoreStats:
         packer = self._packer
@@ -34,28 +39,43 @@ class Packing:
     def stir(self) -> None:
         """The catalog's files have changed."""
         self._due.set()
+        if self._packer.is_awaited:
+            self._urgent.set()
 
     async def settle(self, forget_editions: bool) -> None:
         """Returns after a whole pass that began after the call."""
         self._forgets |= forget_editions
-        self._due.set()
+        self._ask_for_review()
         await self._started.next().wait()
         await self._finished.next().wait()
 
     async def run(self) -> None:
         while True:
             self._due.clear()
+            self._urgent.clear()
+            only_adds = bool(self._packer.seconds_to_review) and not self._must_review
+            self._must_review = False
             self._started.fire()
             began = time.monotonic()
-            has_failed = await self._pack()
+            has_failed = await self._pack(only_adds)
             self._finished.fire()
-            await asyncio.sleep(min(_REST_FACTOR * (time.monotonic() - began), _LONGEST_REST))
-            await wait_for(self._due, _RETRY_SECONDS if has_failed else GRACE_SECONDS / 2)
+            if not self._packer.seconds_to_review:
+                await asyncio.sleep(min(_REST_FACTOR * (time.monotonic() - began), _LONGEST_REST))
+            pause = self._packer.seconds_to_review if only_adds else GRACE_SECONDS / 2
+            await wait_for(self._due, _RETRY_SECONDS if has_failed else pause)
+            if self._packer.seconds_to_review:
+                await wait_for(self._urgent, _GATHER_SECONDS)
 
-    async def _pack(self) -> bool:
+    def _ask_for_review(self) -> None:
+        self._must_review = True
+        self._due.set()
+        self._urgent.set()
+
+    async def _pack(self, only_adds: bool) -> bool:
         """Says whether something has failed, and is to be tried again."""
         packer, trouble, forgets, self._forgets = self._packer, None, self._forgets, False
-        work = asyncio.get_running_loop().run_in_executor(None, packer.run, forgets)
+        job = packer.add if only_adds else partial(packer.run, forgets)
+        work = asyncio.get_running_loop().run_in_executor(None, job)
         try:
             await asyncio.shield(work)
         except (SourceError, OSError) as error:
