@@ -112,7 +112,9 @@ class Copies:
                 path = listed.path
             freshness = Freshness.of(path, _headers(headers, shared), checked_at)
             item = Item(path, size, mtime_ns, name)
-            self._copies[path] = Copy(item, path if asked == path else asked, url, freshness, used_at)
+            self._copies[path] = Copy(
+                item, path if asked == path else asked, url, freshness, used_at
+            )
             self.bytes += size
         self._without_copy = dict(self._without_copy)  # A dictionary does not shrink by itself.
         for name in strays - {copy.item.stamp for copy in self.all()}:

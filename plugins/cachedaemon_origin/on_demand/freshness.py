@@ -3,6 +3,7 @@
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 
 from cachedaemon.host.network.cache_control import directives_of, seconds_of
 from cachedaemon.host.network.http_dates import parse_date
@@ -26,7 +27,7 @@ _PACKAGE_SECONDS = 30 * 86400
 _PART_OF_AGE, _SHORTEST_GUESS, _LONGEST_GUESS = 0.1, 5, 86400
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Freshness:
     headers: Headers
     checked_at: float
@@ -47,7 +48,7 @@ class Freshness:
     @property
     def for_clients(self) -> tuple[tuple[str, str], ...]:
         """The headers of its entry in the manifest."""
-        return tuple(json.loads(self.headers.get(FOR_CLIENTS, "{}")).items())
+        return _pairs(self.headers.get(FOR_CLIENTS, "{}"))
 
     def left(self, now: float) -> float:
         """Seconds until it is stale. A clock that has been set back proves nothing."""
@@ -71,6 +72,11 @@ class Freshness:
         # A file may change again within the second in which it was sent.
         is_strong = modified is not None and modified < (sent or self.checked_at - 1)
         return {"If-Modified-Since": self.headers["Last-Modified"]} if is_strong else {}
+
+
+@lru_cache(1024)  # Many entries then share one tuple.
+def _pairs(stored: str) -> tuple[tuple[str, str], ...]:
+    return tuple(json.loads(stored).items())
 
 
 def why_private(headers: Headers) -> str | None:

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from cachedaemon.cells.geometry import BLOCK_BYTES
 from cachedaemon.protocol.contents import block_hash, hash_blocks
-from cachedaemon.protocol.manifest import verify
+from cachedaemon.protocol.manifest import Manifest, verify
 from cachedaemon_origin.catalog.hashing import hash_parts
 from cachedaemon_origin.catalog.ledger import Ledger
 from cachedaemon_origin.catalog.log import replay
@@ -125,3 +125,26 @@ def test_block_hashes_do_not_depend_on_how_the_bytes_arrive(ends):
     parts = (data[start:end] for start, end in zip([0, *ends], ends, strict=False))
     blocks = (data[at : at + BLOCK_BYTES] for at in range(0, len(data), BLOCK_BYTES))
     assert hash_parts(parts) == hash_blocks(blocks)
+
+
+def test_any_earlier_version_catches_up_by_one_change(publisher):
+    section, dice, held = publisher.section(mock.Mock(), [""]), random.Random(2), []
+    put(section, {f"old/{number}": b"%d" % number for number in range(5000)})
+    section.commit()
+    for step in range(700):
+        held.append(publisher.edition.manifest)
+        put(section, {str(dice.randrange(20)): b"x%d" % step})
+        section.remove(str(dice.randrange(20)))
+        section.put_folders({f"empty/{dice.randrange(3)}"})
+        section.commit()
+    newest = publisher.edition.manifest
+    for old in held[:690:30]:
+        (change,) = (verify(s, PUBLIC) for s in publisher.since(publisher.edition, old.version))
+        assert len(change.put) <= 20
+        after = old.apply(change)
+        assert (after.entries, after.folders) == (newest.entries, newest.folders)
+    for unknown in (0, held[0].version - 1):
+        after = Manifest(unknown)
+        for signed in publisher.since(publisher.edition, unknown):
+            after = after.apply(verify(signed, PUBLIC))
+        assert after.entries == newest.entries == replay(publisher.ledger.log(), PUBLIC).entries

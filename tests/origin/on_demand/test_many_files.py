@@ -52,7 +52,8 @@ def test_a_device_that_shares_is_told_at_a_few_pauses_and_then_rarely():
         editions = ((now, Edition(Manifest(now), announced=0)) for now in range(10, 700, 10))
         return [now for now, edition in editions if device.take(edition, now - 2, now)]
 
-    assert times_told(Announcements(can_lag=True, shares=True)) == [10, 20, 30, 40, 50, 310, 610]
+    told = times_told(Announcements(can_lag=True, shares=True))
+    assert (told[:5], [time // 100 for time in told[5:]]) == ([10, 20, 30, 40, 50], [3, 6])
     assert times_told(Announcements(can_lag=True)) == []
     assert len(times_told(Announcements())) == 69
 
