@@ -34,6 +34,7 @@ from cachedaemon.protocol.on_demand import FetchAnswer
 _LONG_PATIENCE = 86_400
 # A download that lacks room looks at the disk this often, and in any case tries again in the end.
 ROOM_SECONDS, _ROOM_LOOKS = 2.0, 300
+_ASKED_AT_ONCE = 48  # The origin refuses a device that has too many fetches waiting.
 _PAGE_FILES = 2000
 _NO_LISTS = "it is a folder, and the origin fetches on demand; name the files in it"
 
@@ -164,8 +165,11 @@ class FileCommands:
         answers: dict[str, FetchAnswer | None] = {}
 
         async def ask_all() -> None:
+            turns = asyncio.Semaphore(_ASKED_AT_ONCE)
+
             async def ask(path: str) -> None:
-                answers[path] = await self.on_demand.ask(path, None, patience)
+                async with turns:
+                    answers[path] = await self.on_demand.ask(path, None, patience)
 
             await asyncio.gather(*map(ask, paths))
 

@@ -91,7 +91,7 @@ class Viewers:
 
     def follows(self, path: str) -> bool:
         """Whether it is a playlist, or a segment that one has named."""
-        return is_playlist(path) or bool(self._playlists.find(path, 0))
+        return is_playlist(path) or bool(self._playlists.find(without_mark(path), 0))
 
     async def notice(self, entry: Entry) -> None:
         """Reads a playlist before its player does, so that its first segment is known."""

@@ -96,6 +96,8 @@ async def test_a_file_and_a_folder_may_share_a_name(site, upstream, order):
         assert {path: (await site.ask(f"up/{path}")).body for path in files} == files
     assert site.origin.stats().catalog_files == 2
     assert site.device.stats().troubles == []
+    await site.cut_off(1)
+    assert {path: (await site.ask(f"up/{path}")).body for path in files} == files
 
 
 async def test_a_kinds_answers_are_all_given_with_the_origin_away(site, upstream):
