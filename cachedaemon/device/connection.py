@@ -218,10 +218,12 @@ class Connection:
         versions: asyncio.Queue[int],
     ) -> None:
         self._catalog.are_forms_served = welcome.knows_forms
-        if welcome.catalog_version > self._catalog.manifest.version or self._catalog.lacks_forms:
+        self._uplink.fetched_key = welcome.edge_key or client.edge.publisher
+        await self._catalog.meet(welcome.edge_key)
+        if welcome.catalog_version > self._catalog.manifest.version or self._catalog.has_gaps:
             await self._catalog.update(client)
         self._note_staleness(client, welcome.catalog_version)
-        self._on_demand.adopt(welcome.upstreams, welcome.key_rules)
+        self._on_demand.adopt(welcome.upstreams or welcome.edge_upstreams, welcome.key_rules)
         folders, synced = self._on_demand.folders, Patterns(self._settings.sync)
         self._catalog.is_on_demand = bool(folders)
         self._catalog.lags = bool(folders) and not any(map(synced.may_fit_in, folders))

@@ -53,6 +53,8 @@ class Uplink:
         """No origin will have this device, so waiting for one is pointless."""
         self.client: OriginClient | None = None
         """Set while an origin knows this device's cache."""
+        self.fetched_key = b""
+        """That which signs what this origin fetches on demand."""
         self.changed = Signal()
         self.renewal = asyncio.Event()
         """Set to have the connection made anew."""
@@ -229,9 +231,8 @@ class Uplink:
             return decode(await read_whole(body, MAX_BODY_BYTES, "answer"), FetchAnswer)
 
     async def news(self, request: NewsRequest) -> News:
-        publisher = (await self.connected()).edge.publisher
         async with self._request("arrival", request) as body:
-            news = verify(await read_whole(body, MAX_BODY_BYTES, "answer"), News, publisher)
+            news = verify(await read_whole(body, MAX_BODY_BYTES, "answer"), News, self.fetched_key)
         if news.token != request.token:
             raise PeerError("it sends news of another download")
         return news

@@ -11,6 +11,8 @@ from urllib.parse import quote, unquote, unquote_plus
 
 from msgspec import Struct
 
+from cachedaemon.protocol.manifest import FIRST_EDGE_NUMBER, Entry
+
 INDEX = "index.html"
 HERE = "cachedaemon://upstream/"
 """In documents and headers, each gateway replaces this with its URL for the upstream's folder."""
@@ -137,3 +139,8 @@ def _preferred(offered: list[str], accept: str) -> str:
         return next(((weights[n], -at) for at, n in enumerate(names) if n in weights), (0, 0))
 
     return max((each for each in offered if rank(each)[0]), key=rank, default="")
+
+
+def is_only_by_name(entry: Entry) -> bool:
+    """Whether sync and the `get` of a folder leave it out: a note, or an edge's own file."""
+    return is_note(entry.path) or entry.content.number >= FIRST_EDGE_NUMBER

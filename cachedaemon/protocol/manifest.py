@@ -26,6 +26,8 @@ from cachedaemon.protocol.encoding import decode, encode, inflate
 from cachedaemon.protocol.forms import Form, Forms, Run
 
 FORMAT = 1
+FIRST_EDGE_NUMBER = 2 << 30
+"""What an edge fetches on demand has the content numbers from here up."""
 _SIGNING_CONTEXT = b"cachedaemon manifest 1\n"
 
 

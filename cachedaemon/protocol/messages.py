@@ -213,6 +213,10 @@ class Welcome(Message, frozen=True, tag=32):
     knows_forms: bool = False
     key_rules: list[KeyRules] = []
     """For each of `upstreams`. An origin that gives none knows only plain keys."""
+    edge_key: Annotated[bytes, Meta(max_length=32)] = b""
+    """With which an edge signs what it fetches on demand."""
+    edge_upstreams: list[tuple[str, str]] = []
+    """Such an edge's, in place of `upstreams`, since earlier releases cannot use them."""
 
 
 class Registered(Message, frozen=True, tag=33):

@@ -89,8 +89,8 @@ class OriginSettings(WithStatusPage):
             if not self.is_web:
                 raise UserError("to fetch on demand, --catalog must be an http:// or https:// URL")
             upstreams.append(Upstream("", str(self.catalog)))
-        if upstreams and self.publisher:
-            raise UserError("an edge serves what is published, and cannot fetch on demand")
+        if self.publisher and not self.is_listed:
+            raise UserError("an edge needs its published --catalog, which is never on demand")
         if len({upstream.prefix for upstream in upstreams}) < len(upstreams):
             raise UserError("two upstreams have the same prefix; give each its own")
         for upstream in upstreams:

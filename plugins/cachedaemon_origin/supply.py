@@ -3,9 +3,11 @@
 import asyncio
 from collections.abc import Callable
 from contextlib import AsyncExitStack, closing
+from dataclasses import replace
 
 from cachedaemon.host.tasks import running
 from cachedaemon.host.troubles import Troubles
+from cachedaemon.protocol.manifest import FIRST_EDGE_NUMBER
 from cachedaemon_origin import keys
 from cachedaemon_origin.catalog.ledger import Ledger, sole_publisher
 from cachedaemon_origin.catalog.publisher import Publisher
@@ -14,6 +16,7 @@ from cachedaemon_origin.catalog.scanner import Scanner
 from cachedaemon_origin.catalog.served import Catalog
 from cachedaemon_origin.catalog.withdrawals import Withdrawals
 from cachedaemon_origin.edges.follower import Follower, warn_if_published
+from cachedaemon_origin.edges.joined import Joined
 from cachedaemon_origin.on_demand.copies import Copies
 from cachedaemon_origin.on_demand.fetches import Fetches
 from cachedaemon_origin.on_demand.streams import Streams
@@ -46,31 +49,21 @@ class Supply:
         self.streams: Streams | None = None
         self.packing: Packing | None = None
         self._upkeeps: list[Rescans | Follower | Fetches] = []
-        accepts = Selection(settings.include, settings.exclude).accepts
+        self._joined: Joined | None = None
+        self._counters = counters
         if source is not None and settings.publisher:
-            self.publisher_key = key = parse_publisher(settings.publisher)
-            self._upkeeps.append(follower := Follower(settings, source, key, troubles, on_change))
-            self.catalog = follower.catalog
+            self._follow(source, parse_publisher(settings.publisher), stack)
             return
-        publisher = self._open_publisher(stack)
+        publisher, self.catalog = self._open_publisher(settings, stack)
+        self.publisher_key = publisher.public_key
         withdrawals = Withdrawals(publisher.ledger, settings)
         if source is not None:
+            accepts = Selection(settings.include, settings.exclude).accepts
             scanner = Scanner(source, publisher, accepts, settings.settle, withdrawals)
             self._upkeeps.append(Rescans(scanner, troubles, settings))
         if settings.upstreams:
-            copies = Copies(settings, publisher)
+            copies = self._open_upstreams(settings, publisher, self.catalog, stack)
             withdrawals.leave_out(len(copies.all()))
-            stack.callback(copies.close)
-            self.fetches = Fetches(settings, copies, self.catalog, accepts, counters, troubles)
-            self._upkeeps.append(self.fetches)
-            assert self.packing
-            self.streams = Streams(
-                self.fetches,
-                copies.arrivals,
-                self.catalog,
-                keys.signing_key(settings.state),
-                self.packing.has_earlier,
-            )
 
     def is_ready(self) -> bool:
         return self._upkeeps[-1].scanned.is_set()
@@ -87,6 +80,8 @@ class Supply:
             for upkeep in self._upkeeps:
                 await stack.enter_async_context(running(upkeep.run()))
                 await upkeep.scanned.wait()
+            if self._joined:
+                await stack.enter_async_context(running(self._joined.run()))
             await (self.packing.run() if self.packing else asyncio.Future())
 
     async def rescan(self, force: bool, withdraw: bool, forget_editions: bool) -> None:
@@ -97,18 +92,49 @@ class Supply:
         if self.packing:
             await self.packing.settle(forget_editions)
 
-    def _open_publisher(self, stack: AsyncExitStack) -> Publisher:
+    def _follow(self, source: Source, key: bytes, stack: AsyncExitStack) -> None:
+        def on_edition() -> None:
+            (self._joined.note_published if self._joined else self._on_change)()
+
+        follower = Follower(self._settings, source, key, self._troubles, on_edition)
+        self._upkeeps.append(follower)
+        self.publisher_key, self.catalog = key, follower.catalog
+        if self._settings.upstreams:
+            # A folder of its own, since `origin publish` may be using the edge's.
+            settings = replace(self._settings, state=self._settings.state / "own")
+            settings.state.mkdir(0o700, exist_ok=True)
+            publisher, own = self._open_publisher(settings, stack)
+            publisher.ledger.skip_numbers(FIRST_EDGE_NUMBER)
+            self._open_upstreams(settings, publisher, own, stack)
+            self.catalog = self._joined = Joined(self.catalog, own, publisher, self._on_change)
+
+    def _open_upstreams(
+        self, settings: OriginSettings, publisher: Publisher, own: Catalog, stack: AsyncExitStack
+    ) -> Copies:
+        assert self.packing
+        copies = stack.enter_context(closing(Copies(settings, publisher)))
+        accepts = Selection(settings.include, settings.exclude).accepts
+        self.fetches = Fetches(settings, copies, own, accepts, self._counters, self._troubles)
+        self._upkeeps.append(self.fetches)
+        key = keys.signing_key(settings.state)
+        self.streams = Streams(self.fetches, copies.arrivals, own, key, self.packing.has_earlier)
+        return copies
+
+    def _open_publisher(
+        self, settings: OriginSettings, stack: AsyncExitStack
+    ) -> tuple[Publisher, Catalog]:
         def serve_latest() -> None:
-            before, self.catalog.edition = self.catalog.edition, publisher.edition
-            if self.catalog.manifest is not before.manifest:
+            before, catalog.edition = catalog.edition, publisher.edition
+            if self._joined:
+                self._joined.note_own()
+            elif catalog.manifest is not before.manifest:
                 self._on_change()
-            if self.catalog.edition.items is not before.items:
+            if catalog.edition.items is not before.items:
                 packing.stir()
 
-        settings, loop = self._settings, asyncio.get_running_loop()
+        loop = asyncio.get_running_loop()
         stack.enter_context(sole_publisher(settings.state))
         key = keys.signing_key(settings.state)
-        self.publisher_key = key.public_key().public_bytes_raw()
         ledger = stack.enter_context(closing(Ledger(settings.state / "catalog.db")))
         store = Store(settings.state / "store", settings.store_size, ledger)
         # Editions change on the event loop, so that its code never sees two in one step.
@@ -116,7 +142,6 @@ class Supply:
         packer = Packer(publisher, store, settings.kept_of_source, families_of(settings.upstreams))
         stack.callback(packer.close)
         packing = self.packing = Packing(packer, self._troubles)
-        self.catalog = Catalog(publisher, ledger.hashes)
-        self.catalog.edition = publisher.edition
-        self.catalog.since = publisher.since
-        return publisher
+        catalog = Catalog(publisher, ledger.hashes)
+        catalog.edition, catalog.since = publisher.edition, publisher.since
+        return publisher, catalog

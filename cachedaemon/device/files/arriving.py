@@ -262,7 +262,7 @@ class Arriving:
         if not self._uplink.client:
             return None
         try:
-            head = verify(answer.arrival, Head, self._uplink.client.edge.publisher)
+            head = verify(answer.arrival, Head, self._uplink.fetched_key)
         except PeerError:
             return None
         # An origin that has lost its copy fetches the same bytes again, and the site may have them.

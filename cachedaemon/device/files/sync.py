@@ -33,7 +33,7 @@ from cachedaemon.host.settings.patterns import Patterns
 from cachedaemon.host.tasks import in_thread, running, wait_for
 from cachedaemon.host.troubles import Troubles
 from cachedaemon.host.units import format_size
-from cachedaemon.protocol.keys import is_note
+from cachedaemon.protocol.keys import is_only_by_name
 from cachedaemon.protocol.manifest import Entry, Manifest
 
 log = logging.getLogger(__name__)
@@ -162,7 +162,7 @@ class Sync:
         if manifest is not self._matched:
             entries = {path: e for path, e in self._entries.items() if path in manifest.entries}
             for entry in manifest.since(self._matched):
-                if is_note(entry.path):
+                if is_only_by_name(entry):
                     continue
                 if entry.path in entries or self.patterns.matches(entry.path):
                     entries[entry.path] = entry

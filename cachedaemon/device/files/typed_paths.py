@@ -4,7 +4,7 @@ import posixpath
 from difflib import get_close_matches
 from itertools import islice
 
-from cachedaemon.protocol.keys import is_note
+from cachedaemon.protocol.keys import is_only_by_name
 from cachedaemon.protocol.manifest import Manifest
 
 _SEARCHED_FILES = 20_000
@@ -18,7 +18,7 @@ def resolve(manifest: Manifest, typed: list[str]) -> tuple[list[str], list[str]]
         path = normal(text)
         if path in manifest.entries:
             found[path] = None
-        elif below := [entry.path for entry in manifest.under(path) if not is_note(entry.path)]:
+        elif below := [entry.path for entry in manifest.under(path) if not is_only_by_name(entry)]:
             found |= dict.fromkeys(sorted(below))
         elif path and not empty_folders(manifest, [text]):
             similar = _similar(manifest, path) if len(unknown) < 3 else []

@@ -373,6 +373,14 @@ class PackedManifest(Manifest):
         plain.lacks_forms = True
         return plain
 
+    def joined(self, other: "PackedManifest") -> "PackedManifest":
+        """With another's files, wherever their paths are free, and with its version."""
+        mine, theirs = self._table, other._table
+        free = theirs.without(np.isin(theirs.column("hash"), mine.hashes))
+        forms = self.forms.updated(list(other.forms.by_recipe.values()), [])
+        overlay = _Overlay(_Table(chain(mine.parts, free)))
+        return PackedManifest(other.version, overlay, forms, other.pending, self.folders)
+
     def encoded(self) -> list[bytes]:
         """The pieces of the encoding of `whole()`."""
         base, version, _, *rest = map(encode, astuple(self.whole_but_entries()))

@@ -176,15 +176,16 @@ class Routes:
         return response
 
     async def _manifest(self, request: web.Request, account: Account) -> web.StreamResponse:
-        since = request.query.get("since", "0")
-        if not (since.isascii() and since.isdigit() and len(since) < 20):
-            raise PeerError("`since` is not a version")
-        edition, version = self._catalog.edition, int(since)
+        edition, version = self._catalog.edition, _version(request, "since")
+        own_changes = []
+        # First, since its version vouches for the publication that the edge then had.
+        if (own := self._catalog.own) and "own" in request.query:
+            own_changes = [b"", *await in_thread(own.since, own.edition, _version(request, "own"))]
         if 0 < sum(len(step.data) for step in edition.log.after(version)) <= _QUICK_MERGE_BYTES:
             changes = self._catalog.since(edition, version)
         else:
             changes = await in_thread(self._catalog.since, edition, version)
-        return await self._send(request, account, encode(changes))
+        return await self._send(request, account, encode(changes + own_changes))
 
     async def _advice(self, request: web.Request, account: Account) -> web.StreamResponse:
         asked = await _body(request, AdviceRequest)
@@ -365,3 +366,10 @@ async def _start_stream(request: web.Request, length: int | None = None) -> web.
     response.content_length = length
     await response.prepare(request)
     return response
+
+
+def _version(request: web.Request, name: str) -> int:
+    text = request.query.get(name, "0")
+    if not (text.isascii() and text.isdigit() and len(text) < 20):
+        raise PeerError(f"`{name}` is not a version")
+    return int(text)

@@ -183,6 +183,8 @@ class Sessions:
         carrier = session.segment.carrier if session.segment else None
         session.announcements.told = self.outlet.catalog.manifest.version
         settings = self.outlet.settings
+        edge_key = self.outlet.catalog.own_key
+        upstreams = [(upstream.prefix, upstream.shown) for upstream in settings.upstreams]
         channel.send(
             messages.Welcome(
                 catalog_version=self.outlet.catalog.manifest.version,
@@ -191,9 +193,11 @@ class Sessions:
                 ticket=session.ticket,
                 scheme=DEALT,
                 deals=bool(self.outlet.settings.coordinate),
-                upstreams=[(u.prefix, u.shown) for u in self.outlet.settings.upstreams],
+                upstreams=[] if edge_key else upstreams,
                 knows_forms=True,
                 key_rules=[u.rules(settings.ignore_query) for u in settings.upstreams],
+                edge_key=edge_key,
+                edge_upstreams=upstreams if edge_key else [],
             )
         )
         self._announce_addresses(channel)

@@ -121,8 +121,9 @@ class Publisher:
         contents are pending until `commit_forms` settles them."""
         self._store = store
         self.ledger, self._key, self._on_edition = ledger, key, on_edition
+        self.public_key = key.public_key().public_bytes_raw()
         self.sections: dict[str, Section] = {}
-        self._lock = threading.Lock()
+        self._lock, self._floor = threading.Lock(), 0
         self._for_edges = self._owes_whole = for_edges
         self.turned_away = 0
         """The new files of a listed catalog that are waiting for others to make way."""
@@ -132,7 +133,7 @@ class Publisher:
         self._merging = threading.Lock()
         try:
             history = Log.of(ledger.log())
-            saved = replay(history, key.public_key().public_bytes_raw())
+            saved = replay(history, self.public_key)
         except PeerError:
             log.warning("the saved manifest is damaged, or signed by another key; making a new one")
             history, saved = Log(), Manifest()
@@ -189,6 +190,12 @@ class Publisher:
             if self._store:
                 self._arrived.update(e.content.number for e in changed.values() if e)
             self._serve(new, is_quiet or manifest is old.manifest)
+
+    def move_past(self, version: int) -> None:
+        """Announces a version that is newer than this one, though nothing has changed."""
+        with self._lock:
+            old, self._floor = self.edition, version
+            self._serve(Edition(*self._change({}, []), old.items, old.places), is_quiet=False)
 
     def since(self, edition: Edition, version: int) -> list[bytes]:
         """As `Edition.since`, with all the changes merged into one."""
@@ -268,7 +275,7 @@ class Publisher:
         total_bytes = old.total_bytes + sum(c.size for c in come) - sum(c.size for c in gone)
         pending = (self._pending - settled) | self._worth_waiting_for(come, is_quiet)
         # By the clock, so that versions keep rising even if the ledger is lost.
-        version = max(old.version + 1, time.time_ns() // 1_000_000)
+        version = max(old.version + 1, self._floor + 1, time.time_ns() // 1_000_000)
         change = Change(
             old.version,
             version,

@@ -68,6 +68,9 @@ class Catalog:
         self.slices: dict[int, Content] = {}
         """Of bodies that are still arriving. They are served, though no manifest lists them."""
         self.slice_readers: dict[int, Reader] = {}
+        self.own: Catalog | None = None
+        """Of an edge that fetches on demand: that part, which it signs with `own_key`."""
+        self.own_key = b""
         self._holder = holder
 
     @property
