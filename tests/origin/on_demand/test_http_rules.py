@@ -9,6 +9,7 @@ import pytest
 
 from cachedaemon.protocol.on_demand import FetchRequest, Verdict
 from cachedaemon_origin.on_demand import download, fetches, turns
+from cachedaemon_origin.remote import connections
 from tests.origin.remote.upstream import Answer, Upstream
 from tests.plain_http import ANY_PORT, request
 from tests.rig import PATIENCE, until
@@ -200,3 +201,27 @@ async def test_large_files_leave_turns_for_small_ones(origin, device, ask, upstr
     assert (await ask("small")).body == b"small"
     release.set()
     assert (await getting)["files"] == 3
+
+
+async def test_a_pattern_of_hosts_reaches_only_public_addresses(
+    origin, ask, upstream, stack, monkeypatch
+):
+    other = stack.enter_context(Upstream())
+    other.files = {"a": b"elsewhere"}
+    redirect(upstream, "a", other.url.replace("127.0.0.1", "localhost") + "a")
+    await origin.restart(allow_host=(f"*host:{other.server_port}",))
+    assert (b"private address" in (await ask("a")).body, other.requests) == (True, [])
+    monkeypatch.setattr(connections, "is_public", lambda address: True)
+    assert (await ask("a")).body == b"elsewhere"
+    assert other.requests[0].headers["Host"] == f"localhost:{other.server_port}"
+
+
+async def test_syncing_a_file_and_a_folder_of_one_name_keeps_the_first(rig, ask, upstream):
+    upstream.files = {"a": b"file", "a/b": b"below", "c": b"other"}
+    synced = await rig.device(sync=("**",))
+    await ask("a")
+    await until(lambda: synced.files() == {"a": b"file"})
+    for path in ("a/b", "InRelease", "c"):
+        await ask(path)
+    await until(lambda: "a/b" in str(synced.stats().troubles) and "c" in synced.files())
+    assert synced.files() == {"a": b"file", "c": b"other"}
