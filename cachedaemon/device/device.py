@@ -22,6 +22,7 @@ from cachedaemon.device.contents.local_bytes import LocalBytes
 from cachedaemon.device.contents.pipeline import Pipeline
 from cachedaemon.device.contents.staging import Staging
 from cachedaemon.device.contents.unfinished import Unfinished
+from cachedaemon.device.files.arrival import Means
 from cachedaemon.device.files.arriving import Arriving
 from cachedaemon.device.files.commands import FileCommands
 from cachedaemon.device.files.downloads import Downloads
@@ -208,7 +209,10 @@ class Device:
         fetching = Fetching(catalog, parts, self._costs, output, self._packing, uplink)
         jobs = Jobs(catalog, fetching, output, room, shortage, synced, self.filler.offer, counters)
         self.streamer = Streamer(self.local, fetching, output, jobs, room, shortage, uplink)
-        self.arriving = Arriving(catalog, parts, self._costs, self.streamer, uplink)
+        site = self.neighbourhood
+        is_about_to_come = site.calls.asking.is_about_to_fetch if site else lambda *slices: False
+        means = Means(parts, self.streamer, uplink, is_about_to_come)
+        self.arriving = Arriving(catalog, self._costs, means)
         self.viewers = Viewers(self.streamer, catalog, self.on_demand, counters)
         self.sync = Sync(
             synced,

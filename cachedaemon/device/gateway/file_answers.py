@@ -16,7 +16,8 @@ from aiohttp import HttpVersion11, web
 
 from cachedaemon.device.contents.local_bytes import LocalBytes
 from cachedaemon.device.contents.want import Unavailable
-from cachedaemon.device.files.arriving import Arriving, AskOn, BrokenOff
+from cachedaemon.device.files.arrival import BrokenOff
+from cachedaemon.device.files.arriving import Arriving, AskOn
 from cachedaemon.device.files.offered_dates import OfferedDates
 from cachedaemon.device.files.streamer import FAILURES
 from cachedaemon.device.gateway.access_log import Exchange

@@ -24,6 +24,7 @@ from cachedaemon_origin.delivery.lane import Lane
 from cachedaemon_origin.delivery.rate_control import Observation, RateControl
 from cachedaemon_origin.delivery.rounds import Mark, Round
 from cachedaemon_origin.delivery.seating import seat, seat_in_step
+from cachedaemon_origin.delivery.slice_wants import SliceWants
 from cachedaemon_origin.delivery.timetable import BULK_SECONDS, Timetable
 from cachedaemon_origin.stats import Counters
 
@@ -65,6 +66,7 @@ class Scheduler:
         self._counters, self._random = counters, random
         self._numbers = count(int.from_bytes(random(2), "big") + 1)
         self._arrivals = Arrivals(timing.gather, timing.max_delay)
+        self._slice_wants = SliceWants()
         self._fill_group = FillGroup(self.fills.backlogs)
         self._demotions = Demotions()
         self._link_bytes = 0
@@ -77,7 +79,8 @@ class Scheduler:
     @property
     def busy(self) -> bool:
         """While this holds, call `draft` every few milliseconds."""
-        return self.downloads.busy or self.fills.busy or bool(self.fills.backlogs)
+        is_filling = self.fills.busy or bool(self.fills.backlogs)
+        return self.downloads.busy or is_filling or bool(self._slice_wants)
 
     @property
     def burst(self) -> int:
@@ -96,6 +99,7 @@ class Scheduler:
         if backlog := self.backlogs.get(device):
             backlog.peer.interrupted = backlog.files
             self._arrivals.asked.discard(device)
+            self._slice_wants.cancel(device)
             for lane in self.lanes:
                 lane.remove(device)
 
@@ -111,9 +115,10 @@ class Scheduler:
             return
         match message:
             case messages.Want():
-                self._want(backlog, message, now)
+                self._want(backlog, self._slice_wants.hold(device, message, self.slices, now), now)
             case messages.Cancel(spans=spans):
                 for span in spans:
+                    self._slice_wants.cancel(device, span.number)
                     self.downloads.stale |= backlog.cancel(span.number, span.blocks)
             case messages.Filling(active=True):
                 self._fill_group.expect(now)
@@ -147,6 +152,8 @@ class Scheduler:
 
     def draft(self, now: float) -> Round | None:
         """The next round, if it is time to plan one."""
+        for device, want in self._slice_wants.release(now):
+            self._want(self.backlogs[device], want, now)
         for lane in self.lanes:
             self._chase_reports(lane, now)
         self.outbox += self._fill_group.news(len(self.backlogs), now)

@@ -46,7 +46,11 @@ PATCH_SECONDS, _HOPELESS_FACTOR = 10.0, 3
 # For less, a device's own short wait for the patch is enough.
 _WORTH_A_PATCH_BYTES = 1 << 20
 # All devices hear of new slices at the same moment, so that they ask for them together.
-_LOOK_SECONDS, _NEWS_SECONDS = 0.05, 0.2
+_LOOK_SECONDS = 0.05
+# News comes at intervals that grow with the body's age, since each costs every reader some work.
+_NEWS_SECONDS, _LONGEST_NEWS_SECONDS, _NEWS_PART_OF_AGE = 0.1, 0.5, 0.2
+# A body's slices have consecutive numbers, by which rounds tell who follows it.
+_NUMBERS_AT_ONCE, _ALL_NUMBERS = 1 << 12, 1 << 30
 # From a slow upstream, unfinished blocks are passed on too, at intervals that grow up to this.
 _LONGEST_GAP = 2.0
 # After its download, a body's slices are served until nobody has asked for this long.
@@ -63,6 +67,8 @@ class _Stream:
     """By id, so that a block that repeats has one number."""
     whole: tuple[bytes, int] | None = None
     changed: Signal = field(default_factory=Signal)
+    number: int = -1
+    """That of its last new content, less `FIRST_SLICE`."""
     cut_at: float = 0.0
     gap: float = _NEWS_SECONDS
 
@@ -100,7 +106,7 @@ class Streams:
         self._streams: dict[bytes, _Stream] = {}
         self._present = asyncio.Event()
         # A device may still hold slices of our last run, under their numbers.
-        self._numbers = count(secrets.randbelow(1 << 30))
+        self._numbers = count(secrets.randbelow(_ALL_NUMBERS // _NUMBERS_AT_ONCE))
         self._earlier: TTLCache[tuple[str, int | None], bool] = TTLCache(1000, PATCH_SECONDS)
         self._awaited_since: TTLCache[int, float] = TTLCache(1000, 60 * PATCH_SECONDS)
 
@@ -151,7 +157,10 @@ class Streams:
                 await asyncio.sleep(_until_next(_NEWS_SECONDS))
                 now = time.monotonic()
                 for stream in list(self._streams.values()):
-                    self._update(stream, now)
+                    arrival = stream.arrival
+                    pause = min(arrival.age * _NEWS_PART_OF_AGE, _LONGEST_NEWS_SECONDS)
+                    if now >= stream.cut_at + pause or arrival.whole:
+                        self._update(stream, now)
                     is_idle = stream.whole and now > stream.used_at + _IDLE_SECONDS
                     if is_idle or stream.arrival.failure:
                         self._end(stream)
@@ -216,7 +225,7 @@ class Streams:
             stream.gap = min(2 * stream.gap, _LONGEST_GAP)
         for offset, size, block_hash in file.cuts[len(stream.slices) :]:
             if not (content := stream.contents.get(id_ := content_id(size, block_hash))):
-                number = FIRST_SLICE + next(self._numbers) % (1 << 30)
+                number = self._next_number(stream)
                 content = stream.contents[id_] = Content(number, id_, size)
                 self._catalog.slice_readers[number] = _SliceReader(stream, offset)
                 self._catalog.slices[number] = content
@@ -226,11 +235,18 @@ class Streams:
             stream.whole, stream.used_at = whole, now
         stream.changed.fire()
 
+    def _next_number(self, stream: _Stream) -> int:
+        stream.number += 1
+        if not stream.number % _NUMBERS_AT_ONCE:
+            stream.number = next(self._numbers) * _NUMBERS_AT_ONCE % _ALL_NUMBERS
+        return FIRST_SLICE + stream.number
+
     def _end(self, stream: _Stream) -> None:
         del self._streams[stream.arrival.token]
         for content in stream.contents.values():
             del self._catalog.slices[content.number], self._catalog.slice_readers[content.number]
         stream.arrival.file.close()
+        stream.changed.fire()
 
 
 def _is_quick(arrival: Arrival) -> bool:

@@ -13,7 +13,7 @@ import aiohttp
 import pytest
 
 from cachedaemon.cells.geometry import BLOCK_BYTES
-from cachedaemon.device.files import arriving
+from cachedaemon.device.files import arrival as reading
 from cachedaemon_origin.kinds.plain import Digest, Plain
 from cachedaemon_origin.on_demand import arrival, streams
 from tests.plain_http import ANY_PORT, request
@@ -90,8 +90,8 @@ class _Handler(BaseHTTPRequestHandler):
 
 @pytest.fixture(autouse=True)
 def short_waits(monkeypatch):
-    for name in ("_JUDGED_SECONDS", "_QUICK_SECONDS", "_NEWS_SECONDS", "_LOOK_SECONDS"):
-        monkeypatch.setattr(streams, name, 0.02)
+    for name in ("JUDGED", "QUICK", "NEWS", "LONGEST_NEWS", "LOOK"):
+        monkeypatch.setattr(streams, f"_{name}_SECONDS", 0.02)
     monkeypatch.setattr(arrival, "_NEAR_SECONDS", 0.01)
 
 
@@ -169,7 +169,7 @@ async def test_devices_that_ask_meanwhile_join_the_same_fetch(rig, server, origi
 
 
 async def test_a_reader_that_lags_goes_on_with_the_published_file(server, device, monkeypatch):
-    monkeypatch.setattr(arriving, "_GRACE_SECONDS", 0.01)
+    monkeypatch.setattr(reading, "_GRACE_SECONDS", 0.01)
     server.data = film = noise(50 * BLOCK_BYTES)
     server.most = len(film)
     async with opened(device) as response:

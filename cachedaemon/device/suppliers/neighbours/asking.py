@@ -74,6 +74,19 @@ class Asking:
                 mask |= neighbour.holds(content, block)
         return mask
 
+    def is_about_to_fetch(self, content: Content, before: Content) -> bool:
+        """Of two slices: whether the neighbour whose turn it is to fetch has the earlier one, and
+        has yet to show a sign of the later one."""
+
+        def knows(neighbour: Neighbour, slice_: Content) -> bool:
+            return bool(neighbour.holds(slice_, 0) or neighbour.stage(slice_, 0))
+
+        others = [n for n in self._lines if not (n.spoiled or n.slow)]
+        leader = min((n for n in others if knows(n, before)), key=lambda n: n.id, default=None)
+        if self._link() is not Link.HTTPS or not leader or leader.id > self._device:
+            return False
+        return not any(n.holds(content, 0) for n in others) and not knows(leader, content)
+
     def stage(self, want: Want) -> Stage:
         """What neighbours may count on. Without an origin, nothing is coming."""
         if self._link() is None:
