@@ -78,6 +78,11 @@ class OriginSettings(WithStatusPage):
         return str(self.catalog).startswith(("http://", "https://"))
 
     @property
+    def is_on_demand(self) -> bool:
+        """Whether any of the catalog is."""
+        return self.on_demand or bool(self.upstream)
+
+    @property
     def is_listed(self) -> bool:
         return bool(self.catalog) and not self.on_demand
 

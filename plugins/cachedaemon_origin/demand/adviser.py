@@ -81,7 +81,7 @@ class Adviser:
         self._overlaps = self._history.load()
         self._defers = bool(settings.publisher) and not settings.weight
         self.popular: list[PopularFile] = self._history.most_popular(time.time())
-        self._is_on_demand, self._edition = bool(settings.upstreams), catalog.edition
+        self._is_on_demand, self._edition = settings.is_on_demand, catalog.edition
         self._repeats = Repeats(settings.half_life)
         self._requests: defaultdict[int, float] = defaultdict(float)
         self._outlook = _Outlook(Manifest(), np.zeros(0, np.uint32), -math.inf)
