@@ -29,7 +29,8 @@ def test_slices_cover_the_body_once_however_it_comes(tmp_path, seed):
         assert b"".join(file.read(cut.offset, cut.size) for cut in sorted(file.cuts)) == data
     for offset, size, digest in file.cuts:
         assert offset % BLOCK_BYTES + size <= BLOCK_BYTES
-        assert size and digest == block_hash(data[offset : offset + size])
+        assert size
+        assert digest == block_hash(data[offset : offset + size])
 
 
 def test_a_block_that_came_early_must_come_the_same_again(tmp_path):
