@@ -6,7 +6,6 @@ Needs iproute2 and nginx-light.
 import asyncio
 import json
 import random
-import re
 import sqlite3
 import sys
 import threading
@@ -156,6 +155,8 @@ class Outcome:
     device_ms: float
     idle_bytes: float
     """These three are for each miss."""
+    peak_mib: int
+    start_cpu_seconds: float
 
 
 @contextmanager
@@ -188,40 +189,32 @@ def measure(upstream: str, files: int) -> Outcome:
         idle.stop()
         if not before[2]:
             raise SiteError("the idle device went past the meter")
-        return Outcome(rate, *each)
+        asker.stop()
+        site.origin.stop()
+        used = site.origin.usage()
+        site.origin.start()
+        site.origin.wait_ready()
+        start = site.origin.usage().cpu_seconds - used.cpu_seconds
+        return Outcome(rate, each[0], each[1], each[2], used.peak_rss >> 20, start)
 
 
 def many_misses(bench: Bench) -> list[Figure]:
-    """2,000 small misses, 16 at a time, with 1,000 files held and then with 100,000."""
+    """2,000 small misses, 16 at a time, with 100,000 files held (and with 1,000)."""
     with slow_upstream() as upstream, Site() as other:
         few, many = measure(upstream, 1000), measure(upstream, 100_000)
         theirs = nginx_rate(upstream, other.folder)
     return [
-        Figure(f"a second: nginx {theirs:.0f}, ours {many.rate:.0f} ({few.rate:.0f} with few)"),
+        Figure(f"a second: nginx {theirs:.0f}, ours {many.rate:.0f} ({few.rate:.0f})"),
         Figure(f"of nginx's {many.rate / theirs:.2f}", ">= 0.5", many.rate >= theirs / 2),
         Figure(f"\n  CPU ms for each: the origin {many.origin_ms:.2f} ({few.origin_ms:.2f})"),
         Figure(f"the device {many.device_ms:.2f} ({few.device_ms:.2f})"),
         at_most("an idle device's bytes for each", many.idle_bytes, 1),
+        Figure(f"\n  the origin's peak {many.peak_mib} MiB ({few.peak_mib})"),
+        Figure(f"CPU s until ready {many.start_cpu_seconds:.1f} ({few.start_cpu_seconds:.1f})"),
     ]
 
 
-def a_million(bench: Bench) -> list[Figure]:
-    """An origin that holds 980,000 files starts again. Needs 5 GB of disk."""
-    with slow_upstream() as upstream, holding(upstream, 980_000) as site:
-        site.origin.stop()
-        began = time.monotonic()
-        site.origin.start()
-        site.origin.wait_ready(SETTLING_SECONDS)
-        seconds = time.monotonic() - began
-        settle([site.origin])
-        assert site.origin.process
-        status = Path(f"/proc/{site.origin.process.pid}/status").read_text()
-    now, peak = (int(re.findall(rf"{name}:\s*(\d+)", status)[0]) >> 10 for name in _MEMORY)
-    return [Figure(f"ready in {seconds:.0f} s, {now:,} MiB, at most {peak:,}")]
-
-
-_MEMORY = "VmRSS", "VmHWM"
-CASES: dict[str, Case] = {"many-misses": many_misses, "a-million": a_million}
+CASES: dict[str, Case] = {"many-misses": many_misses}
 
 if __name__ == "__main__":
     sys.exit(links.main(CASES, "many-misses"))

@@ -44,7 +44,8 @@ _ADVICE_KEPT = 32
 _TELLING_REQUESTS = 30
 _COUNT_SECONDS, _SAVE_SECONDS = 1.0, 30.0
 # Counting takes time in proportion to the catalog, so in a large one it is done less often.
-_FILES_COUNTED_A_SECOND = 5000
+# One that is fetched on demand has changed each time, which makes it dearer still.
+_FILES_COUNTED_A_SECOND, _ON_DEMAND_A_SECOND = 5000, 1000
 
 
 Pool = tuple[Member, ...]
@@ -151,7 +152,8 @@ class Adviser:
         try:
             while True:
                 files = len(self._catalog.manifest.entries)
-                await asyncio.sleep(_COUNT_SECONDS + files / _FILES_COUNTED_A_SECOND)
+                pace = _ON_DEMAND_A_SECOND if self._is_on_demand else _FILES_COUNTED_A_SECOND
+                await asyncio.sleep(_COUNT_SECONDS + files / pace)
                 async with self._lock:
                     if self._requests:
                         await self._count()

@@ -6,10 +6,11 @@ import sqlite3
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from itertools import takewhile
+from os.path import commonprefix
 from pathlib import Path
 from typing import NamedTuple
 
+import msgspec
 import numpy as np
 from numpy.typing import NDArray
 from sqlite_utils import Database, Migrations
@@ -110,10 +111,10 @@ class Lineage:
         only in its versions, or of the same name in another folder. With `any_name`, then those of
         a like size that have just left the catalog."""
 
-        def likeness(other: Examined) -> tuple[int, int]:
-            pairs = zip(reversed(other.path), reversed(path), strict=False)
-            ending = len(list(takewhile(lambda pair: pair[0] == pair[1], pairs)))
-            return -ending, abs(other.content.size - content.size)
+        def likeness(other: tuple[int, str, int]) -> tuple[int, int]:
+            _, its_path, size = other
+            ending = commonprefix([its_path[::-1], path[::-1]])  # noqa: RUF071
+            return -len(ending), abs(size - content.size)
 
         shape, earlier, seen = self._shape(path), content.number, {content.number}
         queries: list[tuple[str, object, int]] = [
@@ -123,9 +124,9 @@ class Lineage:
         ]
         for condition, value, most in queries:
             query = f"{condition} AND number < {earlier} ORDER BY number DESC LIMIT {most}"
-            for found in sorted(self._select(query, value), key=likeness)[:2]:
-                if found.content.number not in seen:
-                    seen.add(found.content.number)
+            for number, _, _ in sorted(self._outlines(query, value), key=likeness)[:2]:
+                if number not in seen and (found := self.get(number)):
+                    seen.add(number)
                     yield found
         if any_name:
             query = "left_at IS NOT NULL AND number IN (SELECT number FROM chunks)"
@@ -188,6 +189,15 @@ class Lineage:
 
     def _shape(self, path: str) -> str:
         return self._families(path) or shape_of(path)
+
+    def _outlines(self, condition: str, value: object) -> list[tuple[int, str, int]]:
+        """The number, path and size of each. They come as one row, since a thread has to wait its
+        turn again after each row, and so has every other."""
+        rows = f"SELECT number, path, size FROM examined WHERE {condition}"
+        query = f"SELECT json_group_array(json_array(number, path, size)) FROM ({rows})"
+        with self._transaction() as db:
+            (text,) = db.execute(query, [value]).fetchone()
+        return msgspec.json.decode(text, type=list[tuple[int, str, int]])
 
     def _select(self, condition: str, value: object) -> list[Examined]:
         with self._transaction() as db:
