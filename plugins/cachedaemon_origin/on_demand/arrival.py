@@ -1,5 +1,6 @@
 """A body on its way from an upstream into a file of the origin. Blocks."""
 
+import errno
 import hashlib
 import secrets
 import threading
@@ -138,6 +139,8 @@ class Arrivals:
         """By the path that each will be published as."""
         self.make_room: Callable[[int], None] = lambda size: None
         """Is called before that many more bytes are written."""
+        self.could_hold: Callable[[int], bool] = lambda size: True
+        """Whether a file would fit on the disk if all copies made way."""
 
     @contextmanager
     def receive(self, incoming: Incoming) -> Iterator[Body]:
@@ -178,6 +181,8 @@ class Arrivals:
         if (arrival.size or 0) <= incoming.largest:
             self.under_way[incoming.path] = arrival
         try:
+            if not self.could_hold(arrival.size or 0):  # Nothing should make way in vain.
+                raise OSError(errno.ENOSPC, "it is larger than the origin's disk can hold")
             for part in [incoming.rewrite(b"".join(parts))] if incoming.rewrite else parts:
                 self._count(body, len(part), incoming.path)
                 arrival.file.append(part)

@@ -103,6 +103,7 @@ class Copies:
         self._gathered_at = self._judged_at = -math.inf
         self.arrivals = Arrivals(folder, self.limit)
         self.arrivals.make_room = self.make_way
+        self.arrivals.could_hold = lambda size: self._lacking(size)[0] <= self.bytes
         folder.mkdir(0o700, exist_ok=True)
         strays = set(os.listdir(folder))
         shared: dict[str, str] = {}  # Most headers of one copy are those of many others.

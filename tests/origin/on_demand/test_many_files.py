@@ -80,7 +80,7 @@ async def test_the_coldest_files_leave_a_full_catalog_and_listed_ones_stay(
 
 
 async def test_old_copies_make_way_on_a_disk_that_is_smaller_than_the_limit(
-    rig, origin, monkeypatch
+    rig, origin, upstream, monkeypatch
 ):
     folder, real = rig.origin_state / "fetched", os.statvfs
 
@@ -94,6 +94,8 @@ async def test_old_copies_make_way_on_a_disk_that_is_smaller_than_the_limit(
     device = await rig.device()
     for number in range(8):
         await device.get(f"pool/{number}.deb")
+    upstream.files["huge.deb"] = noise(6000)
+    assert "larger than the origin's disk" in str(await device.get("pool/huge.deb"))
     assert sorted(file.read_bytes() for file in folder.iterdir()) == sorted(
         FILES[f"{number}.deb"] for number in (4, 5, 6, 7)
     )
