@@ -33,10 +33,11 @@ _REMEMBERED_TOKENS = 1000
 _FIRST_WINDOW, _WINDOW = 4, 32
 # Readers that have kept up with the upstream end within this time of the body's publication.
 _GRACE_SECONDS = 1.0
-# Neighbours hear of a slice at nearly the same time. One that is later than this is not waited for.
-_NEIGHBOUR_SECONDS, _LOOK_SECONDS = 0.8, 0.05
+_LOOK_SECONDS = 0.05
 # As for any download: it is waited for, but it does not stall.
 _DUE_SECONDS, _DUE_RATE = 1.0, 30e3
+# Going on with the published file is no seek, so it must not look urgent.
+_GO_ON_SECONDS = 10.0
 
 
 class BrokenOff(Unavailable):
@@ -50,8 +51,8 @@ class Means:
     parts: Parts
     streamer: Streamer
     uplink: Uplink
-    is_about_to_come: Callable[[Content, Content], bool]
-    """Whether a neighbour is likely to fetch a slice, given an earlier one."""
+    is_about_to_come: Callable[[Content, Content | None, float], bool]
+    """Whether a neighbour will fetch a slice, given an earlier one and the time waited so far."""
     tokens: LRUCache[tuple[str, bytes], bytes] = field(
         default_factory=lambda: LRUCache(_REMEMBERED_TOKENS)
     )
@@ -73,7 +74,7 @@ class Arrival:
         self._known, self._failure = 0, ""
         self._fetches: dict[Slice, asyncio.Task[None]] = {}
         self._done: set[Slice] = set()
-        self._last: Slice | None = None
+        self._last: Content | None = None
         self._hearing, self._left = asyncio.Lock(), Signal()
         self._is_handing_over = False
 
@@ -111,7 +112,7 @@ class Arrival:
             await self.file.settled.wait()
             if not self.entry:
                 raise Unavailable
-            pace = Pace(time.monotonic() + _DUE_SECONDS, position, _DUE_RATE)
+            pace = Pace(time.monotonic() + _GO_ON_SECONDS, position, _DUE_RATE)
             await self._streamer.stream(self.entry, range(position, end), pass_on, pace)
         if held:
             await write(held)
@@ -231,16 +232,14 @@ class Arrival:
 
     async def _fetch(self, slice_: Slice, due_at: float) -> None:
         staging = self._parts.staging
-        late_at = time.monotonic() + _NEIGHBOUR_SECONDS
-        while self._last and self._is_about_to_come(slice_.content, self._last.content):
-            if time.monotonic() > late_at:
-                break
-            await asyncio.sleep(_LOOK_SECONDS)
         await self._parts.room.require(self.file.path.parent, 2 * slice_.content.size)
         async with staging.open_slice(slice_.content, self.head.path) as transfer:
+            opened_at = time.monotonic()
+            while self._is_about_to_come(slice_.content, self._last, time.monotonic() - opened_at):
+                await asyncio.sleep(_LOOK_SECONDS)
             await self._parts.pipeline.download(transfer, [0], Pace(due_at))
             self.file.put(slice_, transfer.read_block(0))
             staging.changes += 1
         self._done.add(slice_)
-        self._last = slice_
+        self._last = slice_.content
         self.bytes_done += slice_.content.size

@@ -35,6 +35,8 @@ _SLOW_WINDOW_CELLS = 512
 # Over HTTPS, neighbours that want one block at the same moment need this long to hear of each
 # other.
 HOLD_SECONDS = 0.1
+# Neighbours hear of a new slice at nearly the same time, so one that is later is not waited for.
+_SLICE_WAIT_SECONDS = 2.0
 # A player's next block may be at the end of a long queue in the neighbour that is fetching it.
 _URGENT_WAIT_SECONDS = 2.0
 
@@ -74,18 +76,18 @@ class Asking:
                 mask |= neighbour.holds(content, block)
         return mask
 
-    def is_about_to_fetch(self, content: Content, before: Content) -> bool:
-        """Of two slices: whether the neighbour whose turn it is to fetch has the earlier one, and
-        has yet to show a sign of the later one."""
-
-        def knows(neighbour: Neighbour, slice_: Content) -> bool:
-            return bool(neighbour.holds(slice_, 0) or neighbour.stage(slice_, 0))
-
+    def is_about_to_fetch(self, content: Content, before: Content | None, waited: float) -> bool:
+        """Of a slice that has been open here for `waited` seconds: whether a neighbour with a lower
+        id will soon want it too, since it has opened it or has the slice `before`."""
         others = [n for n in self._lines if not (n.spoiled or n.slow)]
-        leader = min((n for n in others if knows(n, before)), key=lambda n: n.id, default=None)
-        if self._link() is not Link.HTTPS or not leader or leader.id > self._device:
+        ahead = [n for n in others if n.id < self._device]
+        if self._link() is not Link.HTTPS or not ahead or waited > _SLICE_WAIT_SECONDS:
             return False
-        return not any(n.holds(content, 0) for n in others) and not knows(leader, content)
+        if any(n.holds(content, 0) or n.stage(content, 0) == Stage.COMING for n in others):
+            return False
+        label = sharing.label_of(content.id)
+        following = any(label in n.stages or (before and n.holds(before, 0)) for n in ahead)
+        return following or (not before and waited < HOLD_SECONDS)
 
     def stage(self, want: Want) -> Stage:
         """What neighbours may count on. Without an origin, nothing is coming."""
