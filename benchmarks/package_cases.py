@@ -28,6 +28,8 @@ FILES = f"http://{GATEWAY}/files/up"
 PIP = f"pip install --no-deps --index-url {FILES}/simple/"
 PAYLOAD = hashlib.shake_128(b"a package").digest(21 << 20)
 INSTALL_SECONDS = 300
+# 40 Mbit/s, so that files are streamed while they arrive.
+UPSTREAM_BYTES_A_SECOND = 5e6
 
 
 class WebServer(Registry):
@@ -43,6 +45,7 @@ def standing_before(
     """The upstream is on the origin's loopback, so the origin's interface is the link alone."""
     with Network() as network, Site(network) as site, server(network.host("origin")) as upstream:
         site.catalog.folder.mkdir(exist_ok=True)
+        upstream.storage.bytes_a_second = UPSTREAM_BYTES_A_SECOND
         options = ["--rate", "50Mbit", "--upstream", f"up={kind}{upstream.url}"]
         options += ["--allow-host", upstream.storage.host]
         if isinstance(upstream, registries.ContainerRegistry):
@@ -52,13 +55,17 @@ def standing_before(
 
 
 def install(site: Site, devices: Sequence[Device], line: str, home: str = "home") -> None:
-    """Starts the same command on all at once, each in a new home. The client checks the digests."""
+    """Starts the same command on all at once, each in a new home. The client checks the digests.
+
+    Clients run at a lower priority, since on a real site one machine's client cannot hold
+    up another's daemon.
+    """
     with ExitStack() as stack:
         running = {}
         for device in devices:
             folder = Path(site.folder, home, device.name)
             running[device.name] = process = subprocess.Popen(
-                device.host.command(["sh", "-c", f"exec {line}"]),
+                device.host.command(["sh", "-c", f"exec nice -n 10 {line}"]),
                 env=clients.environment(folder),
                 cwd=folder,
                 stdout=subprocess.DEVNULL,

@@ -10,11 +10,13 @@ import gzip
 import hashlib
 import html
 import json
+import math
 import os
 import re
 import secrets
 import tarfile
 import threading
+import time
 import zipfile
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
@@ -26,6 +28,7 @@ from urllib.parse import parse_qsl, quote, unquote, urlsplit
 
 USER, TOKEN = "operator", "s3cret-token"
 BASIC = "Basic " + base64.b64encode(f"{USER}:{TOKEN}".encode()).decode()
+_PART_BYTES = 1 << 16
 _CLONE_NEWNET = 0x40000000
 
 
@@ -59,7 +62,8 @@ class Server:
     def __init__(self, address, answer, host=None):
         self.requests = []
         """Each with the status that it got."""
-        requests = self.requests
+        self.bytes_a_second = math.inf
+        server = self
 
         class Handler(BaseHTTPRequestHandler):
             def do_GET(self):
@@ -67,13 +71,16 @@ class Server:
                 query = dict(parse_qsl(parts.query))
                 request = Request(self.command, self.path, unquote(parts.path), query, self.headers)
                 status, body, headers = _conditionally(request, answer(request))
-                requests.append((request, status))
+                server.requests.append((request, status))
                 with suppress(ConnectionError):
                     self.send_response(status)
                     for name, value in {"Content-Length": len(body), **headers}.items():
                         self.send_header(name, value)
                     self.end_headers()
-                    self.wfile.write(body if self.command == "GET" else b"")
+                    began = time.monotonic()
+                    for at in range(0, len(body) if self.command == "GET" else 0, _PART_BYTES):
+                        time.sleep(max(0, began + at / server.bytes_a_second - time.monotonic()))
+                        self.wfile.write(body[at : at + _PART_BYTES])
 
             do_HEAD = do_GET
 
