@@ -11,6 +11,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
+from functools import lru_cache
 from typing import NamedTuple
 from urllib.parse import quote, unquote, urljoin
 
@@ -100,9 +101,10 @@ class Fetches:
         catalog.on_absent = self._on_absent
         # The operator may have taken an upstream away, or pointed a prefix elsewhere.
         copies.keep_only(self._covers)
+        masked = lru_cache(without_secrets)
         for copy in copies.all():  # An earlier release stored URLs with their tokens.
             rest = quote(Key.parse(copy.asked).path.removeprefix(self._folder_of(copy)))
-            if (url := without_secrets(copy.url.removesuffix(rest)) + rest) != copy.url:
+            if (url := masked(copy.url.removesuffix(rest)) + rest) != copy.url:
                 copy.url, copy.unsaved = url, True
         self._expire([copy for copy in copies.all() if not self._is_from_its_server(copy)])
 
@@ -378,7 +380,7 @@ class Fetches:
         return next((s.folder for s in self._servers if copy.asked.startswith(s.folder)), "")
 
     def _is_from_its_server(self, copy: Copy) -> bool:
-        server = self._server_for(Key.parse(copy.asked))
+        server = next((s for s in self._servers if copy.asked.startswith(s.folder)), None)
         return server is not None and server.gave(copy)
 
     def _expire(self, copies: list[Copy]) -> None:
