@@ -40,12 +40,13 @@ class WebServer(Registry):
 
 @contextmanager
 def standing_before(
-    kind: str, server: Callable[..., Registry], multicast: bool = True
+    kind: str, server: Callable[..., Registry], multicast: bool = True, is_paced: bool = True
 ) -> Iterator[tuple[Site, Registry]]:
     """The upstream is on the origin's loopback, so the origin's interface is the link alone."""
     with Network() as network, Site(network) as site, server(network.host("origin")) as upstream:
         site.catalog.folder.mkdir(exist_ok=True)
-        upstream.storage.bytes_a_second = UPSTREAM_BYTES_A_SECOND
+        if is_paced:
+            upstream.storage.bytes_a_second = UPSTREAM_BYTES_A_SECOND
         options = ["--rate", "50Mbit", "--upstream", f"up={kind}{upstream.url}"]
         options += ["--allow-host", upstream.storage.host]
         if isinstance(upstream, registries.ContainerRegistry):
@@ -116,11 +117,11 @@ KINDS = {
 }
 
 
-def _eight(kind: str, multicast: bool) -> Case:
+def _eight(kind: str, multicast: bool, is_paced: bool) -> Case:
     def case(bench: Bench) -> list[Figure]:
         server, stock = KINDS[kind]
         prefix = "" if kind == "plain" else f"{kind}+"
-        with standing_before(prefix, server, multicast) as (site, upstream):
+        with standing_before(prefix, server, multicast, is_paced) as (site, upstream):
             line = stock(upstream)
             devices = site.start_devices(
                 [0] * 8, "--gateway", GATEWAY, *(() if multicast else SHARE)
@@ -138,6 +139,7 @@ def _eight(kind: str, multicast: bool) -> Case:
         ]
 
     how = "by multicast" if multicast else "as neighbours"
+    how += ", while the origin fetches" if is_paced else ""
     case.__doc__ = f"Eight devices with no cache install 21 MiB from a {kind} upstream, {how}."
     return case
 
@@ -159,7 +161,8 @@ def next_wheel(bench: Bench) -> list[Figure]:
 
 
 CASES: dict[str, Case] = {
-    f"{kind}-{how}": _eight(kind, how == "multicast")
+    f"{kind}-{how}{pace}": _eight(kind, how == "multicast", bool(pace))
+    for pace in ("", "-streamed")
     for kind in KINDS
     for how in ("multicast", "neighbours")
 } | {"next-wheel": next_wheel}
