@@ -19,6 +19,9 @@ from cachedaemon.protocol.encoding import decode, encode
 
 FIRST_SLICE = 3 << 30
 """Slices have the content numbers from here up."""
+GRACE_SECONDS = 20.0
+"""For this long after a body is whole, its readers stay with slices, and new ones join them. The
+same bytes would otherwise cross the link under two names."""
 MOST_SLICES = 1000
 """In one `News`."""
 _SIGNING_CONTEXT = b"cachedaemon arrival 1\n"

@@ -24,15 +24,14 @@ from cachedaemon.device.uplink import Uplink
 from cachedaemon.device.waiting import watch_progress
 from cachedaemon.host.network.origin_client import NETWORK_ERRORS
 from cachedaemon.host.tasks import Signal, running, stop, wait_for
-from cachedaemon.protocol.arrivals import Head, NewsRequest, Slice
+from cachedaemon.protocol.arrivals import GRACE_SECONDS, Head, NewsRequest, Slice
 from cachedaemon.protocol.contents import Content
 from cachedaemon.protocol.manifest import Entry
 
 _REMEMBERED_TOKENS = 1000
-# The slices that are wanted ahead of a reader. One more is allowed for each that it takes.
-_FIRST_WINDOW, _WINDOW = 4, 32
-# Readers that have kept up with the upstream end within this time of the body's publication.
-_GRACE_SECONDS = 1.0
+# The slices that are wanted ahead of a reader, at first and once it has taken one. The second is
+# wide, so that a late reader also takes what is being sent to the early ones.
+_FIRST_WINDOW, _WINDOW = 4, 128
 _LOOK_SECONDS = 0.05
 # As for any download: it is waited for, but it does not stall.
 _DUE_SECONDS, _DUE_RATE = 1.0, 30e3
@@ -126,7 +125,7 @@ class Arrival:
 
     async def wind_up(self) -> None:
         """Returns once no slice is on its way. What has begun to cross the link is finished."""
-        deadline = time.monotonic() + _GRACE_SECONDS
+        deadline = time.monotonic() + GRACE_SECONDS
         while self.readers and (left := deadline - time.monotonic()) > 0:
             await wait_for(self._left.next(), left)
         self._is_handing_over = True
@@ -152,7 +151,7 @@ class Arrival:
                 await write(data[position - slice_.offset : span.stop - slice_.offset])
                 position = min(slice_.stop, span.stop)
                 room.release()
-                if window < _WINDOW:
+                while window < _WINDOW:
                     window += 1
                     room.release()
                 await asyncio.sleep(0)

@@ -18,6 +18,7 @@ from msgspec.structs import replace
 from cachedaemon.host.tasks import Signal, in_thread, stop, wait_for
 from cachedaemon.protocol.arrivals import (
     FIRST_SLICE,
+    GRACE_SECONDS,
     MOST_SLICES,
     Early,
     Head,
@@ -55,6 +56,8 @@ _NUMBERS_AT_ONCE, _ALL_NUMBERS = 1 << 12, 1 << 30
 _LONGEST_GAP = 2.0
 # After its download, a body's slices are served until nobody has asked for this long.
 _IDLE_SECONDS = 60.0
+# A stream that has been read within this time still has readers.
+_FOLLOWED_SECONDS = 1.0
 _SHOWN = 20
 
 
@@ -132,6 +135,10 @@ class Streams:
         finally:
             await stop([usual])
         if usual.result().verdict.is_published and request.early == Early.BODY:
+            if stream := self._still_followed(path):
+                return FetchAnswer(
+                    Verdict.PENDING, arrival=sign(_head_of(stream.arrival), self._key)
+                )
             return await self._with_patch(usual.result(), path, deadline)
         return usual.result()
 
@@ -179,8 +186,20 @@ class Streams:
                 return None
             if arrival.token not in self._streams and not self._begin(arrival):
                 return None
-        headers, has_digest = dict(incoming.headers), bool(incoming.digest)
-        return Head(arrival.token, incoming.path, arrival.size, incoming.mtime, headers, has_digest)
+        return _head_of(arrival)
+
+    def _still_followed(self, path: str) -> _Stream | None:
+        """The stream of a published file, if devices are still getting that by its slices."""
+        entry, now = self._catalog.manifest.entries.get(path), time.monotonic()
+        for stream in self._streams.values():
+            arrival = stream.arrival
+            is_same = entry and arrival.whole == (entry.content.id, entry.content.size)
+            is_followed = now < min(
+                stream.used_at + _FOLLOWED_SECONDS, stream.cut_at + GRACE_SECONDS
+            )
+            if is_same and is_followed and arrival.incoming.path == path:
+                return stream
+        return None
 
     async def _awaits_patch(self, arrival: Arrival) -> bool:
         left = arrival.seconds_until(arrival.size) if arrival.size else 0
@@ -247,6 +266,12 @@ class Streams:
             del self._catalog.slices[content.number], self._catalog.slice_readers[content.number]
         stream.arrival.file.close()
         stream.changed.fire()
+
+
+def _head_of(arrival: Arrival) -> Head:
+    incoming = arrival.incoming
+    headers, has_digest = dict(incoming.headers), bool(incoming.digest)
+    return Head(arrival.token, incoming.path, arrival.size, incoming.mtime, headers, has_digest)
 
 
 def _is_quick(arrival: Arrival) -> bool:

@@ -169,7 +169,8 @@ async def test_devices_that_ask_meanwhile_join_the_same_fetch(rig, server, origi
 
 
 async def test_a_reader_that_lags_goes_on_with_the_published_file(server, device, monkeypatch):
-    monkeypatch.setattr(reading, "_GRACE_SECONDS", 0.01)
+    monkeypatch.setattr(reading, "GRACE_SECONDS", 0.01)
+    monkeypatch.setattr(reading, "_WINDOW", 32)
     server.data = film = noise(50 * BLOCK_BYTES)
     server.most = len(film)
     async with opened(device) as response:
@@ -179,6 +180,23 @@ async def test_a_reader_that_lags_goes_on_with_the_published_file(server, device
         assert await response.read() == film[HALF:]
     await until(lambda: device.files() == {"film": film})
     assert over_the_link(device) < len(film) * 1.1
+
+
+@pytest.mark.parametrize("followed_seconds", [0, PATIENCE])
+async def test_who_asks_just_after_the_end_joins_the_slices_only_if_others_still_read_them(
+    rig, server, device, monkeypatch, followed_seconds
+):
+    monkeypatch.setattr(streams, "_FOLLOWED_SECONDS", followed_seconds)
+    monkeypatch.setattr(streams, "GRACE_SECONDS", PATIENCE)
+    late = await rig.device(gateway=ANY_PORT)
+    async with opened(device) as response:
+        await response.content.readexactly(HALF)
+        server.go.set()
+        await until(lambda: "film" in device.daemon.catalog.manifest.entries)
+        assert (await request(late.stats().gateway, "film")).body == FILM
+    await until(lambda: late.files() == {"film": FILM})
+    assert bool(late.daemon.arriving.tokens) == bool(followed_seconds)
+    assert over_the_link(late) < len(FILM) * 1.1
 
 
 async def test_a_head_and_a_far_range_do_not_wait_for_what_is_before_them(server, device):
