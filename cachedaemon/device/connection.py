@@ -184,23 +184,23 @@ class Connection:
             welcome = await anext(incoming, None)
         if not isinstance(welcome, messages.Welcome):
             raise PeerError("it did not start with Welcome")
-        link_watch, versions = self._new_link_watch(), asyncio.Queue[int]()
-        async with running(self._take_part(client, channel, welcome, link_watch, versions)):
-            await self._dispatch(client, incoming, link_watch, versions)
+        link_watch, notices = self._new_link_watch(), asyncio.Queue[messages.CatalogChanged]()
+        async with running(self._take_part(client, channel, welcome, link_watch, notices)):
+            await self._dispatch(client, incoming, link_watch, notices)
 
     async def _dispatch(
         self,
         client: OriginClient,
         incoming: AsyncIterator[object],
         link_watch: LinkWatch,
-        versions: asyncio.Queue[int],
+        notices: asyncio.Queue[messages.CatalogChanged],
     ) -> None:
         async for message in incoming:
             self._uplink.heard_at = time.monotonic()
             if isinstance(message, messages.Registered):
                 self._uplink.acknowledge(message.serial)
             elif isinstance(message, messages.CatalogChanged):
-                versions.put_nowait(message.version)
+                notices.put_nowait(message)
             elif isinstance(message, messages.Addresses):
                 client.reached(message.urls)
             elif isinstance(message, messages.Introduction | messages.Revoked):
@@ -215,7 +215,7 @@ class Connection:
         channel: Channel,
         welcome: messages.Welcome,
         link_watch: LinkWatch,
-        versions: asyncio.Queue[int],
+        notices: asyncio.Queue[messages.CatalogChanged],
     ) -> None:
         self._catalog.are_forms_served = welcome.knows_forms
         self._uplink.fetched_key = welcome.edge_key or client.edge.publisher
@@ -248,9 +248,11 @@ class Connection:
             offered, renumberings = welcome.catalog_version, self._catalog.renumberings
             was_behind = offered < self._catalog.manifest.version
             while True:
-                offered = await versions.get()
-                while not versions.empty():
-                    offered = versions.get_nowait()
+                heard = [await notices.get()]
+                while not notices.empty():
+                    heard.append(notices.get_nowait())
+                offered = heard[-1].version
+                await self._catalog.take(heard, client.edge.publisher)
                 if offered > self._catalog.manifest.version:
                     await self._catalog.update(client)
                 # An origin forgets the levels of contents that it does not have.

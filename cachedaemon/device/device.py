@@ -39,6 +39,7 @@ from cachedaemon.device.files.room import Room, Spare
 from cachedaemon.device.files.shortage import Shortage
 from cachedaemon.device.files.streamer import Streamer
 from cachedaemon.device.files.sync import Sync
+from cachedaemon.device.files.tiny_bodies import TinyBodies
 from cachedaemon.device.files.trash import Trash
 from cachedaemon.device.filling.commands import CacheCommands
 from cachedaemon.device.filling.filler import Filler
@@ -200,7 +201,8 @@ class Device:
     def _join_files(self, db: Database, stack: AsyncExitStack) -> None:
         catalog, output, room, uplink = self.catalog, self.output, self.room, self.uplink
         counters, shortage, synced = self.counters, self._shortage, Patterns(self.settings.sync)
-        self.on_demand = OnDemand(self.settings.state, catalog, uplink)
+        tiny = TinyBodies(output.records, counters)
+        self.on_demand = OnDemand(self.settings.state, catalog, uplink, tiny)
         self.dates = stack.enter_context(closing(OfferedDates(self.settings.state, db, catalog)))
         self.downloads = Downloads(self.settings.state, self.troubles)
         self._coverage = Coverage(catalog, self.cache, self.staging)
@@ -208,7 +210,7 @@ class Device:
         parts = Parts(self.staging, self._pipeline, room, savings, self.filler.offer)
         fetching = Fetching(catalog, parts, self._costs, output, self._packing, uplink)
         jobs = Jobs(catalog, fetching, output, room, shortage, synced, self.filler.offer, counters)
-        self.streamer = Streamer(self.local, fetching, output, jobs, room, shortage, uplink)
+        self.streamer = Streamer(self.local, fetching, output, jobs, room, shortage, uplink, tiny)
         site = self.neighbourhood
         is_about_to_come = site.calls.asking.is_about_to_fetch if site else lambda *slices: False
         means = Means(parts, self.streamer, uplink, is_about_to_come)

@@ -225,6 +225,9 @@ class Registered(Message, frozen=True, tag=33):
 
 class CatalogChanged(Message, frozen=True, tag=34):
     version: Count
+    base: Count = 0
+    changes: list[bytes] = []
+    """If there are any, these signed changes lead from `base` to `version`."""
 
 
 class Round(Message, frozen=True, tag=35):

@@ -14,6 +14,8 @@ from cachedaemon.protocol.messages import Count, Text
 MAX_SPELLED_BYTES = 9000
 HOLD_SECONDS = 4.0
 """The longest that an origin takes to answer, if only with `PENDING`."""
+TINY_BYTES = 4096
+"""The largest body that an answer carries."""
 
 
 class Verdict(StrEnum):
@@ -51,6 +53,9 @@ class FetchRequest(Struct, frozen=True, array_like=True):
     is_guess: bool = False
     """No client has asked yet, so a 404 may only mean that it is too early."""
     early: Early = Early.NOTHING
+    takes_changes: bool = False
+    """While this request is open, `CatalogChanged` may carry the changes themselves."""
+    takes_body: bool = False
 
     @property
     def key(self) -> Key:
@@ -68,6 +73,8 @@ class FetchAnswer(Struct, frozen=True, array_like=True):
     """For the client, if there is no file. `MISSING` with a `Location` is a redirect."""
     arrival: bytes = b""
     """With `PENDING`, for an asker that can use one: a signed `Head`."""
+    body: Annotated[bytes, Meta(max_length=TINY_BYTES)] = b""
+    """With `FETCHED`, for an asker that takes one: a tiny file that is new to the catalog."""
 
 
 def published_as(asked: str) -> str:

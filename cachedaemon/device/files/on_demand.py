@@ -10,6 +10,7 @@ import msgspec
 from cachetools import LRUCache, TLRUCache
 
 from cachedaemon.device import standing
+from cachedaemon.device.files.tiny_bodies import TinyBodies
 from cachedaemon.device.store.manifest_copy import ManifestCopy
 from cachedaemon.device.uplink import Uplink
 from cachedaemon.host.network.origin_client import NETWORK_ERRORS
@@ -39,8 +40,10 @@ class _SavedUpstreams(msgspec.Struct):
 
 
 class OnDemand:
-    def __init__(self, state: Path, catalog: ManifestCopy, uplink: Uplink) -> None:
-        self._catalog, self._uplink = catalog, uplink
+    def __init__(
+        self, state: Path, catalog: ManifestCopy, uplink: Uplink, tiny: TinyBodies
+    ) -> None:
+        self._catalog, self._uplink, self._tiny = catalog, uplink, tiny
         self._file = StateFile(state / "upstreams.json", if_damaged="the origin will say it again")
         saved = self._file.load_record(_SavedUpstreams) or _SavedUpstreams()
         self._upstreams, self._rules = saved.upstreams, saved.key_rules
@@ -117,7 +120,17 @@ class OnDemand:
         is_listed = key.listed_as in self._catalog.manifest.entries
         if is_listed and max_age is None and key.text in self._fresh:
             return None
-        request = FetchRequest(key.path, max_age, *key[1:], no_cache, is_guess, early)
+        takes_body = early == Early.BODY and not is_listed and self._tiny.is_wanted(key.listed_as)
+        request = FetchRequest(
+            key.path,
+            max_age,
+            *key[1:],
+            no_cache,
+            is_guess,
+            early,
+            takes_changes=True,
+            takes_body=takes_body,
+        )
         return await self._persist(request, is_listed or bool(self.last_known(key)), patience)
 
     async def is_deleted(self, path: str) -> bool:
@@ -147,6 +160,8 @@ class OnDemand:
     async def _exchange(self, request: FetchRequest, can_do_without: bool) -> FetchAnswer:
         async with self._turns, asyncio.timeout(_SILENCE_SECONDS if can_do_without else None):
             answer = await self._uplink.fetch(request)
+        if answer.body:
+            self._tiny.add(answer.body)
         while (
             self._catalog.manifest.version < answer.version
             and answer.verdict is not Verdict.PENDING

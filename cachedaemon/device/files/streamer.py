@@ -16,6 +16,7 @@ from cachedaemon.device.files.folder import Output
 from cachedaemon.device.files.jobs import Jobs
 from cachedaemon.device.files.room import Room
 from cachedaemon.device.files.shortage import Shortage
+from cachedaemon.device.files.tiny_bodies import TinyBodies
 from cachedaemon.device.uplink import Uplink
 from cachedaemon.device.waiting import watch_progress
 from cachedaemon.errors import UserError
@@ -48,7 +49,9 @@ class Streamer:
         room: Room,
         shortage: Shortage | None,
         uplink: Uplink,
+        tiny: TinyBodies,
     ) -> None:
+        self._tiny = tiny.by_id
         self._local, self._fetching, self._uplink = local, fetching, uplink
         self._output, self._jobs, self._room = output, jobs, room
         self._shortage, self.retime = shortage, fetching.retime
@@ -80,6 +83,11 @@ class Streamer:
         return self._local.has(entry.content.id, spans)
 
     async def _stream(self, entry: Entry, span: range, write: Write | None, pace: Pace) -> None:
+        if body := self._tiny.get(entry.content.id):
+            self.keep_open(entry)
+            if write:
+                await write(body[span.start : span.stop])
+            return
         await self._output.confirm(entry.content.id)
         if copy := self._local.unchanged_copy(entry.content.id):
             self._output.note_read(copy)
@@ -167,12 +175,20 @@ class Streamer:
         except (Unavailable, OSError) as error:
             transfer.fail(error)  # The reader finds it there.
 
+    async def _store_tiny(self, transfer: Transfer) -> None:
+        if body := self._tiny.get(transfer.content.id):
+            async with self._room.claim(transfer, range(1)):
+                transfer.keep(0, body, is_written=False)
+            self._tiny.pop(transfer.content.id, None)
+            transfer.changed.fire()
+
     async def _linger(self, entry: Entry) -> None:
         """Keeps the transfer open for the next request, and places the file once it is whole."""
         content = entry.content
         try:
             with suppress(Unavailable, OSError, UserError):
                 async with self._fetching.open(entry, to_the_end=False) as transfer:
+                    await self._store_tiny(transfer)
                     done = -1
                     while transfer.blocks_left and not transfer.failure:
                         if done != (done := transfer.bytes_done):

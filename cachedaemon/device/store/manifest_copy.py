@@ -2,7 +2,7 @@
 
 import asyncio
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from itertools import chain, takewhile
 from pathlib import Path
@@ -15,6 +15,7 @@ from cachedaemon.host.tasks import Signal, in_thread
 from cachedaemon.protocol.encoding import decode, inflate
 from cachedaemon.protocol.limits import MAX_MANIFEST_BYTES
 from cachedaemon.protocol.manifest import signed_body
+from cachedaemon.protocol.messages import CatalogChanged
 
 # Saving takes time in proportion to the catalog, so a large one is saved less often.
 _FILES_SAVED_A_SECOND = 2000
@@ -69,16 +70,28 @@ class ManifestCopy:
             own = f"&own={self._edge.manifest.version}" if self._edge.key else ""
             async with client.request(f"manifest?since={start.version}{own}") as body:
                 signed = await read_whole(body, MAX_MANIFEST_BYTES, "manifest")
-            after = await in_thread(self._advance, start, signed, client.edge.publisher)
-            if after:
-                self._published, self._edge, manifest, renumbers = after
-                self._adopt(manifest, renumbers)
+            await self._apply(start, decode(signed, list[bytes]), client.edge.publisher)
+
+    async def take(self, notices: Iterable[CatalogChanged], publisher: bytes) -> None:
+        """Applies the changes that these carry, as far as they lead on from our version."""
+        async with self._updating:
+            version, changes = self._published.version, list[bytes]()
+            for notice in notices:
+                if notice.changes and notice.base == version:
+                    version, changes = notice.version, changes + notice.changes
+            if changes and not self.has_gaps:
+                await self._apply(self._published, changes, publisher)
+
+    async def _apply(self, start: PackedManifest, signed: list[bytes], publisher: bytes) -> None:
+        if after := await in_thread(self._advance, start, signed, publisher):
+            self._published, self._edge, manifest, renumbers = after
+            self._adopt(manifest, renumbers)
 
     def _advance(
-        self, published: PackedManifest, signed: bytes, publisher: bytes
+        self, published: PackedManifest, signed: list[bytes], publisher: bytes
     ) -> tuple[PackedManifest, EdgeFiles, PackedManifest, bool] | None:
         """Both manifests, their union, and whether that renumbers. None if nothing is newer."""
-        changes = iter(decode(signed, list[bytes]))
+        changes = iter(signed)
         # Forms that are here already stay, or a visit to such an edge would cost its cache.
         takes_forms = self.are_forms_served or bool(self._published.forms)
         for change in takewhile(bool, changes):  # An empty one comes before an edge's own.

@@ -9,6 +9,7 @@ from contextlib import closing, contextmanager, suppress
 from typing import TypeVar
 
 from aiohttp import web
+from msgspec.structs import replace
 
 from cachedaemon.cells.geometry import (
     CELL_BYTES,
@@ -38,6 +39,7 @@ from cachedaemon.protocol.messages import (
     Piece,
     Seed,
     SlotRequest,
+    Want,
     from_mask,
     to_word,
 )
@@ -210,8 +212,22 @@ class Routes:
         asked = await _body(request, FetchRequest)
         if not self._streams:
             raise PeerError("this origin does not fetch on demand")
-        self._sessions.heed(account.id)
-        return web.Response(body=encode(await self._streams.answer(account.id, asked)))
+        if asked.takes_body and self._sessions.is_anyone_syncing:  # They can share one sending.
+            asked = replace(asked, takes_body=False)
+        with self._sessions.awaiting(account.id, asked.takes_changes):
+            answer = await self._streams.answer(account.id, asked)
+        if answer.body:
+            await self._count_body(account, asked.key.listed_as, len(answer.body))
+        return web.Response(body=encode(answer))
+
+    async def _count_body(self, account: Account, path: str, size: int) -> None:
+        """It takes its turn on the link, and counts, as if the device had asked for its cells."""
+        if entry := self._catalog.manifest.entries.get(path):
+            self._sessions.on_want(account.id, Want([], requested=[entry.content.number]))
+        self._counters.https_bytes += write_cost(size)
+        self._sessions.baselines_of(account.id).see_https(self._counters, size, size)
+        while size:
+            size -= await self._sessions.make_room(account.id, size, cells=True)
 
     async def _arrival(self, request: web.Request, account: Account) -> web.StreamResponse:
         asked = await _body(request, NewsRequest)

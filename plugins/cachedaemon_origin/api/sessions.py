@@ -4,7 +4,8 @@ import asyncio
 import logging
 import secrets
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from cachedaemon.cells.seeds import DEALT, seed_from, word_of
@@ -120,12 +121,30 @@ class Sessions:
             session.announcements.heed(time.monotonic())
             self._announce([session])
 
+    @contextmanager
+    def awaiting(self, device: str, takes_changes: bool) -> Iterator[None]:
+        """It is waiting for a fetch. An edge has two manifests, and so sends no changes along."""
+        session = self.connected.get(device)
+        is_carried = session and takes_changes and not self.outlet.catalog.own
+        announcements = session.announcements if session and is_carried else Announcements()
+        announcements.awaiting += 1
+        try:
+            self.heed(device)
+            yield
+        finally:
+            announcements.awaiting -= 1
+
+    @property
+    def is_anyone_syncing(self) -> bool:
+        """Whether some device may want each file that is fetched on demand, without asking."""
+        return any(s.peer and not s.announcements.can_lag for s in self.connected.values())
+
     def _announce(self, sessions: Iterable[Session]) -> None:
         edition, now = self.outlet.catalog.edition, time.monotonic()
         for session in sessions:
-            is_device = session.account.role == "device"
+            is_device, base = session.account.role == "device", session.announcements.told
             if is_device and session.announcements.take(edition, self._changed_at, now):
-                session.channel.send(messages.CatalogChanged(edition.manifest.version))
+                session.channel.send(session.announcements.notice(edition, base))
 
     def cut_off(self, device: str) -> None:
         if session := self.connected.get(device):

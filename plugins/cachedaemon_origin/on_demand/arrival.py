@@ -14,6 +14,7 @@ from pathlib import Path
 from cachedaemon.cells.geometry import BLOCK_BYTES, block_count, block_size
 from cachedaemon.host.failures import describe
 from cachedaemon.protocol.contents import content_id
+from cachedaemon.protocol.on_demand import TINY_BYTES
 from cachedaemon_origin.kinds.plain import Digest
 from cachedaemon_origin.on_demand.growing_file import GrowingFile, Mixed
 from cachedaemon_origin.on_demand.resuming import Resumable
@@ -56,6 +57,10 @@ class Body:
     size: int = 0
     hashes: bytes = b""
     is_kept: bool = False
+    tiny: bytes = b""
+    """All of it, if an answer could carry that."""
+    is_new: bool = False
+    """The catalog did not have these bytes under any path."""
 
 
 class Arrival:
@@ -186,6 +191,7 @@ class Arrivals:
             for part in [incoming.rewrite(b"".join(parts))] if incoming.rewrite else parts:
                 self._count(body, len(part), incoming.path)
                 arrival.file.append(part)
+                body.tiny = body.tiny + part if body.size <= TINY_BYTES else b""
             body.hashes = arrival.file.finish()
             arrival.whole = content_id(body.size, body.hashes), body.size
         finally:

@@ -304,6 +304,7 @@ class Copies:
         for new, content in zip(batch, contents, strict=True):
             copy, item, path = new.copy, new.copy.item, new.copy.item.path
             new.body.is_kept, old = True, self.get(path)
+            new.body.is_new = content.number not in self._publisher.edition.manifest.contents
             self._section.put(item, content, copy.freshness.for_clients)
             self._without_copy.pop(path, None)
             self._leaving.discard(path)

@@ -68,6 +68,9 @@ class Download:
     denial_seconds: float = DENIAL_SECONDS
     earlier_parts: Mapping[str, str] = field(default_factory=dict)
     """Those of the index that it has replaced."""
+    askers: int = 0
+    new_body: bytes = b""
+    """What it has fetched, if that is tiny and new to the catalog."""
     _lookup: Lookup = field(init=False)
 
     @property
@@ -216,6 +219,7 @@ class Download:
             with self.copies.arrivals.receive(incoming) as body:
                 freshness = Freshness.of(path, self._facts(answer, given), now)
                 self.copies.keep(self.asked, url, body, freshness, mtime, self.used_at)
+                self.new_body = body.tiny if body.is_new else b""
         except TooLarge:
             mend = "; raise the origin's --max-file-size or --source-cache"
             cause = f"it is over {format_size(largest)}{mend if largest == self.largest else ''}"

@@ -149,7 +149,7 @@ class Fetches:
                 request.is_guess,
             )
         download, task = self._under_way[asked]
-        download.used_at = now
+        download.used_at, download.askers = now, download.askers + 1
         has_fallback = bool(copy and copy.freshness.may_be_stale)
         patience = _PATIENCE_WHEN_DOWN if self._troubles.get(_topic(server)) else _PATIENCE
         hold = patience - download.silence if has_fallback else HOLD_SECONDS
@@ -161,6 +161,8 @@ class Fetches:
             answer = self._last_denial(download) or answer
         elif answer.verdict is Verdict.MISSING and download.is_guess and not request.is_guess:
             answer = FetchAnswer(Verdict.PENDING)  # It may have appeared since that request.
+        elif answer.verdict is Verdict.FETCHED and request.takes_body and download.askers == 1:
+            answer = FetchAnswer(Verdict.FETCHED, body=download.new_body)
         return self._dated(answer, path)
 
     def _is_fresh(self, copy: Copy, max_age: int | None, now: float) -> bool:
