@@ -27,7 +27,7 @@ VECTORS = [
         "9c200592a7666630323a3a3109c40170c4017401c290c290c40090",
     ),
     (m.Registered(7), "922107"),
-    (m.CatalogChanged(6), "922206"),
+    (m.CatalogChanged(6), "9422060090"),
     (
         m.Round(1, b"k" * 16, m.to_word(5), b"sh", 9),
         "972301c4106b6b6b6b6b6b6b6b6b6b6b6b6b6b6b6bc4080500000000000000c402736809c2",
