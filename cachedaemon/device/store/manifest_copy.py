@@ -4,6 +4,7 @@ import asyncio
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from functools import partial
 from itertools import chain, takewhile
 from pathlib import Path
 
@@ -21,6 +22,10 @@ from cachedaemon.protocol.messages import CatalogChanged
 _FILES_SAVED_A_SECOND = 2000
 _KEY_BYTES = 32
 _FOUR_FIELDS = b"\x94", b"\xdd\0\0\0\x04"
+_LEAST_ENTRY_BYTES = 32
+
+_Advanced = tuple[PackedManifest, EdgeFiles, PackedManifest, bool]
+"""Both manifests, their union, and whether that renumbers."""
 
 
 class ManifestCopy:
@@ -70,7 +75,11 @@ class ManifestCopy:
             own = f"&own={self._edge.manifest.version}" if self._edge.key else ""
             async with client.request(f"manifest?since={start.version}{own}") as body:
                 signed = await read_whole(body, MAX_MANIFEST_BYTES, "manifest")
-            await self._apply(start, decode(signed, list[bytes]), client.edge.publisher)
+            self._move_to(
+                await in_thread(
+                    self._advance, start, decode(signed, list[bytes]), client.edge.publisher
+                )
+            )
 
     async def take(self, notices: Iterable[CatalogChanged], publisher: bytes) -> None:
         """Applies the changes that these carry, as far as they lead on from our version."""
@@ -79,18 +88,22 @@ class ManifestCopy:
             for notice in notices:
                 if notice.changes and notice.base == version:
                     version, changes = notice.version, changes + notice.changes
-            if changes and not self.has_gaps:
-                await self._apply(self._published, changes, publisher)
+            if not changes or self.has_gaps:
+                return
+            advance = partial(self._advance, self._published, changes, publisher)
+            # A small change takes less time than a trip to a worker thread.
+            is_quick = self._published.has_room(sum(map(len, changes)) // _LEAST_ENTRY_BYTES)
+            self._move_to(advance() if is_quick else await in_thread(advance))
 
-    async def _apply(self, start: PackedManifest, signed: list[bytes], publisher: bytes) -> None:
-        if after := await in_thread(self._advance, start, signed, publisher):
+    def _move_to(self, after: _Advanced | None) -> None:
+        if after:
             self._published, self._edge, manifest, renumbers = after
             self._adopt(manifest, renumbers)
 
     def _advance(
         self, published: PackedManifest, signed: list[bytes], publisher: bytes
-    ) -> tuple[PackedManifest, EdgeFiles, PackedManifest, bool] | None:
-        """Both manifests, their union, and whether that renumbers. None if nothing is newer."""
+    ) -> _Advanced | None:
+        """None if nothing is newer."""
         changes = iter(signed)
         # Forms that are here already stay, or a visit to such an edge would cost its cache.
         takes_forms = self.are_forms_served or bool(self._published.forms)

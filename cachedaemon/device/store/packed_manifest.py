@@ -308,6 +308,10 @@ class PackedManifest(Manifest):
     def total_bytes(self) -> int:
         return int(self._table.column("size").sum())
 
+    def has_room(self, count: int) -> bool:
+        """Whether a change to this many paths would be applied without indexing the catalog."""
+        return self._overlay.has_room(count)
+
     def prepare(self) -> None:
         """Works out what the event loop is sure to need. Blocks."""
         _ = self._overlay.table.by_number, self.forms.parts

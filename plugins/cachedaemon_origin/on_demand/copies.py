@@ -15,7 +15,7 @@ import threading
 import time
 from collections import OrderedDict
 from collections.abc import Callable, Container, Iterator
-from contextlib import closing, suppress
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, field
 from itertools import chain, islice
 
@@ -40,9 +40,6 @@ MOST_WITHOUT_COPY = 200_000
 """Listed paths that have no copy. Beyond this, those that lost theirs first leave the catalog."""
 # On a disk that is short of room, copies leave this part of what they could take, up to a bound.
 _SPARED_PART, _MOST_SPARED_BYTES, _MOST_SPARED_INODES = 10, 2 << 30, 10_000
-# Storing and publishing take three syncs, and each asking device a request. So when downloads end
-# thick and fast, they go together, this often.
-_GATHER_SECONDS = 0.01
 _HASHED_TOGETHER, _FILES_JUDGED_A_SECOND = 1000, 5000
 
 migrations = Migrations("fetched")
@@ -100,7 +97,7 @@ class Copies:
         """Listed paths that their upstream has deleted, or that no upstream covers."""
         self._has_published = False
         self._newcomers: list[_Newcomer] = []
-        self._gathered_at = self._judged_at = -math.inf
+        self._judged_at = -math.inf
         self.arrivals = Arrivals(folder, self.limit)
         self.arrivals.make_room = self.make_way
         self.arrivals.could_hold = lambda size: self._lacking(size)[0] <= self.bytes
@@ -164,7 +161,7 @@ class Copies:
     ) -> None:
         """Stores a download in place of any earlier version, and of the coldest copies.
 
-        Whoever comes first stores all that are waiting, so that they share the syncs.
+        Whoever comes first stores and publishes all that are waiting, so that they share the syncs.
         """
         item = Item(published_as(asked), body.size, mtime * 10**9, body.file.name)
         new = _Newcomer(Copy(item, asked, url, freshness, used_at), body)
@@ -172,7 +169,6 @@ class Copies:
             self._newcomers.append(new)
             is_first = len(self._newcomers) == 1
         if is_first:
-            time.sleep(max(0, self._gathered_at + _GATHER_SECONDS - time.monotonic()))
             with self._lock:
                 self._keep_waiting()
         new.settled.wait()
@@ -201,7 +197,7 @@ class Copies:
                 with suppress(OSError):
                     (self._folder / copy.item.stamp).unlink()
             if copies:  # A row that stays is dropped at the next start, for lack of its file.
-                with suppress(sqlite3.Error), self._db.atomic():
+                with suppress(sqlite3.Error), self._transaction():
                     paths = ([copy.item.path] for copy in copies)
                     self._db.conn.executemany("DELETE FROM copies WHERE path = ?", paths)
 
@@ -279,13 +275,16 @@ class Copies:
 
     def _keep_waiting(self) -> None:
         with self._ordering:
-            waiting, self._newcomers, self._gathered_at = self._newcomers, [], time.monotonic()
+            waiting, self._newcomers = self._newcomers, []
         # Of two downloads for one path, the later would replace the earlier at once.
         batch = {new.copy.item.path: new for new in waiting}
         failure: str | None = "the origin has met a fault; see its log"
         try:
             self._keep_all(list(batch.values()))
             failure = None
+            if self._has_published and not self._leaving:
+                with suppress(SourceError):  # Whoever waits for them tries again, and reports it.
+                    self.publish()
         except (OSError, sqlite3.Error) as error:
             failure = f"{describe(error)}; free some space, or lower --source-cache"
         except SourceError as error:
@@ -298,9 +297,12 @@ class Copies:
     def _keep_all(self, batch: list[_Newcomer]) -> None:
         for new in batch:
             self._succeed(new.copy, new.body)
-        sync_folder(self._folder)
+        # A power cut may take a first copy, which is then fetched again. But it must not bring back
+        # an earlier version of a path.
+        if replaces := any(self.is_listed(new.copy.item.path) for new in batch):
+            sync_folder(self._folder)
         contents = self._publisher.ledger.record([(n.copy.item, n.body.hashes) for n in batch])
-        self._write([new.copy for new in batch])
+        self._write([new.copy for new in batch], is_synced=replaces)
         for new, content in zip(batch, contents, strict=True):
             copy, item, path = new.copy, new.copy.item, new.copy.item.path
             new.body.is_kept, old = True, self.get(path)
@@ -358,14 +360,20 @@ class Copies:
             except SourceError:
                 self.drop(copy)
 
-    def _write(self, copies: list[Copy]) -> None:
-        with self._db.atomic():
+    def _write(self, copies: list[Copy], is_synced: bool = True) -> None:
+        with self._transaction(is_synced):
             for copy in copies:
                 item, freshness, copy.unsaved = copy.item, copy.freshness, False
                 file = item.path, item.size, item.mtime_ns, item.stamp
                 answer = copy.asked, copy.url, json.dumps(freshness.headers), freshness.checked_at
                 insert = "REPLACE INTO copies VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)"
                 self._db.execute(insert, [*file, *answer, copy.used_at])
+
+    @contextmanager
+    def _transaction(self, is_synced: bool = True) -> Iterator[None]:
+        self._db.conn.execute(f"PRAGMA synchronous = {'FULL' if is_synced else 'NORMAL'}")
+        with self._db.atomic():
+            yield
 
     def _lacking(self, size: int) -> tuple[int, int]:
         """The bytes and the inodes that the disk is short of."""

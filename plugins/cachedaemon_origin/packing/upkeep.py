@@ -16,8 +16,9 @@ from cachedaemon_origin.stats import StoreStats
 _RETRY_SECONDS = 30.0
 # Part of each pass grows with the catalog. So after a short pass, it rests this many times as long.
 _REST_FACTOR, _LONGEST_REST = 3, 5.0
-# New files that nobody waits for are gathered this long, if their catalog is large.
-_GATHER_SECONDS = 5.0
+# New files that nobody waits for are gathered, if their catalog is large. Packing slows the misses
+# that are under way, so it waits for a pause between them, for up to so many times as long.
+_GATHER_SECONDS, _MOST_GATHERINGS = 5.0, 6
 
 
 class Packing:
@@ -64,7 +65,13 @@ class Packing:
             pause = self._packer.seconds_to_review if only_adds else GRACE_SECONDS / 2
             await wait_for(self._due, _RETRY_SECONDS if has_failed else pause)
             if self._packer.seconds_to_review:
-                await wait_for(self._urgent, _GATHER_SECONDS)
+                await self._gather()
+
+    async def _gather(self) -> None:
+        for _ in range(_MOST_GATHERINGS):
+            self._due.clear()
+            if await wait_for(self._urgent, _GATHER_SECONDS) or not self._due.is_set():
+                return
 
     def _ask_for_review(self) -> None:
         self._must_review = True
