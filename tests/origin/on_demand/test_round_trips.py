@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from cachedaemon.device.store.manifest_copy import ManifestCopy
 from cachedaemon.device.uplink import Uplink
 from cachedaemon.protocol.arrivals import Early
-from cachedaemon.protocol.on_demand import TINY_BYTES, FetchRequest
+from cachedaemon.protocol.on_demand import TINY_BYTES
 from cachedaemon_origin.api.announcements import Announcements
 from cachedaemon_origin.on_demand.fetches import Fetches
 from tests.plain_http import ANY_PORT, request
@@ -50,10 +50,16 @@ async def test_no_body_comes_along_if_another_device_may_sync_it(rig, origin):
     assert await carried(asker, "tiny") == b""
 
 
-async def test_no_body_comes_along_for_those_who_ask_together(origin):
-    asked = FetchRequest("tiny", takes_body=True)
-    answers = await asyncio.gather(*(origin.daemon.fetches.answer(name, asked) for name in "ab"))
-    assert [(answer.verdict, answer.body) for answer in answers] == [("fetched", b"")] * 2
+async def test_no_body_comes_along_for_those_who_ask_together(rig, origin, monkeypatch):
+    in_turn = Fetches._in_turn
+
+    async def once_both_wait(fetches, turn, download):
+        await until(lambda: download.askers == 2)
+        return await in_turn(fetches, turn, download)
+
+    monkeypatch.setattr(Fetches, "_in_turn", once_both_wait)
+    devices = await rig.devices(2)
+    assert await asyncio.gather(*(carried(device, "tiny") for device in devices)) == [b"", b""]
 
 
 async def test_a_wrong_body_and_changes_that_do_not_fit_are_passed_over(rig, origin, monkeypatch):
