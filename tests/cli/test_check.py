@@ -37,7 +37,7 @@ async def configure(rig, tmp_path):
 @pytest.mark.parametrize(
     ("role", "change"),
     [
-        ("origin", {"upstream": ["debian=http://127.0.0.1:1/"]}),
+        ("origin", {"on-demand": True}),
         ("origin", {"catalog": "absent"}),
         ("origin", {"catalog": "gopher://127.0.0.1/"}),
         ("origin", {"catalog": "s3://"}),

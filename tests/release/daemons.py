@@ -34,7 +34,7 @@ HALF = sum(map(len, FILES.values())) // 2
 
 def unpacked(program):
     """An origin's options under which these files stand for ones that do not compress."""
-    return ("--store-size", "0") if program is CURRENT else ()
+    return ("--store-size", "0") if program.python[: len(CURRENT.python)] == CURRENT.python else ()
 
 
 def until(condition, what):

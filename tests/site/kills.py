@@ -35,7 +35,7 @@ def main(site):
         return max(sizes)
 
     publish(old := prose(8 << 20))
-    origin = site.origin(CURRENT, "origin", 7700)
+    origin = site.origin(CURRENT, "origin", 7700, packs=True)
     wait_ready(origin)
     device = site.device(CURRENT, "ann", 7701, "--invite", origin.invite(), "--sync", "book")
     until(lambda: has(old), "it has the first edition")
@@ -47,7 +47,7 @@ def main(site):
     kill_at(
         origin, lambda: any(len(n) >= 64 for n in set(os.listdir(origin.state / "store")) - stored)
     )
-    origin = site.origin(CURRENT, "origin", 7700)
+    origin = site.origin(CURRENT, "origin", 7700, packs=True)
     wait_ready(origin)
     origin.run("origin", "rescan")
 
