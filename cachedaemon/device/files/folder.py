@@ -104,8 +104,8 @@ class Output:
 
     def relatives(self, entry: Entry, spot: str | None = None) -> list[Path]:
         """The files that may be the entry's last version."""
-        found = (self.root / path for path in dict.fromkeys([spot, entry.path]) if path)
-        return [path for path in found if os.path.isfile(path)]
+        paths = filter(None, dict.fromkeys([spot, entry.path]))
+        return [self.root / path for path in paths if os.path.isfile(f"{self.root}/{path}")]
 
     async def confirm(self, content: bytes) -> None:
         """Hashes its files again if none has its stamp, which a new mode, link or mount changes."""

@@ -56,10 +56,13 @@ class _Prepared:
 def place_all(root: Path, placements: Sequence[Placement]) -> None:
     """Gives each placement a `stamp` or a `failure`. FileExistsError means that it met a file."""
     prepared: list[_Prepared] = []
+    made: set[Path] = set()
     try:
         for placement in placements:
             try:
-                make_folders(root, placement.target.parent)
+                if (folder := placement.target.parent) not in made:
+                    make_folders(root, folder)
+                    made.add(folder)
                 prepared.append(_prepare(placement))
             except (OSError, Unavailable) as error:
                 placement.failure = error
@@ -72,7 +75,8 @@ def place_all(root: Path, placements: Sequence[Placement]) -> None:
         if len(prepared) > _FEW_FILES:
             _sync(prepared)
         else:
-            for folder in {f for p in placements if p.stamp for f in _below(root, p.target.parent)}:
+            filled = {placement.target.parent for placement in placements if placement.stamp}
+            for folder in {step for each in filled for step in _below(root, each)}:
                 sync_folder(folder)
     except OSError as error:
         for placement in placements:

@@ -172,7 +172,7 @@ class WebClient:
             there = _parsed(url, name)
             self._check(name, here, there)
             sent = {**(login if self._is_home(there) else {}), **headers(url)}
-            answer = Answer(asked, url, name, self._send(method, url, name, sent), redirects)
+            answer = Answer(asked, url, name, self._send(method, url, there, name, sent), redirects)
             if not _leads_on(answer):
                 return answer
             answer.close()
@@ -195,9 +195,9 @@ class WebClient:
         return self._is_home(parse_url(url))
 
     def _send(
-        self, method: str, url: str, name: str, headers: Mapping[str, str]
+        self, method: str, url: str, where: Url, name: str, headers: Mapping[str, str]
     ) -> urllib3.BaseHTTPResponse:
-        where, headers = parse_url(url), {**self._usual, **headers}
+        headers = {**self._usual, **headers}
         is_named = self._is_home(where) or _is_among(where, self._allowed)
         pool = self._proxied[where.scheme or ""]
         if not isinstance(pool, urllib3.ProxyManager) or self._bypasses(where.netloc or ""):
