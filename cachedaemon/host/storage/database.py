@@ -50,6 +50,12 @@ def open_database(
         raise
 
 
+def lengthen_log(database: Database) -> None:
+    """For one that takes many small commits. Each emptying of its log takes syncs."""
+    for pragma in ("wal_autocheckpoint = 1000", f"journal_size_limit = {5 << 20}"):
+        database.conn.execute(f"PRAGMA {pragma}").fetchall()
+
+
 def explain(error: sqlite3.Error, path: Path) -> str:
     """The cause, and the mend."""
     if getattr(error, "sqlite_errorcode", 0) & 0xFF == sqlite3.SQLITE_BUSY:

@@ -12,7 +12,7 @@ from pathlib import Path
 from sqlite_utils import Database, Migrations
 
 from cachedaemon.errors import UserError
-from cachedaemon.host.storage.database import open_disposable
+from cachedaemon.host.storage.database import lengthen_log, open_disposable
 from cachedaemon.protocol.contents import Content, content_id
 from cachedaemon_origin.catalog.log import Signed
 from cachedaemon_origin.catalog.served import Edition
@@ -65,6 +65,7 @@ class Ledger:
 
     def __init__(self, path: Path) -> None:
         self._db, _ = open_disposable(path, migrations)
+        lengthen_log(self._db)
         self._lock = threading.Lock()
         self.hashes = lru_cache(maxsize=64)(self._hashes)
 

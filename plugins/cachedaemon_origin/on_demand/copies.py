@@ -23,7 +23,7 @@ from msgspec.structs import replace
 from sqlite_utils import Database, Migrations
 
 from cachedaemon.host.failures import describe
-from cachedaemon.host.storage.database import open_disposable
+from cachedaemon.host.storage.database import lengthen_log, open_disposable
 from cachedaemon.host.storage.durable import sync_folder
 from cachedaemon.protocol.contents import content_id
 from cachedaemon.protocol.on_demand import published_as
@@ -86,6 +86,7 @@ class Copies:
         self.is_stopping = False
         self._folder = folder = state / "fetched"
         self._db, _ = open_disposable(state / "fetched.db", migrations)
+        lengthen_log(self._db)
         self._db.execute("PRAGMA secure_delete = ON")  # An earlier release stored whole URLs.
         self._publisher, self._section = publisher, publisher.section(self, folders, is_quiet=True)
         self._lock = threading.RLock()
