@@ -317,6 +317,7 @@ class Fetches:
         if len(self._notes) > _MOST_NOTES:
             del self._notes[oldest := next(iter(self._notes))]
             await in_thread(self._copies.withdraw, oldest)
+            await self._publish()
 
     def _is_current(self, path: str) -> bool:
         """Whether the manifest shows what the copies have there."""
