@@ -6,7 +6,6 @@ on disk before any client sees it. The dates have a database of their own, so th
 can wait for the disk while the rest of the device goes on.
 """
 
-import asyncio
 import hashlib
 import sqlite3
 from contextlib import suppress
@@ -19,7 +18,7 @@ from sqlite_utils import Database, Migrations
 from cachedaemon.device.store.manifest_copy import ManifestCopy
 from cachedaemon.errors import UserError
 from cachedaemon.host.storage.database import open_disposable
-from cachedaemon.host.tasks import in_thread
+from cachedaemon.host.tasks import Signal, in_thread
 from cachedaemon.protocol.manifest import Entry
 
 # Paths that have left the catalog may come back, so this many are remembered.
@@ -59,7 +58,7 @@ class OfferedDates:
         self._db = self._open() if self._path.exists() else None
         self._saved: LRUCache[bytes, _Offer] = LRUCache(_IN_MEMORY)
         self._asked: list[_Asked] = []
-        self._lock = asyncio.Lock()
+        self._is_saving, self._has_saved = False, Signal()
 
     def close(self) -> None:
         if self._db:
@@ -72,9 +71,16 @@ class OfferedDates:
         if (last := self._saved.get(path)) and _offer(entry, last) == last:
             return last[1]
         self._asked.append(asked := _Asked(path, entry, formerly))
-        async with self._lock:  # Whoever has it saves all that wait, so that they share a sync.
-            if not asked.is_settled:
+        # One request saves for all that wait, so that they share a sync, and go on together.
+        while self._is_saving and not asked.is_settled:
+            await self._has_saved.next().wait()
+        if not asked.is_settled:
+            self._is_saving = True
+            try:
                 await self._settle()
+            finally:
+                self._is_saving = False
+                self._has_saved.fire()
         return asked.offer[1] if asked.offer else None
 
     async def _settle(self) -> None:
