@@ -214,7 +214,21 @@ def many_misses(bench: Bench) -> list[Figure]:
     ]
 
 
-CASES: dict[str, Case] = {"many-misses": many_misses}
+def full_store(bench: Bench) -> list[Figure]:
+    """The same with 980,000 files held, which is nearly the most."""
+    with slow_upstream() as upstream:
+        full = measure(upstream, 980_000)
+    return [
+        Figure(f"{full.rate:.0f} a second"),
+        Figure(
+            f"CPU ms for each: the origin {full.origin_ms:.2f}, the device {full.device_ms:.2f}"
+        ),
+        Figure(f"the origin's peak {full.peak_mib} MiB"),
+        Figure(f"CPU s until ready {full.start_cpu_seconds:.1f}"),
+    ]
+
+
+CASES: dict[str, Case] = {"many-misses": many_misses, "full-store": full_store}
 
 if __name__ == "__main__":
     sys.exit(links.main(CASES, "many-misses"))

@@ -82,7 +82,7 @@ class Daemon:
         if self.process is not None and self.process.poll() is not None:
             raise SiteError(f"{self.name} ended by itself, with status {self.process.returncode}")
 
-    def wait_ready(self, timeout: float = 120) -> None:
+    def wait_ready(self, timeout: float = 600) -> None:
         deadline = time.monotonic() + timeout
         while True:
             self.check_alive()

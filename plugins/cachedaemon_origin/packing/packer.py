@@ -173,13 +173,13 @@ class Packer:
             self._lineage.numbers("is_done"),
             set(self._lineage.numbers("NOT is_done").data),
         )
-        todo = np.setdiff1d(np.fromiter(edition.places, np.uint32), done).tolist()
-        self.unpacked.intersection_update(todo)
+        numbers = np.setdiff1d(np.fromiter(edition.places, np.uint32), done).tolist()
+        self.unpacked.intersection_update(numbers)
         self.unreadable = 0
-        self._pack_numbers(edition, todo, again, has_history=bool(len(done)))
+        self._pack_numbers(edition, numbers, again, has_history=bool(len(done)))
 
     def _pack_numbers(
-        self, edition: Edition, todo: list[int], again: Container[int], has_history: bool
+        self, edition: Edition, numbers: list[int], again: Container[int], has_history: bool
     ) -> None:
         self._catalog.edition = edition
         with closing(Reading(self._catalog)) as reading:
@@ -187,7 +187,7 @@ class Packer:
                 Subject(
                     c, edition.places[c.number][0].path, partial(self._read, reading, c), is_again
                 )
-                for number in todo
+                for number in numbers
                 if (c := edition.manifest.contents[number]).size and number not in self.unpacked
                 for is_again in [number in again]
             )
