@@ -14,8 +14,9 @@ INSTALL_INPUTS := pyproject.toml $(wildcard setup.py) $(shell find cachedaemon -
 demo: $(VENV)/installed
 	$(BIN)/cachedaemon demo
 
+# One worker more than CI has cores, since the tests often wait.
 test: dev
-	$(BIN)/python -m pytest -n 2 -rfEs
+	$(BIN)/python -m pytest -n 3 -rfEs
 
 # Needs Debian's python3-venv, python3-dev and gcc.
 deb:
